@@ -1,0 +1,133 @@
+"""The package's errors and warnings, and the wording they share."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import reprlib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """An argument breaks a rule. Every error about bad input derives from this one."""
+
+
+class DataError(InputError):
+    """The data cannot support the model: text, infinities, collinearity, too few rows."""
+
+
+class WeightsError(InputError):
+    """Weights are negative, not finite, all zero or of the wrong length."""
+
+
+class ShapeError(InputError):
+    """An array, given or returned by the user's function, has the wrong shape."""
+
+
+class StartError(InputError):
+    """The likelihood or a constraint cannot be evaluated at the start values."""
+
+
+class ConstraintError(InputError):
+    """A constraint is malformed."""
+
+
+class ParseError(ConstraintError):
+    """A constraint or expression string cannot be read.
+
+    Attributes
+    ----------
+    position : int
+        Offset of the mistake in the string, from 0.
+    """
+
+    def __init__(self, message: str, position: int = 0) -> None:
+        super().__init__(message)
+        self.position = position
+
+
+class InfeasibleError(ConstraintError):
+    """No parameter values satisfy all the constraints.
+
+    Attributes
+    ----------
+    conflict : tuple of str
+        Labels of the constraints that contradict each other.
+    """
+
+    def __init__(self, message: str, conflict: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.conflict = tuple(conflict)
+
+
+class InferenceWarning(UserWarning):
+    """A standard error, test or interval may not mean what it usually does."""
+
+
+def describe(argument: str, rule: str, received: Any) -> str:
+    """Word an error the one way: the argument, the rule, the value received."""
+    return f"{argument} {rule}; received {reprlib.repr(received)}."
+
+
+def suggestion(name: Any, candidates: Iterable[str]) -> str:
+    """Point to the nearest candidate, or list them when none is near."""
+    options = [str(candidate) for candidate in candidates]
+    folded = {option.casefold(): option for option in reversed(options)}
+    near = difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1, cutoff=0.5)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    shown = ", ".join(options[:12]) + (", ..." if len(options) > 12 else "")
+    return f"The choices are: {shown}."
+
+
+def choose(argument: str, value: Any, choices: Collection[str]) -> str:
+    """Return the choice that `value` names, in any letter case."""
+    for choice in choices:
+        if isinstance(value, str) and value.casefold() == choice.casefold():
+            return choice
+    message = describe(argument, f"must be one of {', '.join(map(repr, choices))}", value)
+    hint = suggestion(value, choices)
+    raise InputError(f"{message} {hint}" if hint.startswith("Did") else message)
+
+
+def reject_unknown(where: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse keywords that nothing would read."""
+    for key in given:
+        if key not in known:
+            hint = suggestion(key, known) if known else "It takes none."
+            raise InputError(f"{where} has no keyword {key!r}. {hint}")
+
+
+def check_alpha(alpha: Any) -> float:
+    """Validate a significance level."""
+    if isinstance(alpha, str) or not 0 < alpha < 1:
+        raise InputError(describe("alpha", "must lie strictly between 0 and 1", alpha))
+    return float(alpha)
+
+
+def warn(message: str, category: type[Warning] = InferenceWarning) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        requirement = {"plot": "matplotlib", "dask": '"dask[dataframe,distributed]"'}
+        raise ImportError(
+            f"This needs the {extra!r} extra, cmlstats[{extra}]. "
+            f"Install it with: pip install {requirement.get(extra, extra)}"
+        ) from error

@@ -1,0 +1,1 @@
+"""Parameters, constraints, derivatives and the likelihood, on arrays. Private: import from cmlstats."""

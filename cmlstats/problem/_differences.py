@@ -1,0 +1,266 @@
+"""Derivatives from function values, with steps sized by the function's own curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._linalg import EPS
+from cmlstats.problem._space import Space, magnitudes
+from cmlstats.problem._stencil import dual_basis, feasible_stencil
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_REACH = 6.0  # three times the sum of two steps is the farthest point visited
+_FIRST_NODES = {True: (1, -1), False: (1, 2)}
+_EXTRA_NODES = {True: (2, -2), False: (3, 4)}
+
+
+@cache
+def _weights(nodes: tuple[int, ...]) -> Array:
+    """Rows that turn changes at the nodes into the first and second derivative."""
+    powers = np.array(nodes, dtype=float)[:, None] ** np.arange(1, len(nodes) + 1)
+    return np.linalg.inv(powers)[:2] * [[1.0], [2.0]]
+
+
+class _Line(NamedTuple):
+    step: Array
+    two_sided: bool
+    changes: Array  # of the total, at the first nodes
+    term_slopes: Array | None
+
+
+@dataclass
+class Survey:
+    """First differences at one point, kept so that a Hessian can build on them."""
+
+    z: Array
+    centre: Array
+    lines: list[_Line]
+    dual: Array
+    gradient: Array
+
+    @property
+    def scores(self) -> Array:
+        return np.column_stack([line.term_slopes for line in self.lines]) @ self.dual
+
+
+class Differencer:
+    """Differences of `total(function(z))` inside a space.
+
+    The steps carry over from point to point. Each is resized until its second difference
+    stands a set height above rounding, and after each Hessian they are turned to its
+    principal axes, so weakly determined directions are as accurate as the others.
+
+    Parameters
+    ----------
+    function : callable
+        Gives the observations' terms, or an array of one total.
+    total : callable
+        The weighted sum of terms.
+    unit : float
+        The size of a unit of log-likelihood.
+    steps : float or ndarray, optional
+        The user's steps, relative if a number and absolute if an array; never resized.
+    rotate : bool
+        False keeps the steps on the axes, so that some can be skipped.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        total: Callable[[Array], Any],
+        space: Space,
+        unit: float = 1.0,
+        steps: float | Array | None = None,
+        mapper: Mapper = map,
+        rotate: bool = True,
+    ) -> None:
+        self._function, self._total, self._space, self._unit = function, total, space, unit
+        self._user_steps, self._map, self._rotate = steps, mapper, rotate and steps is None
+        self._basis: Array | None = None
+        self._longest: Array | None = None
+        self._height_factor = 1.0
+
+    def _levels(self, centre: Array) -> tuple[float, float, float]:
+        """Rounding noise, and the second and first differences to aim for."""
+        size = max(float(self._total(np.abs(centre))), self._unit)
+        height = max(4 * np.sqrt(EPS * size * self._unit), 1e-9 * size)
+        height = max(height * self._height_factor, 1e4 * EPS * size)
+        return EPS * size, height, 4 * np.sqrt(height * size)
+
+    def _start_basis(self, z: Array) -> Array:
+        if self._user_steps is not None:
+            relative = np.ndim(self._user_steps) == 0
+            return np.diag(self._user_steps * magnitudes(z) if relative else self._user_steps)
+        return np.diag(1e-4 * magnitudes(z)) if self._basis is None else self._basis
+
+    def survey(
+        self, z: Array, centre: Array, keep_terms: bool = False, only: Array | None = None
+    ) -> Survey:
+        """Second-order first differences; `only` marks the axes that are needed."""
+        basis = self._start_basis(z)
+        stencil = feasible_stencil(self._space, z, basis, _REACH)
+        on_axes = stencil.steps is basis and not self._rotate
+        chosen = np.flatnonzero(only) if only is not None and on_axes else None
+        chosen = np.arange(stencil.steps.shape[1]) if chosen is None else chosen
+        levels = self._levels(centre)
+
+        def measure(j: int) -> _Line:
+            step, two_sided = stencil.steps[:, j], bool(stencil.two_sided[j])
+            return self._sized_line(z, centre, step, two_sided, levels, keep_terms)
+
+        lines = list(self._map(measure, chosen))
+        steps = np.array([line.step for line in lines]).reshape(len(lines), len(z)).T
+        slopes = np.array([_weights(_FIRST_NODES[ln.two_sided])[0] @ ln.changes for ln in lines])
+        dual = dual_basis(steps)
+        if stencil.reusable and (self._rotate or on_axes) and np.isfinite(slopes).all():
+            self._basis = basis.copy()
+            self._basis[:, chosen] = steps
+        return Survey(z, centre, lines, dual, slopes @ dual)
+
+    def _sized_line(
+        self,
+        z: Array,
+        centre: Array,
+        step: Array,
+        two_sided: bool,
+        levels: tuple[float, float, float],
+        keep_terms: bool,
+    ) -> _Line:
+        _, height, rise = levels
+        shortest, longest = self._stretch_limits(z, step, two_sided)
+        stretch, too_short, too_long, line = min(max(1.0, shortest), longest), 0.0, np.inf, None
+        for attempt in range(16):
+            move, nodes = (z + stretch * step) - z, _FIRST_NODES[two_sided]
+            terms = np.array([self._function(z + node * move) - centre for node in nodes])
+            changes = np.asarray(self._total(terms.T))
+            finite = np.isfinite(changes)
+            if finite.all() or line is None or not np.isfinite(line.changes).all():
+                term_slopes = _weights(nodes)[0] @ terms if keep_terms else None
+                line = _Line(move, two_sided, changes, term_slopes)
+            if finite.all():
+                slope, curvature = np.abs(_weights(nodes) @ changes)
+                excess = max(np.sqrt(curvature / height), slope / rise, 1e-3)
+                if self._user_steps is not None or 0.25 < excess < 4:
+                    break
+            elif two_sided and finite.any() and attempt >= 4 and not too_short:
+                # The edge of the domain is right here: work from the side that exists.
+                side = step if finite[0] else -step
+                return self._sized_line(z, centre, side, False, levels, keep_terms)
+            else:
+                excess = 10.0
+            too_short, too_long = (too_short, stretch) if excess > 1 else (stretch, too_long)
+            wanted = min(max(stretch / min(excess, 1e3), shortest), longest)
+            if wanted == stretch or too_long < 3 * too_short:
+                break
+            stretch = wanted if too_short < wanted < too_long else np.sqrt(too_short * too_long)
+        assert line is not None
+        return line
+
+    def _stretch_limits(self, z: Array, step: Array, two_sided: bool) -> tuple[float, float]:
+        room = self._space.room(z, np.column_stack([step, -step] if two_sided else [step])).min()
+        cap = 1e10 * np.maximum(np.abs(z), 1.0) if self._longest is None else self._longest
+        longest = min(room / _REACH, 1 / (np.abs(step) / cap).max())
+        shortest = 1e-13 / (np.abs(step) / np.maximum(np.abs(z), 1e-150)).max()
+        return min(shortest, room / _REACH), max(longest, min(shortest, room / _REACH))
+
+    def one_sided(self, z: Array, centre: Array, side: float) -> Array:
+        """First-order slopes of the terms, at half the cost: forwards (+1) or backwards (-1)."""
+        if self._basis is None and self._user_steps is None:
+            self.survey(z, centre)
+        noise, height, _ = self._levels(centre)
+        shrink = 2 * np.sqrt(noise / height) if self._user_steps is None else 1.0
+        stencil = feasible_stencil(self._space, z, shrink * self._start_basis(z), 1.0)
+        steps = (z[:, None] + stencil.steps * np.where(stencil.two_sided, side, 1.0)) - z[:, None]
+        changes = list(self._map(lambda step: self._function(z + step) - centre, steps.T))
+        return np.column_stack(changes) @ dual_basis(steps)
+
+    def hessian(self, survey: Survey) -> tuple[Array, Array]:
+        """A fourth-order gradient and the Hessian, from K(K + 1) more evaluations."""
+        lines = survey.lines
+        noise, height, _ = self._levels(survey.centre)
+
+        def changes(step: Array, nodes: tuple[int, ...]) -> Array:
+            moved = (self._function(survey.z + node * step) for node in nodes)
+            return np.array([self._total(terms - survey.centre) for terms in moved])
+
+        def refine(line: _Line) -> tuple[float, float, float]:
+            first, extra = _FIRST_NODES[line.two_sided], _EXTRA_NODES[line.two_sided]
+            rough = _weights(first) @ line.changes
+            fine = _weights(first + extra) @ np.append(line.changes, changes(line.step, extra))
+            return (*(fine if np.isfinite(fine).all() else rough), rough[1])
+
+        slopes, fine, rough = np.array(list(self._map(refine, lines))).reshape(-1, 3).T
+
+        def cross(pair: tuple[int, int]) -> float:
+            i, j = pair
+            central = lines[i].two_sided and lines[j].two_sided
+            nodes, own = ((1, -1), rough) if central else ((1, 2, 3), fine)
+            joint = _weights(nodes)[1] @ changes(lines[i].step + lines[j].step, nodes)
+            return float(joint - own[i] - own[j]) / 2
+
+        along = np.diag(fine)
+        pairs = list(combinations(range(len(lines)), 2))
+        for (i, j), entry in zip(pairs, self._map(cross, pairs), strict=True):
+            along[i, j] = along[j, i] = entry
+        along[np.abs(along) < 8 * noise] = 0.0
+        hessian = survey.dual.T @ along @ survey.dual
+        if self._rotate and len(lines) == len(survey.z) > 0 and np.isfinite(along).all():
+            self._turn_to_axes(hessian, height)
+        return slopes @ survey.dual, (hessian + hessian.T) / 2
+
+    def _turn_to_axes(self, hessian: Array, height: float) -> None:
+        diagonal = np.abs(hessian.diagonal())
+        if not diagonal.all():
+            self._basis = self._longest = None
+            return
+        axis_steps = np.sqrt(height / diagonal)
+        values, vectors = np.linalg.eigh(hessian * axis_steps * axis_steps[:, None] / height)
+        self._longest = 1e6 * axis_steps
+        self._basis = axis_steps[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-11))
+
+    def is_sharp(self, survey: Survey, hessian: Array) -> bool:
+        """Whether the steps were close enough to the principal axes for full accuracy."""
+        if not self._rotate or not survey.lines:
+            return True
+        steps = np.column_stack([line.step for line in survey.lines])
+        along = steps.T @ hessian @ steps
+        scale = np.sqrt(np.abs(along.diagonal()))
+        if not scale.all():
+            return True
+        return bool(np.abs(np.linalg.eigvalsh(along / scale / scale[:, None])).min() > 0.05)
+
+
+def gradient_differences(
+    gradient: Callable[[Array], Array],
+    space: Space,
+    z: Array,
+    centre: Array,
+    basis: Array,
+    central: bool,
+    mapper: Mapper = map,
+) -> Array:
+    """The Hessian from differences of an exact gradient: of second order if `central`."""
+    stencil = feasible_stencil(space, z, basis, 2.0)
+    moves = (z[:, None] + stencil.steps) - z[:, None]
+
+    def column(j: int) -> Array:
+        move, two_sided = moves[:, j], bool(stencil.two_sided[j])
+        choices = [_FIRST_NODES[two_sided]] if central else []
+        for nodes in [*choices, (1,), *([(-1,)] if two_sided else [])]:
+            changes = np.array([gradient(z + node * move) - centre for node in nodes])
+            if np.isfinite(changes).all():
+                break
+        return _weights(nodes)[0] @ changes if len(nodes) > 1 else changes[0] / nodes[0]
+
+    columns = np.array(list(mapper(column, range(moves.shape[1])))).reshape(-1, len(z))
+    dual = dual_basis(moves)
+    along = columns @ moves
+    return dual.T @ ((along + along.T) / 2) @ dual

@@ -1,0 +1,171 @@
+"""The nonlinear functions behind constraints: parsed, the user's own, or eigenvalues."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cmlstats._errors import InputError, ShapeError, describe
+from cmlstats._types import Array
+from cmlstats.problem._expression import Expression
+
+Box = tuple[Array, Array]
+
+
+class VectorFunction:
+    """`size` functions of the parameters. Derivatives default to differences inside a box."""
+
+    size = 1
+    exact_jacobian = False
+
+    def values(self, params: Array) -> Array:
+        raise NotImplementedError
+
+    def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
+        return box_differences(self.values, params, 6e-6 * typical, box)
+
+    def hessian(self, params: Array, weights: Array, typical: Array, box: Box) -> Array:
+        """The Hessian of the weighted sum of the functions."""
+        # Differences of differences need longer steps, inside and out, to rise above rounding.
+        step, inner = (6e-6, typical) if self.exact_jacobian else (2e-4, 30 * typical)
+        hessian = box_differences(
+            lambda at: weights @ self.jacobian(at, inner, box), params, step * typical, box
+        )
+        return (hessian + hessian.T) / 2
+
+
+class ExpressionFunction(VectorFunction):
+    exact_jacobian = True
+
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+
+    def values(self, params: Array) -> Array:
+        return np.array([self.expression.jet(params).value])
+
+    def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
+        gradient = self.expression.jet(params, 1).gradient(len(params))[None]
+        # A root has no slope at zero; a one-sided difference gives a usable steep one.
+        return gradient if np.isfinite(gradient).all() else super().jacobian(params, typical, box)
+
+    def hessian(self, params: Array, weights: Array, typical: Array, box: Box) -> Array:
+        hessian = self.expression.jet(params, 2).hessian(len(params))
+        return weights[0] * np.where(np.isfinite(hessian), hessian, 0.0)
+
+
+class UserFunction(VectorFunction):
+    """A Python function of the parameters, with SciPy's optional `jac` and `hess`."""
+
+    def __init__(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        jacobian: Callable[..., Any] | None,
+        hessian: Callable[..., Any] | None,
+        start: Array,
+    ) -> None:
+        self.label = label
+        self._function, self._jacobian, self._hessian = function, jacobian, hessian
+        self.exact_jacobian = jacobian is not None
+        self.size = np.size(function(start.copy()))
+
+    def values(self, params: Array) -> Array:
+        try:
+            values = self._function(params.copy())
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):
+            return np.full(self.size, np.nan)
+        return self._shaped("The value", np.ravel(values), (self.size,))
+
+    def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
+        if self._jacobian is None:
+            return super().jacobian(params, typical, box)
+        given = self._jacobian(params.copy())
+        jacobian = self._shaped("The Jacobian", given, (self.size, len(params)))
+        missing = ~np.isfinite(jacobian)
+        if missing.any():
+            jacobian[missing] = super().jacobian(params, typical, box)[missing]
+        return jacobian
+
+    def hessian(self, params: Array, weights: Array, typical: Array, box: Box) -> Array:
+        if self._hessian is None:
+            return super().hessian(params, weights, typical, box)
+        return self._shaped(
+            "The Hessian", self._hessian(params.copy(), weights), (len(params),) * 2
+        )
+
+    def _shaped(self, what: str, given: Any, shape: tuple[int, ...]) -> Array:
+        array = np.asarray(given.toarray() if hasattr(given, "toarray") else given)
+        if np.iscomplexobj(array):
+            array = np.where(array.imag == 0, array.real, np.nan)
+        if array.squeeze().shape != tuple(n for n in shape if n != 1):
+            raise ShapeError(
+                describe(f"{what} of {self.label}", f"must have shape {shape}", array.shape)
+            )
+        return np.array(array, dtype=float).reshape(shape)
+
+
+class Eigenvalues(VectorFunction):
+    """The eigenvalues, ascending, of a symmetric matrix whose entries are expressions."""
+
+    exact_jacobian = True
+
+    def __init__(self, entries: Sequence[Sequence[Expression]]) -> None:
+        self.size = len(entries)
+        self._entries = [entry for row in entries for entry in row]
+
+    def _spectrum(self, params: Array) -> tuple[Array, Array]:
+        matrix = np.reshape([e.jet(params).value for e in self._entries], (self.size, self.size))
+        if not np.isfinite(matrix).all():
+            return np.full(self.size, np.nan), np.eye(self.size)
+        return np.linalg.eigh(matrix)
+
+    def _rotated_slopes(self, params: Array, vectors: Array) -> Array:
+        """v_k' (dM / dparams) v_l, with axes (parameter, k, l)."""
+        slopes = np.array([entry.jet(params, 1).gradient(len(params)) for entry in self._entries])
+        return vectors.T @ slopes.T.reshape(-1, self.size, self.size) @ vectors
+
+    def values(self, params: Array) -> Array:
+        return self._spectrum(params)[0]
+
+    def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
+        return np.einsum("pkk->kp", self._rotated_slopes(params, self._spectrum(params)[1]))
+
+    def hessian(self, params: Array, weights: Array, typical: Array, box: Box) -> Array:
+        values, vectors = self._spectrum(params)
+        slopes = self._rotated_slopes(params, vectors)
+        # Where eigenvalues meet, the curvature is infinite; a large one holds them together.
+        gaps = np.maximum(
+            np.abs(values[:, None] - values), 1e-9 * (np.abs(values).max() or typical.max())
+        )
+        order = np.arange(self.size)
+        coupling = (weights[:, None] - weights) * np.sign(order[:, None] - order) / gaps
+        hessian = np.einsum("pkl,kl,qkl->pq", slopes, coupling, slopes, optimize=True)
+        loads = ((vectors * weights) @ vectors.T).ravel()
+        for load, entry in zip(loads, self._entries, strict=True):
+            if entry.degree() > 1:
+                hessian += load * entry.jet(params, 2).hessian(len(params))
+        return hessian
+
+
+def box_differences(function: Callable[[Array], Array], at: Array, steps: Array, box: Box) -> Array:
+    """Second-order differences of a vector function, one-sided at an edge of box or domain."""
+    centre = None
+    columns = []
+    for j, step in enumerate(steps):
+        below, above = at[j] - box[0][j], box[1][j] - at[j]
+        move = np.zeros(len(at))
+        move[j] = step = (at[j] + min(step, max(below, above) / 2.5)) - at[j]
+        column = np.array(np.nan)
+        if min(below, above) >= step:
+            column = (function(at + move) - function(at - move)) / (2 * step)
+        for side, room in ((1.0, above), (-1.0, below)):
+            if not np.isfinite(column).all() and room >= 2 * step:
+                centre = function(at) if centre is None else centre
+                near, far = function(at + side * move), function(at + 2 * side * move)
+                column = (4 * (near - centre) - (far - centre)) / (2 * side * step)
+        columns.append(column)
+    return np.column_stack(np.broadcast_arrays(*columns))

@@ -1,0 +1,120 @@
+"""Small dense linear algebra whose rank decisions do not depend on units."""
+
+from __future__ import annotations
+
+import daqp
+import numpy as np
+from scipy.linalg import lapack
+
+from cmlstats._types import Array
+
+EPS = float(np.finfo(float).eps)
+RANK_TOLERANCE = 1e-10
+_DAQP_EQUALITY = 5
+
+
+def row_norms(matrix: Array) -> Array:
+    """Euclidean norms of the rows, with 1 for a zero row so that they can divide."""
+    norms = np.sqrt((matrix * matrix).sum(axis=1))
+    norms[norms == 0] = 1.0
+    return norms
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The upper Cholesky factor, or None if the matrix is not positive definite."""
+    if not matrix.size:
+        return matrix
+    factor, info = lapack.dpotrf(matrix)
+    return None if info or not np.isfinite(factor[-1, -1]) else factor
+
+
+def diagonal_scale(matrix: Array) -> Array:
+    """Factors s such that s_i M_ij s_j has a diagonal of ones (or zeros)."""
+    diagonal = np.abs(matrix.diagonal())
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def equilibrating_scale(matrix: Array) -> Array:
+    """Column factors that undo the units of columns, whatever the units of rows."""
+    nonzero = matrix != 0
+    logs = np.log(np.abs(np.where(nonzero, matrix, 1.0)))
+    in_row, in_column = np.maximum(nonzero.sum(1), 1), np.maximum(nonzero.sum(0), 1)
+    columns = np.zeros(matrix.shape[1])
+    for _ in range(8):
+        rows = ((logs - columns) * nonzero).sum(1) / in_row
+        columns = ((logs - rows[:, None]) * nonzero).sum(0) / in_column
+    return np.exp(-columns)
+
+
+def independent_rows(matrix: Array, tolerance: float = RANK_TOLERANCE) -> list[int]:
+    """Indices of the rows that add to the rank of those before them."""
+    basis = np.empty((min(matrix.shape), matrix.shape[1]))
+    kept: list[int] = []
+    for i, row in enumerate(matrix / row_norms(matrix)[:, None]):
+        span = basis[: len(kept)]
+        row = row - (span @ row) @ span
+        row -= (span @ row) @ span
+        length = np.sqrt(row @ row)
+        if length > tolerance and len(kept) < len(basis):
+            basis[len(kept)] = row / length
+            kept.append(i)
+    return kept
+
+
+def split_space(rows: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, Array]:
+    """Orthonormal bases, as columns, of the row space of `rows` and of its null space."""
+    size = rows.shape[1]
+    if not rows.size:
+        return np.zeros((size, 0)), np.eye(size)
+    _, singular, right = np.linalg.svd(rows / row_norms(rows)[:, None])
+    rank = int((singular > tolerance).sum())
+    return right[:rank].T, right[rank:].T
+
+
+def solve_qp(
+    hessian: Array, gradient: Array, rows: Array, values: Array, equality: Array
+) -> tuple[Array, Array] | None:
+    """Maximise g'd - d'Hd/2 subject to values + rows d >= 0, or = 0 where `equality`.
+
+    H must be positive definite and the variables of similar scale. Returns d and the
+    multipliers m of g - Hd + rows'm = 0, or None when no solution was found.
+    """
+    norms = row_norms(rows)
+    lower = -values / norms
+    # daqp's tolerances are absolute, so the problem is scaled to a solution of size about 1.
+    size = max(
+        np.abs(gradient).max(initial=0.0), np.where(equality, np.abs(lower), lower).max(initial=0.0)
+    )
+    if not np.isfinite(size):
+        return None
+    if size < 1e-200:
+        return np.zeros(len(gradient)), np.zeros(len(values))
+    lower = np.maximum(lower / size, -1e30)
+    upper = np.where(equality, lower, 1e30)
+    sense = np.where(equality, _DAQP_EQUALITY, 0).astype(np.intc)
+    arguments = (
+        np.array(hessian, order="C"),
+        gradient / -size,
+        np.ascontiguousarray(rows / norms[:, None]),
+        upper,
+        lower,
+    )
+    for tolerance in (1e-13, 1e-9):
+        step, _, flag, info = daqp.solve(*arguments, sense.copy(), primal_tol=tolerance)
+        if flag > 0 and np.isfinite(step).all():
+            return step * size, info["lam"] * -size / norms
+    return None
+
+
+def solve_symmetric(matrix: Array, vector: Array) -> Array:
+    """Solve with a positive semi-definite matrix; directions that it lacks get no share."""
+    if not len(vector):
+        return vector
+    scale = diagonal_scale(matrix)
+    scaled = matrix * scale * scale[:, None]
+    factor = cholesky(scaled)
+    if factor is not None and factor.diagonal().min() > 1e-6:
+        return scale * lapack.dpotrs(factor, scale * vector)[0]
+    if not np.isfinite(scaled).all():
+        return np.zeros(len(vector))
+    return scale * (np.linalg.pinv(scaled, 1e-13, hermitian=True) @ (scale * vector))

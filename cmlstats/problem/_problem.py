@@ -1,0 +1,69 @@
+"""The one immutable object that flows from model to solver to inference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._constraints import ConstraintSet
+from cmlstats.problem._likelihood import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A likelihood, its weights and its constraints.
+
+    `likelihood` is unweighted. A bootstrap replicate is `reweighted`; a profile point is
+    `constrained`.
+    """
+
+    likelihood: Likelihood
+    constraints: ConstraintSet
+    names: tuple[str, ...]
+    freq_weights: Array | None = None
+    sampling_weights: Array | None = None
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """What multiplies each term of the likelihood."""
+        return product(self.freq_weights, self.sampling_weights)
+
+    @cached_property
+    def weighted(self) -> Likelihood:
+        """The likelihood that is maximised."""
+        return self.likelihood if self.weights is None else self.likelihood.weighted(self.weights)
+
+    @cached_property
+    def unit(self) -> float:
+        """The size of one unit of log-likelihood, which sampling weights rescale."""
+        if self.sampling_weights is None:
+            return 1.0
+        return float(np.average(self.sampling_weights, weights=self.freq_weights))
+
+    @property
+    def nobs(self) -> float | None:
+        """The number of observations, counting frequencies; None for a bare total."""
+        if self.freq_weights is None:
+            return self.likelihood.n_terms
+        total = float(self.freq_weights.sum())
+        return int(total) if total.is_integer() else total
+
+    def constrained(self, constraints: ConstraintSet) -> Problem:
+        """The same likelihood under other constraints."""
+        other = replace(self, constraints=constraints)
+        other.__dict__["weighted"] = self.weighted  # weighting may have been real work
+        return other
+
+    def reweighted(self, freq_weights: Array) -> Problem:
+        """The same problem with these frequencies in place of its own."""
+        return replace(self, freq_weights=freq_weights)
+
+
+def product(first: Array | None, second: Array | None) -> Array | None:
+    """The product of two sets of weights, either of which may be absent."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first * second
