@@ -1,0 +1,1 @@
+"""The SQP loop, its pieces, and the other methods. Private: import from cmlstats."""

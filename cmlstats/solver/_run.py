@@ -1,0 +1,148 @@
+"""The bookkeeping of one solve: limits, history, and the user's view of each iteration."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from cmlstats._errors import InputError, choose, reject_unknown
+from cmlstats._types import Array
+from cmlstats.problem._constraints import violations
+from cmlstats.problem._objective import Objective, Point
+from cmlstats.solver._options import SQP_METHODS, SolverOptions
+from cmlstats.solver._solution import Record
+from cmlstats.solver._status import Status
+
+_SET_AT_START = ("reject", "rng", "diff_method", "diff_step", "outer", "probe_equalities")
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """What a monitor sees after each iteration.
+
+    Attributes
+    ----------
+    number : int
+    params : ndarray
+    llf : float
+    violation : float
+        The largest violation of a nonlinear constraint.
+    stationarity : float
+        The length of the step just proposed, in standard errors.
+    step : float
+        The share of it that the line search took.
+    method : str
+    options : SolverOptions
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> def monitor(iteration):
+    ...     if iteration.number == 2:
+    ...         return {"method": "newton", "line_search": "half"}
+    >>> res = cml.maximize(lambda x: -(x[0] - 1) ** 4 - x[0] ** 2, [5.0], method="bfgs",
+    ...                    options={"monitor": monitor})
+    >>> res.history["method"].iloc[-1]
+    'newton'
+    """
+
+    number: int
+    params: Array
+    llf: float
+    violation: float
+    stationarity: float
+    step: float
+    method: str
+    options: SolverOptions
+
+
+class Run:
+    """Counts iterations against the limits, and reports each one."""
+
+    def __init__(
+        self,
+        options: SolverOptions,
+        maxiter: int | None = None,
+        callback: Callable[[Array], Any] | None = None,
+        log: bool = False,
+    ) -> None:
+        self.options, self.maxiter = options, maxiter
+        self.history: list[Record] = []
+        self.n_iter = 0
+        self.latest: Point | None = None
+        self.requested_method: str | None = None
+        self.report_as: Callable[[Array], Array] | None = None  # fills in defined parameters
+        self._callback, self._log = callback, log
+        self._stopped = False
+        self._began = time.monotonic()
+        self._rng: np.random.Generator | None = None
+
+    @property
+    def rng(self) -> np.random.Generator:
+        if self._rng is None:
+            self._rng = np.random.default_rng(self.options.rng)
+        return self._rng
+
+    def limit(self, objective: Objective) -> Status | None:
+        """The limit that has been reached, if any."""
+        options = self.options
+        if self._stopped:
+            return Status.STOPPED
+        if self.maxiter is not None and self.n_iter >= self.maxiter:
+            return Status.MAX_ITERATIONS
+        if options.max_time is not None and time.monotonic() - self._began > options.max_time:
+            return Status.MAX_TIME
+        if options.max_evaluations is not None and objective.n_values >= options.max_evaluations:
+            return Status.MAX_EVALUATIONS
+        return None
+
+    def record(
+        self,
+        objective: Objective,
+        point: Point,
+        method: str,
+        stationarity: float = np.nan,
+        step: float = np.nan,
+    ) -> None:
+        """Note the start (the first call) or a finished iteration."""
+        violation = 0.0
+        if len(point.nonlinear):
+            equality = objective.constraints.equality[objective.nonlinear_rows]
+            violation = float(violations(point.nonlinear, equality).max())
+        self.latest, self.n_iter = point, len(self.history)
+        params = point.params if self.report_as is None else self.report_as(point.params)
+        self.history.append(Record(point.value, violation, stationarity, step, method, params))
+        if self._log:
+            self._print(self.history[-1])
+        if not self.n_iter:
+            return
+        if self._callback is not None:
+            self._callback(params.copy())
+        if self.options.monitor is not None:
+            seen = (params.copy(), point.value, violation, stationarity, step, method)
+            self._obey(self.options.monitor(Iteration(self.n_iter, *seen, self.options)), method)
+
+    def _obey(self, reply: Any, method: str) -> None:
+        if not isinstance(reply, Mapping):
+            self._stopped = bool(reply)
+            return
+        changes = dict(reply)
+        if "method" in changes:
+            if method not in SQP_METHODS:
+                raise InputError(f"A monitor cannot change the method during {method!r}.")
+            self.requested_method = choose("A monitor's method", changes.pop("method"), SQP_METHODS)
+        changeable = [f.name for f in fields(SolverOptions) if f.name not in _SET_AT_START]
+        reject_unknown("A monitor's reply", changes, changeable)
+        self.options = replace(self.options, **changes)
+
+    def _print(self, record: Record) -> None:
+        if not self.n_iter:
+            print(f"{'iter':>5}{'log-likelihood':>20}{'violation':>12}{'distance':>12}{'step':>10}")
+        print(
+            f"{self.n_iter:>5}{record.llf:>20.10g}{record.violation:>12.3g}"
+            f"{record.stationarity:>12.3g}{record.step:>10.3g}  {record.method}"
+        )

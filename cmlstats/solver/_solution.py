@@ -1,0 +1,87 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.solver._status import Status
+
+
+class KKT(NamedTuple):
+    """The conditions for a constrained maximum, measured free of units.
+
+    Attributes
+    ----------
+    stationarity : float
+        Length of the Newton step that remains, in standard errors.
+    feasibility : float
+        Largest violation of a constraint, relative to the size of its terms.
+    complementarity : float
+        Sum of multiplier times slack, in units of log-likelihood.
+    curvature : float
+        Least eigenvalue of the scaled information along the binding constraints. It is
+        positive at a strict maximum and zero where parameters are not identified.
+    satisfied : bool
+        The verdict.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> cml.maximize(lambda x: -(x[0] - 1) ** 2, [0.0]).kkt.satisfied
+    True
+    """
+
+    stationarity: float = np.nan
+    feasibility: float = np.nan
+    complementarity: float = np.nan
+    curvature: float = np.nan
+    satisfied: bool = False
+
+
+class Record(NamedTuple):
+    """One line of the iteration history."""
+
+    llf: float
+    violation: float
+    stationarity: float
+    step: float
+    method: str
+    params: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The end of a solve, on the scale of the total log-likelihood.
+
+    Vectors and matrices cover all parameters. Derivatives that were differenced are known
+    only within the linear equalities (`complete` is false): they are right for any move
+    that keeps those, and the equalities' multipliers are NaN until `completed` is called.
+    """
+
+    params: Array
+    value: float
+    status: Status
+    kkt: KKT
+    gradient: Array
+    hessian: Array  # of the likelihood
+    information: Array  # minus the Hessian of the Lagrangean
+    slack: Array  # this and the next three have one entry a constraint
+    jacobian: Array
+    multipliers: Array
+    active: Array
+    flat: Array  # columns: directions in which the likelihood has no reliable curvature
+    scale: Array  # of the free coordinates, by curvature
+    complete: bool
+    n_iter: int = 0
+    n_values: int = 0
+    n_gradients: int = 0
+    method: str = ""
+    history: list[Record] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED

@@ -1,0 +1,241 @@
+"""Solve a problem: choose the method, climb, certify, and try another way if that fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._differences import Mapper
+from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._problem import Problem
+from cmlstats.problem._space import magnitudes
+from cmlstats.solver._certificate import Certificate, certify
+from cmlstats.solver._methods import OTHER_METHODS, strategies
+from cmlstats.solver._multipliers import with_equality_multipliers
+from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
+from cmlstats.solver._probe import probe
+from cmlstats.solver._run import Run
+from cmlstats.solver._solution import KKT, Solution
+from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown, Strategy
+from cmlstats.solver._start import feasible_point, first_point
+from cmlstats.solver._status import Status
+from cmlstats.solver._substitution import search_without_definitions
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the solution so far."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__()
+        self.solution = solution
+
+
+class _Outcome(NamedTuple):
+    point: Point
+    status: Status
+    certificate: Certificate | None
+    method: str
+
+    @property
+    def feasible(self) -> bool:
+        if self.certificate is None:
+            return not len(self.point.nonlinear)
+        return self.certificate.kkt.feasibility <= 1e3 * FEASIBLE
+
+
+def solve(
+    problem: Problem,
+    start: Array,
+    method: str = "auto",
+    options: SolverOptions = DEFAULT_OPTIONS,
+    *,
+    maxiter: int | None = None,
+    metric: Array | None = None,
+    callback: Callable[[Array], Any] | None = None,
+    log: bool = False,
+    mapper: Mapper = map,
+) -> Solution:
+    """Maximise the problem's likelihood from `start`, which need not be feasible.
+
+    `metric` is the information near a warm start; an infeasible start is projected in it.
+    Raises InfeasibleError or StartError; any other failure is the solution's status.
+    """
+    run = Run(options, maxiter, callback, log)
+    with np.errstate(all="ignore"):
+        objective = Objective(
+            problem, options.diff_method, options.diff_step, mapper, options.reject
+        )
+        try:
+            if any(row.defines is not None for row in problem.constraints):
+                start = search_without_definitions(objective, run, start, method, _search)
+                method = "newton"
+            outcome = _search(objective, run, start, method, metric)
+        except KeyboardInterrupt:
+            if run.latest is None:
+                raise
+            point = Point(np.zeros(0), run.history[-1].params, run.latest.value, np.zeros(0))
+            stopped = _Outcome(point, Status.STOPPED, None, run.history[-1].method)
+            raise Interrupted(_solution(objective, run, stopped)) from None
+        return _solution(objective, run, outcome)
+
+
+def _search(
+    objective: Objective, run: Run, start: Array, method: str, metric: Array | None = None
+) -> _Outcome:
+    origin = first_point(objective, start, metric, 2 if method == "auto" else 0, run.options)
+    best = None
+    for outcome in _attempts(objective, run, origin, method):
+        if best is None or _beats(outcome, best, objective):
+            best = outcome
+        if best.status is Status.CONVERGED or run.limit(objective) is not None:
+            break
+    assert best is not None
+    return best
+
+
+def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Iterator[_Outcome]:
+    if method in OTHER_METHODS:
+        if not run.history:
+            run.record(objective, origin, method)
+        point, status = OTHER_METHODS[method](objective, run, origin, method)
+        sqp = SQP(objective, run, Strategy("newton"), point)
+        if run.options.polish and run.limit(objective) is None:
+            yield _climb(sqp)._replace(method=method)
+        else:
+            yield _judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
+        return
+    restored = False
+    for strategy in strategies(method, objective, origin, run.maxiter):
+        if not run.history:
+            run.record(objective, origin, strategy.method)
+        outcome = _climb(SQP(objective, run, strategy, origin))
+        yield outcome
+        if not outcome.feasible and len(origin.nonlinear) and not restored:
+            restored = True
+            found = objective.at(feasible_point(objective.constraints, [origin.z, outcome.point.z]))
+            if found.value > -np.inf:
+                origin = found
+                yield _climb(SQP(objective, run, strategy, origin))
+
+
+def _climb(sqp: SQP) -> _Outcome:
+    """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
+    retried = False
+    for _ in range(20):
+        status = sqp.climb()
+        outcome, higher = _judge(sqp, status or Status.SINGULAR_HESSIAN)
+        limit = sqp.run.limit(sqp.objective)
+        if higher is not None and limit is None:
+            sqp.move_to(higher)
+            sqp.curvature.restart()
+            sqp.run.record(sqp.objective, higher, sqp.curvature.name)
+            continue
+        if limit is not None and outcome.status is not Status.CONVERGED:
+            return outcome._replace(status=limit)
+        certificate = outcome.certificate
+        if certificate is None or certificate.kkt.satisfied or sqp.curvature.name == "newton":
+            return outcome
+        # The method's own Hessian misled it: hand it the true one, and go on.
+        if status is None and not retried and sqp.curvature.restart(certificate.subproblem.matrix):
+            retried = True
+            continue
+        return outcome._replace(status=status or Status.NOT_OPTIMAL)
+    return outcome._replace(status=Status.NO_MAXIMUM)
+
+
+def _judge(sqp: SQP, failure: Status) -> tuple[_Outcome, Point | None]:
+    """The outcome at the climb's point, and a higher point if the check found one."""
+    try:
+        certificate = certify(sqp)
+    except Breakdown as breakdown:
+        return _Outcome(sqp.point, breakdown.status, None, sqp.curvature.name), None
+    status, higher = Status.CONVERGED if certificate.kkt.satisfied else failure, None
+    if certificate.kkt.satisfied and certificate.doubtful.size:
+        higher, runs_away = probe(sqp, certificate)
+        if higher is not None or runs_away:
+            status = Status.NO_MAXIMUM if runs_away else Status.NOT_OPTIMAL
+            certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
+    return _Outcome(sqp.point, status, certificate, sqp.curvature.name), higher
+
+
+def _beats(new: _Outcome, old: _Outcome, objective: Objective) -> bool:
+    if new.feasible != old.feasible:
+        return new.feasible
+    margin = 1e-6 * objective.unit + 100 * objective.noise(old.point)
+    if new.status is Status.CONVERGED and old.status is not Status.NO_MAXIMUM:
+        margin = -margin
+    return new.point.value > old.point.value + margin
+
+
+def _solution(objective: Objective, run: Run, outcome: _Outcome) -> Solution:
+    """Carry the outcome from free coordinates back to all parameters and constraints."""
+    point, certificate, space = outcome.point, outcome.certificate, objective.space
+    constraints, size = objective.constraints, len(point.params)
+    unknown = np.full((size, size), np.nan)
+    slack = constraints.values(point.params)
+    sizes = np.abs(constraints.matrix) @ np.abs(point.params)
+    solution = Solution(
+        params=point.params,
+        value=point.value,
+        status=outcome.status,
+        kkt=KKT(),
+        gradient=unknown[0],
+        hessian=unknown,
+        information=unknown,
+        slack=slack,
+        jacobian=objective.full_jacobian(point),
+        multipliers=np.full(len(slack), np.nan),
+        active=constraints.equality | (slack <= 1e-12 * sizes),
+        flat=np.zeros((size, 0)),
+        scale=magnitudes(point.params[space.free]),
+        complete=True,
+        n_iter=run.n_iter,
+        n_values=objective.n_values,
+        n_gradients=objective.n_gradients,
+        method=outcome.method,
+        history=run.history,
+    )
+    if certificate is None:
+        return solution
+    assert point.gradient is not None and point.hessian is not None
+    rows = np.concatenate([space.row_index, objective.nonlinear_rows])
+    multipliers, active = np.zeros(len(slack)), solution.active
+    multipliers[rows] = certificate.step.multipliers
+    if outcome.status is Status.CONVERGED:
+        active[rows] = certificate.active
+    else:
+        multipliers[~active] = 0.0
+    params = point.params.copy()
+    for row in np.flatnonzero(active & (constraints.bounded >= 0)):  # 1e-17 is the bound itself
+        j, limit = constraints.bounded[row], constraints.limit(row)
+        if abs(params[j] - limit) <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical:
+            params[j], slack[row] = limit, 0.0
+    exact_gradient = _finite(point.full_gradient)
+    exact_hessian = _finite(point.full_hessian)
+    hessian = space.embed_matrix(point.hessian) if exact_hessian is None else exact_hessian
+    information = -hessian
+    if len(point.nonlinear):
+        curvature = constraints.curvature(point.params, multipliers, objective.params_scale())
+        information = information - curvature
+    solution = replace(
+        solution,
+        params=params,
+        kkt=certificate.kkt,
+        gradient=space.embed(point.gradient) if exact_gradient is None else exact_gradient,
+        hessian=hessian,
+        information=information,
+        multipliers=multipliers,
+        active=active,
+        scale=certificate.subproblem.scale,
+        flat=space.basis @ certificate.flat,
+        complete=not space.has_equalities or not (exact_gradient is None or exact_hessian is None),
+    )
+    return with_equality_multipliers(constraints, solution, exact_gradient)
+
+
+def _finite(array: Array | None) -> Array | None:
+    return array if array is not None and np.isfinite(array).all() else None

@@ -1,0 +1,329 @@
+"""Sequential quadratic programming: propose a step, search along it, repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._constraints import violations
+from cmlstats.problem._linalg import solve_qp
+from cmlstats.problem._objective import Objective, Point
+from cmlstats.solver._curvature import CURVATURES
+from cmlstats.solver._line_search import Path, random_search, search
+from cmlstats.solver._merit import AugmentedLagrangian, ExactPenalty
+from cmlstats.solver._options import Switch
+from cmlstats.solver._run import Run
+from cmlstats.solver._status import Status
+from cmlstats.solver._subproblem import (
+    Linearisation,
+    Step,
+    Subproblem,
+    estimate_multipliers,
+    length,
+    linearise,
+)
+
+FEASIBLE = 1e-9  # relative violation that counts as none
+LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """One way of climbing.
+
+    `relative` measures steps against the parameters' own sizes and not by curvature, and
+    `first_radius` then limits the first. `then` takes over near the top.
+    """
+
+    method: str
+    then: str | None = None
+    relative: bool = False
+    first_radius: float = np.inf
+    maxiter: int = 1000
+    quadratic_penalty: bool = False
+
+
+class Breakdown(Exception):
+    """No step can be proposed."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class SQP:
+    """The state of one climb. `climb` may be called again after the point is moved."""
+
+    def __init__(self, objective: Objective, run: Run, strategy: Strategy, point: Point) -> None:
+        self.objective, self.run, self.strategy = objective, run, strategy
+        self.curvature = CURVATURES[strategy.method](objective)
+        self._equality = objective.constraints.equality[objective.nonlinear_rows]
+        self._merit = ExactPenalty(self._equality)
+        self._iterations = self._since_switch = 0
+        self._finishing, self._other_method = strategy.then, strategy.method
+        self._elasticity = 10.0
+        self.move_to(point)
+
+    def move_to(self, point: Point) -> None:
+        self.point = point
+        self.working: Array | None = None
+        self.distances: list[float] = []  # of the Newton steps so far, latest last
+        self.proposal: tuple[Subproblem, Step] | None = None  # the last one made at `point`
+        self._scale: Array | None = None
+        self._reach: Array | None = None  # a move as long as the model is trusted for
+
+    def use(self, method: str) -> None:
+        self.curvature = CURVATURES[method](self.objective)
+        self._since_switch, self._finishing, self.distances = 0, None, []
+
+    def climb(self) -> Status | None:
+        """Iterate until no step is left to take (None) or something ends the climb."""
+        idle = 0
+        while True:
+            try:
+                subproblem, step = self.proposal = self.propose()
+            except Breakdown as breakdown:
+                if self._change_model():
+                    continue
+                return breakdown.status
+            distance = np.inf if step.elastic else subproblem.distance(step)
+            feasible = subproblem.violation() <= FEASIBLE
+            if self._finishing and distance < 0.5 and feasible:
+                self.use(self._finishing)
+                continue
+            slowed = self.distances and LOCAL > distance > 0.8 * min(self.distances)
+            idle = idle + 1 if slowed else 0
+            self.distances.append(distance)
+            patience = 2 if self.curvature.name == "newton" else 10
+            if (distance <= self.run.options.tol and feasible) or idle > patience:
+                return None
+            if (limit := self.run.limit(self.objective)) is not None:
+                return limit
+            if self._iterations >= self.strategy.maxiter:
+                return Status.MAX_ITERATIONS
+            if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > 1e100:
+                return Status.NO_MAXIMUM
+            failure = self._advance(subproblem, step, distance)
+            if failure is not None and not self._change_model():
+                return failure
+
+    def _change_model(self) -> bool:
+        """After a failure, try once more with a fresher or better Hessian."""
+        self._reach = None
+        if self._finishing:
+            self.use(self._finishing)
+            return True
+        return self.curvature.restart()
+
+    def propose(self, newton: bool = False) -> tuple[Subproblem, Step]:
+        """The undamped step from the current point; `newton` uses the true Hessian."""
+        objective, point = self.objective, self.point
+        curvature = CURVATURES["newton"](objective) if newton else self.curvature
+        estimate = curvature.estimate(point)  # first: differencing it also yields the gradient
+        gradient, linearisation = objective.gradient(point), linearise(objective, point)
+        _check_finite(gradient, linearisation)
+        working = linearisation.touching(point.z) if self.working is None else self.working
+        for _ in range(3):
+            scale = self._scale if self._scale is not None else np.maximum(np.abs(point.z), 1.0)
+            multipliers = estimate_multipliers(gradient, linearisation, working, scale)
+            matrix, secant = estimate, curvature.learns_constraints
+            if multipliers.any() and not secant:
+                matrix = estimate - objective.constraint_curvature(point, multipliers)
+            if not np.isfinite(matrix).all():
+                raise Breakdown(Status.SECANT_FAILED if secant else Status.HESSIAN_FAILED)
+            radius = None if newton else self.run.options.trust_radius
+            subproblem = Subproblem(
+                point, gradient, matrix, linearisation, working, objective.unit, radius
+            )
+            step = self._solve(subproblem)
+            assumed, working = working, linearisation.equality | (step.multipliers != 0)
+            self._scale = subproblem.scale
+            depends = subproblem.modified or len(multipliers)
+            if not (newton and depends) or (assumed == working).all():
+                break
+        self.working = working
+        return subproblem, step
+
+    def _solve(self, subproblem: Subproblem) -> Step:
+        step = subproblem.solve()
+        if step is None and subproblem.violation() == 0:
+            step = subproblem.solve(1e-8) or subproblem.solve(1e-4)
+        if subproblem.violation() > FEASIBLE and (step is None or self._absurd(subproblem, step)):
+            prices = self._elastic_prices(subproblem)
+            step = subproblem.solve(penalties=prices) or subproblem.solve(1e-4, penalties=prices)
+        elif step is None:
+            values = subproblem.linearisation.values
+            relaxed = np.where(subproblem.linearisation.equality, 0.0, np.maximum(values, 0.0))
+            step = subproblem.solve(values=relaxed) or subproblem.solve(1e-4, values=relaxed)
+        if step is None:
+            raise Breakdown(Status.QP_FAILED)
+        return step
+
+    def _absurd(self, subproblem: Subproblem, step: Step) -> bool:
+        """Whether nearly dependent linearisations can only be met by a huge move."""
+        if np.abs(step.move / subproblem.typical).max() < 1e3:
+            return False
+        values, rows, equality, _ = subproblem.linearisation
+        size = len(step.move)
+        least = solve_qp(np.eye(size), np.zeros(size), rows * subproblem.typical, values, equality)
+        return least is None or np.abs(least[0]).max() > 1e3 * max(1.0, subproblem.violation())
+
+    def _elastic_prices(self, subproblem: Subproblem) -> Array:
+        typical, first = subproblem.typical, subproblem.linearisation.n_linear
+        stake = (
+            np.abs(subproblem.gradient) @ typical + typical @ np.abs(subproblem.matrix) @ typical
+        ) or subproblem.unit
+        sizes = np.abs(subproblem.linearisation.rows[first:]) @ typical
+        sizes = np.maximum(sizes + violations(self.point.nonlinear, self._equality), 1e-300)
+        return self._elasticity * stake / sizes
+
+    def _advance(self, subproblem: Subproblem, step: Step, distance: float) -> Status | None:
+        """Move along the step, or say why that is impossible."""
+        options, old = self.run.options, self.point
+        metric = subproblem.typical if self.strategy.relative else subproblem.scale
+        step = self._restrained(subproblem, step, metric)
+        path = self._path(subproblem, step, distance)
+        taken = search(path, options.line_search) if path.slope > -path.noise else None
+        new = None if taken is None else path.point(taken)
+        if new is None and distance > LOCAL:
+            spread = options.random_radius * np.sqrt(subproblem.unit) * subproblem.scale
+            spread = np.minimum(spread, subproblem.typical)
+            new = random_search(path, spread, options.random_tries, self.run.rng)
+        if new is None or (new.z == old.z).all():
+            outside = path.points and all(path(a) == -np.inf for a in path.points)
+            return Status.FUNCTION_FAILED if outside else Status.LINE_SEARCH_FAILED
+        self._iterations += 1
+        self._since_switch += 1
+        self.point, self.proposal = new, None
+        self.working = subproblem.linearisation.equality | (step.multipliers != 0)
+        self._trust(path, step, taken, metric)
+        self.run.record(self.objective, new, self.curvature.name, distance, taken or np.nan)
+        self.curvature.learn(old, new, step.multipliers[subproblem.linearisation.n_linear :])
+        self._maybe_switch(abs(new.value - old.value), taken or 0.0)
+        if step.elastic:
+            self._elasticity *= 3
+            if self._elasticity > 1e12:
+                return Status.INFEASIBLE
+        return None
+
+    def _restrained(self, subproblem: Subproblem, step: Step, metric: Array) -> Step:
+        options = self.run.options
+        if not options.marquardt or options.line_search == "unit":
+            return step
+        if self._reach is not None:
+            radius = length(self._reach, metric)
+        else:
+            metric = subproblem.typical
+            radius = min(self.strategy.first_radius, 2.0 if subproblem.modified else np.inf)
+        if not length(step.move, metric) > 1.25 * radius > 0:
+            return step
+        prices = self._elastic_prices(subproblem) if step.elastic else None
+        return subproblem.damped(step, radius, metric, prices)
+
+    def _trust(self, path: Path, step: Step, taken: float | None, metric: Array) -> None:
+        """Trust the model farther after a step that kept its promise, less after one cut short."""
+        if taken is None:
+            self._reach = None
+            return
+        promised = path.slope - step.curvature / 2
+        if taken < 1:
+            self._reach = max(1.5 * taken, 0.05) * step.move
+        elif path(taken) < 0.25 * promised - path.noise:
+            self._reach = 0.5 * step.move
+        elif step.damping or self._reach is not None:
+            reach = (2.5 if path(taken) > 0.6 * promised else 1.0) * taken * step.move
+            if self._reach is None or length(reach, metric) > length(self._reach, metric):
+                self._reach = reach
+
+    def _path(self, subproblem: Subproblem, step: Step, distance: float) -> Path:
+        objective, options, point = self.objective, self.run.options, self.point
+        smooth = options.line_search == "augmented-lagrangian" or self.strategy.quadratic_penalty
+        if smooth != isinstance(self._merit, AugmentedLagrangian):
+            self._merit = (
+                AugmentedLagrangian(self._equality, not self.strategy.quadratic_penalty)
+                if smooth
+                else ExactPenalty(self._equality)
+            )
+        slope = self._merit.prepare(subproblem, step)
+        noise = objective.noise(point) + (1e-9 * objective.unit if distance < LOCAL else 0.0)
+        bend = self._correction(subproblem, step) if len(point.nonlinear) else None
+        return Path(
+            objective,
+            self._merit,
+            point,
+            step.move,
+            slope,
+            noise=noise,
+            bend=bend,
+            order=2 if self.curvature.name == "newton" else 1,
+            stay_feasible=options.feasible,
+        )
+
+    def _correction(self, subproblem: Subproblem, step: Step) -> Array | None:
+        """The second-order correction: bend the step back onto curved constraints.
+
+        It costs no likelihood evaluation, so it is made before the first trial.
+        """
+        objective, space = self.objective, self.objective.space
+        values, rows, equality, first = subproblem.linearisation
+        scale, target = subproblem.scale, values + rows @ step.move
+        held = equality | (step.multipliers != 0)
+        wanted = np.where(held, target, np.minimum(target, 0.0))
+        wanted[:first] = 0.0
+        margin = 0.0
+        best, least, bend = None, np.inf, np.zeros(len(scale))
+        for _ in range(8 if self.run.options.feasible else 4):
+            z = self.point.z + step.move + bend
+            reached = np.concatenate([space.slack(z), objective.nonlinear_values(space.params(z))])
+            gaps = reached - wanted
+            gaps[:first] = np.maximum(gaps[:first], 0.0) * ~held[:first]
+            miss = length(violations(gaps, held)[first:], subproblem.nonlinear_norms())
+            if not miss < least:
+                break
+            best, least = bend, miss
+            if self.run.options.feasible:  # aim a little inside, so that the trial is allowed
+                margin = 2 * violations(gaps, held) * ~equality * (bend.any() or 0.05)
+            found = solve_qp(
+                np.eye(len(scale)), np.zeros(len(scale)), subproblem.rows, gaps - margin, held
+            )
+            if not miss or found is None:
+                break
+            bend = bend + scale * found[0]
+            if length(bend, scale) > length(step.move, scale):
+                break
+        return best if best is not None and best.any() else None
+
+    def _maybe_switch(self, change: float, taken: float) -> None:
+        run = self.run
+        if run.requested_method is not None:
+            method, run.requested_method = run.requested_method, None
+            if method != self.curvature.name:
+                self.use(method)
+        elif (switch := run.options.switch) and _fires(switch, change, self._since_switch, taken):
+            if self.curvature.name != switch.to:
+                self._other_method = self.curvature.name
+                self.use(switch.to)
+            elif switch.back:
+                self.use(self._other_method)
+        elif self._finishing and (self._since_switch >= 300 or change < 1e-4 * self.objective.unit):
+            self.use(self._finishing)
+
+
+def _fires(switch: Switch, change: float, iterations: int, step: float) -> bool:
+    return (
+        (switch.change is not None and change < switch.change)
+        or (switch.iterations is not None and iterations >= switch.iterations)
+        or (switch.step is not None and step < switch.step)
+    )
+
+
+def _check_finite(gradient: Array, linearisation: Linearisation) -> None:
+    if not np.isfinite(gradient).all():
+        raise Breakdown(Status.GRADIENT_FAILED)
+    if linearisation.n_linear < len(linearisation.values):
+        broken = ~np.isfinite(linearisation.rows).all(axis=1)
+        if (broken & linearisation.equality).any():
+            raise Breakdown(Status.EQUALITY_JACOBIAN_FAILED)
+        if broken.any():
+            raise Breakdown(Status.INEQUALITY_JACOBIAN_FAILED)

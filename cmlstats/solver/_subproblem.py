@@ -1,0 +1,258 @@
+"""The quadratic program that proposes each step."""
+
+from __future__ import annotations
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cmlstats._types import Array
+from cmlstats.problem._constraints import violations
+from cmlstats.problem._linalg import cholesky, row_norms, solve_qp, split_space
+from cmlstats.problem._objective import Objective, Point
+
+_LEAST_CURVATURE = 1e-10
+
+
+class Linearisation(NamedTuple):
+    """The linear inequalities, then the nonlinear rows, in free coordinates."""
+
+    values: Array
+    rows: Array
+    equality: Array
+    n_linear: int
+
+    def touching(self, z: Array) -> Array:
+        """Rows that hold with equality, or do not hold."""
+        return self.equality | (self.values <= 1e-12 * (np.abs(self.rows) @ np.abs(z)))
+
+
+def linearise(objective: Objective, point: Point) -> Linearisation:
+    space, nonlinear = objective.space, objective.nonlinear_rows
+    slack = np.maximum(space.slack(point.z), 0.0)
+    equality = np.zeros(len(slack) + len(nonlinear), dtype=bool)
+    if not len(nonlinear):
+        return Linearisation(slack, space.rows, equality, len(slack))
+    equality[len(slack) :] = objective.constraints.equality[nonlinear]
+    rows = np.vstack([space.rows, space.reduce(objective.full_jacobian(point)[nonlinear])])
+    return Linearisation(np.concatenate([slack, point.nonlinear]), rows, equality, len(slack))
+
+
+class Step(NamedTuple):
+    move: Array
+    multipliers: Array
+    curvature: float  # move' H move, damping included
+    damping: float = 0.0
+    elastic: bool = False
+
+
+def convexify(hessian: Array, working: Array) -> Array:
+    """A positive definite matrix that keeps positive curvature along the working rows."""
+    across, along = split_space(working, 1e-8)
+    values, vectors = np.linalg.eigh(along.T @ hessian @ along)
+    along, kept = along @ vectors, values > 1e-4
+    values = np.maximum(np.abs(values), _LEAST_CURVATURE)
+    coupling = (across.T @ hessian @ along) * kept
+    explained = (coupling / values) @ coupling.T
+    rest, vectors = np.linalg.eigh(across.T @ hessian @ across - explained)
+    corner = explained + (vectors * np.maximum(np.abs(rest), 1e-4)) @ vectors.T
+    mixed = across @ coupling @ along.T
+    return (along * values) @ along.T + mixed + mixed.T + across @ corner @ across.T
+
+
+class Subproblem:
+    """Maximise g'd - d'Wd/2 within the linearised constraints, for a convexified W.
+
+    Attributes
+    ----------
+    scale : ndarray
+        Each coordinate's scale by curvature; the program is solved in these units.
+    typical : ndarray
+        Each coordinate's own size, or its scale where it is near zero.
+    modified : bool
+        Whether W had to be convexified.
+    """
+
+    def __init__(
+        self,
+        point: Point,
+        gradient: Array,
+        matrix: Array,
+        linearisation: Linearisation,
+        working: Array,
+        unit: float,
+        trust_radius: float | None = None,
+    ) -> None:
+        self.gradient, self.matrix, self.linearisation = gradient, matrix, linearisation
+        self.unit, self._trust_radius = unit, trust_radius
+        diagonal = np.maximum(np.abs(matrix.diagonal()), 1e-300)
+        self.scale = diagonal**-0.5
+        self.typical = np.maximum(np.abs(point.z), np.minimum(self.scale * unit**0.5, 1.0))
+        self.hessian = matrix * self.scale * self.scale[:, None]
+        self._factor = cholesky(self.hessian)
+        self.modified = self._factor is None or self._factor.diagonal().min(initial=1.0) < 3e-7
+        if self.modified:
+            self._factor = None
+            self.scale = self._scale_without_curvature(diagonal)
+        self.rows = linearisation.rows * self.scale
+        if self.modified:
+            self.hessian = convexify(matrix * self.scale * self.scale[:, None], self.rows[working])
+        self._gradient = gradient * self.scale
+
+    def _scale_without_curvature(self, diagonal: Array) -> Array:
+        typical = self.typical
+        influence = (np.abs(self.matrix) @ typical + np.abs(self.gradient)) * typical
+        influence[influence == 0] = influence.max() or self.unit
+        return np.maximum(diagonal, 1e-4 * influence / typical**2) ** -0.5
+
+    def solve(
+        self,
+        damping: float = 0.0,
+        metric: Array | None = None,
+        values: Array | None = None,
+        penalties: Array | None = None,
+    ) -> Step | None:
+        """The step, or None if the linearised constraints contradict each other.
+
+        `damping` times `(move / metric) ** 2` is added to the curvature. With `penalties`,
+        nonlinear rows may be broken at that price (elastic mode).
+        """
+        values = self.linearisation.values if values is None else values
+        equality, rows, hessian = self.linearisation.equality, self.rows, self.hessian
+        if damping:
+            weights = 1.0 if metric is None else (self.scale / metric) ** 2
+            hessian = hessian + np.diag(damping * weights * np.ones(len(hessian)))
+        count = len(values)
+        if self._trust_radius is not None:
+            box = np.diag(self.scale)
+            rows = np.vstack([rows, box, -box])
+            values = np.append(values, np.full(2 * len(box), self._trust_radius))
+            equality = np.append(equality, np.zeros(2 * len(box), dtype=bool))
+        found = None
+        if penalties is None and not equality.any():
+            factor = cholesky(hessian) if damping or self._factor is None else self._factor
+            if factor is not None:
+                move = lapack.dpotrs(factor, self._gradient)[0] if len(factor) else self._gradient
+                if (values + rows @ move).min(initial=0.0) >= 0:
+                    found = move, np.zeros(count)
+        if found is None and len(hessian):
+            rescale = hessian.diagonal() ** -0.5
+            program = (
+                hessian * rescale * rescale[:, None],
+                self._gradient * rescale,
+                rows * rescale,
+                values,
+                equality,
+            )
+            found = solve_qp(*program) if penalties is None else self._elastic(*program, penalties)
+            found = found and (found[0] * rescale, found[1])
+        if found is None:
+            return None
+        move, multipliers = found[0], found[1][:count]
+        curvature = float(move @ hessian @ move)
+        return Step(move * self.scale, multipliers, curvature, damping, penalties is not None)
+
+    def _elastic(
+        self,
+        hessian: Array,
+        gradient: Array,
+        rows: Array,
+        values: Array,
+        equality: Array,
+        penalties: Array,
+    ) -> tuple[Array, Array] | None:
+        """Give each violated row a slack between 0 and its violation, priced by its penalty."""
+        soft = self.linearisation.n_linear + np.arange(len(penalties))
+        gaps = violations(values[soft], equality[soft])
+        soft, gaps, prices = soft[gaps > 0], gaps[gaps > 0], penalties[gaps > 0]
+        size, extra = len(gradient), len(soft)
+        # A slack is the share of its violation that remains; its slight curvature keeps
+        # the program strictly convex, and its unit makes that curvature 1.
+        units = (1e-2 * prices * gaps) ** -0.5
+        wide = np.zeros((len(rows) + 2 * extra, size + extra))
+        wide[: len(rows), :size] = rows
+        wide[soft, size + np.arange(extra)] = -values[soft] * units
+        wide[len(rows) :, size:] = np.vstack([np.diag(units), -np.diag(units)])
+        padded = np.eye(size + extra)
+        padded[:size, :size] = hessian
+        found = solve_qp(
+            padded,
+            np.concatenate([gradient, -prices * gaps * units]),
+            wide,
+            np.concatenate([values, np.zeros(extra), np.ones(extra)]),
+            np.concatenate([equality, np.zeros(2 * extra, dtype=bool)]),
+        )
+        return found and (found[0][:size], found[1])
+
+    def damped(
+        self, step: Step, radius: float, metric: Array, penalties: Array | None = None
+    ) -> Step:
+        """Marquardt's step of about length `radius` in `metric`, or as near as constraints let."""
+        low, high = (0.0, 1 / length(step.move, metric)), None
+        # Both guesses are lower bounds on the damping needed when W is a multiple of the metric.
+        damping = step.curvature * low[1] ** 2 * max(1 / (low[1] * radius) - 1, 0.1)
+        for _ in range(25):
+            trial = self.solve(damping, metric, penalties=penalties)
+            if trial is None:
+                break
+            inverse = 1 / max(length(trial.move, metric), 1e-300)
+            if 0.8 < inverse * radius < 1.25:
+                return trial
+            if inverse * radius > 1:
+                step, high = trial, (damping, inverse)
+            elif high is None and low[0] and inverse < 1.01 * low[1] and self._is_forced(trial):
+                return step
+            else:
+                step, low = trial if high is None else step, (damping, inverse)
+            if high is None:
+                damping *= min(max(4.0, 2 / (inverse * radius)), 1e3)
+            else:
+                damping = np.sqrt(low[0] * high[0]) if low[0] else high[0] / 30
+        return step
+
+    def stiffened(self, extra: Array) -> Subproblem:
+        """This program with more curvature, given in scaled units."""
+        other = copy.copy(self)
+        other.hessian, other._factor = self.hessian + extra, None
+        return other
+
+    def _is_forced(self, step: Step) -> bool:
+        """Whether the step is only what the violated constraints demand."""
+        return bool(step.curvature > 10 * abs(self.gradient @ step.move))
+
+    def distance(self, step: Step) -> float:
+        """The step's length in standard errors, with what it gains by reaching constraints."""
+        gain = step.curvature + np.abs(step.multipliers) @ np.abs(self.linearisation.values)
+        return float(np.sqrt(gain / self.unit))
+
+    def violation(self) -> float:
+        """The worst violation of a nonlinear row, relative to the size of its terms."""
+        values, rows, equality, first = self.linearisation
+        if first == len(values):
+            return 0.0
+        sizes = np.maximum(np.abs(rows[first:]) @ self.typical, 1e-300)
+        return float((violations(values[first:], equality[first:]) / sizes).max())
+
+    def nonlinear_norms(self) -> Array:
+        return row_norms(self.rows[self.linearisation.n_linear :])
+
+
+def length(move: Array, metric: Array) -> float:
+    scaled = move / metric
+    return float(np.sqrt(scaled @ scaled))
+
+
+def estimate_multipliers(
+    gradient: Array, linearisation: Linearisation, working: Array, scale: Array
+) -> Array:
+    """Least-squares multipliers of the nonlinear rows, which no Hessian can distort."""
+    multipliers = np.zeros(len(working))
+    if working[linearisation.n_linear :].any():
+        rows = linearisation.rows[working] * scale
+        norms = row_norms(rows)
+        fitted = np.linalg.lstsq(rows.T / norms, -gradient * scale, rcond=1e-8)[0]
+        multipliers[working] = fitted / norms
+    multipliers = np.where(linearisation.equality, multipliers, np.maximum(multipliers, 0.0))
+    return multipliers[linearisation.n_linear :]
