@@ -1,0 +1,1 @@
+"""The model and results classes that extend statsmodels. Private: import from cmlstats."""

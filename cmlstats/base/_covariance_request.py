@@ -1,0 +1,62 @@
+"""Resolve `cov_type` and `cov_kwds` against a model's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError, ShapeError, describe
+from cmlstats._types import Array
+from cmlstats.inference._sandwich import CovarianceKind, covariance_kind
+from cmlstats.problem._problem import Problem
+
+if TYPE_CHECKING:
+    from cmlstats.base._model import ConstrainedLikelihoodModel
+
+
+def requested_covariance(
+    model: ConstrainedLikelihoodModel,
+    problem: Problem,
+    cov_type: str,
+    cov_kwds: Mapping[str, Any] | None,
+) -> CovarianceKind:
+    """The kind of covariance, checked before any time is spent on a fit."""
+    keywords = dict(cov_kwds or {})
+    kind = covariance_kind(cov_type, keywords)
+    if model.weights is not None and kind.name == "opg":
+        raise InputError("cov_type='opg' is not valid with sampling weights; use 'qml'.")
+    if model.weights is not None and kind.name == "nonrobust":
+        kind = covariance_kind("qml", keywords)
+    if kind.name not in ("nonrobust", "none") and problem.likelihood.n_terms is None:
+        raise InputError(
+            f"cov_type={kind.name!r} needs the likelihood by observation, and this one gives "
+            "only a total."
+        )
+    if kind.name == "cluster":
+        keywords["groups"] = cluster_codes(model, problem, keywords["groups"])
+        kind = covariance_kind(cov_type, keywords)
+        kind.n_groups(problem.freq_weights)
+    return kind
+
+
+def cluster_codes(model: ConstrainedLikelihoodModel, problem: Problem, groups: Any) -> Array:
+    """Integer codes for the fitted rows, a column for each of one or two ways of clustering."""
+    several = isinstance(groups, list | tuple) and len(groups) <= 2
+    ways = []
+    for way in groups if several else [groups]:
+        table = pd.DataFrame(model._row_values(way, "groups"))
+        ways += [table.iloc[:, j] for j in range(table.shape[1])]
+    if len(ways) not in (1, 2) or len(ways[0]) != problem.likelihood.n_terms:
+        rule = f"must be one or two columns of {problem.likelihood.n_terms} labels"
+        raise ShapeError(describe("groups", rule, (len(ways[0]) if ways else 0, len(ways))))
+    for way in ways:
+        if way.isna().any():
+            name = f"groups ({way.name!r})" if isinstance(way.name, str) else "groups"
+            raise DataError(
+                f"{name} is missing in {way.isna().sum()} fitted row(s), first at "
+                f"{way.index[way.isna()][0]}. Drop those rows, or give them a cluster."
+            )
+    return np.column_stack([pd.factorize(way)[0] for way in ways])

@@ -1,0 +1,146 @@
+"""One formula evaluated on a frame, by patsy or by formulaic as statsmodels is set up."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import statsmodels.formula
+
+from cmlstats._errors import DataError, InputError, describe, suggestion
+from cmlstats.base._frames import column, normalised, plain_column, refuse_numbers_as_text
+
+_QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:"([^"]*)"|'([^']*)')\s*\)""")
+_STRING = re.compile(r""""[^"]*"|'[^']*'""")
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined|`([^`]+)` is not present")
+
+
+def current_engine() -> str:
+    return getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy")
+
+
+def names_in(formula: str) -> list[str]:
+    """Every word of a formula that could be a column or a variable."""
+    quoted = ["".join(groups) for groups in _QUOTED.findall(formula)]
+    bare = _STRING.sub(" ", _QUOTED.sub(" ", unicodedata.normalize("NFC", formula)))
+    return list(dict.fromkeys([*quoted, *_WORD.findall(bare)]))
+
+
+def columns_for(formula: str, frame: pd.DataFrame, check_text: bool = True) -> pd.DataFrame:
+    """The columns that a formula uses, in plain types and numbered by position."""
+    spelled = {normalised(name): name for name in frame.columns}
+    columns = {}
+    for name in names_in(formula):
+        if name in frame.columns or normalised(name) in spelled:
+            source = name if name in frame.columns else spelled[normalised(name)]
+            series = plain_column(column(frame, source, "formula").reset_index(drop=True))
+            if check_text and _is_used_bare(name, formula):
+                refuse_numbers_as_text(series)
+            columns[name] = columns[normalised(name)] = series
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+
+def _is_used_bare(name: str, formula: str) -> bool:
+    """Whether the column appears other than inside C(), a method call or a comparison."""
+    spelling = rf"""(?:Q\(\s*["']{re.escape(name)}["']\s*\)|`?{re.escape(name)}`?)"""
+    declared = rf"\bC\(\s*{spelling}|{spelling}\s*(?:\.[a-z]|==|!=)"
+    return name in names_in(re.sub(declared, " ", formula))
+
+
+class Design:
+    """A formula with what it learnt from the data, so that it can be applied to new rows.
+
+    Attributes
+    ----------
+    response : DataFrame or None
+    matrix : DataFrame
+        Both are indexed by position in the frame; rows with missing values are absent.
+    spec
+        The engine's description of the right-hand side.
+    """
+
+    def __init__(
+        self, formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any], engine: str
+    ) -> None:
+        if not isinstance(formula, str):
+            raise InputError(describe("formula", "must be a string", formula))
+        self.formula, self.engine, self._namespace = formula, engine, dict(namespace)
+        frame = frame.apply(_as_factor_or_number) if len(frame.columns) and len(frame) else frame
+        left, tilde, _ = formula.partition("~")
+        self.has_response = bool(tilde and left.strip())
+        for name in names_in(left) if self.has_response else ():
+            if name in frame and pd.api.types.infer_dtype(frame[name]) == "boolean":
+                frame = frame.assign(**{name: frame[name].astype(float)})
+        try:
+            with np.errstate(all="ignore"):
+                found = self._patsy(frame) if engine == "patsy" else self._formulaic(frame)
+        except InputError:
+            raise
+        except Exception as error:
+            raise _explained(error, formula) from error
+        self.response, self.matrix = found if self.has_response else (None, found)
+        self.spec = self.matrix.design_info if engine == "patsy" else self.matrix.model_spec
+        self.matrix = pd.DataFrame(self.matrix)
+        self.response = None if self.response is None else pd.DataFrame(self.response)
+
+    def _patsy(self, frame: pd.DataFrame) -> Any:
+        formula = re.sub(r"`([^`]*)`", lambda match: f"Q({match.group(1)!r})", self.formula)
+        build = patsy.dmatrices if self.has_response else patsy.dmatrix
+        environment = patsy.EvalEnvironment([self._namespace])
+        return build(formula, frame, environment, return_type="dataframe")
+
+    def _formulaic(self, frame: pd.DataFrame) -> Any:
+        from statsmodels.formula._manager import FormulaManager
+
+        formula = self.formula if self.has_response else self.formula.split("~")[-1]
+        manager = FormulaManager("formulaic")
+        return manager.get_matrices(formula, frame, self._namespace, na_action="drop")
+
+    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The right-hand side for new rows; NaN where a value is missing."""
+        columns = columns_for(self.formula.split("~")[-1], frame, check_text=False)
+        columns = columns.apply(lambda c: c.astype(object) if c.dtype == "category" else c)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                if self.engine == "patsy":
+                    (matrix,) = patsy.build_design_matrices(
+                        [self.spec], columns, return_type="dataframe"
+                    )
+                else:
+                    from formulaic.errors import DataMismatchWarning
+
+                    # It would code a level that it has never seen as the reference level.
+                    warnings.simplefilter("error", DataMismatchWarning)
+                    matrix = self.spec.get_model_matrix(columns, context=self._namespace)
+        except Exception as error:
+            raise _explained(error, self.formula, frame) from error
+        return pd.DataFrame(matrix).reindex(columns.index).set_axis(frame.index).astype(float)
+
+
+def _as_factor_or_number(series: pd.Series) -> pd.Series:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.cat.remove_unused_categories()
+    return series
+
+
+class UnknownName(DataError):
+    """A formula uses a name that is neither a column nor a variable."""
+
+    name = ""
+
+
+def _explained(error: Exception, formula: str, frame: pd.DataFrame | None = None) -> DataError:
+    if match := _UNKNOWN_NAME.search(str(error)):
+        name = match.group(1) or match.group(2)
+        hint = "" if frame is None else " " + suggestion(name, frame.columns)
+        unknown = UnknownName(f"The formula uses {name!r}, which is not a column.{hint}")
+        unknown.name = name
+        return unknown
+    return DataError(f"The formula {formula!r} cannot be evaluated: {error}")

@@ -1,0 +1,174 @@
+"""statsmodels' t, Wald and F tests, made safe for a singular covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.stats.contrast import ContrastResults
+
+from cmlstats._errors import InputError, ParseError, ShapeError, describe, suggestion, warn
+from cmlstats._types import Array
+from cmlstats.base._estimates import Estimates
+from cmlstats.inference._covariance import Covariance
+from cmlstats.inference._wald import joint_test, quadratic_form
+from cmlstats.problem._expression import difference
+from cmlstats.problem._linalg import diagonal_scale
+
+
+class WaldTests(Estimates):
+    def _restrictions(self, hypothesis: Any) -> tuple[Array, Array, Array]:
+        """The Jacobian, the estimated effects and their values under the hypothesis."""
+        params = self._solution.params
+        texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        is_text = isinstance(texts, list) and all(isinstance(text, str) for text in texts)
+        try:
+            linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
+        except (patsy.PatsyError, ValueError, RecursionError) as error:
+            if not is_text:
+                rule = f"must have a column for each of the {len(params)} parameters"
+                raise ShapeError(describe("r_matrix", rule, hypothesis)) from error
+        else:
+            return linear.coefs, linear.coefs @ params, linear.constants.ravel()
+        rows, effects, nulls = [], [], []
+        for text in texts:
+            try:
+                found = self._reader.parser.comparisons(text)
+            except ParseError:
+                found = self._reader.parser.comparisons(f"{text} == 0")
+            for left, operator, right, label in found:
+                if operator != "==":
+                    raise InputError(f"{label!r} is an inequality: test it with chibarsq().")
+                null = 0.0 if right.degree() else right.jet(params).value
+                jet = (difference(left, right) if right.degree() else left).jet(params, 1)
+                rows.append(jet.gradient(len(params)))
+                effects.append(jet.value)
+                nulls.append(null)
+        return np.array(rows), np.array(effects), np.array(nulls)
+
+    def _covariance_or(self, cov_p: Any) -> Covariance:
+        if cov_p is None:
+            return self._covariance
+        matrix = np.asarray(cov_p, dtype=float)
+        scale = 1 / diagonal_scale(matrix)
+        return Covariance(matrix, np.diag(scale), np.zeros((len(scale), 0)), scale)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test restrictions one at a time, as in statsmodels.
+
+        Strings may be nonlinear (the delta method). A function that the constraints pin
+        has a standard error of 0, and NaN for its statistic and p-value.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
+        >>> res.t_test("educ / exper = 1").effect.round(2)
+        array([6.99])
+        """
+        rows, effects, nulls = self._restrictions(r_matrix)
+        errors = self._covariance_or(cov_p).std_errors(rows)
+        statistics = (effects - nulls) / np.where(errors > 0, errors, np.nan)
+        shared = {"effect": effects, "sd": errors, "df_denom": self.df_resid_inference}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=statistics, **shared)
+        return ContrastResults(statistic=statistics, distribution="norm", **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test restrictions jointly, as in statsmodels.
+
+        Restrictions that the constraints already impose take no degree of freedom. If the
+        constraints settle all of them, or contradict one, the result is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
+        >>> round(res.wald_test("educ = 0, exper = 0").statistic, 2)
+        74.56
+        """
+        rows, effects, nulls = self._restrictions(r_matrix)
+        gaps = effects - nulls
+        if invcov is not None:
+            statistic, rank = float(gaps @ np.asarray(invcov) @ gaps), len(gaps)
+        else:
+            form = joint_test(self._covariance_or(cov_p), rows, gaps, self._solution.params)
+            statistic, rank = form.statistic, form.rank
+            if form.contradicted or not rank:
+                verdict = "contradict part of" if form.contradicted else "already settle"
+                warn(
+                    f"The binding constraints {verdict} this hypothesis, so it has no Wald test. "
+                    "Test it on a fit without them, or with chibarsq()."
+                )
+            elif rank < len(gaps):
+                warn(f"Only {rank} of the {len(gaps)} restrictions are left to test.")
+        rank = rank if df_constraints is None else df_constraints
+        value: Any = statistic if scalar in (True, None) else np.array([[statistic]])
+        if self.use_t if use_f is None else use_f:
+            df = self.df_resid_inference
+            return ContrastResults(F=value / (rank or np.nan), df_denom=df, df_num=rank)
+        return _chi_squared(value, rank)
+
+    def lagrangean_test(self, constraints: Any = None) -> ContrastResults:
+        """Test that the equalities' multipliers are all zero: Rao's score test.
+
+        Parameters
+        ----------
+        constraints : str or list of str, optional
+            Labels from `lagrangeans`. By default all your equalities, or the fixed
+            parameters if there are no others.
+
+        Returns
+        -------
+        ContrastResults
+            With `statistic`, `pvalue` and `df`; robust under a robust `cov_type`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda x: -(x[0] - 2) ** 2 / 2, [0.0], constraints="par0 == 0")
+        >>> round(res.lagrangean_test().statistic, 6)
+        4.0
+        """
+        labels, kinds = self._facts["labels"], np.array(self._facts["kinds"], dtype=str)
+        is_equality = np.isin(
+            kinds, ["linear equality", "nonlinear equality", "definition", "fixed"]
+        )
+        users = is_equality & ~np.array(self._facts["own"], dtype=bool)
+        tested = users & (kinds != "fixed") if (users & (kinds != "fixed")).any() else users
+        if constraints is not None:
+            chosen = [constraints] if isinstance(constraints, str) else list(constraints)
+            equalities = [label for label, flag in zip(labels, is_equality, strict=True) if flag]
+            for label in set(chosen) - set(equalities):
+                raise InputError(f"{label!r} is not an equality. {suggestion(label, equalities)}")
+            tested = np.isin(labels, chosen)
+        if not tested.any():
+            raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
+        if (self._solution.active & ~is_equality).any():
+            warn("An inequality binds too, so the chi-squared p-value is only approximate.")
+        values, cov = self._multiplier_moments()
+        tested = tested & ~np.isnan(values)
+        form = quadratic_form(values[tested], cov[np.ix_(tested, tested)])
+        if np.isnan(form.statistic):
+            warn(
+                "The multipliers have no usable covariance: the equalities only identify the "
+                "model, or the information is indefinite at the estimates (try cov_type='opg')."
+            )
+        return _chi_squared(form.statistic, form.rank)
+
+
+def _chi_squared(statistic: Any, df: int) -> ContrastResults:
+    result = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+    result.df, result.pvalue = df, float(result.pvalue)
+    return result

@@ -1,0 +1,1 @@
+"""Covariances, tests, limits, profiles and resampling, on arrays. Private: import from cmlstats."""

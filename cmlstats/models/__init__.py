@@ -1,0 +1,1 @@
+"""Ready models and adapters for statsmodels' own. Private: import from cmlstats."""

@@ -1,0 +1,110 @@
+"""Quantities derived from a fit, with their delta-method uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cmlstats._types import Array
+from cmlstats.base._estimates import Estimates
+from cmlstats.report._summary import estimates_table, facts_table
+from cmlstats.report._tables import Reported, Summary
+
+_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+class Prediction:
+    """Predictions and their standard errors, as `get_prediction` returns them.
+
+    Attributes
+    ----------
+    predicted, se : ndarray
+        Also under statsmodels' older names, `predicted_mean` and `se_mean`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
+    >>> res.get_prediction({"educ": [12]}).conf_int().round(2)
+    array([[1.05, 1.19]])
+    """
+
+    def __init__(
+        self, results: Estimates, values: Array, errors: Array, index: Any, is_probability: bool
+    ) -> None:
+        self.predicted = self.predicted_mean = values
+        self.se = self.se_mean = errors
+        self._results, self._index, self._is_probability = results, index, is_probability
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Limits for the predicted quantity; a probability's are made on the probit scale."""
+        half = self._results._critical(alpha) * self.se[:, None] * [-1.0, 1.0]
+        values = self.predicted[:, None]
+        if not self._is_probability:
+            return values + half
+        with np.errstate(all="ignore"):
+            index = special.ndtri(values)
+            limits = special.ndtr(index + half * np.sqrt(2 * np.pi) * np.exp(index**2 / 2))
+        return np.where(np.isinf(index), values, limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`predicted`, `se`, `ci_lower` and `ci_upper`, a row a prediction."""
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        return pd.DataFrame(table, self._index, ["predicted", "se", "ci_lower", "ci_upper"])
+
+
+class MarginalEffects(Reported):
+    """Marginal effects, as `get_margeff` returns them.
+
+    Attributes
+    ----------
+    margeff, margeff_se, margeff_cov, tvalues, pvalues : ndarray
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
+    >>> res.get_margeff().margeff.round(4)
+    array([0.1086])
+    """
+
+    def __init__(
+        self,
+        results: Estimates,
+        values: Array,
+        cov: Array,
+        names: Sequence[Any],
+        method: str,
+        facts: Sequence[tuple[str, str]],
+    ) -> None:
+        self.margeff, self.margeff_cov, self.margeff_se = values, cov, np.sqrt(cov.diagonal())
+        self.tvalues = values / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
+        self.pvalues = results._two_sided(self.tvalues)
+        self._results, self._names, self._method, self._facts = results, names, method, facts
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Wald limits."""
+        half = self._results._critical(alpha) * self.margeff_se
+        return np.column_stack([self.margeff - half, self.margeff + half])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects with their errors, tests and limits, a row a variable."""
+        columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        names = [_HEADINGS[self._method], "Std. Err.", "z", "Pr(>|z|)"]
+        names += ["Conf. Int. Low", "Conf. Int. Hi."]
+        return pd.DataFrame(np.column_stack(columns), self._names, names)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The same, as a printed table."""
+        results: Any = self._results
+        left = [("Dep. Variable:", str(results.model.endog_names)), ("Method:", self._method)]
+        statistic, heading = "t" if results.use_t else "z", _HEADINGS[self._method]
+        tables = [
+            facts_table(left, self._facts, f"{results._title()} Marginal Effects"),
+            estimates_table(self.summary_frame(alpha), alpha, statistic, heading=heading),
+        ]
+        return Summary(tables, results._cautions())

@@ -1,0 +1,66 @@
+"""Find regressors that the data, and the equalities, cannot tell apart."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmlstats._errors import DataError
+from cmlstats._types import Array
+from cmlstats.problem._linalg import row_norms
+from cmlstats.problem._problem import Problem
+from cmlstats.report._summary import listing
+
+SAMPLE = 20_000
+
+
+def sample_rows(n_rows: int) -> Array | slice:
+    """A fixed, scattered sample of a large data set, or all of a small one."""
+    if n_rows <= 2 * SAMPLE:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(n_rows, SAMPLE, replace=False))
+
+
+def refuse_too_few_rows(problem: Problem) -> None:
+    constraints, weights = problem.constraints, problem.weights
+    rows = problem.nobs if weights is None or weights.all() else np.count_nonzero(weights)
+    free = constraints.space.size - int((constraints.equality & ~constraints.linear).sum())
+    if rows is not None and rows < free:
+        raise DataError(f"There are {free} free parameters but only {rows} rows to fit them to.")
+
+
+def refuse_collinear(design: Array, first: int, problem: Problem) -> None:
+    """Raise if the coefficients of `design`, from parameter `first` on, are not identified.
+
+    Equalities may identify them, as in a full set of dummies that sum to zero.
+    """
+    constraints, size = problem.constraints, design.shape[1]
+    if not size or (constraints.equality & ~constraints.linear).any():
+        return
+    equalities = constraints.matrix[constraints.equality, first : first + size]
+    for rows in (sample_rows(len(design)), slice(None)):
+        part = design[rows] if problem.weights is None else design[rows][problem.weights[rows] > 0]
+        products = part.T @ part
+        norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+        scaled = equalities / norms
+        scaled = scaled / row_norms(scaled)[:, None]
+        values, vectors = np.linalg.eigh(products / norms / norms[:, None] + scaled.T @ scaled)
+        if values[0] > 1e-13 * size:
+            return
+    names = problem.names[first : first + size]
+    raise DataError(_in_words(vectors[:, values <= 1e-13 * size], names, part))
+
+
+def _in_words(null: Array, names: Sequence[str], design: Array) -> str:
+    involved = np.flatnonzero(np.abs(null).max(axis=1) > 1e-4)
+    remedy = "Drop one, or fix or constrain its coefficient."
+    for j in involved:
+        if not design[:, j].any():
+            return f"Column {names[j]!r} is zero in every row. Drop it, or fix its coefficient."
+    constant = [j for j in involved if (design[:, j] == design[0, j]).all()]
+    if len(constant) > 1:
+        repeated, original = names[constant[-1]], names[constant[0]]
+        return f"Column {repeated!r} is constant, so it is collinear with {original!r}. {remedy}"
+    columns = listing([repr(names[j]) for j in involved], 10)
+    return f"The columns {columns} are collinear: one is a combination of the others. {remedy}"

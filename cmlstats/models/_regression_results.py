@@ -1,0 +1,247 @@
+"""Predictions, marginal effects and measures of fit for the normal regressions."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cmlstats._errors import InputError, choose, describe
+from cmlstats._types import Array
+from cmlstats.base._frames import as_frame, column
+from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.inference._delta import delta_jacobian
+from cmlstats.models._derived import MarginalEffects, Prediction
+from cmlstats.models._margins import Sample, effects, representative
+from cmlstats.problem._constraints import violations
+from cmlstats.problem._problem import product
+from cmlstats.report._summary import fixed
+
+
+class RegressionResults(ConstrainedLikelihoodResults):
+    """Results of :class:`Linear`, :class:`Tobit` and :class:`Truncated`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.Tobit.from_formula("hours ~ educ + kidslt6", cml.datasets.mroz()).fit()
+    >>> res.prsquared > 0
+    True
+    """
+
+    def _new_rows(self, exog: Any, transform: bool, given: dict[str, Any]) -> tuple[Any, Any]:
+        """The regressors and limits of new rows, and their index."""
+        matrix, index = self._transform_predict_exog(exog, transform)
+        source = self.model._source
+        if exog is not None and transform and source is not None:
+            frame = as_frame(
+                exog.to_frame().T.infer_objects() if isinstance(exog, pd.Series) else exog
+            )
+            if (
+                "scale" in source.designs
+                and given["scale"] is None
+                and self.model.scale is not None
+            ):
+                given["scale"] = source.designs["scale"].apply(frame)
+            for side in ("left", "right"):
+                name = source.named_columns.get(side) if given[side] is None else given[side]
+                given[side] = column(frame, name, side) if isinstance(name, str) else given[side]
+        index = self.model.data.row_labels if exog is None else index
+        return self.model._setting(matrix, **given), index
+
+    def predict(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        which: str = "mean",
+        *,
+        scale: Any = None,
+        left: Any = None,
+        right: Any = None,
+    ) -> Any:
+        """Predict for new data or the fitted rows; see :meth:`Tobit.predict` for `which`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Tobit.from_formula("hours ~ educ + kidslt6", cml.datasets.mroz()).fit()
+        >>> res.predict({"educ": 12, "kidslt6": 0}, which="probability").round(2).tolist()
+        [0.64]
+        """
+        given = {"scale": scale, "left": left, "right": right}
+        setting, index = self._new_rows(exog, transform, given)
+        values = self.model._expectation(self._solution.params, which, *setting)[0]
+        return values if index is None else pd.Series(values, index=index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        transform: bool = True,
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        *,
+        scale: Any = None,
+        left: Any = None,
+        right: Any = None,
+    ) -> Prediction:
+        """Predictions with delta-method standard errors and confidence limits.
+
+        Parameters
+        ----------
+        exog, which, transform, scale, left, right
+            As in :meth:`predict`.
+        row_labels : array_like, optional
+            In place of the data's index.
+        average : bool
+            Give the average prediction, weighted by `agg_weights` or, for the fitted rows,
+            by the model's weights.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Tobit.from_formula("hours ~ educ + kidslt6", cml.datasets.mroz()).fit()
+        >>> list(res.get_prediction({"educ": 12, "kidslt6": 0}).summary_frame())
+        ['predicted', 'se', 'ci_lower', 'ci_upper']
+        """
+        if agg_weights is not None and not average:
+            raise InputError("agg_weights has no effect without average=True.")
+        model, params = self.model, self._solution.params
+        setting, index = self._new_rows(
+            exog, transform, {"scale": scale, "left": left, "right": right}
+        )
+        values, by_mean, by_log_sigma = model._expectation(params, which, *setting)
+        x, z = setting[:2]
+        columns = [x * by_mean[:, None], by_log_sigma / params[x.shape[1]]]
+        jacobian = np.column_stack(columns if z is None else [*columns, z * by_log_sigma[:, None]])
+        if average:
+            own = product(model.freq_weights, model.weights) if exog is None else None
+            weights = own if agg_weights is None else agg_weights
+            values, jacobian = (np.average(a, 0, weights)[None] for a in (values, jacobian))
+            index = None
+        index = index if row_labels is None else row_labels
+        errors = self._covariance.std_errors(jacobian)
+        return Prediction(self, values, errors, index, which.lower().startswith("prob"))
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, float] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        which: str = "mean",
+    ) -> MarginalEffects:
+        """Marginal effects of the design's columns, with delta-method standard errors.
+
+        As in statsmodels, each column counts as a variable of its own, so ``exper`` and
+        ``expersq`` get an effect each. A column that is in the scale too acts through both.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effects over the (weighted) sample, or take them at one point.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives, elasticities or semi-elasticities.
+        atexog : dict, optional
+            Values at which to hold some columns, by name or position.
+        dummy, count : bool
+            For 0/1 columns, the change from 0 to 1; for whole numbers, half the change from
+            one less to one more.
+        which : str
+            The prediction that is affected: see :meth:`Tobit.predict`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Tobit.from_formula(
+        ...     "hours ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6",
+        ...     cml.datasets.mroz(),
+        ... ).fit()
+        >>> round(float(res.get_margeff().summary_frame().loc["educ", "dy/dx"]), 2)
+        47.47
+        """
+        self._require_data()
+        at = choose("at", at, ("overall", "mean", "median", "zero"))
+        method = choose("method", method, ("dydx", "eyex", "dyex", "eydx"))
+        if (dummy or count) and method.endswith("ex"):
+            raise InputError(
+                describe("method", "must be dydx or eydx for discrete changes", method)
+            )
+        sample = Sample.of(self.model)
+        discrete = sample.discrete_columns(dummy, count)
+        sample = representative(sample, at, atexog or {})
+
+        def function(params: Array) -> Array:
+            return effects(self.model, params, sample, which, method, discrete)
+
+        params = self._solution.params
+        values, jacobian = function(params), delta_jacobian(function, params, self._covariance)
+        facts = [("Effect on:", which), ("At:", at)]
+        cov = self._covariance.of(jacobian)
+        return MarginalEffects(self, values, cov, sample.varying, method, facts)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The mean of the response as it is observed."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """The response, held within its limits, less `fittedvalues`."""
+        fitted, model = self.fittedvalues, self.model
+        return np.clip(model.endog, model.left, model.right) - fitted
+
+    def _null_fit(self) -> dict[str, Any]:
+        def compute() -> dict[str, Any]:
+            self._require_data()
+            model, constraints = self.model, self._local.problem.constraints
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                null = model._null_model().fit(cov_type="none")
+            # The usual test needs the null model to lie well inside the constraints.
+            point, k = np.zeros(len(self._names)), model.exog.shape[1]
+            point[k], nested = null.params[1], model.data.const_idx is not None
+            if nested:
+                point[model.data.const_idx] = null.params[0] / model.exog[0, model.data.const_idx]
+            with np.errstate(all="ignore"):
+                values = constraints.values(point)
+            users = ~np.array(self._facts["own"])
+            nested &= constraints.equality[users].all() and model.weights is None
+            nested &= bool((violations(values, constraints.equality) < 1e-10).all())
+            return {"llf": null.llf if null.converged else np.nan, "regular": bool(nested)}
+
+        return self._known("null", compute)
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with only an intercept and sigma, free of your constraints."""
+        return self._null_fit()["llf"]
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared, 1 - llf / llnull."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over the null model."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The chi-squared p-value of `llr`; NaN under inequalities or sampling weights."""
+        df = self.df_modelwc - 2
+        return float(special.chdtrc(df, self.llr)) if df and self._null_fit()["regular"] else np.nan
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        facts = [("LL-Null:", fixed(self.llnull)), ("Pseudo R-squ.:", fixed(self.prsquared, 4))]
+        if hasattr(self.model, "_counts"):
+            left, right = self.model._counts()
+            facts += [("Right-censored:", f"{right:.10g}"), ("Left-censored:", f"{left:.10g}")]
+        return facts

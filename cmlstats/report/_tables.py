@@ -1,0 +1,209 @@
+"""Tables in statsmodels' style whose text stays text in HTML, LaTeX and CSV."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-inf")
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}", '"': "''"},
+    **{"≤": r"$\le$", "≥": r"$\ge$", "−": "-", "×": r"$\times$", "·": r"$\cdot$"},
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals where they show the value, else scientific; blank for NaN."""
+    if np.isnan(value):
+        return ""
+    if value != 0 and not 10.0 ** (1 - digits) <= abs(value) < 1e6:
+        return f"{value:.{digits - 1}e}"
+    return f"{value + 0.0:.{digits}f}"
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _csv_text(text: str) -> str:
+    """Keep a spreadsheet from reading the text as a formula."""
+    risky = text.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(text)
+    return "'" + text if risky else text
+
+
+class Table(SimpleTable):
+    """Rows of text. `labels` says which columns hold labels; `header` is the first row."""
+
+    def __init__(
+        self,
+        rows: Iterable[Sequence[str]],
+        header: Sequence[str] | None = None,
+        title: str = "",
+        labels: Sequence[int] = (0,),
+    ) -> None:
+        self.cells = [list(row) for row in ([header] if header else []) + list(rows)]
+        self.has_header, self.label_columns = bool(header), tuple(labels)
+        super().__init__(self.cells, title=title)
+
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.cells, strict=True)]
+
+    @property
+    def width(self) -> int:
+        return sum(self._widths()) + 2 * (len(self.cells[0]) - 1)
+
+    def lines(self, width: int) -> list[str]:
+        """The title, and the rows under a double rule, stretched to `width`."""
+        widths = self._widths()
+        stretchy = [j for j in range(len(widths)) if j not in self.label_columns] or [0]
+        for k in range(width - self.width):
+            widths[stretchy[k % len(stretchy)]] += 1
+        lines = [
+            "  ".join(
+                cell.ljust(size) if j in self.label_columns else cell.rjust(size)
+                for j, (cell, size) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in self.cells
+        ]
+        if self.has_header:
+            lines.insert(1, "-" * width)
+        return [*([self.title.center(width).rstrip()] if self.title else []), "=" * width, *lines]
+
+    def as_text(self, **_: Any) -> str:
+        width = max(self.width, _WIDTH)
+        return "\n".join([*self.lines(width), "=" * width])
+
+    def as_html(self, **_: Any) -> str:
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+        for i, row in enumerate(self.cells):
+            cells = []
+            for j, cell in enumerate(row):
+                tag = "th" if j in self.label_columns or (self.has_header and not i) else "td"
+                side = "left" if j in self.label_columns else "right"
+                # A notebook would typeset whatever stands between two dollar signs.
+                text = html.escape(cell).replace("$", "<span>$</span>")
+                cells.append(f'<{tag} style="text-align:{side}">{text}</{tag}>')
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        sides = "".join("l" if j in self.label_columns else "r" for j in range(len(self.cells[0])))
+        rows = [" & ".join(map(latex_text, row)) + r" \\" for row in self.cells]
+        if self.has_header:
+            rows.insert(1, r"\midrule")
+        lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", *rows, r"\bottomrule"]
+        lines.append(r"\end{tabular}")
+        if self.title:
+            lines.insert(0, rf"\textbf{{{latex_text(self.title)}}}\par")
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv([[self.title]] * bool(self.title) + self.cells)
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(map(_csv_text, row) for row in rows)
+    return out.getvalue().rstrip("\n")
+
+
+def frame_table(frame: pd.DataFrame, title: str = "", corner: str = "") -> Table:
+    """A DataFrame as a table, its numbers formatted as in a summary."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        return number(value) if isinstance(value, float) else str(value)
+
+    rows = [[str(row[0]), *map(text, row[1:])] for row in frame.itertuples()]
+    return Table(rows, [corner, *map(str, frame.columns)], title)
+
+
+class Summary(summary.Summary):
+    """Tables and notes, as text, HTML, LaTeX (with the booktabs package) or CSV."""
+
+    def __init__(self, tables: Iterable[Table], notes: Iterable[str] = ()) -> None:
+        super().__init__()
+        self.tables, self.notes = list(tables), list(notes)
+        self.extra_txt = "\n".join(self.notes) or None
+
+    def add_extra_txt(self, etext: Iterable[str]) -> None:
+        self.notes += list(etext)
+        self.extra_txt = "\n".join(self.notes)
+
+    def _printed(self) -> list[Table]:
+        return self.tables
+
+    def as_text(self) -> str:
+        width = max(_WIDTH, *(table.width for table in self._printed()))
+        lines: list[str] = []
+        for table in self._printed():
+            lines += ["=" * width, ""] * bool(lines and table.title) + table.lines(width)
+        notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self.notes]
+        return "\n".join([*lines, "=" * width, *notes])
+
+    def as_html(self) -> str:
+        notes = [f"<p>{html.escape(n).replace('$', '<span>$</span>')}</p>" for n in self.notes]
+        return "\n".join([*(table.as_html() for table in self._printed()), *notes])
+
+    def as_latex(self, label: str = "") -> str:
+        parts = [table.as_latex_tabular() for table in self._printed()]
+        parts += [rf"\noindent {latex_text(note)}\par" for note in self.notes]
+        return "\n".join(parts + [rf"\label{{{label}}}"] * bool(label))
+
+    def as_csv(self) -> str:
+        notes = [_csv([note] for note in self.notes)] * bool(self.notes)
+        return "\n".join([*(table.as_csv() for table in self._printed()), *notes])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class FrameSummary(Summary, summary2.Summary):
+    """The same report in `summary2`'s form: `tables` holds DataFrames."""
+
+    def __init__(self, printed: Summary, frames: Iterable[pd.DataFrame]) -> None:
+        super().__init__(printed.tables, printed.notes)
+        self._tables, self.tables = self.tables, list(frames)
+
+    def _printed(self) -> list[Table]:
+        return self._tables
+
+    def add_title(self, title: str = "", results: Any = None) -> None:
+        self._tables[0].title = title
+
+    def add_text(self, string: str) -> None:
+        self.add_extra_txt([string])
+
+    def add_df(self, df: pd.DataFrame, **_: Any) -> None:
+        self.tables.append(df)
+        self._tables.append(frame_table(df))
+
+
+class Reported:
+    """Prints, and shows in a notebook, as its `summary()`."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
