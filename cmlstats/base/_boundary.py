@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from cmlstats.base._wald_tests import WaldTests
+from cmlstats.base._resampling import Resampling
 
 
-class BoundaryInference(WaldTests):
+class BoundaryInference(Resampling):
     pass

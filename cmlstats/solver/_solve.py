@@ -212,7 +212,10 @@ def _solution(objective: Objective, run: Run, outcome: _Outcome) -> Solution:
     params = point.params.copy()
     for row in np.flatnonzero(active & (constraints.bounded >= 0)):  # 1e-17 is the bound itself
         j, limit = constraints.bounded[row], constraints.limit(row)
-        if abs(params[j] - limit) <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical:
+        if (
+            abs(params[j] - limit)
+            <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical
+        ):
             params[j], slack[row] = limit, 0.0
     exact_gradient = _finite(point.full_gradient)
     exact_hessian = _finite(point.full_hessian)
