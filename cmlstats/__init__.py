@@ -17,17 +17,25 @@ from cmlstats._errors import (
 )
 from cmlstats._version import __version__
 from cmlstats.base import _storage
+from cmlstats.base._boundary import goric_table
+from cmlstats.base._derivatives import check_derivatives, numeric_gradient, numeric_hessian
 from cmlstats.base._fitting import FitInterrupted
 from cmlstats.base._maximize import FunctionModel as _FunctionModel
 from cmlstats.base._maximize import maximize
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._model import rebuild_model as _rebuild_model
 from cmlstats.base._results import ConstrainedLikelihoodResults, load
+from cmlstats.inference._chibar import ChiBarSquared, chibar_weights
 from cmlstats.models._derived import MarginalEffects, Prediction
+from cmlstats.models._nonlinear import NonlinearLS, NonlinearResults
 from cmlstats.models._regression import Linear, Tobit, Truncated
 from cmlstats.models._regression_results import RegressionResults
 from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.problem._parameters import Parameters
+from cmlstats.report._derivative_check import DerivativeCheck
+from cmlstats.report._profiles import Profile
+from cmlstats.report._searches import Diagnosis, Multistart
+from cmlstats.report._tests import ChiBarTest
 from cmlstats.solver._options import SolverOptions, Switch
 from cmlstats.solver._run import Iteration
 from cmlstats.solver._solution import KKT
@@ -35,10 +43,14 @@ from cmlstats.solver._status import Status
 
 __all__ = [
     "KKT",
+    "ChiBarSquared",
+    "ChiBarTest",
     "ConstrainedLikelihoodModel",
     "ConstrainedLikelihoodResults",
     "ConstraintError",
     "DataError",
+    "DerivativeCheck",
+    "Diagnosis",
     "FitInterrupted",
     "InfeasibleError",
     "InferenceWarning",
@@ -46,9 +58,13 @@ __all__ = [
     "Iteration",
     "Linear",
     "MarginalEffects",
+    "Multistart",
+    "NonlinearLS",
+    "NonlinearResults",
     "Parameters",
     "ParseError",
     "Prediction",
+    "Profile",
     "RegressionResults",
     "ShapeError",
     "SolverOptions",
@@ -59,11 +75,16 @@ __all__ = [
     "Truncated",
     "WeightsError",
     "__version__",
+    "check_derivatives",
+    "chibar_weights",
     "datasets",
     "decreasing",
+    "goric_table",
     "increasing",
     "load",
     "maximize",
+    "numeric_gradient",
+    "numeric_hessian",
     "positive_definite",
     "simplex",
 ]

@@ -206,14 +206,18 @@ def fit(
     model._check_problem(problem)
     with threaded_map(n_jobs) as mapper:
 
-        def once(start: Array, metric: Array | None = None, problem: Problem = problem) -> Solution:
+        def once(
+            start: Array,
+            metric: Array | None = None,
+            problem: Problem = problem,
+            after: Solution | None = None,
+        ) -> Solution:
             settings: Any = {"maxiter": maxiter, "callback": callback, "log": bool(disp)}
-            return solve(
-                problem, start, request.method, options, metric=metric, mapper=mapper, **settings
-            )
+            settings.update(metric=metric, mapper=mapper, after=after)
+            return solve(problem, start, request.method, options, **settings)
 
         try:
-            if start_params is None:
+            if start_params is None or model._searches_from_any_start:
                 solution = model._search(problem, request.start, once)
             else:
                 solution = once(request.start)

@@ -91,6 +91,7 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
     _likelihood: Likelihood | None = None
     _row_arguments: ClassVar[tuple[str, ...]] = ()  # may be column names, like the weights
     _formula_arguments: ClassVar[tuple[str, ...]] = ()  # may be one-sided formulas
+    _searches_from_any_start = False  # whether `_search` also serves the user's own start
     _independent_rows = True  # false where a term depends on earlier rows
 
     _source: _formula.Source | None = None
@@ -273,6 +274,8 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
     def _attach(self, source: _formula.Source) -> None:
         """Leave the formula where statsmodels and its companions look for it."""
         self._source = source
+        if not source.formulas:
+            return
         self.formula = self.data.formula = source.formulas[_formula.MAIN]
         self.data.frame = source.frame
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import ShapeError, choose, describe
-from cmlstats.base._boundary import BoundaryInference
+from cmlstats.base._checks import Checks
 from cmlstats.report._summary import (
     constraints_table,
     estimates_table,
@@ -23,7 +23,7 @@ _LIMITS = ("wald", "inverse-wald", "profile")
 _CLOSE = 2.0  # standard errors
 
 
-class Reports(BoundaryInference):
+class Reports(Checks):
     def _title(self) -> str:
         name = type(self.model).__name__
         return self._known("title", lambda: "maximize" if name == "FunctionModel" else name)

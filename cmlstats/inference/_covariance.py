@@ -131,13 +131,22 @@ class Local:
             reduced[np.linalg.norm(reduced, axis=1) <= 1e-8 * whole] = 0.0
         return reduced
 
+    def _free_tangent(self, binding: Array) -> Array:
+        rows, scale = self.solution.jacobian[binding], self.solution.scale
+        if not len(rows) or not np.isfinite(rows).all():
+            return np.diag(scale)
+        basis = split_space(self.reduced_rows(rows), 1e-8)[1]
+        basis[np.abs(basis).max(axis=1, initial=0.0) < 1e-14] = 0.0  # a bound holds exactly
+        return scale[:, None] * basis
+
+    @cached_property
+    def face(self) -> Array:
+        """A scaled basis, in free coordinates, of the moves that keep every active constraint."""
+        return self._free_tangent(self.solution.active)
+
     def tangent(self, binding: Array) -> Array:
         """A scaled basis of the moves that keep the linear equalities and the `binding` rows."""
-        basis = self.problem.constraints.space.basis * self.solution.scale
-        rows = self.solution.jacobian[binding]
-        if not len(rows) or not np.isfinite(rows).all():
-            return basis
-        return basis @ split_space(self.reduced_rows(rows), 1e-8)[1]
+        return self.problem.constraints.space.basis @ self._free_tangent(binding)
 
     def bread(self, binding: Array, information: Array | None = None) -> Covariance:
         """Omega = Z (Z'WZ)^-1 Z', with the solution's W unless another is given."""

@@ -74,6 +74,10 @@ class Likelihood:
         """Expected information, weighted, if the model knows it."""
         return None
 
+    def unidentified(self, params: Array) -> list[int]:
+        """Parameters that the model knows to lose their meaning at this point."""
+        return []
+
     def weighted(self, weights: Array) -> Likelihood:
         """This likelihood with `weights` in place of its own."""
         clone = copy.copy(self)

@@ -14,7 +14,7 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.solver._options import SQP_METHODS, SolverOptions
-from cmlstats.solver._solution import Record
+from cmlstats.solver._solution import Record, Solution
 from cmlstats.solver._status import Status
 
 _SET_AT_START = ("reject", "rng", "diff_method", "diff_step", "outer", "probe_equalities")
@@ -86,6 +86,14 @@ class Run:
         if self._rng is None:
             self._rng = np.random.default_rng(self.options.rng)
         return self._rng
+
+    def resume(self, earlier: Solution, objective: Objective) -> None:
+        """Take over the counts of an earlier stage, and its stop if it was stopped."""
+        self.history, self.n_iter = list(earlier.history), earlier.n_iter
+        objective.n_values, objective.n_gradients = earlier.n_values, earlier.n_gradients
+        self._stopped = earlier.status is Status.STOPPED
+        if earlier.status is Status.MAX_TIME:
+            self._began = -np.inf
 
     def limit(self, objective: Objective) -> Status | None:
         """The limit that has been reached, if any."""

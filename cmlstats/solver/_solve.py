@@ -58,10 +58,12 @@ def solve(
     callback: Callable[[Array], Any] | None = None,
     log: bool = False,
     mapper: Mapper = map,
+    after: Solution | None = None,
 ) -> Solution:
     """Maximise the problem's likelihood from `start`, which need not be feasible.
 
     `metric` is the information near a warm start; an infeasible start is projected in it.
+    `after` is an earlier stage of the same fit, whose history and limits carry on.
     Raises InfeasibleError or StartError; any other failure is the solution's status.
     """
     run = Run(options, maxiter, callback, log)
@@ -69,6 +71,10 @@ def solve(
         objective = Objective(
             problem, options.diff_method, options.diff_step, mapper, options.reject
         )
+        if after is not None:
+            run.resume(after, objective)
+            if after.converged or method == "auto":
+                method = "newton"
         try:
             if any(row.defines is not None for row in problem.constraints):
                 start = search_without_definitions(objective, run, start, method, _search)

@@ -1,0 +1,80 @@
+"""Hypotheses as sets of constraints: which rows are the same, and what cone they make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.inference._chibar import root_of
+from cmlstats.inference._covariance import Covariance, Local
+from cmlstats.problem._constraints import ConstraintSet
+from cmlstats.problem._linalg import row_norms, solve_qp, split_space
+
+
+def signatures(
+    constraints: ConstraintSet, local: Local, columns: Sequence[int] | None = None
+) -> Array:
+    """A unit vector for each row, equal up to sign for rows with the same boundary.
+
+    It holds the row's value and gradient at the estimates and at a point nearby. `columns`
+    places the set's parameters among the fit's.
+    """
+    params, scale, box = local.solution.params, local.scale, local.problem.constraints
+    columns = list(range(len(params)) if columns is None else columns)
+    nearby = params + 0.01 * scale * np.cos(1.7 * np.arange(len(params)))
+    parts = []
+    for point in (params, np.clip(nearby, box.lower, box.upper)):
+        slopes = np.zeros((len(constraints), len(params)))
+        with np.errstate(all="ignore"):
+            slopes[:, columns] = constraints.jacobian(point[columns], scale[columns])
+            parts += [constraints.values(point[columns])[:, None], slopes * scale]
+    stacked = np.nan_to_num(np.hstack(parts), posinf=0.0, neginf=0.0)
+    return stacked / row_norms(stacked)[:, None]
+
+
+def restated(rows: Array, others: Array, either_way: bool = True) -> Array:
+    """Which signatures in `rows` are also in `others`."""
+    signed = np.vstack([others, -others]) if either_way else others
+    return np.array([(np.abs(signed - row).max(axis=1) < 1e-7).any() for row in rows], dtype=bool)
+
+
+def implied(rows: Array, equalities: Array) -> Array:
+    """Which signatures in `rows` are combinations of the `equalities`."""
+    return np.linalg.norm(rows @ split_space(equalities, 1e-8)[1], axis=1) < 1e-7
+
+
+def covariance_root(covariance: Covariance, rows: Array) -> Array:
+    """A root of the covariance of a hypothesis' rows."""
+    matrix = covariance.of(rows)
+    if not np.isfinite(matrix).all():
+        raise InputError(
+            "The hypothesis involves parameters that the data do not determine, so it cannot "
+            "be tested. See diagnose()."
+        )
+    return root_of(matrix)
+
+
+def within(root: Array, equality: Array) -> Array:
+    """The inequalities' root given the equalities, with as many columns as its rank."""
+    if not equality.any():
+        return root
+    rest = root[~equality] @ split_space(root[equality], 1e-8)[1]
+    rest[np.linalg.norm(rest, axis=1) <= 1e-8 * np.linalg.norm(root[~equality], axis=1)] = 0.0
+    return root_of(rest @ rest.T)
+
+
+def squared_distance(values: Array, root: Array, equality: Array) -> float:
+    """From `values` to the set where the rows hold, in the metric of their covariance."""
+    varies, size = root.any(axis=1), root.shape[1]
+    values, root, equality = values[varies], root[varies], equality[varies]
+    if equality.all():  # rows may repeat each other, which least squares does not mind
+        norms = row_norms(root)
+        move = np.linalg.lstsq(root / norms[:, None], values / norms, rcond=1e-8)[0]
+        return float(move @ move)
+    found = solve_qp(np.eye(size), np.zeros(size), root, values, equality)
+    if found is None:
+        raise InputError("The parts of the hypothesis contradict each other.")
+    return float(found[0] @ found[0])

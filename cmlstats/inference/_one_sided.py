@@ -1,0 +1,210 @@
+"""Likelihood-ratio, Wald and score tests of inequality constraints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.inference._chibar import DRAWS, Weights, cone_weights
+from cmlstats.inference._cones import (
+    covariance_root,
+    implied,
+    restated,
+    signatures,
+    squared_distance,
+    within,
+)
+from cmlstats.inference._covariance import Local, expansion
+from cmlstats.inference._unrestricted import OBSERVED, refit, unrestricted
+from cmlstats.problem._constraints import ConstraintSet
+
+_ZERO = 1e-9  # a statistic this small is the point mass at zero
+
+
+@dataclass
+class Verdict:
+    statistic: float
+    weights: Weights  # by degrees of freedom
+    shift: int  # degrees of freedom that the equalities add
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+
+def mixture(cone: Weights, shift: int, reverse: bool) -> Weights:
+    values = cone.values[::-1] if reverse else cone.values
+    return Weights(np.pad(values, (shift, 0)), cone.draws)
+
+
+class Hypothesis:
+    """A hypothesis beside a fit, and the three fits that tests of it can need.
+
+    Each constraint set lists the maintained rows first and the tested ones after them.
+    """
+
+    def __init__(self, fit: Local, tested: ConstraintSet) -> None:
+        self.fit, self.tested = fit, tested
+        constraints = fit.problem.constraints
+        ours, theirs = signatures(constraints, fit), signatures(tested, fit)
+        taken = restated(ours, theirs)
+        users = constraints.equality & ~np.array([row.own for row in constraints], dtype=bool)
+        if implied(theirs, ours[users]).all():  # the null fit, written in other words
+            taken |= users & implied(ours, theirs)
+        self.maintained = constraints.select(~taken)
+        self.restates_domain = any(row.own for row in constraints.select(taken))
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+
+    def _fitted(self, constraints: ConstraintSet, what: str, start: Array | None = None) -> Local:
+        found = refit(self.fit, constraints, start)
+        if not found.solution.converged:
+            status = found.solution.status
+            raise InputError(f"The fit {what} did not converge. {status.explanation}")
+        return found
+
+    @cached_property
+    def free(self) -> Local:
+        return self._fitted(self.maintained, "without the tested constraints")
+
+    @cached_property
+    def restricted(self) -> Local:
+        return self._fitted(self.maintained.extended(self.tested), "under the tested constraints")
+
+    @cached_property
+    def null(self) -> Local:
+        constraints = self.maintained.extended(self.tested.as_equalities())
+        return self._fitted(constraints, "with the tested constraints as equalities")
+
+    def held(self, at: Local) -> Array:
+        """The maintained rows that bind at a fit, with a caution if an inequality does."""
+        count, binding = len(self.maintained), at.solution.active[: len(self.maintained)]
+        inequalities = binding & ~self.maintained.equality
+        if at is self.__dict__.get("null"):  # those that the null itself ties are not news
+            tied = at.problem.constraints.space.row_index
+            inequalities &= np.isin(np.arange(count), tied) | ~self.maintained.linear
+        for row in self.maintained.select(inequalities):
+            self.caution(
+                f"The maintained constraint {row.label} binds, so the p-value is only "
+                "approximate. Add it to the hypothesis, or fix it."
+            )
+        return self.maintained.equality | inequalities
+
+    def caution(self, text: str) -> None:
+        self.cautions += [text] * (text not in self.cautions)
+
+    def linearised(self, at: Local, around: ConstraintSet | None = None) -> tuple[Array, Array]:
+        """The tested rows one Newton step from a fit, and the root of their covariance.
+
+        `around` gives the constraints within which derivatives are taken afresh.
+        """
+        held = self.held(at)
+        if around is not None:
+            flat, at = at.solution.flat, expansion(at.problem.constrained(around), at)
+            self._check_identified(flat, at)
+        held = np.append(held, at.problem.constraints.equality[len(held) :])
+        found = unrestricted(at, held)
+        if found.information != OBSERVED:
+            self.notes.append(
+                f"The observed information is not positive definite here, so {found.information} "
+                "information is used."
+            )
+        params = at.solution.params
+        with np.errstate(all="ignore"):
+            values, rows = self.tested.values(params), self.tested.jacobian(params, at.scale)
+        step = found.step
+        if at.kind.name == "opg":
+            step = found.covariance.matrix @ np.nan_to_num(at.solution.gradient)
+        return values + rows @ step, covariance_root(found.covariance, rows)
+
+    def _check_identified(self, flat: Array, at: Local) -> None:
+        lost = np.abs(flat / at.scale[:, None])
+        lost = (lost > 1e-4 * lost.max(axis=0, initial=0.0)).any(axis=1)
+        lost[at.problem.likelihood.unidentified(at.solution.params)] = True
+        lost &= at.problem.constraints.space.basis.any(axis=1)
+        if lost.any():
+            names = ", ".join(np.array(at.problem.names)[lost])
+            self.caution(
+                f"Under the null the data do not determine {names}, so the chi-bar-square "
+                "distribution does not hold. Fix or drop that part of the model."
+            )
+
+    def check_null(self) -> None:
+        self.held(self.null)
+        self._check_identified(self.null.solution.flat, self.null)
+
+    def from_best_fit(self, for_wald: bool = False) -> tuple[Array, Array]:
+        """`linearised` at the free fit, where the information is sure to be definite.
+
+        If the likelihood ends at the tested constraints, the restricted fit serves.
+        """
+        if not self.restates_domain:
+            try:
+                return self.linearised(self.free)
+            except InputError:
+                pass
+        if for_wald:
+            self.notes.append(
+                "The model is not fitted beyond the tested constraints: the unrestricted "
+                "estimates are one Newton step from the restricted ones."
+            )
+        inequalities = self.tested.select(~self.tested.equality)
+        return self.linearised(self.restricted, self.maintained.extended(inequalities))
+
+    def likelihood_ratio(self, larger: Local, smaller: Local) -> float:
+        if larger.solution.value < smaller.solution.value - _ZERO:  # it was a local maximum
+            start = smaller.solution.params
+            larger = self._fitted(larger.problem.constraints, "under the alternative", start)
+        self.held(larger), self.held(smaller)
+        return 2 * (larger.solution.value - smaller.solution.value) / self.fit.problem.unit
+
+
+def one_sided_test(
+    hypothesis: Hypothesis, test: str, against_free: bool, draws: int = DRAWS, rng: Any = 0
+) -> Verdict:
+    """Test the hypothesis against no restriction, or its equality version against it."""
+    tested, maintained = hypothesis.tested, hypothesis.maintained
+    equality = tested.equality
+    if not against_free:
+        hypothesis.check_null()
+    if test != "score":
+        values, root = hypothesis.from_best_fit(for_wald=test == "wald")
+    elif against_free:
+        around = maintained.extended(tested.select(~equality))
+        values, root = hypothesis.linearised(hypothesis.restricted, around)
+    else:
+        values, root = hypothesis.linearised(hypothesis.null, maintained.extended(tested))
+    if not root.any():
+        raise InputError("The fit's other constraints already settle this hypothesis.")
+    if test == "lr":
+        pair = ("free", "restricted") if against_free else ("restricted", "null")
+        statistic = hypothesis.likelihood_ratio(*(getattr(hypothesis, name) for name in pair))
+        if hypothesis.fit.kind.robust:
+            hypothesis.caution(
+                "The likelihood-ratio test assumes that the model is right, whatever the "
+                "cov_type. For a robust test use test='wald' or test='score'."
+            )
+    else:
+        statistic = squared_distance(values, root, equality)
+        if not against_free:
+            statistic = squared_distance(values, root, np.ones_like(equality)) - statistic
+    cone = within(root, equality)
+    shift = root.shape[1] - cone.shape[1] if against_free else 0
+    weights = mixture(cone_weights(cone, draws=draws, rng=rng), shift, reverse=against_free)
+    statistic = statistic if statistic > _ZERO else 0.0
+    return Verdict(statistic, weights, shift, hypothesis.notes, hypothesis.cautions)
+
+
+def goric_penalty(fit: Local) -> float:
+    """The expected number of dimensions left free by the user's inequalities."""
+    constraints = fit.problem.constraints
+    tested = constraints.select([not (row.own or row.equality) for row in constraints])
+    if not len(tested):
+        return float(fit.n_free)
+    hypothesis = Hypothesis(fit, tested)
+    hypothesis.maintained = constraints.select([row.own or row.equality for row in constraints])
+    weights = cone_weights(hypothesis.from_best_fit()[1]).values
+    return float(fit.n_free - weights[::-1] @ np.arange(len(weights)))

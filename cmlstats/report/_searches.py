@@ -1,0 +1,80 @@
+"""What a multistart and a diagnosis found."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from cmlstats.report._tables import Reported, Summary, frame_table
+from cmlstats.solver._status import Status
+
+
+class Multistart(Reported):
+    """What `multistart` returns.
+
+    Attributes
+    ----------
+    optima : DataFrame
+        A row for each distinct maximum, highest first: `llf`, and the `count` of runs
+        that ended there, the original fit among them.
+    params : DataFrame
+        The estimates at each.
+    best : ConstrainedLikelihoodResults or None
+        The results at the highest; None if no run converged.
+    failures : dict
+        How many runs ended with each other :class:`Status`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.maximize(lambda x: -(x[0] ** 2 - 1) ** 2 + x[0] / 4, [-1.0])
+    >>> search = res.multistart(10, spread=2)
+    >>> len(search.optima), search.best.llf > res.llf
+    (2, True)
+    """
+
+    def __init__(
+        self, optima: pd.DataFrame, params: pd.DataFrame, best: Any, failures: Sequence[Status]
+    ) -> None:
+        self.optima, self.params, self.best = optima, params, best
+        self.failures = dict(Counter(failures))
+
+    def summary(self) -> Summary:
+        """The distinct maxima, and the runs that failed."""
+        notes = [f"{count} run(s) failed: {status}." for status, count in self.failures.items()]
+        table = pd.concat([self.optima, self.params], axis=1)
+        return Summary([frame_table(table, "Distinct Maxima")], notes)
+
+
+class Diagnosis(Reported):
+    """What `diagnose` returns. Print it to read the findings.
+
+    Attributes
+    ----------
+    findings : dict
+        A sentence for each fault found, under ``"convergence"``, ``"derivatives"``,
+        ``"separation"``, ``"no maximum"``, ``"unidentified"`` or ``"collinear"``.
+    ok : bool
+        Whether there is none.
+    condition_numbers : Series
+        Of the scaled information matrix of the first one, two, ... free parameters. A jump
+        marks a parameter that those before it nearly reproduce.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> cml.maximize(lambda x: -x[0] ** 2, [1.0]).diagnose().ok
+    True
+    """
+
+    def __init__(self, findings: Mapping[str, str], condition_numbers: pd.Series) -> None:
+        self.findings, self.condition_numbers = dict(findings), condition_numbers
+        self.ok = not findings
+
+    def summary(self) -> Summary:
+        """The findings in words, under the condition numbers."""
+        table = frame_table(self.condition_numbers.to_frame("condition number"), "Diagnosis")
+        return Summary([table], list(self.findings.values()) or ["No fault was found."])
