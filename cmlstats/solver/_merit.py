@@ -8,6 +8,8 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.solver._subproblem import Step, Subproblem
 
+FLOOR = 0.5
+
 
 class ExactPenalty:
     """The sum of violations, each priced a little above its multiplier."""
@@ -26,6 +28,9 @@ class ExactPenalty:
             return slope
         values, rows, _, first = subproblem.linearisation
         needed = 1.2 * np.abs(step.multipliers[first:])
+        # A row that is slack now has no multiplier, but breaking it must not come free.
+        pull = np.linalg.norm(subproblem.gradient * subproblem.scale)
+        needed = np.maximum(needed, FLOOR * pull / subproblem.nonlinear_norms())
         self.prices = np.maximum(needed, (self.prices + needed) / 2)
         predicted = values[first:] + rows[first:] @ step.move
         return slope + self.charge(values[first:]) - self.charge(predicted)

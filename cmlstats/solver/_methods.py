@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+
+import numpy as np
 
 from cmlstats._errors import InputError, choose
 from cmlstats.problem._objective import Objective, Point
@@ -49,36 +51,41 @@ def check_method(method: str, options: SolverOptions) -> str:
     return method
 
 
-def strategies(
-    method: str, objective: Objective, origin: Point, maxiter: int | None
-) -> Iterator[Strategy]:
+def strategies(method: str, objective: Objective, maxiter: int | None) -> list[Strategy]:
     """The ways to climb, in order. Later ones are tried only if the earlier fail."""
     if method == "auto":
-        found = _automatic(objective, origin)
+        first, other = _by_derivatives(objective)
+        found = [_ending_in_newton(first), cautious(objective)]
+        found += [_ending_in_newton(first, 0.1), _ending_in_newton(other, 0.1)]
     elif method == "penalty-bfgs":
-        found = iter([Strategy("damped-bfgs", quadratic_penalty=True)])
+        found = [Strategy("damped-bfgs", quadratic_penalty=True)]
     else:
-        found = iter([Strategy(method)])
-    for strategy in found:
-        yield replace(strategy, maxiter=max(strategy.maxiter, maxiter or 0))
+        found = [Strategy(method)]
+    return [replace(way, maxiter=max(way.maxiter, maxiter or 0)) for way in found]
 
 
-def _automatic(objective: Objective, origin: Point) -> Iterator[Strategy]:
+def cautious(objective: Objective) -> Strategy:
+    """The first choice of method, in steps that are short against the parameters' own sizes."""
+    return _ending_in_newton(_by_derivatives(objective)[0], RADIUS)
+
+
+RADIUS = 0.5
+
+
+def _ending_in_newton(method: str, first_radius: float = np.inf) -> Strategy:
+    then = None if method == "newton" else "newton"
+    return Strategy(method, then, relative=first_radius < np.inf, first_radius=first_radius)
+
+
+def _by_derivatives(objective: Objective) -> tuple[str, str]:
+    """The method that the derivatives at hand make cheapest, and a different one."""
     likelihood, size = objective.likelihood, objective.space.size
     has_rows = (likelihood.n_terms or 0) > size
     cheap = "bhhh" if has_rows else "damped-bfgs"
     if likelihood.prefers_scoring:
-        cheap = first = "scoring"
-    elif likelihood.order == 2:
-        first = "newton"
-    elif likelihood.order == 1:
-        first = "newton" if size <= _FEW_PARAMETERS else "damped-bfgs"
-    else:
-        first = "bhhh" if has_rows else "newton" if size <= 6 else "damped-bfgs"
-
-    def strategy(method: str, **settings: float) -> Strategy:
-        return Strategy(method, None if method == "newton" else "newton", **settings)
-
-    yield strategy(first)
-    yield strategy(first, relative=True, first_radius=0.1)
-    yield strategy(cheap if first == "newton" else "newton", relative=True, first_radius=0.1)
+        return "scoring", "newton"
+    if likelihood.order == 2 or (likelihood.order == 1 and size <= _FEW_PARAMETERS):
+        return "newton", cheap
+    if likelihood.order == 1:
+        return "damped-bfgs", "newton"
+    return ("newton", cheap) if size <= 6 and not has_rows else (cheap, "newton")

@@ -14,6 +14,7 @@ from cmlstats.solver._certificate import Certificate
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._run import Run
 from cmlstats.solver._sqp import FEASIBLE, SQP, Strategy
+from cmlstats.solver._status import Status
 
 _MOST_DIRECTIONS = 4
 _INWARDS = (0.01, 0.1, 0.5, 0.9, 0.999)
@@ -29,29 +30,38 @@ class _Side(Enum):
 
 class Finding(NamedTuple):
     higher: Point | None = None
-    runs_away: bool = False
+    failure: Status | None = None
 
 
 def probe(sqp: SQP, certificate: Certificate) -> Finding:
     """Move the parameter that leads each doubtful direction, and re-maximise over the rest.
 
     A rise shows a saddle. Level ground outwards with a fall inwards shows an asymptote.
-    Otherwise the point is on a ridge or a flat top, and is a maximum.
+    Level ground under upward curvature is a plateau. Otherwise the point is on a ridge or a
+    flat top, and is a maximum.
     """
     z, typical = sqp.point.z, certificate.subproblem.typical
-    directions = list(certificate.doubtful.T[:_MOST_DIRECTIONS])
-    runs_away = False
-    for direction in directions:
+    failure = None
+    for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
+        # A parameter that has come a long way out is walked all the way back.
+        growth = abs(z[leader]) / max(abs(sqp.origin.z[leader]), 1.0)
+        way_back = tuple(1 - 10.0**-k for k in range(5, min(int(np.log10(growth + 1)), 14) + 2, 2))
         sides = []
-        for move, shares in ((-outwards, _INWARDS), (outwards, _OUTWARDS)):
+        for move, shares in ((-outwards, _INWARDS + way_back), (outwards, _OUTWARDS)):
             side = _walk(sqp, move, shares, leader, typical)
             if isinstance(side, Point):
-                return Finding(higher=side)
+                return Finding(side, Status.NOT_OPTIMAL)
             sides.append(side)
-        runs_away |= sides == [_Side.FALLS, _Side.LEVEL]
-    return Finding(runs_away=runs_away)
+        inner, outer = sides
+        if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or (
+            growth > 1e3 and inner is not _Side.LEVEL and outer is not _Side.FALLS
+        ):
+            failure = Status.NO_MAXIMUM
+        elif certificate.kkt.curvature < -1e-2 and _Side.FALLS not in sides:
+            failure = failure or Status.SINGULAR_HESSIAN
+    return Finding(failure=failure)
 
 
 def _walk(

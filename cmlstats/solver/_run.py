@@ -108,6 +108,36 @@ class Run:
             return Status.MAX_EVALUATIONS
         return None
 
+    def aside(self, monitor: Callable[[Iteration], Any], most: int) -> Run:
+        """A silent run within what is left of this one's limits."""
+        left = most if self.maxiter is None else min(most, self.maxiter - self.n_iter)
+        other = Run(replace(self.options, monitor=monitor), left)
+        other._began, other._stopped, other.report_as = self._began, self._stopped, self.report_as
+        return other
+
+    def adopt(self, other: Run, latest: Point) -> None:
+        """Count a silent run as part of this one."""
+        self.history += other.history
+        self.n_iter, self.latest = self.n_iter + other.n_iter, latest
+
+    def note(
+        self,
+        objective: Objective,
+        point: Point,
+        method: str,
+        stationarity: float = np.nan,
+        step: float = np.nan,
+    ) -> Record:
+        """Add a point to the history without counting an iteration."""
+        violation = 0.0
+        if len(point.nonlinear):
+            equality = objective.constraints.equality[objective.nonlinear_rows]
+            violation = float(violations(point.nonlinear, equality).max())
+        params = point.params if self.report_as is None else self.report_as(point.params)
+        self.history.append(Record(point.value, violation, stationarity, step, method, params))
+        self.latest = point
+        return self.history[-1]
+
     def record(
         self,
         objective: Objective,
@@ -117,13 +147,8 @@ class Run:
         step: float = np.nan,
     ) -> None:
         """Note the start (the first call) or a finished iteration."""
-        violation = 0.0
-        if len(point.nonlinear):
-            equality = objective.constraints.equality[objective.nonlinear_rows]
-            violation = float(violations(point.nonlinear, equality).max())
-        self.latest, self.n_iter = point, len(self.history)
-        params = point.params if self.report_as is None else self.report_as(point.params)
-        self.history.append(Record(point.value, violation, stationarity, step, method, params))
+        self.n_iter += bool(self.history)
+        _, violation, _, _, _, params = self.note(objective, point, method, stationarity, step)
         if self._log:
             self._print(self.history[-1])
         if not self.n_iter:

@@ -14,11 +14,11 @@ from cmlstats.problem._objective import Objective, Point
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
 from cmlstats.solver._certificate import Certificate, certify
-from cmlstats.solver._methods import OTHER_METHODS, strategies
+from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._multipliers import with_equality_multipliers
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._probe import probe
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import KKT, Solution
 from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown, Strategy
 from cmlstats.solver._start import feasible_point, first_point
@@ -39,6 +39,7 @@ class _Outcome(NamedTuple):
     status: Status
     certificate: Certificate | None
     method: str
+    suspect: bool = False  # the way here was not concave, so there may be other maxima
 
     @property
     def feasible(self) -> bool:
@@ -100,7 +101,41 @@ def _search(
         if best.status is Status.CONVERGED or run.limit(objective) is not None:
             break
     assert best is not None
+    if method == "auto" and best.status is Status.CONVERGED and best.suspect:
+        best = _second_opinion(objective, run, origin, best)
+    if best.point is not run.latest:  # the history ends at the estimates
+        run.note(objective, best.point, best.method)
     return best
+
+
+def _second_opinion(objective: Objective, run: Run, origin: Point, first: _Outcome) -> _Outcome:
+    """Climb again in short steps, since long ones over rough ground can land in a lower basin.
+
+    The climb is dropped as soon as it comes within two standard errors of the first maximum.
+    """
+    assert first.certificate is not None
+    model, free = first.certificate.subproblem, objective.space.free
+
+    def merged(iteration: Iteration) -> bool:
+        gap = (iteration.params[free] - first.point.z) / model.scale
+        close = gap @ model.hessian @ gap < 4 * objective.unit
+        return bool(close and np.abs(gap * model.scale / model.typical).max(initial=0.0) < 0.1)
+
+    quiet = run.aside(merged, 1000)
+    if quiet.limit(objective) is not None:
+        return first
+    sqp = SQP(objective, quiet, cautious(objective), origin)
+    quiet.record(objective, origin, sqp.curvature.name)
+    if sqp.climb() is Status.STOPPED or sqp.point.value <= first.point.value:
+        return first
+    second = _climb(sqp)
+    strict = not first.certificate.doubtful.size  # a clear maximum yields only to another
+    if (strict and second.status is not Status.CONVERGED) or not _beats(
+        second, first, objective, ties=False
+    ):
+        return first
+    run.adopt(quiet, second.point)
+    return second
 
 
 def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Iterator[_Outcome]:
@@ -115,7 +150,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
             yield _judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
         return
     restored = False
-    for strategy in strategies(method, objective, origin, run.maxiter):
+    for strategy in strategies(method, objective, run.maxiter):
         if not run.history:
             run.record(objective, origin, strategy.method)
         outcome = _climb(SQP(objective, run, strategy, origin))
@@ -161,18 +196,20 @@ def _judge(sqp: SQP, failure: Status) -> tuple[_Outcome, Point | None]:
         return _Outcome(sqp.point, breakdown.status, None, sqp.curvature.name), None
     status, higher = Status.CONVERGED if certificate.kkt.satisfied else failure, None
     if certificate.kkt.satisfied and certificate.doubtful.size:
-        higher, runs_away = probe(sqp, certificate)
-        if higher is not None or runs_away:
-            status = Status.NO_MAXIMUM if runs_away else Status.NOT_OPTIMAL
+        higher, verdict = probe(sqp, certificate)
+        if verdict is not None:
+            status = verdict
             certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
-    return _Outcome(sqp.point, status, certificate, sqp.curvature.name), higher
+    suspect = sqp.rough or bool(certificate.doubtful.size)
+    return _Outcome(sqp.point, status, certificate, sqp.curvature.name, suspect), higher
 
 
-def _beats(new: _Outcome, old: _Outcome, objective: Objective) -> bool:
+def _beats(new: _Outcome, old: _Outcome, objective: Objective, ties: bool = True) -> bool:
+    """Higher wins; with `ties`, so does a verified maximum that is level with a failure."""
     if new.feasible != old.feasible:
         return new.feasible
     margin = 1e-6 * objective.unit + 100 * objective.noise(old.point)
-    if new.status is Status.CONVERGED and old.status is not Status.NO_MAXIMUM:
+    if ties and new.status is Status.CONVERGED and old.status is not Status.NO_MAXIMUM:
         margin = -margin
     return new.point.value > old.point.value + margin
 

@@ -63,6 +63,8 @@ class SQP:
         self._iterations = self._since_switch = 0
         self._finishing, self._other_method = strategy.then, strategy.method
         self._elasticity = 10.0
+        self.rough = False  # whether a step was taken where the likelihood was not concave
+        self.origin = point
         self.move_to(point)
 
     def move_to(self, point: Point) -> None:
@@ -193,6 +195,7 @@ class SQP:
         if new is None or (new.z == old.z).all():
             outside = path.points and all(path(a) == -np.inf for a in path.points)
             return Status.FUNCTION_FAILED if outside else Status.LINE_SEARCH_FAILED
+        self.rough |= subproblem.indefinite
         self._iterations += 1
         self._since_switch += 1
         self.point, self.proposal = new, None

@@ -73,6 +73,8 @@ class Subproblem:
         Each coordinate's own size, or its scale where it is near zero.
     modified : bool
         Whether W had to be convexified.
+    indefinite : bool
+        Whether it curves the wrong way along the equalities.
     """
 
     def __init__(
@@ -97,14 +99,22 @@ class Subproblem:
             self._factor = None
             self.scale = self._scale_without_curvature(diagonal)
         self.rows = linearisation.rows * self.scale
+        self.indefinite = False
         if self.modified:
-            self.hessian = convexify(matrix * self.scale * self.scale[:, None], self.rows[working])
+            scaled = matrix * self.scale * self.scale[:, None]
+            self.hessian = convexify(scaled, self.rows[working])
+            along = split_space(self.rows[linearisation.equality], 1e-8)[1]
+            self.indefinite = np.linalg.eigvalsh(along.T @ scaled @ along).min(initial=0.0) < -1e-3
         self._gradient = gradient * self.scale
 
     def _scale_without_curvature(self, diagonal: Array) -> Array:
         typical = self.typical
         influence = (np.abs(self.matrix) @ typical + np.abs(self.gradient)) * typical
         influence[influence == 0] = influence.max() or self.unit
+        # A parameter that the likelihood hardly feels still matters to its constraints.
+        rows = self.linearisation.rows
+        coupled = rows[np.count_nonzero(rows, axis=1) > 1].any(axis=0)
+        influence = np.maximum(influence, 1e-3 * influence.max() * coupled)
         return np.maximum(diagonal, 1e-4 * influence / typical**2) ** -0.5
 
     def solve(
