@@ -66,7 +66,8 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
     Attributes
     ----------
     start_params : array_like, optional
-        Set it to give default start values; otherwise they are all 0.1.
+        Set it to give default start values; otherwise each is 0.1, divided by the root
+        mean square of its regressor if it has one.
     parameters : Parameters, optional
         Set it to name and start the parameters by blocks; ``parameters.unpack(params)``
         then gives them to your likelihood.
@@ -494,7 +495,13 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
             return _fitting.start_vector(self, self.start_params, use_default=False)
         if self.parameters is not None:
             return self.parameters.values
-        return np.full(len(self.exog_names), 0.1) if self.exog_names else None
+        if not self.exog_names:
+            return None
+        start = np.full(len(self.exog_names), 0.1)
+        if self.exog is not None and self.exog.shape[1] <= len(start):
+            sizes = np.sqrt(np.mean(self.exog**2, axis=0))
+            start[: len(sizes)] /= np.where(sizes > 0, sizes, 1.0)
+        return start
 
     def _check_problem(self, problem: Problem) -> None:
         """Raise if the data cannot determine the parameters under these constraints."""

@@ -139,7 +139,7 @@ class Eigenvalues(VectorFunction):
         slopes = self._rotated_slopes(params, vectors)
         # Where eigenvalues meet, the curvature is infinite; a large one holds them together.
         gaps = np.maximum(
-            np.abs(values[:, None] - values), 1e-9 * (np.abs(values).max() or typical.max())
+            np.abs(values[:, None] - values), 1e-7 * (np.abs(values).max() or typical.max())
         )
         order = np.arange(self.size)
         coupling = (weights[:, None] - weights) * np.sign(order[:, None] - order) / gaps

@@ -74,6 +74,7 @@ def _doubtful_directions(
     resolved = values > (1e-13 if objective.likelihood.order == 2 else 1e-11) * len(values)
     recent = sqp.distances[-2:] if sqp.curvature.name == "newton" else []
     quadratic = len(recent) == 2 and recent[1] < 0.02 * recent[0]
+    quadratic &= np.abs(step.move / subproblem.typical).max(initial=0.0) < 1e-4
     if (lowest > 1e-5 and quadratic) or not resolved.any():
         return lowest, along[:, ~resolved]
     z = objective.space.settle(sqp.point.z + step.move, sqp.point.z)
@@ -89,7 +90,9 @@ def _doubtful_directions(
         return lowest, along[:, ~resolved]
     ratios, vectors = np.linalg.eigh(whitened.T @ matrix @ whitened)
     unsettled = whitened @ vectors[:, np.abs(ratios - 1) > 0.2]
-    return lowest, np.column_stack([along[:, ~resolved], unsettled])
+    # Curvature that is erratic but enormous, as where two eigenvalues meet, is no cause for doubt.
+    spread = np.abs(unsettled / subproblem.typical[:, None]).max(axis=0) * objective.unit**0.5
+    return lowest, np.column_stack([along[:, ~resolved], unsettled[:, spread > 1e-2]])
 
 
 def _distance_if_stiff(subproblem: Subproblem, doubtful: Array) -> float:

@@ -30,17 +30,18 @@ class Path:
         bend: Array | None = None,
         order: int = 0,
         stay_feasible: bool = False,
+        capped: bool = False,
     ) -> None:
         self.objective, self.merit, self.origin = objective, merit, origin
         self.move, self.slope, self.noise, self.bend = move, slope, noise, bend
-        self._order, self._stay_feasible = order, stay_feasible
+        self._order, self._stay_feasible, self._capped = order, stay_feasible, capped
         self._base_charge = merit.charge(origin.nonlinear)
         self.points: dict[float, Point | None] = {}
 
     @property
     def longest(self) -> float:
         """The length at which a linear constraint, or good sense, ends the path."""
-        if self.bend is not None:
+        if self._capped:
             return 1.0
         return float(np.clip(self.objective.space.room(self.origin.z, self.move), 1.0, 1e6))
 

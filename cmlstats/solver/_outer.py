@@ -122,16 +122,17 @@ def _seed(function: _Penalised) -> np.random.RandomState:
 
 
 def _anneal(function: _Penalised, start: Array, settings: dict[str, Any]) -> Array:
-    """Annealing within a box that shrinks as the Newton step does."""
-    reach = 3 * np.abs(function.gradient(start)).max() + 1e-6
-    box = [(-reach, reach)] * len(start)
-    settings = {"maxiter": 100, "no_local_search": True, **settings}
-    return optimize.dual_annealing(function, box, x0=start, seed=_seed(function), **settings).x
+    """Annealing within ten standard errors of the centre, with SciPy's local refinement."""
+    local = {"method": "BFGS", "jac": function.gradient, "options": {"gtol": 1e-7}}
+    settings = {"maxiter": 20, "minimizer_kwargs": local, **settings}
+    box = [(-10.0, 10.0)] * len(start)
+    best = optimize.dual_annealing(function, box, x0=start, seed=_seed(function), **settings).x
+    return optimize.minimize(function, best, **local).x
 
 
 def _hop(function: _Penalised, start: Array, settings: dict[str, Any]) -> Array:
     local = {"method": "BFGS", "jac": function.gradient, "options": {"gtol": 1e-7}}
-    settings = {"niter": 5, "stepsize": 3.0, "minimizer_kwargs": local, **settings}
+    settings = {"niter": 3, "stepsize": 3.0, "minimizer_kwargs": local, **settings}
     return optimize.basinhopping(function, start, seed=_seed(function), **settings).x
 
 

@@ -60,7 +60,7 @@ class SQP:
         self.curvature = CURVATURES[strategy.method](objective)
         self._equality = objective.constraints.equality[objective.nonlinear_rows]
         self._merit = ExactPenalty(self._equality)
-        self._iterations = self._since_switch = 0
+        self._iterations = self._since_switch = self._random_searches = 0
         self._finishing, self._other_method = strategy.then, strategy.method
         self._elasticity = 10.0
         self.rough = False  # whether a step was taken where the likelihood was not concave
@@ -188,7 +188,8 @@ class SQP:
         path = self._path(subproblem, step, distance)
         taken = search(path, options.line_search) if path.slope > -path.noise else None
         new = None if taken is None else path.point(taken)
-        if new is None and distance > LOCAL:
+        if new is None and distance > LOCAL and self._random_searches < 3:
+            self._random_searches += 1
             spread = options.random_radius * np.sqrt(subproblem.unit) * subproblem.scale
             spread = np.minimum(spread, subproblem.typical)
             new = random_search(path, spread, options.random_tries, self.run.rng)
@@ -261,6 +262,7 @@ class SQP:
             bend=bend,
             order=2 if self.curvature.name == "newton" else 1,
             stay_feasible=options.feasible,
+            capped=options.trust_radius is not None or step.elastic,
         )
 
     def _correction(self, subproblem: Subproblem, step: Step) -> Array | None:

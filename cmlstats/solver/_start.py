@@ -148,7 +148,8 @@ def feasible_point(constraints: ConstraintSet, starts: list[Array]) -> Array:
             return z
         blocking.append(misses)
     members = min(blocking, key=np.sum)
-    involved = np.abs(constraints.jacobian(constraints.space.params(z))[members]).sum(axis=0) > 0
+    anywhere = constraints.space.params(z) + np.cos(np.arange(constraints.size))
+    involved = (constraints.jacobian(anywhere)[members] != 0).any(axis=0)
     members |= constraints.equality & constraints.matrix[:, involved].any(axis=1)
     raise conflict_error(
         constraints, members, "No point was found that satisfies these constraints together"
