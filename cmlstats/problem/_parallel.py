@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import os
+import pickle
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +18,8 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats.problem._differences import Mapper
+
+_opened = threading.local()
 
 
 def worker_count(n_jobs: int) -> int:
@@ -45,16 +53,69 @@ def threaded_map(n_jobs: int) -> Iterator[Mapper]:
         yield mapper
 
 
-def process_map(function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int) -> Iterator[Any]:
-    """Results in order, from joblib's active backend; its processes get one BLAS thread each."""
-    if worker_count(n_jobs) == 1 and n_jobs == 1:
-        return map(function, items)
-    from joblib import Parallel, delayed
+def active_workers(n_jobs: int | None) -> int:
+    """The workers of joblib's active backend; None leaves the number to `parallel_config`."""
+    if n_jobs is not None and worker_count(n_jobs) == n_jobs == 1:
+        return 1
+    import joblib
+
+    if n_jobs is None:
+        backend, configured = joblib.parallel.get_active_backend()
+        n_jobs = backend.default_n_jobs if configured is None else configured
+    return int(joblib.effective_n_jobs(n_jobs))
+
+
+def process_map(
+    function: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
+) -> Iterator[Any]:
+    """Results in order, from joblib's active backend. Items are drawn as workers fall free."""
+    workers = active_workers(n_jobs)
+    if workers == 1:
+        yield from map(function, items)
+        return
+    from joblib import Parallel, delayed, parallel
 
     jobs = (delayed(function)(item) for item in items)
-    try:
-        return iter(Parallel(n_jobs, return_as="generator")(jobs))
-    except ValueError as error:
-        if "return_as" not in str(error):
-            raise
-        return iter(Parallel(n_jobs)(jobs))  # a backend that cannot stream its results
+    if parallel.get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs, return_as="generator", batch_size=1)(jobs)
+        return
+    with Parallel(n_jobs, batch_size=1) as pool:
+        while some := list(islice(jobs, 2 * workers)):
+            yield from pool(some)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()  # it searches the loaded libraries, which takes milliseconds
+
+
+class Parcel:
+    """An object for many tasks: pickled once, and unpickled once in each worker thread.
+
+    A model is thus rebuilt, and its JAX code compiled, once a worker, and no two threads
+    share one. The bytes are an array because joblib maps large arrays into its processes.
+    """
+
+    def __init__(self, item: Any) -> None:
+        import cloudpickle
+
+        try:
+            self._content = np.frombuffer(cloudpickle.dumps(item), dtype=np.uint8)
+        except (pickle.PicklingError, TypeError) as error:
+            raise InputError(
+                f"The model cannot be sent to other processes ({error}). Use n_jobs=1."
+            ) from error
+        self._token = os.urandom(16)
+
+    def open(self) -> Any:
+        if getattr(_opened, "token", None) != self._token:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # a model's constructor warned when it first ran
+                _opened.item, _opened.token = pickle.loads(self._content.data), self._token
+        return _opened.item

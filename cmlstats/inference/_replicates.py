@@ -1,0 +1,100 @@
+"""One replicate: the problem under random frequencies, solved from the estimates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._errors import InfeasibleError, StartError
+from cmlstats._types import Array
+from cmlstats.inference._covariance import Local
+from cmlstats.inference._sandwich import CovarianceKind
+from cmlstats.inference._schemes import Scheme
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._solve import solve
+from cmlstats.solver._status import Status
+
+
+class Replicate(NamedTuple):
+    """A failed replicate has NaN throughout; another, for what its data do not determine."""
+
+    number: int  # from 1
+    status: Status
+    binding: int  # inequalities that hold with equality
+    llf: float
+    params: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """Gives the replicate of any number, the same in whichever process it is asked."""
+
+    problem: Problem
+    start: Array
+    options: SolverOptions
+    scheme: Scheme
+    seed: int
+
+    @classmethod
+    def of(cls, local: Local, scheme: Scheme, seed: int) -> Refit:
+        options = SolverOptions(tol=local.options.tol, reject=local.options.reject)
+        return cls(local.problem, local.solution.params, options, scheme, seed)
+
+    def resampled(self, number: int) -> Problem:
+        return self.problem.reweighted(self.scheme.draw(self.seed, number))
+
+    def __call__(self, number: int) -> Replicate:
+        problem = self.resampled(number)
+        if not np.any(problem.weights):
+            return self._failed(number, Status.BAD_WEIGHTS)
+        try:
+            solution = solve(problem, self.start, options=self.options)
+        except StartError:
+            return self._failed(number, Status.BAD_START)
+        except InfeasibleError:
+            return self._failed(number, Status.INFEASIBLE)
+        if not solution.converged:
+            return self._failed(number, solution.status)
+        params = solution.params
+        if solution.flat.size:  # these stayed at the start, which would pass for precision
+            bread = Local(problem, solution, CovarianceKind(), self.options).bread(solution.active)
+            each = np.eye(len(params))
+            params = np.where(bread.unidentified(each) & ~bread.pinned(each), np.nan, params)
+        binding = np.count_nonzero(solution.active & ~problem.constraints.equality)
+        return Replicate(number, Status.CONVERGED, int(binding), solution.value, params)
+
+    def _failed(self, number: int, status: Status) -> Replicate:
+        return Replicate(number, status, 0, np.nan, np.full(len(self.start), np.nan))
+
+
+class Sample(NamedTuple):
+    """The replicates of a run: those that converged, and a count of the others."""
+
+    numbers: Array
+    params: Array
+    binding: Array
+    failures: dict[Status, int]
+
+    @classmethod
+    def of(cls, replicates: Sequence[Replicate]) -> Sample:
+        good = [each for each in replicates if each.status is Status.CONVERGED]
+        failed = Counter(each.status for each in replicates if each.status is not Status.CONVERGED)
+        return cls(
+            np.array([each.number for each in good], dtype=int),
+            np.array([each.params for each in good]),
+            np.array([each.binding > 0 for each in good], dtype=bool),
+            dict(failed.most_common()),
+        )
+
+    @property
+    def n_failed(self) -> int:
+        return sum(self.failures.values())
+
+    @property
+    def n_run(self) -> int:
+        return len(self.numbers) + self.n_failed
