@@ -103,8 +103,7 @@ class Resampling(WaldTests):
                 rule = f"must be less than the {scheme.n_units:.10g} that are resampled"
                 raise InputError(describe("m", rule, m))
             scheme = replace(scheme, m=int(m))
-        accelerations = acceleration(self._local, scheme)
-        sample, _, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
+        sample, refit, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
         say.on_missing_draws(notes, sample, self._names)
         binding, close = self._near_boundary()
         say.on_boundary(notes, sample, scheme, binding + close)
@@ -114,7 +113,7 @@ class Resampling(WaldTests):
                 "that the HAC covariance allows for. Give groups= that mark blocks of time.",
                 True,
             )
-        origin = self._origin(scheme, notes)
+        origin, accelerations = self._origin(scheme, notes), acceleration(refit.influence, scheme)
         return BootstrapResults(origin, sample, scheme.share, accelerations, self._pinned)
 
     def bayes(
@@ -183,8 +182,8 @@ class Resampling(WaldTests):
             )
         scheme, chart = replace(scheme, exponent=float(exponent)), Chart(self._local)
         prior = None if log_prior is None else self._log_prior(log_prior)
-        sample, seed, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
-        random = stream(seed, 0)
+        sample, refit, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
+        random = stream(refit.seed, 0)
         if clustered:
             say.on_missing_draws(notes, sample, self._names)
             logs = np.array([0.0 if prior is None else prior(each) for each in sample.params])
@@ -230,7 +229,7 @@ class Resampling(WaldTests):
         max_time: float | None,
         path: Any,
         progress: bool,
-    ) -> tuple[Sample, int, say.Notes]:
+    ) -> tuple[Sample, Refit, say.Notes]:
         nrep = check_count("nrep", nrep, 2)
         if max_time is not None and not (isinstance(max_time, Real) and max_time > 0):
             raise InputError(describe("max_time", "must be a positive number", max_time))
@@ -247,7 +246,7 @@ class Resampling(WaldTests):
         say.on_run(notes, sample, nrep, scheme)
         if not self.model._independent_rows:
             notes.add("The likelihood's terms were reweighted; its recursion was left whole.")
-        return sample, refit.seed, notes
+        return sample, refit, notes
 
     def _note_target(self, notes: say.Notes, sample: Sample, chart: Chart) -> None:
         """Say what the posterior is a posterior of, where that could surprise."""

@@ -23,7 +23,8 @@ from cmlstats.problem._objective import Objective
 LogPrior = Callable[[Array], float]
 
 _CANDIDATES = 5  # for each draw that is kept
-_ROUNDS = 6
+_ROUNDS = 5
+_ROOM = 1.25
 _MOST_KERNELS = 1000
 _WIDE_SHARE, _WIDE_DF = 0.2, 3.0  # a Student's t among the kernels keeps the weights bounded
 
@@ -55,24 +56,34 @@ def posterior_draws(
     # Everything is measured in the local shape, where the posterior is roughly a unit ball.
     known = refits[np.isfinite(refits).all(axis=1)][:, chart.free]
     density = _Density(np.linalg.solve(root, (known - centre).T).T, np.zeros(size), np.eye(size))
-    wanted, best = max(_CANDIDATES * count, 40 * size, 500), None
+    wanted = max(_CANDIDATES * count, 40 * size, 500)
+
+    def weigh(density: _Density, number: int) -> tuple[Array, Array, Array]:
+        points, params = _feasible(
+            density, lambda u: chart.lift(centre + u @ root.T), number, random
+        )
+        logs = np.array([log_target(each) for each in params]) - density.log(points)
+        _require_support(logs)
+        return points, params, logs
+
+    tried = []
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
-            points, params = _feasible(
-                density, lambda u: chart.lift(centre + u @ root.T), wanted, random
-            )
-            logs = np.array([log_target(each) for each in params]) - density.log(points)
-            _require_support(logs)
-            if best is None or _effective(logs) > _effective(best[1]):
-                best = params, logs
+            points, params, logs = weigh(density, wanted)
             if _effective(logs) >= wanted / _CANDIDATES:
                 break
-            # The prior, or a boundary, has moved the posterior away from the refits: follow it.
+            tried.append((_effective(logs), density))
+            # The prior, or a boundary, has moved the posterior away from the refits: follow it,
+            # with room to spare, since tails that were missed cannot show in the weights.
             chosen = points[_resample(_tempered(logs, wanted / 10), _MOST_KERNELS, random)]
-            spread = np.atleast_2d(np.cov(chosen.T)) + 1e-4 * density.spread
-            density = _Density(chosen, chosen.mean(axis=0), spread)
-    assert best is not None
-    return resampled(*best, count, random)
+            mean = chosen.mean(axis=0)
+            chosen = mean + _ROOM * (chosen - mean)
+            density = _Density(
+                chosen, mean, np.atleast_2d(np.cov(chosen.T)) + 1e-4 * density.spread
+            )
+        else:
+            _, params, logs = weigh(max(tried, key=lambda pair: pair[0])[1], 4 * wanted)
+    return resampled(params, logs, count, random)
 
 
 def resampled(params: Array, logs: Array, count: int, random: np.random.RandomState) -> Resampled:

@@ -6,19 +6,14 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.inference._covariance import Local
 from cmlstats.inference._schemes import Scheme
 
 
-def acceleration(local: Local, scheme: Scheme) -> Array:
+def acceleration(influence: Array, scheme: Scheme) -> Array:
     """Efron's constant for each parameter: a sixth of the skewness of the units' influence.
 
     The influence is Omega times the score, which needs no refits as the jackknife does.
     """
-    problem = local.problem
-    influence = local.scores() @ local.bread(local.solution.active).matrix
-    if problem.sampling_weights is not None:
-        influence *= problem.sampling_weights[:, None]
     counts = np.ones(len(influence)) if scheme.frequencies is None else scheme.frequencies
     if scheme.groups is not None:
         sums = [np.bincount(scheme.groups, counts * column) for column in influence.T]

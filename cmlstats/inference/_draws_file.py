@@ -18,12 +18,19 @@ from typing import Any, BinaryIO, NoReturn
 import numpy as np
 
 from cmlstats._errors import InputError, describe
-from cmlstats.inference._fingerprint import FORMAT, MARK, Fingerprint, foreign_replicate
+from cmlstats.inference._fingerprint import (
+    FORMAT,
+    MARK,
+    Fingerprint,
+    foreign_replicate,
+    misplaced_replicate,
+)
 from cmlstats.inference._replicates import Refit, Replicate
 from cmlstats.solver._status import Status
 
 _COLUMNS = ["_replicate", "_status", "_binding", "_llf"]
 _HEAD = 1 << 20  # bytes that are searched for the mark before a file is read whole
+_ANOTHER = "Give another file name"
 _RESTORE = "Use the file as it was written, or give another file name"
 
 
@@ -58,13 +65,15 @@ class DrawsFile:
         self._header, self._keep, replicates = str(mine), 0, []
         if self._stored is not None:
             if conflict := mine.conflict(self._stored, refit.problem.unit):
-                self._refuse(conflict, "Give another file name")
+                self._refuse(conflict, _ANOTHER)
             replicates = self._replicates()
+            if (number := misplaced_replicate(refit, replicates)) is not None:
+                self._refuse(f"replicate {number} was fitted under other constraints", _ANOTHER)
             if (number := foreign_replicate(refit, replicates)) is not None:
                 self._refuse(
                     f"replicate {number} has another log-likelihood here, so the data, their "
                     "order, their weights or the model have changed",
-                    "Give another file name",
+                    _ANOTHER,
                 )
         try:
             if self._stored is None:
@@ -119,7 +128,7 @@ class DrawsFile:
             raise InputError(f"file {self._path!r} cannot be read: {error.strerror}.") from None
         if MARK.encode() in head.replace(b"\0", b""):
             self._refuse("it was saved again as UTF-16 or UTF-32, and must be UTF-8")
-        self._refuse("it is not a CSV file of cmlstats draws", "Give another file name")
+        self._refuse("it is not a CSV file of cmlstats draws", _ANOTHER)
 
     def _split(self, content: bytes) -> list[tuple[int, list[str]]]:
         """Line numbers and cells of the rows that hold anything."""
@@ -138,7 +147,7 @@ class DrawsFile:
         if version and int(version[1]) > FORMAT:
             cause = f"it has format {int(version[1])}, and this release reads up to {FORMAT}"
             self._refuse(cause, "Upgrade cmlstats")
-        if other := re.search(rb'_replicate"?([;\t|])', self._content[:_HEAD]):
+        if other := re.match(rb'\W*_replicate"?([;\t|])', self._content):
             self._refuse(f"it was saved again with {other[1].decode()!r} in place of commas")
         if MARK not in "".join(header):
             self._refuse("its first line is not the header of a draws file")

@@ -17,7 +17,7 @@ import numpy as np
 
 from cmlstats.inference._replicates import Refit, Replicate
 from cmlstats.inference._schemes import Scheme
-from cmlstats.problem._constraints import ConstraintSet
+from cmlstats.problem._constraints import ConstraintSet, violations
 from cmlstats.problem._problem import Problem
 
 FORMAT = 1
@@ -28,14 +28,16 @@ _STAMP = re.compile(
 
 
 class Fingerprint(NamedTuple):
-    problem: str  # a digest of the names, the number of terms and the constraints
+    problem: str  # a digest of the names, the number of terms and the user's constraints
     llf: float
     scheme: str
     seed: int
 
     @classmethod
     def of(cls, problem: Problem, llf: float, scheme: Scheme, seed: int) -> Fingerprint:
-        stated = [list(problem.names), scheme.n_terms, _constraint_rows(problem.constraints)]
+        # A model's own constraints may be computed from the data, or be refined in a release.
+        given = problem.constraints.select([not row.own for row in problem.constraints])
+        stated = [list(problem.names), scheme.n_terms, _constraint_rows(given)]
         return cls(_digest(json.dumps(stated).encode()), llf, _settings(scheme), seed)
 
     @classmethod
@@ -82,6 +84,23 @@ def foreign_replicate(refit: Refit, stored: Sequence[Replicate]) -> int | None:
             return each.number
         if not abs(value - each.llf) <= 1e-9 * abs(each.llf) + 1e-7 * problem.unit:
             return each.number
+    return None
+
+
+def misplaced_replicate(refit: Refit, stored: Sequence[Replicate]) -> int | None:
+    """The number of a stored replicate that breaks a constraint, or rests on one that is gone."""
+    constraints = refit.problem.constraints
+    inequality, reach = ~constraints.equality, 10 * max(refit.options.tol, 1e-4) * refit.scale
+    with np.errstate(all="ignore"):
+        for each in (each for each in stored if np.isfinite(each.params).all()):
+            slack = constraints.values(each.params)
+            if inequality.all() and not each.binding and (slack >= 0).all():
+                continue
+            slopes = np.abs(constraints.jacobian(each.params, refit.scale))
+            margin = slopes @ (reach + 1e-7 * np.abs(each.params))
+            broken = (violations(slack, constraints.equality) > margin).any()
+            if broken or (each.binding and (slack > margin)[inequality].all()):
+                return each.number
     return None
 
 

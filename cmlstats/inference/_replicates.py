@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ from cmlstats._types import Array
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._sandwich import CovarianceKind
 from cmlstats.inference._schemes import Scheme
+from cmlstats.inference._unrestricted import refit_options
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
@@ -35,15 +37,27 @@ class Refit:
     """Gives the replicate of any number, the same in whichever process it is asked."""
 
     problem: Problem
-    start: Array
+    estimates: Array
+    information: Array
+    scale: Array  # about a standard error for each parameter
+    terms: Array  # at the estimates
+    influence: Array  # how far one more of each row would move the estimates
     options: SolverOptions
     scheme: Scheme
     seed: int
 
     @classmethod
     def of(cls, local: Local, scheme: Scheme, seed: int) -> Refit:
-        options = SolverOptions(tol=local.options.tol, reject=local.options.reject)
-        return cls(local.problem, local.solution.params, options, scheme, seed)
+        options = replace(refit_options(local.options), tol=local.options.tol)
+        problem, solution = local.problem, local.solution
+        influence = local.scores() @ local.bread(solution.active).matrix
+        if problem.sampling_weights is not None:
+            influence *= problem.sampling_weights[:, None]
+        with np.errstate(all="ignore"):
+            terms = problem.likelihood.terms(solution.params)
+        scale = local.scale * np.sqrt(problem.unit)
+        near = (solution.params, solution.information, scale, terms, influence)
+        return cls(problem, *near, options, scheme, seed)
 
     def resampled(self, number: int) -> Problem:
         return self.problem.reweighted(self.scheme.draw(self.seed, number))
@@ -53,7 +67,9 @@ class Refit:
         if not np.any(problem.weights):
             return self._failed(number, Status.BAD_WEIGHTS)
         try:
-            solution = solve(problem, self.start, options=self.options)
+            solution = self._from_forecast(problem) or solve(
+                problem, self.estimates, options=self.options
+            )
         except StartError:
             return self._failed(number, Status.BAD_START)
         except InfeasibleError:
@@ -68,8 +84,23 @@ class Refit:
         binding = np.count_nonzero(solution.active & ~problem.constraints.equality)
         return Replicate(number, Status.CONVERGED, int(binding), solution.value, params)
 
+    def _from_forecast(self, problem: Problem) -> Solution | None:
+        """Save an iteration by starting at the linear forecast, where that proves sound."""
+        start = self.estimates + problem.freq_weights @ self.influence / self.scheme.share
+        if not np.isfinite(start).all():
+            return None
+        try:
+            solution = solve(problem, start, options=self.options, metric=self.information)
+        except (StartError, InfeasibleError):
+            return None
+        with np.errstate(all="ignore"):
+            level = problem.weighted.total(self.terms)
+        # A start below the estimates may have overshot onto the slope of another maximum.
+        rose = solution.history[0].llf >= level - 1e-12 * abs(level)
+        return solution if solution.converged and rose else None
+
     def _failed(self, number: int, status: Status) -> Replicate:
-        return Replicate(number, status, 0, np.nan, np.full(len(self.start), np.nan))
+        return Replicate(number, status, 0, np.nan, np.full(len(self.estimates), np.nan))
 
 
 class Sample(NamedTuple):

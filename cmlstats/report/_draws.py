@@ -108,7 +108,7 @@ class Draws(Reported):
         origin = self._origin
         if params is None:
             spread = np.asarray(self.bse)
-            chosen = list(np.flatnonzero(spread > 0)) or list(range(len(spread)))
+            chosen = np.flatnonzero(spread > 0).tolist() or list(range(len(spread)))
         else:
             chosen = [self._position(each) for each in np.ravel(np.array(params, dtype=object))]
         if not chosen:

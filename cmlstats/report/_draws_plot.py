@@ -16,7 +16,7 @@ def density_figure(
 ) -> Any:
     """A panel for each column of `draws`; `band` names the shaded interval."""
     figure, axes = panels(len(names))
-    legend = {}
+    legend: dict[str, Any] = {}
     for j, ax in enumerate(axes):
         _panel(ax, draws[np.isfinite(draws[:, j]), j], limits[j], bounds[j], band)
         ax.axvline(estimates[j], color="black", linestyle="--", linewidth=1, label="ML estimate")
@@ -46,7 +46,8 @@ def _panel(ax: Any, values: Array, limits: Array, bounds: Array, band: str) -> N
     heights *= len(inner) / len(values)
     ax.plot(grid, heights, color="C0")
     if np.isfinite(limits).all():
-        covered = np.linspace(*np.clip(limits, grid[0], grid[-1]), 200)
+        low, high = np.clip(limits, grid[0], grid[-1])
+        covered = np.linspace(low, high, 200)
         shade = np.interp(covered, grid, heights)
         ax.fill_between(covered, shade, color="C0", alpha=0.25, linewidth=0, label=band)
 
@@ -61,4 +62,4 @@ def kernel_density(values: Array, lower: float, upper: float) -> tuple[Array, Ar
     grid = np.linspace(max(low - 2 * width, lower), min(high + 2 * width, upper), 256)
     kernel = gaussian_kde(values, width / values.std(ddof=1))
     mirrors = [2 * bound - grid for bound in (lower, upper) if np.isfinite(bound)]
-    return grid, sum(kernel(points) for points in (grid, *mirrors))
+    return grid, np.sum([kernel(points) for points in (grid, *mirrors)], axis=0)

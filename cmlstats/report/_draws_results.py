@@ -64,7 +64,7 @@ class BootstrapResults(Draws):
         >>> import cmlstats as cml
         >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
         >>> res.bootstrap(200, rng=1).conf_int(0.1, "bca").loc["educ"].round(2).tolist()
-        [0.09, 0.13]
+        [0.09, 0.14]
         """
         ends, _, cautions = self._limits(alpha, limits)
         for caution in cautions:
