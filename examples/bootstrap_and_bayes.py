@@ -84,7 +84,7 @@ print(f"P(educ > 30) = {(posterior.draws['educ'] > 30).mean():.2f}")
 figure = posterior.plot("educ")
 
 # %% [markdown]
-# **Answer.** About 50 hours. Her prior and the data are about equally precise, so the posterior
+# **Answer.** About 55 hours. Her prior and the data are about equally precise, so the posterior
 # mean lies about halfway between her 30 and the estimate.
 #
 # **How to read it.** Look first at the effective number of draws: if it is far below the number of

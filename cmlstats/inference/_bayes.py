@@ -118,7 +118,8 @@ def _local_shape(local: Local, chart: Chart) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     precision = (vectors * np.abs(values)) @ vectors.T + (rates * scale).T @ (rates * scale)
     values, vectors = np.linalg.eigh(precision)
-    root = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))
+    # The symmetric root, since the signs of eigenvectors differ between machines.
+    root = scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
     rows = rows @ root
     inward = np.linalg.lstsq(rows, np.linalg.norm(rows, axis=1), rcond=1e-8)[0]
     return solution.params[chart.free] + root @ inward, root
