@@ -33,6 +33,7 @@ from cmlstats.models._regression_results import RegressionResults
 from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.problem._parameters import Parameters
 from cmlstats.report._derivative_check import DerivativeCheck
+from cmlstats.report._draws_results import BayesResults, BootstrapResults
 from cmlstats.report._profiles import Profile
 from cmlstats.report._searches import Diagnosis, Multistart
 from cmlstats.report._tests import ChiBarTest
@@ -43,6 +44,8 @@ from cmlstats.solver._status import Status
 
 __all__ = [
     "KKT",
+    "BayesResults",
+    "BootstrapResults",
     "ChiBarSquared",
     "ChiBarTest",
     "ConstrainedLikelihoodModel",

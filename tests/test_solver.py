@@ -384,6 +384,7 @@ def test_positive_definite_with_two_zero_eigenvalues():
         lambda p: -((p["m"] - target) ** 2).sum(), start, constraints=cml.positive_definite("m")
     )
     close(res.unpack()["m"], vectors * [0, 0, 3.0] @ vectors.T, atol=1e-6)
+    assert np.linalg.matrix_rank(res.cov_params(), 1e-6) == 3  # a matrix of rank one
 
 
 def test_numeric_derivatives_follow_each_parameters_scale():

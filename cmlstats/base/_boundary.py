@@ -88,8 +88,9 @@ class BoundaryInference(Resampling):
         verdict = one_sided_test(stated, test, against_free, check_count("draws", draws), rng)
         for caution in verdict.cautions:
             warn(caution)
+        rows = [row for row in rows if not row.implied]
         labels = [[row.label for row in rows if row.equality == kind] for kind in (False, True)]
-        maintained = [row.label for row in stated.maintained if not row.own]
+        maintained = [row.label for row in stated.maintained if not (row.own or row.implied)]
         cov_type = "nonrobust" if test == "lr" or self.cov_type == "none" else self.cov_type
         words = hypotheses_in_words(labels[0], labels[1], against_free)
         return ChiBarTest(verdict, test, words, maintained, cov_type)
@@ -276,10 +277,11 @@ class BoundaryInference(Resampling):
         for name, value in settings.items():
             for key in set(value) - set(targets) if isinstance(value, Mapping) else ():
                 raise InputError(f"{name} names {key!r}, which is not being profiled.")
-        grids = [
-            Grid(*(v.get(label) if isinstance(v, Mapping) else v for v in settings.values()), count)  # type: ignore[call-arg]
-            for label in targets
-        ]
+
+        def pick(value: Any, label: str) -> Any:
+            return value.get(label) if isinstance(value, Mapping) else value
+
+        grids = [Grid(pick(center, t), pick(width, t), pick(increment, t), count) for t in targets]
         task = partial(profile_on_grid, local, unrestricted(local))
         jobs = zip(targets.values(), grids, strict=True)
         tables, traces, estimates, higher = {}, {}, {}, []

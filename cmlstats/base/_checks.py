@@ -123,9 +123,9 @@ class Checks(BoundaryInference):
             getattr(model, "right", None),
         )
         if columns:
-            names = listing([self._names[j] for j in columns])
+            culprits = listing([self._names[j] for j in columns])
             return {
-                "separation": f"There is separation: {names} predict{'s' * (len(columns) == 1)} "
+                "separation": f"There is separation: {culprits} predict{'s' * (len(columns) == 1)} "
                 "the outcome of some rows perfectly, so the likelihood has no maximum. Drop those "
                 "rows and columns, or bound the coefficients."
             }

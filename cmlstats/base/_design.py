@@ -85,10 +85,10 @@ class Design:
             raise
         except Exception as error:
             raise _explained(error, formula) from error
-        self.response, self.matrix = found if self.has_response else (None, found)
-        self.spec = self.matrix.design_info if engine == "patsy" else self.matrix.model_spec
-        self.matrix = pd.DataFrame(self.matrix)
-        self.response = None if self.response is None else pd.DataFrame(self.response)
+        matrix = found[1] if self.has_response else found
+        self.spec = matrix.design_info if engine == "patsy" else matrix.model_spec
+        self.matrix = pd.DataFrame(matrix)
+        self.response = pd.DataFrame(found[0]) if self.has_response else None
 
     def _patsy(self, frame: pd.DataFrame) -> Any:
         formula = re.sub(r"`([^`]*)`", lambda match: f"Q({match.group(1)!r})", self.formula)

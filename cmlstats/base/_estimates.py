@@ -77,6 +77,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             "n_groups": None if kind.groups is None else kind.n_groups(problem.freq_weights),
             "labels": problem.constraints.labels,
             "kinds": [row.kind for row in problem.constraints],
+            "listed": [
+                not row.implied or pull > 0
+                for row, pull in zip(
+                    problem.constraints, solution.multipliers.tolist(), strict=True
+                )
+            ],
             "own": [row.own for row in problem.constraints],
         }
         self._set_up(model, request, solution, kind, use_t)
@@ -95,7 +101,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
         self._names: list[str] = facts["names"]
         self._cache: dict[str, Any] = {}
-        self._data_attr, self._data_in_cache = ["endog", "exog"], []
         self.scale, self.use_t = 1.0, use_t
         self.nobs, self.df_model = facts["nobs"], facts["df_model"]
         self.df_resid = self.nobs - facts["n_free"]
@@ -375,7 +380,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             "multiplier": self._derivatives()[2] + 0.0,
             "std_err": np.sqrt(np.where(variances >= 0, variances, np.nan)),
         }
-        return pd.DataFrame(columns, index=pd.Index(self._facts["labels"], name="constraint"))
+        table = pd.DataFrame(columns, index=pd.Index(self._facts["labels"], name="constraint"))
+        return table.loc[self._listed]
+
+    @property
+    def _listed(self) -> Array:
+        return np.array(self._facts["listed"], dtype=bool)
 
     def cov_lagrangeans(self) -> pd.DataFrame:
         """The covariance of the active constraints' multipliers, under the fit's `cov_type`.
@@ -387,7 +397,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         >>> res.cov_lagrangeans().round(6).to_numpy()
         array([[4.]])
         """
-        labels, active = self._facts["labels"], self._solution.active
+        labels, active = self._facts["labels"], self._solution.active & self._listed
         return pd.DataFrame(self._multiplier_moments()[1], labels, labels).loc[active, active]
 
     def unpack(self) -> dict[str, Any]:

@@ -175,7 +175,7 @@ def take(values: Any, rows: Array) -> Any:
 
 def is_missing(values: Any) -> Array:
     """Which rows have a missing value."""
-    missing = np.asarray(pd.isna(values))
+    missing: Any = np.asarray(pd.isna(values))
     return missing if missing.ndim == 1 else missing.reshape(len(missing), -1).any(axis=1)
 
 

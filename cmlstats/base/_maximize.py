@@ -69,7 +69,7 @@ class FunctionModel(ConstrainedLikelihoodModel):
         for name, function in functions.items():
             if not callable(function) and (function is not None or name == "loglike"):
                 raise InputError(describe(name, "must be callable", function))
-        self._functions = {
+        self._functions: dict[str, Any] = {
             name: function and _Bound(function, self.parameters, args)
             for name, function in functions.items()
         }

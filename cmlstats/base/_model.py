@@ -7,36 +7,23 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.data import PandasData
-from statsmodels.base.model import GenericLikelihoodModel
 
-from cmlstats._errors import DataError, InputError, ShapeError, choose, describe
+from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.base import _fitting, _formula
-from cmlstats.base._frames import (
-    aligned,
-    as_frame,
-    as_numbers,
-    as_pandas,
-    column,
-    is_missing,
-    refuse_non_finite,
-    take,
-)
+from cmlstats.base._model_data import ModelWithData
 from cmlstats.base._results import ConstrainedLikelihoodResults
-from cmlstats.base._weights import checked_weights
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 
-_WEIGHTS = ("freq_weights", "weights")
 _NOT_USER_STATE = ("endog", "exog", "data", "formula", "_data_attr", "_init_keys")
 
 
-class ConstrainedLikelihoodModel(GenericLikelihoodModel):
+class ConstrainedLikelihoodModel(ModelWithData):
     """A likelihood to be maximised under constraints. Subclass it for your own model.
 
     Write ``loglikeobs``, ``nloglikeobs`` or ``loglike``. ``score``, ``score_obs`` and
@@ -90,197 +77,15 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
 
     # What a ready model sets or overrides, besides the private methods at the end.
     _likelihood: Likelihood | None = None
-    _row_arguments: ClassVar[tuple[str, ...]] = ()  # may be column names, like the weights
-    _formula_arguments: ClassVar[tuple[str, ...]] = ()  # may be one-sided formulas
     _searches_from_any_start = False  # whether `_search` also serves the user's own start
     _independent_rows = True  # false where a term depends on earlier rows
 
-    _source: _formula.Source | None = None
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
-    freq_weights: Array | None
-    weights: Array | None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         model = super().__new__(cls)
         model._arguments = (args, kwargs)  # a model is stored as the call that built it
         return model
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        loglike: Callable[..., Any] | None = None,
-        score: Callable[..., Any] | None = None,
-        hessian: Callable[..., Any] | None = None,
-        missing: str = "none",
-        extra_params_names: list[str] | None = None,
-        *,
-        freq_weights: Any = None,
-        weights: Any = None,
-        **kwds: Any,
-    ) -> None:
-        hasconst = kwds.pop("hasconst", None)
-        given = {"freq_weights": freq_weights, "weights": weights, **kwds}
-        endog, exog, given = self._paired_rows(endog, exog, given, missing)
-        for name in _WEIGHTS:
-            setattr(self, name, checked_weights(given.pop(name), name, len(endog)))
-        # statsmodels' search for a constant, and its rank, each cost as much as a large fit.
-        super().__init__(endog, exog, loglike, score, hessian, hasconst=False)
-        self.data.missing_row_idx = self._dropped.tolist()
-        self._find_constant(hasconst)
-        for name, value in given.items():
-            setattr(self, name, np.asarray(value) if self._has_rows(value) else value)
-        self._init_keys = [*given, *_WEIGHTS]
-        if extra_params_names is not None:
-            self._set_extra_params_names(list(extra_params_names))
-
-    def _has_rows(self, value: Any) -> bool:
-        return np.shape(value)[:1] == (len(self.endog),) if hasattr(value, "shape") else False
-
-    def _paired_rows(
-        self, endog: Any, exog: Any, given: dict[str, Any], missing: str
-    ) -> tuple[Any, Any, dict[str, Any]]:
-        """Line up all arguments with the response, and drop incomplete rows if asked."""
-        missing = choose("missing", missing, ("none", "drop", "raise"))
-        endog = as_pandas(endog) if hasattr(endog, "shape") else np.asarray(endog)
-        if not np.ndim(endog) or not len(endog):
-            raise DataError(describe("endog", "must have at least one row", endog))
-        exog = None if exog is None else as_numbers(exog, "exog")
-        if exog is not None and (np.ndim(exog) not in (1, 2) or len(exog) != len(endog)):
-            raise ShapeError(describe("exog", f"must have {len(endog)} rows", np.shape(exog)))
-        self._index = getattr(endog, "index", getattr(exog, "index", None))
-        arrays = {"endog": endog, "exog": aligned(exog, self._index, "exog")}
-        for name, value in given.items():
-            declared = name in (*_WEIGHTS, *self._row_arguments, *self._formula_arguments)
-            if declared and isinstance(value, list | tuple | range):
-                value = np.asarray(value, dtype=object if None in value else None)
-            if hasattr(value, "shape") and len(value.shape):
-                value = aligned(value, self._index, name) if declared else as_pandas(value)
-                if len(value) == len(endog):
-                    arrays[name] = aligned(value, self._index, name)
-        incomplete = np.zeros(len(endog), dtype=bool)
-        for name, value in arrays.items() if missing != "none" else ():
-            if value is not None:
-                incomplete |= is_missing(value)
-                if missing == "raise" and incomplete.any():
-                    raise DataError(f"{name} is missing in row {incomplete.argmax()}.")
-        self._n_given, self._dropped = len(endog), np.flatnonzero(incomplete)
-        if incomplete.all():
-            raise DataError("No row is left to fit: every one has a missing value.")
-        if incomplete.any():
-            kept = np.flatnonzero(~incomplete)
-            arrays = {k: v if v is None else take(v, kept) for k, v in arrays.items()}
-        if exog is not None:
-            refuse_non_finite(arrays["exog"], "exog")
-        return arrays.pop("endog"), arrays.pop("exog"), {**given, **arrays}
-
-    def initialize(self) -> None:
-        """Set the degrees of freedom; a fit corrects them for its constraints."""
-        columns = np.nan if self.exog is None else self.exog.shape[1]
-        self.df_model, self.df_resid = float(columns), len(self.endog) - float(columns)
-
-    def _find_constant(self, hasconst: bool | None) -> None:
-        exog = self.exog
-        if exog is None or hasconst is False or not exog.size:
-            return
-        head = exog[:64]
-        likely = np.flatnonzero((head == head[0]).all(axis=0) & (head[0] != 0))
-        found = [int(j) for j in likely if (exog[:, j] == exog[0, j]).all()]
-        if not found and hasconst is None:  # a full set of dummies holds a constant too
-            sample = exog[:: max(1, len(exog) // 2000)]
-            sample = sample / np.maximum(np.abs(sample).max(axis=0), 1e-300)
-            fitted = sample @ np.linalg.lstsq(sample, np.ones(len(sample)), rcond=None)[0]
-            hasconst = len(sample) > exog.shape[1] and np.allclose(fitted, 1, rtol=1e-9, atol=0)
-        self.data.const_idx = found[0] if found else None
-        self.k_constant = self.data.k_constant = int(bool(found or hasconst))
-        self.df_model -= self.k_constant
-
-    def _set_extra_params_names(self, extra_params_names: list[str]) -> None:
-        """Name the parameters after the regressors. Calling it again changes nothing."""
-        known = list(self.exog_names or [])
-        if extra_params_names and known[-len(extra_params_names) :] != list(extra_params_names):
-            self.data.xnames = known + list(extra_params_names)
-            self.k_extra = getattr(self, "k_extra", 0) + len(extra_params_names)
-            self.df_resid -= len(extra_params_names)
-        self.nparams = len(self.exog_names or [])
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        drop_cols: list[str] | None = None,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Any:
-        """Build the model from a formula and a table.
-
-        Parameters
-        ----------
-        formula : str
-            In patsy's or formulaic's language. It is Python code, so it must come from you.
-        data : DataFrame
-            pandas or Polars, or a dict of columns.
-        subset : array_like, optional
-            A boolean mask, or labels from the index.
-        drop_cols : list of str, optional
-            Columns to leave out of the design matrix.
-        *args, **kwargs
-            For the constructor. Weights and other row-wise arguments may be column names;
-            a Series is paired by its index. Incomplete rows are dropped unless
-            ``missing="raise"``.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit().nobs
-        428
-        """
-        formulas = {_formula.MAIN: formula}
-        for name in cls._formula_arguments:
-            if isinstance(kwargs.get(name), str):
-                formulas[name] = kwargs.pop(name)
-        if (
-            not isinstance(formula, str)
-            or not formula.partition("~")[0].strip()
-            or "~" not in formula
-        ):
-            raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
-        namespace = _formula.caller_namespace(kwargs.pop("eval_env", None), formulas.values())
-        frame = as_frame(data)
-        missing = choose("missing", kwargs.pop("missing", "drop"), ("none", "drop", "raise"))
-        declared = (*_WEIGHTS, *cls._row_arguments, *cls._formula_arguments)
-        extras = {
-            name: kwargs.pop(name)
-            for name, value in list(kwargs.items())
-            if (name in declared and (isinstance(value, str) or np.ndim(value)))
-            or (hasattr(value, "shape") and np.shape(value)[:1] == (len(frame),))
-        }
-        source, extras = _formula.evaluate(formulas, frame, subset, extras, namespace, missing)
-        designs = {name: source.labelled(design.matrix) for name, design in source.designs.items()}
-        exog = designs.pop(_formula.MAIN).drop(columns=drop_cols or [], errors="ignore")
-        endog = source.labelled(source.designs[_formula.MAIN].response)
-        if list(endog.columns.str[-6:]) == ["False]", "[True]"]:
-            endog = endog.iloc[:, 1].rename(endog.columns[1][:-6]).to_frame()
-        if endog.shape[1] > (cls._formula_max_endog or np.inf):
-            raise DataError(
-                f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
-                f"but it is text or categorical: it makes {endog.shape[1]} columns."
-            )
-        model = cls(endog, exog, *args, **kwargs, **extras, **designs)
-        model._attach(source)
-        return model
-
-    def _attach(self, source: _formula.Source) -> None:
-        """Leave the formula where statsmodels and its companions look for it."""
-        self._source = source
-        if not source.formulas:
-            return
-        self.formula = self.data.formula = source.formulas[_formula.MAIN]
-        self.data.frame = source.frame
-        self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
-        self.data.design_info = self.data.model_spec = source.designs[_formula.MAIN].spec
 
     def own_constraints(self) -> Any:
         """The constraints that the model itself needs, in any form that `fit` takes.
@@ -464,7 +269,8 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         self.data.xnames = state.pop("exog_names")
-        vars(self).update(state)
+        for name, value in state.items():
+            setattr(self, name, value)
 
     # Hooks for ready models.
 
@@ -509,21 +315,6 @@ class ConstrainedLikelihoodModel(GenericLikelihoodModel):
     def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
         """Solve from automatic starts. `solve(start, metric=None, problem=problem)` is one try."""
         return solve(start)
-
-    def _row_values(self, values: Any, argument: str) -> Any:
-        """A row-wise argument given after construction, cut to the rows that are fitted."""
-        source, values = self._source, as_pandas(values)
-        if isinstance(values, str):
-            values = column(None if source is None else source.frame, values, argument)
-        if source is not None:
-            return _formula.by_row(values, argument, source.frame, source.rows)
-        kept = np.delete(np.arange(self._n_given), self._dropped)
-        if isinstance(values, pd.Series | pd.DataFrame) and self._index is not None:
-            whole = values.index.equals(self._index)
-            values = values if whole else aligned(values, self._index[kept], argument)
-        if not np.ndim(values) or len(values) not in (self._n_given, len(kept)):
-            raise ShapeError(describe(argument, f"must have {len(kept)} rows", np.shape(values)))
-        return take(values, kept) if len(values) > len(kept) else values
 
 
 def _is_library_class(kind: type) -> bool:

@@ -90,7 +90,10 @@ class Reports(Checks):
         """
         names = ("nobs", "df_model", "df_resid", "llf", "aic", "bic", "hqic", "cov_type")
         row = {name: getattr(self, name) for name in (*names, "converged", "n_iter")}
-        counts = {"n_free": self.df_modelwc, "n_active": int(self._solution.active.sum())}
+        counts = {
+            "n_free": self.df_modelwc,
+            "n_active": int(self._solution.active[self._listed].sum()),
+        }
         return pd.DataFrame([{"model": self._title(), **row, **counts, "status": str(self.status)}])
 
     def _near_boundary(self) -> tuple[list[str], list[str]]:
@@ -100,7 +103,7 @@ class Reports(Checks):
         with np.errstate(all="ignore"):
             close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
         labels = np.array(facts["labels"], dtype=object)
-        active = solution.active
+        active, inequality = solution.active, inequality & self._listed
         return list(labels[inequality & active]), list(labels[inequality & close & ~active])
 
     def _cautions(self, limits: str = "wald") -> list[str]:
@@ -137,7 +140,7 @@ class Reports(Checks):
             ("Covariance Type:", self.cov_type),
             ("No. Observations:", "unknown" if np.isnan(self.nobs) else f"{self.nobs:.10g}"),
         ]
-        right = [
+        right: list[Any] = [
             ("Log-Likelihood:", fixed(self.llf)),
             ("AIC:", fixed(self.aic)),
             ("BIC:", fixed(self.bic)),

@@ -58,7 +58,8 @@ def _plain_values(values: Any) -> tuple[Any, ...]:
         return "zoned", np.asarray(pd.DatetimeIndex(values).tz_convert(None)), str(dtype.tz)
     if isinstance(dtype, np.dtype):
         return "array", np.asarray(values)
-    objects = np.where(pd.isna(values), None, np.asarray(values.astype(object)))
+    objects = np.array(values.astype(object))
+    objects[np.asarray(pd.isna(values))] = None
     return "nullable", objects, dtype.kind
 
 

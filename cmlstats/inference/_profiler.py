@@ -108,14 +108,14 @@ class Grid(NamedTuple):
     center: float | None
     width: float | None
     increment: float | None
-    count: int | None
+    num_points: int | None
 
     def values(self, estimate: float, std_err: float) -> Array:
         for name, value in (("width", self.width), ("increment", self.increment)):
             if value is not None and not 0 < value < np.inf:
                 raise InputError(describe(name, "must be positive", value))
-        reach, count = (self.width or 3.0) * std_err, self.count or 21
-        if self.increment is not None and self.count is None:
+        reach, count = (self.width or 3.0) * std_err, self.num_points or 21
+        if self.increment is not None and self.num_points is None:
             count = 2 * int(reach / self.increment + 1e-9) + 1
         if count > 10_000:
             raise InputError(describe("The grid", "may have at most 10,000 points", count))

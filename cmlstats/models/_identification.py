@@ -53,7 +53,7 @@ def refuse_collinear(design: Array, first: int, problem: Problem) -> None:
 
 
 def _in_words(null: Array, names: Sequence[str], design: Array) -> str:
-    involved = np.flatnonzero(np.abs(null).max(axis=1) > 1e-4)
+    involved = np.flatnonzero(np.abs(null).max(axis=1) > 1e-4).tolist()
     remedy = "Drop one, or fix or constrain its coefficient."
     for j in involved:
         if not design[:, j].any():

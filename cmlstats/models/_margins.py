@@ -81,7 +81,7 @@ def _median(values: Array, weights: Array | None) -> float:
         return float(np.median(values))
     order = np.argsort(values)
     reached = np.cumsum(weights[order])
-    ends = [np.searchsorted(reached, reached[-1] / 2, side) for side in ("left", "right")]  # type: ignore[call-overload]
+    ends = [np.searchsorted(reached, reached[-1] / 2, side) for side in ("left", "right")]
     return float(values[order][ends].mean())
 
 

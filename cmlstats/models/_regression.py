@@ -304,7 +304,7 @@ class Tobit(NormalRegression):
             left = 0.0 if right is None else None
         super().__init__(endog, exog, left, right, kwds)
 
-    def _counts(self) -> list[float]:
+    def _counts(self) -> list[Any]:
         """Observations censored on the left, and on the right."""
         sides = (self.endog <= self.left, self.endog >= self.right)
         frequencies = self.freq_weights
@@ -366,4 +366,5 @@ class Truncated(NormalRegression):
 
     def _likelihood_of(self, rows: Any, constant_scale: bool = False) -> RegressionLikelihood:
         arrays = (self.endog, self.exog, self.scale, self.left, self.right)
-        return RegressionLikelihood(*(rows_of(a, rows) for a in arrays), truncated=True)
+        y, x, z, left, right = (rows_of(a, rows) for a in arrays)
+        return RegressionLikelihood(y, x, z, left, right, truncated=True)

@@ -41,8 +41,10 @@ class RegressionLikelihood(Likelihood):
         self.truncated, self.n_terms = truncated, len(y)
 
     def subset(self, rows: Any) -> RegressionLikelihood:
-        arrays = (rows_of(a, rows) for a in (self.y, self.x, self.z, self.left, self.right))
-        part = RegressionLikelihood(*arrays, truncated=self.truncated)
+        y, x, z, left, right = (
+            rows_of(a, rows) for a in (self.y, self.x, self.z, self.left, self.right)
+        )
+        part = RegressionLikelihood(y, x, z, left, right, self.truncated)
         part.weights = rows_of(self.weights, rows)
         return part
 
@@ -86,7 +88,8 @@ class RegressionLikelihood(Likelihood):
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
         parts = [block._evaluate(params, order) for block in self._blocks()]
-        return Evaluation(*(sum(same) for same in zip(*parts, strict=True)))
+        totals: list[Any] = [sum(same) for same in zip(*parts, strict=True)]
+        return Evaluation(*totals)
 
     def _evaluate(self, params: Array, order: int) -> list[Any]:
         p = self._partials(params)

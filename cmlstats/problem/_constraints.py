@@ -32,6 +32,7 @@ class Constraint:
     sign: float = 1.0
     fixed: bool = False  # came from `fixed=`
     own: bool = False  # declared by the model, not the user
+    implied: bool = False  # follows from other rows, and is kept out of tables unless it pulls
     defines: int | None = None  # the parameter that this equality substitutes out
 
     @property
@@ -108,7 +109,7 @@ class ConstraintSet:
                 if row.equality or self.matrix[i, j] < 0:
                     self.upper[j] = min(self.upper[j], limit)
 
-    def limit(self, row: int) -> float:
+    def limit(self, row: int | np.integer) -> float:
         """The value at which a one-parameter row binds."""
         return float(-self.offsets[row] / self.matrix[row, self.bounded[row]]) + 0.0
 

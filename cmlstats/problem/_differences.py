@@ -48,7 +48,7 @@ class Survey:
 
     @property
     def scores(self) -> Array:
-        return np.column_stack([line.term_slopes for line in self.lines]) @ self.dual
+        return np.array([line.term_slopes for line in self.lines]).T @ self.dual
 
 
 class Differencer:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -109,43 +110,55 @@ class UserFunction(VectorFunction):
 
 
 class Eigenvalues(VectorFunction):
-    """The eigenvalues, ascending, of a symmetric matrix whose entries are expressions."""
+    """u'Mu for a symmetric matrix M of expressions: first its eigenvalues, ascending.
+
+    The other outputs take u between two eigenvectors. Bounding the eigenvalues bounds them
+    too, but where two eigenvalues meet at the bound they describe the corner there, which
+    the eigenvalues' own gradients cannot.
+    """
 
     exact_jacobian = True
 
     def __init__(self, entries: Sequence[Sequence[Expression]]) -> None:
-        self.size = len(entries)
+        self.order = len(entries)
         self._entries = [entry for row in entries for entry in row]
+        axes = np.eye(self.order)
+        between = [
+            np.cos(angle) * first + np.sin(angle) * second
+            for first, second in combinations(axes, 2)
+            for angle in np.pi / 8 * np.array([1, 2, 3, 5, 6, 7])
+        ]
+        self._mixes = np.array([*axes, *between])
+        self.size = len(self._mixes)
 
     def _spectrum(self, params: Array) -> tuple[Array, Array]:
-        matrix = np.reshape([e.jet(params).value for e in self._entries], (self.size, self.size))
+        matrix = np.reshape([e.jet(params).value for e in self._entries], (self.order, self.order))
         if not np.isfinite(matrix).all():
-            return np.full(self.size, np.nan), np.eye(self.size)
+            return np.full(self.order, np.nan), np.eye(self.order)
         return np.linalg.eigh(matrix)
 
     def _rotated_slopes(self, params: Array, vectors: Array) -> Array:
         """v_k' (dM / dparams) v_l, with axes (parameter, k, l)."""
         slopes = np.array([entry.jet(params, 1).gradient(len(params)) for entry in self._entries])
-        return vectors.T @ slopes.T.reshape(-1, self.size, self.size) @ vectors
+        return vectors.T @ slopes.T.reshape(-1, self.order, self.order) @ vectors
 
     def values(self, params: Array) -> Array:
-        return self._spectrum(params)[0]
+        return self._mixes**2 @ self._spectrum(params)[0]
 
     def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
-        return np.einsum("pkk->kp", self._rotated_slopes(params, self._spectrum(params)[1]))
+        slopes = self._rotated_slopes(params, self._spectrum(params)[1])
+        return ((self._mixes @ slopes) * self._mixes).sum(axis=2).T
 
     def hessian(self, params: Array, weights: Array, typical: Array, box: Box) -> Array:
         values, vectors = self._spectrum(params)
         slopes = self._rotated_slopes(params, vectors)
-        # Where eigenvalues meet, the curvature is infinite; a large one holds them together.
-        gaps = np.maximum(
-            np.abs(values[:, None] - values), 1e-7 * (np.abs(values).max() or typical.max())
-        )
-        order = np.arange(self.size)
-        coupling = (weights[:, None] - weights) * np.sign(order[:, None] - order) / gaps
-        hessian = np.einsum("pkl,kl,qkl->pq", slopes, coupling, slopes, optimize=True)
-        loads = ((vectors * weights) @ vectors.T).ravel()
-        for load, entry in zip(loads, self._entries, strict=True):
+        loads = (self._mixes.T * weights) @ self._mixes
+        # Only the pull of eigenvalues that are free bends the boundary.
+        gaps = np.abs(values[:, None] - values)
+        apart = (gaps > 1e-6 * np.abs(values).max()) & (loads.diagonal() == 0)
+        scaled = slopes * apart / np.sqrt(np.where(apart, gaps, 1.0))
+        hessian = -2 * np.einsum("pkm,kl,qlm->pq", scaled, loads, scaled, optimize=True)
+        for load, entry in zip((vectors @ loads @ vectors.T).flat, self._entries, strict=True):
             if entry.degree() > 1:
                 hessian += load * entry.jet(params, 2).hessian(len(params))
         return hessian

@@ -49,7 +49,7 @@ class Objective:
         self,
         problem: Problem,
         scheme: str = "central",
-        steps: float | Array | None = None,
+        steps: Any = None,
         mapper: Mapper = map,
         reject: Callable[[Array], Any] | None = None,
     ) -> None:

@@ -218,15 +218,18 @@ class ConstraintReader:
             raise ConstraintError(describe("positive_definite(block)", rule, item.target))
         title = item.target if isinstance(item.target, str) else f"[{entries[0, 0]}, ...]"
         function = Eigenvalues(matrix)
+        outputs = [f"eigenvalue {k + 1}" for k in range(function.order)]
+        outputs += [f"mixed eigenvalue {k + 1}" for k in range(function.size - function.order)]
         return [
             Constraint(
-                f"eigenvalue {k + 1} of {title} >= {item.constant:.12g}",
+                f"{what} of {title} >= {item.constant:.12g}",
                 equality=False,
                 offset=-item.constant,
                 function=function,
                 index=k,
+                implied=k >= function.order,
             )
-            for k in range(function.size)
+            for k, what in enumerate(outputs)
         ]
 
     def _linear(self, item: LinearConstraint) -> list[Constraint]:
@@ -290,7 +293,7 @@ def flatten(items: Any) -> list[Any]:
 def linear_text(coefficients: Array, names: Sequence[str]) -> str:
     """A linear combination of parameters in words, such as ``a - 2*b``."""
     text = ""
-    for j in np.flatnonzero(coefficients):
+    for j in np.flatnonzero(coefficients).tolist():
         size = abs(coefficients[j])
         text += " - " if coefficients[j] < 0 else " + "
         text += names[j] if size == 1 else f"{size:.6g}*{names[j]}"

@@ -58,7 +58,7 @@ class ChiBarTest(Reported):
             tails = np.append(0.0, special.chdtrc(np.arange(1, len(tails)), self.statistic))
         low, high = tails[verdict.shift :][:2].mean(), tails[verdict.shift :][-2:].mean()
         self.pvalue_bounds = (float(min(low, self.pvalue)), float(max(high, self.pvalue)))
-        spread = max(self.weights @ tails**2 - self.pvalue**2, 0.0)
+        spread = max(float(self.weights @ tails**2) - self.pvalue**2, 0.0)
         self.pvalue_std_err = float(np.sqrt(spread / (verdict.weights.draws or np.inf)))
         self._verdict, self._maintained, self._cov_type = verdict, list(maintained), cov_type
 

@@ -119,7 +119,7 @@ class BFGS(Curvature):
         self._guessed = False
         stacked = self.updated(self.factor, move, change, image)
         if stacked is not None:
-            self.factor = np.linalg.qr(stacked, mode="r")
+            self.factor = np.asarray(np.linalg.qr(stacked, mode="r"))
             self._updates += 1
 
     def updated(self, factor: Array, move: Array, change: Array, image: Array) -> Array | None:

@@ -69,7 +69,7 @@ class Path:
         if point is None or point.value == -np.inf:
             return -np.inf
         charge = self.merit.charge(point.nonlinear) - self._base_charge
-        return point.value - self.origin.value - charge
+        return np.float64(point.value - self.origin.value - charge)  # overflows quietly
 
     def __call__(self, length: float) -> float:
         return self.gain_at(self.point(length))

@@ -251,7 +251,7 @@ class Subproblem:
 
 def length(move: Array, metric: Array) -> float:
     scaled = move / metric
-    return float(np.sqrt(scaled @ scaled))
+    return np.sqrt(scaled @ scaled)
 
 
 def estimate_multipliers(
