@@ -1,10 +1,6 @@
-import os
-
 import pytest
 
 import cmlstats as cml
-
-os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def columns_for(formula: str, frame: pd.DataFrame, check_text: bool = True) -> p
             if check_text and _is_used_bare(name, formula):
                 refuse_numbers_as_text(series)
             columns[name] = columns[normalised(name)] = series
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
 
 
 def _is_used_bare(name: str, formula: str) -> bool:
@@ -71,8 +71,9 @@ class Design:
     ) -> None:
         if not isinstance(formula, str):
             raise InputError(describe("formula", "must be a string", formula))
+        formula = re.sub(r"`([^`]*)`", lambda match: f"Q({match.group(1)!r})", formula)
         self.formula, self.engine, self._namespace = formula, engine, dict(namespace)
-        frame = frame.apply(_as_factor_or_number) if len(frame.columns) and len(frame) else frame
+        frame = _by_column(frame, _without_unused_levels)
         left, tilde, _ = formula.partition("~")
         self.has_response = bool(tilde and left.strip())
         for name in names_in(left) if self.has_response else ():
@@ -91,10 +92,9 @@ class Design:
         self.response = pd.DataFrame(found[0]) if self.has_response else None
 
     def _patsy(self, frame: pd.DataFrame) -> Any:
-        formula = re.sub(r"`([^`]*)`", lambda match: f"Q({match.group(1)!r})", self.formula)
         build = patsy.dmatrices if self.has_response else patsy.dmatrix
         environment = patsy.EvalEnvironment([self._namespace])
-        return build(formula, frame, environment, return_type="dataframe")
+        return build(self.formula, frame, environment, return_type="dataframe")
 
     def _formulaic(self, frame: pd.DataFrame) -> Any:
         from statsmodels.formula._manager import FormulaManager
@@ -106,7 +106,10 @@ class Design:
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The right-hand side for new rows; NaN where a value is missing."""
         columns = columns_for(self.formula.split("~")[-1], frame, check_text=False)
-        columns = columns.apply(lambda c: c.astype(object) if c.dtype == "category" else c)
+        every_row, factors = columns.index, columns.select_dtypes(["object", "category"])
+        # Without their gaps, factors get back the types that they had in the fit.
+        columns = columns[factors.notna().all(axis=1)].astype(dict.fromkeys(factors, object))
+        columns = _by_column(columns, plain_column)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 if self.engine == "patsy":
@@ -121,10 +124,14 @@ class Design:
                     matrix = self.spec.get_model_matrix(columns, context=self._namespace)
         except Exception as error:
             raise _explained(error, self.formula, frame) from error
-        return pd.DataFrame(matrix).reindex(columns.index).set_axis(frame.index).astype(float)
+        return pd.DataFrame(matrix).reindex(every_row).set_axis(frame.index).astype(float)
 
 
-def _as_factor_or_number(series: pd.Series) -> pd.Series:
+def _by_column(frame: pd.DataFrame, change: Callable[[pd.Series], pd.Series]) -> pd.DataFrame:
+    return pd.DataFrame({name: change(frame[name]) for name in frame}, frame.index, copy=False)
+
+
+def _without_unused_levels(series: pd.Series) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.cat.remove_unused_categories()
     return series

@@ -106,7 +106,10 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self.df_resid = self.nobs - facts["n_free"]
         self.df_resid_inference = facts["n_groups"] - 1 if kind.df_correction else self.df_resid
         self.cov_type = kind.name
-        self.cov_kwds = {"description": _DESCRIPTIONS.get(kind.name, _SANDWICH), "use_t": use_t}
+        self.cov_kwds: dict[str, Any] = {
+            "description": _DESCRIPTIONS.get(kind.name, _SANDWICH),
+            "use_t": use_t,
+        }
         if kind.groups is not None:
             self.n_groups = facts["n_groups"]
         self.status, self.converged, self.kkt = solution.status, solution.converged, solution.kkt

@@ -149,6 +149,8 @@ def evaluate(
 ) -> tuple[Source, dict[str, Any]]:
     """Evaluate the formulas and drop incomplete rows from them and from the `extras`."""
     selected = subset_rows(frame, subset)
+    if not len(selected):
+        raise DataError("No row is left to fit: the data, or their subset, are empty.")
     named = {name: value for name, value in extras.items() if isinstance(value, str)}
     extras = {name: by_row(value, name, frame, selected) for name, value in extras.items()}
     gaps = {f"{named.get(name, name)!r}": is_missing(value) for name, value in extras.items()}
@@ -165,7 +167,7 @@ def evaluate(
         source.rows = np.intersect1d(source.evaluated(), usable, assume_unique=True)
         return source
 
-    if len(complete) == 0 < len(selected) and not any("." in text for text in formulas.values()):
+    if not len(complete) and not any("." in text for text in formulas.values()):
         worst = max(gaps, key=lambda name: gaps[name].sum())
         raise DataError(f"No row is complete: {worst} is missing in {gaps[worst].sum()} rows.")
     source = _on_fewest_rows(attempt, selected, complete, formulas)

@@ -193,8 +193,18 @@ class ConstrainedLikelihoodModel(ModelWithData):
         """
         request = _fitting.Request(constraints, bounds, fixed, define, method, options, derivatives)
         return _fitting.fit(
-            self, request, start_params, maxiter, cov_type, cov_kwds, use_t, n_jobs, disp, callback, legacy
-        )  # fmt: skip
+            self,
+            request,
+            start_params,
+            maxiter,
+            cov_type,
+            cov_kwds,
+            use_t,
+            n_jobs,
+            disp,
+            callback,
+            legacy,
+        )
 
     def loglike(self, params: Any) -> Any:
         """The total log-likelihood, weighted."""

@@ -1,4 +1,4 @@
-"""The likelihood-ratio test between two fits, with the distribution that their constraints imply."""
+"""The likelihood-ratio test between two fits, with the distribution their constraints imply."""
 
 from __future__ import annotations
 

@@ -70,12 +70,16 @@ class Profiler:
         return end
 
     def at(self, phi: float) -> ProfilePoint:
-        problem = self.local.problem
-        problem = problem.constrained(problem.constraints.extended([self.target.equal_to(phi)]))
+        problem, held = self.local.problem, phi
+        if not problem.constraints.linear.all() or self.target.row.coefficients is None:
+            # At a curved end the feasible set shrinks to a point, which has no multipliers.
+            for side, (end, _) in self._ends.items():
+                held -= side * 1e-7 * self.std_err * (phi == end.value)
+        problem = problem.constrained(problem.constraints.extended([self.target.equal_to(held)]))
         point = ProfilePoint(phi, np.inf, np.nan, self.local.solution.params, -np.inf)
         for start, metric in self._starts(phi):
             try:
-                found = solve(problem, start, options=self.options, metric=metric)
+                found = solve(problem, start, options=self.options, metric=metric, maxiter=300)
             except (StartError, InfeasibleError):
                 continue
             # A supremum that a nuisance parameter only approaches is still the profile's value.

@@ -63,6 +63,10 @@ class NormalRegression(ConstrainedLikelihoodModel):
         if isinstance(scale, str):
             raise InputError(describe("scale", "can be a formula only in from_formula", scale))
         scale = None if scale is None else as_numbers(scale, "scale")
+        left, right = (
+            as_numbers(limit, "A limit") if isinstance(limit, pd.Series) else limit
+            for limit in (left, right)
+        )
         super().__init__(endog, exog, left=left, right=right, scale=scale, **kwds)
         if self.endog.ndim != 1:
             raise ShapeError(describe("endog", "must be one column", self.endog.shape))

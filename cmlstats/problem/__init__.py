@@ -1,1 +1,1 @@
-"""Parameters, constraints, derivatives and the likelihood, on arrays. Private: import from cmlstats."""
+"""Parameters, constraints, derivatives and the likelihood. Private: import from cmlstats."""

@@ -12,7 +12,7 @@ from cmlstats.problem._linalg import EPS, row_norms, split_space
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.solver._solution import KKT
 from cmlstats.solver._sqp import FEASIBLE, LOCAL, SQP
-from cmlstats.solver._subproblem import Step, Subproblem
+from cmlstats.solver._subproblem import Step, Subproblem, linearise
 
 
 class Certificate(NamedTuple):
@@ -83,7 +83,16 @@ def _doubtful_directions(
         return lowest, along[:, ~resolved]
     matrix = -objective.hessian(ahead, precise=True)
     if len(ahead.nonlinear):
-        multipliers = step.multipliers[subproblem.linearisation.n_linear :]
+        linearisation, working = linearise(objective, ahead), step.multipliers != 0
+        there = Subproblem(
+            ahead,
+            objective.gradient(ahead),
+            subproblem.matrix,
+            linearisation,
+            working,
+            objective.unit,
+        )
+        multipliers = (there.solve() or step).multipliers[linearisation.n_linear :]
         matrix = matrix - objective.constraint_curvature(ahead, multipliers)
     whitened = along[:, resolved] / np.sqrt(values[resolved])
     if not np.isfinite(matrix).all():

@@ -251,7 +251,7 @@ class Subproblem:
 
 def length(move: Array, metric: Array) -> float:
     scaled = move / metric
-    return np.sqrt(scaled @ scaled)
+    return np.float64(np.sqrt(scaled @ scaled))  # so that dividing by zero stays quiet
 
 
 def estimate_multipliers(

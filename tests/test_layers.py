@@ -1,0 +1,38 @@
+"""Imports point down the list of layers, and the public names stay public."""
+
+import ast
+from pathlib import Path
+
+import cmlstats as cml
+
+LAYERS = ["models", "base", "report", "inference", "solver", "problem", "datasets"]
+PACKAGE = Path(cml.__file__).parent
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_down():
+    for depth, layer in enumerate(LAYERS):
+        for path in (PACKAGE / layer).rglob("*.py"):
+            for parts in (name.split(".") for name in imports(path)):
+                if parts[0] == "cmlstats":
+                    allowed = [*LAYERS[depth:], "_errors", "_types", "_version"]
+                    assert parts[1:2] and parts[1] in allowed, f"{path} imports {'.'.join(parts)}"
+                if layer in ("inference", "solver", "problem"):
+                    assert parts[0] != "pandas" and parts[:2] != ["statsmodels", "base"], path
+
+
+def test_modules_are_private():
+    assert all(path.name.startswith("_") for path in PACKAGE.rglob("*.py"))
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in cml.__all__ if f"cmlstats.{name}" not in manual] == []

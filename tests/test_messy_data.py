@@ -1,0 +1,249 @@
+"""Data as people have it give the clean data's result, or a message that names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula
+from support import Logit, close
+
+import cmlstats as cml
+
+FORMULA = "hours ~ educ + I(exper ** 3) + nwifeinc + young + C(region)"
+
+
+@pytest.fixture(autouse=True, params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    options = getattr(statsmodels.formula, "options", None)
+    if options is not None:
+        monkeypatch.setattr(options, "formula_engine", request.param)
+    elif request.param != "patsy":
+        pytest.skip("statsmodels 0.14 has only patsy")
+
+
+@pytest.fixture
+def clean(mroz):
+    rng = np.random.default_rng(0)
+    return mroz[["hours", "educ", "exper", "age", "inlf"]].assign(
+        nwifeinc=(4 * mroz.nwifeinc).round() / 4,  # exact in float32
+        young=mroz.kidslt6 > 0,
+        region=rng.choice(["east", "north", "west"], len(mroz)).astype(object),
+        w=rng.integers(1, 4, len(mroz)).astype(float),
+        cap=2000.0 + 50 * mroz.educ,
+    )
+
+
+def fit(data, formula=FORMULA, **keywords):
+    keywords = {"weights": "w", "left": 0, "right": "cap", **keywords}
+    groups = keywords.pop("groups", "age")
+    model = cml.Tobit.from_formula(formula, data, **keywords)
+    return model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+
+
+def same(res, expected):
+    assert list(res.params.index) == list(expected.params.index) and res.nobs == expected.nobs
+    close([*res.params, *res.bse], [*expected.params, *expected.bse], 1e-7)
+
+
+def with_holes(clean):
+    holed = clean.astype({"young": object})
+    for k, name in enumerate(["hours", "educ", "young", "region", "w", "cap"]):
+        holed[name] = holed[name].mask(holed.index % 37 == k)
+    return holed, clean[clean.index % 37 > 5]
+
+
+@pytest.mark.parametrize("given_as", ["name", "series", "shuffled series", "array", "list"])
+def test_missing_values_everywhere(given_as, clean):
+    holed, complete = with_holes(clean)
+    convert = {
+        "name": lambda name: name,
+        "series": lambda name: holed[name],
+        "shuffled series": lambda name: holed[name].sample(frac=1, random_state=0),
+        "array": lambda name: holed[name].to_numpy(),
+        "list": lambda name: holed[name].tolist(),
+    }[given_as]
+    keywords = {"weights": convert("w"), "right": convert("cap"), "groups": convert("age")}
+    same(fit(holed, **keywords), fit(complete))
+    same(fit(holed, subset=holed.age < 50, **keywords), fit(complete[complete.age < 50]))
+
+
+def test_missing_values_in_arrays(clean):
+    holed, _ = with_holes(clean)
+    kept = holed.dropna(subset=["hours", "educ", "w"])
+
+    def arrays(data, **keywords):
+        model = cml.Tobit(data.hours, data[["educ", "exper"]], weights=data.w, **keywords)
+        return model.fit(cov_type="cluster", cov_kwds={"groups": data.age.to_numpy()})
+
+    same(arrays(holed, missing="drop"), arrays(kept))
+    with pytest.raises(cml.DataError, match="'educ' is missing.*missing='drop'"):
+        arrays(holed)
+    with pytest.raises(cml.DataError, match="'hours'"):
+        fit(holed, missing="raise")
+    with pytest.raises(cml.DataError, match=r"groups \('age'\) is missing"):
+        fit(clean.assign(age=clean.age.mask(clean.index == 9)))
+
+
+def test_shuffled_and_duplicated_index(clean):
+    holed, complete = with_holes(clean)
+    expected, shuffled = fit(complete), holed.sample(frac=1, random_state=1)
+    res = fit(shuffled, weights=holed.w, groups=holed.age)
+    same(res, expected)
+    close(res.fittedvalues.sort_index(), expected.fittedvalues)
+    duplicated = shuffled.set_axis(np.arange(len(shuffled)) // 3)
+    same(fit(duplicated, weights=duplicated.w, subset=duplicated.age > 0), expected)
+    with pytest.raises(cml.ShapeError, match="index of weights"):
+        fit(duplicated, weights=duplicated.w.iloc[::-1])
+
+
+@pytest.mark.parametrize(
+    "form", ["nullable", "arrow", "narrow", "object", "categorical", "polars", "dict"]
+)
+@pytest.mark.parametrize("holes", [False, True])
+def test_column_types(form, holes, clean):
+    data, complete = with_holes(clean) if holes else (clean, clean)
+    if form in ("arrow", "polars"):
+        pytest.importorskip("pyarrow")
+    levels = ["aaa", "east", "north", "south", "west"]
+    converted = {
+        "nullable": lambda: data.convert_dtypes(),
+        "arrow": lambda: data.convert_dtypes(dtype_backend="pyarrow"),
+        "narrow": lambda: data.astype({"exper": "int8", "nwifeinc": "float32", "cap": "float32"}),
+        "object": lambda: data.astype(object),
+        "categorical": lambda: data.assign(region=pd.Categorical(data.region, levels)),
+        "polars": lambda: pytest.importorskip("polars").from_pandas(data.convert_dtypes()),
+        "dict": lambda: {name: data[name].tolist() for name in data},
+    }[form]()
+    res, expected = fit(converted), fit(complete)
+    same(res, expected)
+    close(res.predict(converted).iloc[complete.index], expected.fittedvalues)
+
+
+@pytest.mark.parametrize("suffix", ["dta", "xlsx"])
+def test_stata_and_excel_files(suffix, clean, tmp_path):
+    path = tmp_path / f"data.{suffix}"
+    data = clean.assign(educ=clean.educ.mask(clean.index < 5), young=clean.young.astype("int8"))
+    if suffix == "dta":
+        data.astype({"region": "category", "exper": "int8"}).to_stata(path, write_index=False)
+        read = pd.read_stata(path)
+    else:
+        pytest.importorskip("openpyxl")
+        data.to_excel(path, index=False)
+        read = pd.read_excel(path)
+    same(fit(read), fit(data.iloc[5:]))
+
+
+def test_a_level_seen_only_in_dropped_rows(clean):
+    data = clean.assign(w=clean.w.mask(clean.region == "east"))
+    same(fit(data), fit(clean[clean.region != "east"]))
+
+
+def test_stateful_transforms_and_lags_with_missing_values(clean):
+    holed = clean.assign(educ=clean.educ.mask(clean.index == 9), w=clean.w.mask(clean.index == 20))
+    same(fit(holed, "hours ~ center(educ)"), fit(holed.dropna(), "hours ~ center(educ)"))
+    lagged = fit(holed.assign(lag=holed.educ.shift(1)), "hours ~ lag")
+    close(fit(holed, "hours ~ I(educ.shift(1))").params, lagged.params)
+
+
+def test_names_with_spaces_and_accents(clean):
+    renamed = clean.rename(
+        columns={"educ": "years of school", "exper": "expérience", "age": "lambda"}
+    )
+    expected = cml.Tobit.from_formula("hours ~ educ + exper + age", clean).fit(
+        constraints="educ <= exper + age"
+    )
+    for quote in ("Q('{}')", "`{}`"):
+        formula = (
+            f"hours ~ {quote.format('years of school')} + expérience + {quote.format('lambda')}"
+        )
+        model = cml.Tobit.from_formula(formula, renamed)
+        _, school, _, age, _ = model.exog_names
+        close(model.fit(constraints=f"{school} <= expérience + {age}").params, expected.params)
+    model = cml.Tobit(
+        renamed.hours, renamed.assign(one=1)[["one", "years of school", "expérience", "lambda"]]
+    )
+    close(model.fit(constraints="years of school <= expérience + lambda").params, expected.params)
+
+
+def test_a_boolean_response_is_one_where_true(clean):
+    expected = Logit.from_formula("inlf ~ educ", clean).fit()
+    for formula in ("works ~ educ", "I(hours > 0) ~ educ"):
+        close(
+            Logit.from_formula(formula, clean.assign(works=clean.hours > 0)).fit().params,
+            expected.params,
+        )
+
+
+def test_formulas_see_the_callers_variables(clean):
+    def per_decade(values):
+        return values / 10
+
+    shift = 12  # noqa: F841
+    res = cml.Tobit.from_formula("hours ~ per_decade(educ - shift)", clean).fit()
+    close(
+        res.params.iloc[1], 10 * cml.Tobit.from_formula("hours ~ educ", clean).fit().params["educ"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (
+            lambda d: d.assign(nwifeinc=d.nwifeinc.astype(str).str.replace(".", ",")),
+            "'nwifeinc' holds numbers as text",
+        ),
+        (
+            lambda d: d.assign(hours=d.hours.map("{:,}".format)),
+            "'hours' holds numbers as text, such as '1,610'",
+        ),
+        (
+            lambda d: d.assign(educ=d.educ.astype(object).mask(d.index == 3, ".")),
+            r"'educ' holds numbers as text, such as '\.'",
+        ),
+        (lambda d: d.assign(educ=d.educ.astype("string")), "'educ' holds numbers as text"),
+        (lambda d: d.assign(cap=d.cap.astype(str)), "'cap' must hold numbers"),
+        (lambda d: d.assign(hours=d.region), "'hours' must be one column of numbers"),
+        (
+            lambda d: d.assign(educ=d.educ.mask(d.index == 3, np.inf)),
+            "'educ' is infinite in 1 row.*at 3",
+        ),
+        (lambda d: d.assign(hours=d.hours.mask(d.index == 3, -np.inf)), "'hours' is infinite"),
+        (lambda d: d.assign(educ=np.nan), "'educ' is missing"),
+        (lambda d: d.assign(educ=12), "'educ' is constant"),
+        (lambda d: d.assign(educ=0), "'educ' is zero"),
+        (
+            lambda d: d.assign(educ=3 * d.nwifeinc - 1),
+            "'Intercept', 'educ', 'nwifeinc' are collinear",
+        ),
+        (lambda d: d.iloc[:6], "8 free parameters but only 6 rows"),
+        (lambda d: d.iloc[:0], "No row"),
+        (lambda d: d.assign(hours=0), "Every value of 'hours' is censored"),
+        (lambda d: d.rename(columns={"educ": "Educ"}), "'educ'.*Did you mean 'Educ'"),
+        (lambda d: pd.concat([d, d.educ], axis=1), "2 columns called 'educ'"),
+    ],
+)
+def test_unusable_data_are_explained(change, words, clean):
+    with pytest.raises(cml.DataError, match=words):
+        fit(change(clean))
+
+
+def test_codes_as_text_are_fine_when_declared_categorical(clean):
+    coded = clean.assign(region=clean.region.map({"east": "01", "north": "02", "west": "03"}))
+    close(fit(coded).params, fit(clean).params)
+
+
+def test_nothing_censored_is_the_linear_model(clean):
+    workers = clean[clean.hours > 0]
+    with pytest.warns(UserWarning, match="No value of 'hours' is censored"):
+        res = cml.Tobit.from_formula(FORMULA, workers).fit()
+    same(res, cml.Linear.from_formula(FORMULA, workers).fit())
+    with pytest.raises(cml.DataError, match="negative values"):
+        cml.Tobit.from_formula("I(hours - 1) ~ educ", clean)
+    with pytest.raises(cml.DataError, match="truncation limit in 325 row"):
+        cml.Truncated.from_formula(FORMULA, clean)
+
+
+def test_the_users_frame_is_left_alone(clean):
+    holed = with_holes(clean)[0].convert_dtypes()
+    before = holed.copy(deep=True)
+    fit(holed).summary()
+    pd.testing.assert_frame_equal(holed, before)

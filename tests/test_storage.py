@@ -1,0 +1,97 @@
+"""Saved results open whole."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from support import SHORT, Logit, close
+
+import cmlstats as cml
+
+
+def reloaded(res, **keywords):
+    file = io.BytesIO()
+    res.save(file, **keywords)
+    return cml.load(io.BytesIO(file.getvalue()))
+
+
+def examples(mroz):
+    def per_decade(values):
+        return values / 10
+
+    data = mroz.assign(
+        band=pd.cut(mroz.age, [0, 40, 70]),
+        town=mroz.city.map({0: "no", 1: "yes"}).astype("string"),
+        kids=mroz.kidslt6.astype("Int64"),
+        day=pd.date_range("2020-01-01", periods=len(mroz), tz="Europe/Paris"),
+    ).set_axis(pd.period_range("1900Q1", periods=len(mroz), freq="Q"))
+    tobit = cml.Tobit.from_formula(
+        "hours ~ per_decade(educ) + town + kids + C(band)", data, scale="~ age"
+    )
+    y = mroz.educ.to_numpy()
+    yield tobit.fit(constraints="kids >= -500", cov_type="cluster", cov_kwds={"groups": "age"})
+    yield Logit.from_formula("inlf ~ educ + age", mroz).fit(
+        constraints={"type": "eq", "fun": lambda p: p[1] * p[2] + 0.002}
+    )
+    yield cml.maximize(
+        lambda p: -((y[:, None] - p["b"]) ** 2).sum(1),
+        {"b": [0, 0]},
+        constraints=cml.simplex("b", 24),
+    )
+    yield cml.Linear(y, np.ones(len(y))).fit(options={"monitor": lambda iteration: None})
+
+
+@pytest.mark.parametrize("copier", [reloaded, copy.deepcopy])
+def test_round_trip(copier, mroz):
+    for res in examples(mroz):
+        again = copier(res)
+        assert type(again) is type(res) and str(again.summary()) == str(res.summary())
+        first = res.tidy().index[0]
+        pd.testing.assert_frame_equal(
+            again.profile_limits(params=first), res.profile_limits(params=first)
+        )
+        if hasattr(res.model, "formula") and isinstance(res.model, cml.Tobit):
+            new = res.model.data.frame.tail(3)
+            pd.testing.assert_series_equal(again.predict(new), res.predict(new))
+
+
+def test_without_data(mroz):
+    for res in examples(mroz):
+        slim = reloaded(res, remove_data=True)
+        assert str(slim.summary()) == str(res.summary()) and res.model.endog is not None
+        close(slim.t_test(np.eye(len(res.params))).sd, res.bse)
+        with pytest.raises(cml.InputError, match="needs the likelihood"):
+            slim.profile_limits()
+
+
+def test_numbers_survive_the_loss_of_the_users_class(mroz, monkeypatch):
+    res = Logit.from_formula("inlf ~ educ", mroz).fit(constraints="educ <= 0.1")
+    stored = pickle.dumps(res)
+    monkeypatch.delattr("support.Logit")
+    with pytest.warns(UserWarning, match="could not be loaded"):
+        assert str(pickle.loads(stored).summary()) == str(res.summary())
+
+
+def test_a_changed_likelihood_is_noticed(mroz, monkeypatch):
+    stored = pickle.dumps(Logit.from_formula("inlf ~ educ", mroz).fit())
+    monkeypatch.setattr(Logit, "loglikeobs", lambda self, p: -((self.endog - self.exog @ p) ** 2))
+    with pytest.raises(cml.InputError, match="no longer gives"):
+        pickle.loads(stored).profile_limits()
+
+
+def test_files(mroz, tmp_path, monkeypatch):
+    res, path = cml.Tobit.from_formula(SHORT, mroz).fit(), tmp_path / "fit.pickle"
+    res.save(path)
+    assert sm.load(path).llf == type(res).load(str(path)).llf == res.llf
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(cml.InputError, match="fit.pickle is not a complete file"):
+        cml.load(path)
+    monkeypatch.setattr("cmlstats.base._storage.FORMAT", 99)
+    res.save(path)
+    monkeypatch.undo()
+    with pytest.raises(cml.InputError, match="format 99.*Upgrade"):
+        cml.load(path)
