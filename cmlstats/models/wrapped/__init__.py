@@ -1,0 +1,1 @@
+"""Adapters that put constraints on the models of statsmodels."""

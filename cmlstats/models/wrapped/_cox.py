@@ -1,0 +1,197 @@
+"""Cox's proportional hazards model."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmlstats._errors import DataError, InputError, reject_unknown
+from cmlstats._types import Array
+from cmlstats.base._frames import aligned, column
+from cmlstats.models._identification import refuse_collinear
+from cmlstats.models.wrapped._index_model import Designs, IndexModel
+from cmlstats.models.wrapped._jet import Jet, exp
+from cmlstats.models.wrapped._model import refusal
+from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._problem import Problem
+
+
+class _Stratum(NamedTuple):
+    rows: Array
+    x: Array  # a constant, then the centred regressors
+    offset: Array
+    failed: Array
+    first: Array  # a row is at risk at the event times from `first` to before `stop`
+    stop: Array
+
+
+def _sums(positions: Array, values: Array, size: int) -> Array:
+    return np.column_stack([np.bincount(positions, each, size) for each in values.T])
+
+
+class PartialLikelihood(Likelihood):
+    """The partial likelihood, with weights that enter the risk sets too.
+
+    A row's term is its full log-likelihood at the best baseline hazard. These sum to the
+    partial likelihood, and their gradients are the score residuals that a sandwich needs.
+    """
+
+    order = 2
+    has_scores = True
+
+    def __init__(self, strata: list[_Stratum], n_rows: int, efron: bool) -> None:
+        self._strata, self.n_terms, self._efron = strata, n_rows, efron
+
+    def terms(self, params: Array) -> Array:
+        return self._rows(params, 0)[0]
+
+    def scores(self, params: Array) -> Array:
+        return self._rows(params, 1)[1]
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        terms, scores, hessian = self._rows(params, order)
+        gradient = self.total(scores) if order else None
+        return Evaluation(float(self.total(terms)), gradient, hessian if order > 1 else None)
+
+    def _rows(self, params: Array, order: int) -> tuple[Array, Array, Array]:
+        size = self.n_terms or 0
+        terms, scores = np.zeros(size), np.zeros((size, len(params) if order else 0))
+        hessian = np.zeros((len(params),) * 2)
+        for stratum in self._strata:
+            weights = np.ones(len(stratum.rows))
+            if self.weights is not None:
+                weights = self.weights[stratum.rows]
+                stratum = _Stratum(*(values[weights != 0] for values in stratum))
+                weights = weights[weights != 0]
+            if stratum.failed.any():
+                found = self._within(stratum, weights, params, order)
+                terms[stratum.rows], scores[stratum.rows] = found[:2]
+                hessian += found[2]
+        return terms, scores, hessian
+
+    def _within(
+        self, stratum: _Stratum, weights: Array, params: Array, order: int
+    ) -> tuple[Array, Array, Any]:
+        _, x, offset, failed, first, stop = stratum
+        index = x[:, 1:] @ params + offset
+        index -= index.max()
+        x, risk, size = x if order else x[:, :1], np.exp(index), stop.max() + 1
+        moments = x * (weights * risk)[:, None]
+        changes = _sums(stop, moments, size) - _sums(first, moments, size)
+        at_risk = np.cumsum(changes[:0:-1], axis=0)[::-1]
+
+        # Efron's rule takes tied events in turn, removing a share of their risk each time.
+        times = stop[failed] - 1
+        ties = np.bincount(times, minlength=size)
+        turns = np.empty(len(times))
+        turns[np.argsort(times, kind="stable")] = np.arange(len(times))
+        shares = (turns - (np.cumsum(ties) - ties)[times])[:, None] / ties[times, None]
+        shares *= self._efron
+        totals = at_risk[times] - shares * _sums(times, moments[failed], size)[times]
+        means = totals / totals[:, :1]
+        mass = np.bincount(times, weights[failed], size)[times] / ties[times]
+        hazards = means * (mass / totals[:, 0])[:, None]
+
+        running = np.vstack([0 * hazards[:1], np.cumsum(_sums(times, hazards, size), axis=0)])
+        exposed = running[stop] - running[first]
+        exposed[failed] -= _sums(times, hazards * shares, size)[times]
+        exposed *= risk[:, None]
+        at_event = np.column_stack([np.log(totals[:, 0]), means[:, 1:]])
+        at_event = _sums(times, at_event, size)[times] / ties[times, None]
+        terms, scores = -exposed[:, 0], exposed[:, 1:] - x[:, 1:] * exposed[:, :1]
+        terms[failed] += index[failed] - at_event[:, 0] + 1
+        scores[failed] += x[failed, 1:] - at_event[:, 1:]
+        if order < 2:
+            return terms, scores, 0.0
+        x, means = x[:, 1:], means[:, 1:]
+        return terms, scores, (means.T * mass) @ means - (x.T * (weights * exposed[:, 0])) @ x
+
+
+class Cox(IndexModel):
+    """The log hazard ratios."""
+
+    _predictions = ("lhr", "hr")
+    _has_margins = False
+    _cox_snell = True
+
+    def _read(self, original: Any) -> None:
+        status = self._by_row("status")
+        if not np.isin(status, (0, 1)).all() or not status.any():
+            raise refusal(original, "status must be 1 for an event or 0, with at least one event.")
+        self._failed, self._entry = status == 1, self._by_row("entry", np.zeros(len(status)))
+        strata = np.zeros(len(status)) if original.strata is None else original.strata
+        codes = np.unique(strata, return_inverse=True)[1]
+        self._members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
+
+    def _likelihood_of(self, designs: Designs) -> Likelihood:
+        strata, offset = [], self._offset + np.zeros(len(self.endog))
+        for rows in self._members:
+            times = np.unique(self.endog[rows][self._failed[rows]])
+            first = np.searchsorted(times, self._entry[rows])
+            stop = np.searchsorted(times, self.endog[rows], "right")
+            rows, first, stop = (values[first < stop] for values in (rows, first, stop))
+            if len(rows):
+                x = designs["exog"][rows]
+                x = np.column_stack([np.ones(len(rows)), x - x.mean(axis=0)])
+                strata.append(_Stratum(rows, x, offset[rows], self._failed[rows], first, stop))
+        return PartialLikelihood(strata, len(self.endog), self._original.ties == "efron")
+
+    def _null_designs(self) -> Designs:
+        return {"exog": np.zeros((len(self.endog), 0))}
+
+    def _start(self, designs: Designs) -> Array:
+        return np.zeros(designs["exog"].shape[1])
+
+    def _check_problem(self, problem: Problem) -> None:
+        contrasts = self.exog.copy()
+        for rows in self._members:
+            contrasts[rows] -= self.exog[rows[0]]
+        try:
+            refuse_collinear(contrasts, 0, problem)
+        except DataError as error:
+            raise DataError(
+                "The baseline hazard absorbs whatever is constant within a stratum. Measured "
+                f"from the first row of each: {error}"
+            ) from None
+
+    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet:
+        return indices[0] if which == "lhr" else exp(indices[0])
+
+    def _observed(self) -> Array:
+        raise InputError("PHReg has no mean, and so no residuals from one.")
+
+    def _setting(self, exog: Any, index: Any, table: Any, given: dict[str, Any]) -> Any:
+        return super()._setting(exog, index, table, _with_which(given))
+
+    def _predict(self, params: Array, rows: tuple[Any, Any, Any], given: dict[str, Any]) -> Array:
+        given = _with_which(given)
+        which = given.get("which")
+        if which not in ("cumhaz", "surv"):
+            return super()._predict(params, rows, given)
+        reject_unknown("predict", given, ("which", "offset", "endog", "strata"))
+        ratios = super()._predict(params, rows, {"which": "hr", "offset": given.get("offset")})
+        exog, index, table = rows
+        found = {}
+        for name, own in (("endog", self.endog), ("strata", self._original.strata)):
+            values = given.get(name)
+            if values is None and exog is not None and own is not None:
+                raise InputError(f"which={which!r} needs {name}= for the new rows.")
+            if isinstance(values, str):
+                values = self._row_values(values, name) if exog is None else column(table, values, name)
+            values = own if values is None else aligned(values, index, name)
+            found[name] = None if values is None else np.broadcast_to(values, ratios.shape)
+        baseline = self._original.predict(
+            params, np.zeros((len(ratios), len(params))), pred_type="cumhaz", **found
+        )
+        hazards = baseline.predicted_values * ratios
+        return hazards if which == "cumhaz" else np.exp(-hazards)
+
+    def _notes(self) -> list[str]:
+        ties = self._original.ties.capitalize()
+        return [f"The likelihood is Cox's partial likelihood, with {ties}'s rule for ties."]
+
+
+def _with_which(given: dict[str, Any]) -> dict[str, Any]:
+    """PHReg's own name for `which` is `pred_type`."""
+    return {"which" if key == "pred_type" else key: value for key, value in given.items()}

@@ -1,0 +1,74 @@
+"""Any subclass of GenericLikelihoodModel, through its own methods."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import GenericLikelihoodModel
+
+from cmlstats.models.wrapped._model import WrappedModel, refusal
+
+_METHODS = ("loglike", "loglikeobs", "nloglikeobs", "score", "score_obs", "hessian")
+
+
+def _is_written(model: Any, name: str) -> bool:
+    inherited = getattr(GenericLikelihoodModel, name, None)
+    return name in vars(model) or getattr(type(model), name, None) is not inherited
+
+
+class _Started(Exception):
+    """Carries the start values out of a subclass's `fit`."""
+
+
+class _StopsAtStart(GenericLikelihoodModel):
+    def fit(self, start_params: Any = None, *args: Any, **kwargs: Any) -> None:
+        raise _Started(start_params)
+
+
+def _prepared_start(model: Any) -> Any:
+    """Run a subclass's `fit` as far as the search: many name and start their parameters there."""
+    kind, start = type(model), None
+    if _is_written(model, "fit"):
+        try:
+            model.__class__ = type(kind.__name__, (kind, _StopsAtStart), {})
+            with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+                warnings.simplefilter("ignore")
+                start = model.fit().params
+        except _Started as started:
+            start = started.args[0]
+        except Exception:  # it may need arguments; start_params can still be given to our fit
+            start = None
+        finally:
+            model.__class__ = kind
+    return getattr(model, "start_params", None) if start is None else start
+
+
+class Generic(WrappedModel):
+    """The derivatives that the subclass writes are checked; the rest are differenced."""
+
+    def _set_up(self) -> None:
+        self._working = model = copy.deepcopy(self._original)
+        written = [name for name in _METHODS if _is_written(model, name)]
+        if not set(written) & set(_METHODS[:3]):
+            raise refusal(model, "it defines none of loglike, loglikeobs and nloglikeobs.")
+        start = _prepared_start(model)
+        for name in written:
+            setattr(self, name, getattr(model, name))
+        # A fit that appends a name does so again on every call.
+        names, count = list(model.exog_names or []), len(self._columns)
+        names = names[:count] + list(dict.fromkeys(names[count:]))
+        if start is not None:
+            self.start_params = np.ravel(np.asarray(start, dtype=float))
+            size = len(self.start_params)
+            names = (names + [f"par{k}" for k in range(size - len(names))])[:size]
+        self._name_parameters(names)
+        self.k_extra = max(len(names) - count, 0)
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """The subclass's own prediction."""
+        return self._working.predict(self._vector(params), exog, *args, **kwargs)

@@ -1,0 +1,227 @@
+"""The base of the adapters whose rows depend on a few linear indices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._types import Array
+from cmlstats.base._frames import aligned, as_numbers, as_pandas, column, refuse_non_finite
+from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood, indices_at
+from cmlstats.models.wrapped._index_results import IndexResults
+from cmlstats.models.wrapped._jet import Jet
+from cmlstats.models.wrapped._model import WrappedModel, design_matrix, refusal
+from cmlstats.problem._constraints import ConstraintSet, bound
+from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._linalg import solve_symmetric
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import solve
+
+Designs = Mapping[str, Array]
+
+
+def least_squares(design: Array, target: Array, weights: Any = 1.0) -> Array:
+    weighted = design.T * weights
+    return solve_symmetric(weighted @ design, weighted @ target)
+
+
+def level(design: Array, value: float) -> Array:
+    """The coefficients that bring an index closest to a constant."""
+    return least_squares(design, np.full(len(design), value))
+
+
+class IndexModel(WrappedModel):
+    """An adapter sets the attributes below in `_read`, and writes `_start` and `_expected`.
+
+    Attributes
+    ----------
+    _layout : sequence of str
+        What each index is made of, in the order of the parameters: "exog", which takes the
+        offset and exposure; the key of another of the `_designs`; or "" for one parameter.
+    _predictions : sequence of str
+        The choices for `which`, the default first.
+    _needs_only_exog : sequence of str
+        Those that do not depend on the other design.
+    """
+
+    results_class = IndexResults
+    _layout: Sequence[str] = ("exog",)
+    _predictions: Sequence[str] = ("mean", "linear")
+    _needs_only_exog: Sequence[str] = ()
+    _probabilities: Sequence[str] = ("prob",)
+    _shifts: Sequence[str] = ("offset",)  # the arguments that add to the index of exog
+    _other_columns: Sequence[str] = ()  # names in the other design
+    _last_is_positive = False
+    _fitted_is_linear = False  # as in statsmodels' discrete models
+    _cox_snell = False  # which pseudo R-squared statsmodels calls prsquared
+    _has_margins = True
+    _quasi: str | None = None  # why the response cannot have this distribution
+    _trusted = True
+    _density: Callable[..., Jet]
+    _data: Sequence[Array]
+
+    def _set_up(self) -> None:
+        if self.endog.ndim != 1:
+            raise refusal(self._original, "its response has several columns.")
+        refuse_non_finite(self.data.orig_endog, "endog")
+        self.endog = np.asarray(self.endog, dtype=float)
+        exog = np.zeros((len(self.endog), 0)) if self.exog is None else self.exog
+        self._designs: dict[str, Array] = {"exog": exog}
+        self._data = (self.endog,)
+        self._read(self._original)
+        # statsmodels keeps the log of the exposure.
+        self._own_shifts = {name: self._by_row(name, 0.0) for name in self._shifts}
+        self._offset = sum(self._own_shifts.values(), 0.0)
+        self._likelihood = self._likelihood_of(self._designs)
+
+    def _read(self, original: Any) -> None:
+        raise NotImplementedError
+
+    def _start(self, designs: Designs) -> Array:
+        raise NotImplementedError
+
+    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet | list[Jet]:
+        """A prediction, or one for each outcome."""
+        raise NotImplementedError
+
+    def _by_row(self, name: str, default: Any = None) -> Any:
+        """One of the original's arrays, checked."""
+        values = getattr(self._original, name, None)
+        if values is None:
+            return default
+        values = np.asarray(as_numbers(values, name))
+        if not values.ndim:
+            values = np.full(len(self.endog), values)
+        if len(values) != len(self.endog):
+            raise ShapeError(describe(name, f"must have {len(self.endog)} rows", values.shape))
+        refuse_non_finite(values, "The log of exposure" if name == "exposure" else name)
+        return values.reshape(len(values), -1) if name.startswith("exog") else values.ravel()
+
+    def _require(self, allowed: Array, rule: str) -> None:
+        """Refuse a response that the model cannot have produced."""
+        if not allowed.all():
+            value = self.endog[allowed.argmin()]
+            raise DataError(describe(f"The response {self.endog_names!r}", rule, float(value)))
+
+    def _equations(self, designs: Designs, offset: Any) -> list[Equation]:
+        equations, first, ones = [], 0, np.ones((len(designs["exog"]), 1))
+        for key in self._layout:
+            design = designs.get(key, ones)
+            columns = slice(first, first := first + design.shape[1])
+            equations.append(Equation(design, columns, offset if key == "exog" else 0.0))
+        return equations
+
+    def _likelihood_of(self, designs: Designs) -> Likelihood:
+        equations = self._equations(designs, self._offset)
+        likelihood = IndexLikelihood(self._density, equations, self._data)
+        likelihood.trusted = self._trusted
+        return likelihood
+
+    def _floor(self, size: int) -> list[Any]:
+        return [bound(self.exog_names[-1], size - 1, ">=", 0.0, size)] * self._last_is_positive
+
+    def own_constraints(self) -> Any:
+        """That a scale or a dispersion is not negative."""
+        return self._floor(self.nparams)
+
+    def _default_start(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self._start(self._designs)
+
+    def _check_problem(self, problem: Problem) -> None:
+        refuse_too_few_rows(problem)
+        for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
+            if key:
+                refuse_collinear(equation.design, equation.columns.start, problem)
+
+    def _null_designs(self) -> Designs:
+        return dict.fromkeys(self._designs, np.ones((len(self.endog), 1)))
+
+    def _null_solution(self) -> Solution:
+        """The fit with a constant in place of each design, and the same offsets and weights."""
+        designs = self._null_designs()
+        with np.errstate(all="ignore"):
+            start = self._start(designs)
+        constraints = ConstraintSet(self._floor(len(start)), len(start))
+        names = tuple(map(str, range(len(start))))
+        problem = Problem(self._likelihood_of(designs), constraints, names, self.freq_weights)
+        return solve(problem, start)
+
+    def _outcomes(self, count: int) -> list[str]:
+        return [str(k) for k in range(count)]
+
+    def _observed(self) -> Array:
+        """What the default prediction is the mean of."""
+        return self.endog
+
+    def _setting(
+        self, exog: Any, index: Any, table: Any, given: dict[str, Any]
+    ) -> tuple[str, list[Equation], dict[str, Any]]:
+        """Read the keywords of a prediction: `which`, the rows' equations, and the rest."""
+        others = [key for key in self._designs if key != "exog"]
+        counted = ["y_values"] * ("prob" in self._predictions and "exposure" in self._shifts)
+        reject_unknown("predict", given, ["which", *self._shifts, *others, *counted])
+        which = self._which(given.get("which"))
+        if given.get("y_values") is not None and which != "prob":
+            raise InputError("y_values has no effect without which='prob'.")
+        designs = {"exog": self._designs["exog"] if exog is None else exog}
+        size, offset = len(designs["exog"]), 0.0
+
+        def paired(name: str) -> Any:
+            values = as_pandas(given[name])
+            if exog is None and (isinstance(values, str) or np.ndim(values)):
+                return self._row_values(values, name)
+            return column(table, values, name) if isinstance(values, str) else values
+
+        for name in self._shifts:
+            if given.get(name) is None:
+                offset = offset + (self._own_shifts[name] if exog is None else 0.0)
+                continue
+            values = np.ravel(as_numbers(aligned(paired(name), index, name), name))
+            if len(values) not in (1, size):
+                raise ShapeError(describe(name, f"must have 1 or {size} values", len(values)))
+            if name == "exposure" and (values <= 0).any():
+                raise DataError(describe(name, "must be positive", values[values <= 0][0]))
+            offset = offset + (np.log(values) if name == "exposure" else values)
+        for name in others:
+            own = self._designs[name]
+            if given.get(name) is not None:
+                own = design_matrix(aligned(paired(name), index, name), self._other_columns, name)
+                if len(own) not in (1, size):
+                    raise ShapeError(describe(name, f"must have {size} rows", own.shape))
+            elif exog is not None:
+                if which not in self._needs_only_exog and (own != own[0]).any():
+                    raise InputError(f"{name} varies by row: give {name}= for the new rows.")
+                own = own[:1]
+            designs[name] = np.broadcast_to(own, (size, own.shape[1]))
+        options = {name: given.get(name) for name in counted}
+        return which, self._equations(designs, offset), options
+
+    def _which(self, which: Any) -> str:
+        if which is None:
+            return self._predictions[0]
+        return choose("which", which, self._predictions)
+
+    def _jets(
+        self, params: Array, which: str, equations: list[Equation], order: int, **options: Any
+    ) -> tuple[list[Jet], bool]:
+        """A prediction for each outcome, and whether the outcomes are several."""
+        with np.errstate(all="ignore"):
+            found = self._expected(which, indices_at(equations, params, order), **options)
+        return (found, True) if isinstance(found, list) else ([found], False)
+
+    def _predict(self, params: Array, rows: tuple[Any, Any, Any], given: dict[str, Any]) -> Array:
+        which, equations, options = self._setting(*rows, given)
+        jets, several = self._jets(params, which, equations, 0, **options)
+        return np.column_stack([jet.value for jet in jets]) if several else jets[0].value
+
+    def predict(self, params: Any, exog: Any = None, **kwargs: Any) -> Array:
+        """Predict at the given parameters for a design matrix, with statsmodels' keywords."""
+        rows = self._new_rows(exog.to_numpy() if isinstance(exog, pd.Series) else exog, False)
+        return self._predict(self._vector(params), rows, kwargs)

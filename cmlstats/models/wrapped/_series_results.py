@@ -1,0 +1,67 @@
+"""Predictions and forecasts of the wrapped time series models."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from cmlstats._errors import InputError
+from cmlstats.models.wrapped._results import WrappedResults
+
+
+class SeriesResults(WrappedResults):
+    """Results of a wrapped state space or Markov switching model.
+
+    Predictions take statsmodels' arguments. As there, their intervals treat the estimates
+    as known.
+    """
+
+    @cached_property
+    def smoothed(self) -> Any:
+        """statsmodels' own results at these estimates, for states, diagnostics and plots.
+
+        They hold no covariance of the parameters.
+        """
+        self._require_data()
+        return self.model._at(self._solution.params)
+
+    def _method(self, name: str) -> Any:
+        if name != "predict" and not hasattr(self.smoothed, "get_forecast"):
+            raise InputError(f"{self._title()} has no {name} in statsmodels; use predict.")
+        return getattr(self.smoothed, name)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Predictions in and beyond the sample."""
+        return self._method("predict")(*args, **kwargs)
+
+    def get_prediction(self, *args: Any, **kwargs: Any) -> Any:
+        """Predictions with their intervals."""
+        return self._method("get_prediction")(*args, **kwargs)
+
+    def forecast(self, steps: Any = 1, **kwargs: Any) -> Any:
+        """Forecasts beyond the sample.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import cmlstats as cml
+        >>> flow = sm.datasets.nile.load().data["volume"].to_numpy()
+        >>> res = cml.constrain(sm.tsa.UnobservedComponents(flow, "local level")).fit()
+        >>> res.forecast(2).round()
+        array([799., 799.])
+        """
+        return self._method("forecast")(steps, **kwargs)
+
+    def get_forecast(self, steps: Any = 1, **kwargs: Any) -> Any:
+        """Forecasts with their intervals."""
+        return self._method("get_forecast")(steps, **kwargs)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The predictions in the sample."""
+        return self.smoothed.fittedvalues
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fittedvalues`."""
+        return self.smoothed.resid
