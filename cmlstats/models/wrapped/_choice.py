@@ -93,8 +93,9 @@ class Tails:
         upper = highest | (~lowest & (low.value + high.value > 0))
         near = self.log_tail(where(upper, low, high), upper)
         gap = near - self.log_tail(where(upper, high, low), upper)
-        slope = 1 / np.expm1(gap.value)
-        less = gap.through(np.log(-np.expm1(-gap.value)), slope, -slope * (1 + slope))
+        width = np.where(lowest | highest, 1.0, gap.value)
+        slope = 1 / np.expm1(width)
+        less = gap.through(np.log(-np.expm1(-width)), slope, -slope * (1 + slope))
         return where(lowest | highest, near, near + less)
 
 

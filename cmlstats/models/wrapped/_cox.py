@@ -178,7 +178,9 @@ class Cox(IndexModel):
             if values is None and exog is not None and own is not None:
                 raise InputError(f"which={which!r} needs {name}= for the new rows.")
             if isinstance(values, str):
-                values = self._row_values(values, name) if exog is None else column(table, values, name)
+                values = (
+                    self._row_values(values, name) if exog is None else column(table, values, name)
+                )
             values = own if values is None else aligned(values, index, name)
             found[name] = None if values is None else np.broadcast_to(values, ratios.shape)
         baseline = self._original.predict(

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._errors import (
+    DataError,
+    InputError,
+    ShapeError,
+    StartError,
+    choose,
+    describe,
+    reject_unknown,
+)
 from cmlstats._types import Array
 from cmlstats.base._frames import aligned, as_numbers, as_pandas, column, refuse_non_finite
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
@@ -20,8 +28,8 @@ from cmlstats.problem._constraints import ConstraintSet, bound
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
-from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
+from cmlstats.solver._status import Status
 
 Designs = Mapping[str, Array]
 
@@ -124,7 +132,9 @@ class IndexModel(WrappedModel):
         return likelihood
 
     def _floor(self, size: int) -> list[Any]:
-        return [bound(self.exog_names[-1], size - 1, ">=", 0.0, size)] * self._last_is_positive
+        if not self._last_is_positive:
+            return []
+        return [bound(self.exog_names[-1], size - 1, ">=", 0.0, size)]
 
     def own_constraints(self) -> Any:
         """That a scale or a dispersion is not negative."""
@@ -143,15 +153,22 @@ class IndexModel(WrappedModel):
     def _null_designs(self) -> Designs:
         return dict.fromkeys(self._designs, np.ones((len(self.endog), 1)))
 
-    def _null_solution(self) -> Solution:
-        """The fit with a constant in place of each design, and the same offsets and weights."""
+    def _null_solution(self) -> tuple[float, Array]:
+        """The maximum with a constant in place of each design, and the same offsets and weights."""
         designs = self._null_designs()
         with np.errstate(all="ignore"):
-            start = self._start(designs)
+            start, likelihood = self._start(designs), self._likelihood_of(designs)
+            if not len(start):
+                return likelihood.evaluate(start).value, start
         constraints = ConstraintSet(self._floor(len(start)), len(start))
         names = tuple(map(str, range(len(start))))
-        problem = Problem(self._likelihood_of(designs), constraints, names, self.freq_weights)
-        return solve(problem, start)
+        try:
+            found = solve(Problem(likelihood, constraints, names, self.freq_weights), start)
+        except StartError:  # a constant index may lie outside the domain, given the offset
+            return np.nan, start
+        # Without extra zeros the inflation runs away, and the likelihood reaches its limit.
+        settled = found.converged or (found.status is Status.NO_MAXIMUM and "exog_infl" in designs)
+        return found.value if settled else np.nan, found.params
 
     def _outcomes(self, count: int) -> list[str]:
         return [str(k) for k in range(count)]
@@ -171,7 +188,8 @@ class IndexModel(WrappedModel):
         if given.get("y_values") is not None and which != "prob":
             raise InputError("y_values has no effect without which='prob'.")
         designs = {"exog": self._designs["exog"] if exog is None else exog}
-        size, offset = len(designs["exog"]), 0.0
+        size = len(designs["exog"])
+        offset: Any = 0.0
 
         def paired(name: str) -> Any:
             values = as_pandas(given[name])

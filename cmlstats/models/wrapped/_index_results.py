@@ -30,7 +30,7 @@ class IndexResults(WrappedResults):
         for key, (design, columns, _) in zip(
             model._layout, model._equations(model._designs, 0.0), strict=True
         ):
-            constant = (design == design[0]).all(axis=0)
+            constant: Any = np.ptp(design, axis=0) == 0
             implied = key == "exog" and model.k_constant and not constant.any()
             baseline += bool(implied or moving[columns][constant].any())
         self.df_model = self._facts["df_model"] = max(self.df_modelwc - baseline, 0)
@@ -131,12 +131,8 @@ class IndexResults(WrappedResults):
     def _null_fit(self) -> dict[str, Any]:
         def compute() -> dict[str, Any]:
             self._require_data()
-            try:
-                null = self.model._null_solution()
-            except InputError:  # a constant index may lie outside the domain, given the offset
-                return {"llf": np.nan, "df": 0}
-            df = self.df_modelwc - len(null.params) if self._is_regular(null.params) else 0
-            return {"llf": null.value if null.converged else np.nan, "df": df}
+            llf, null = self.model._null_solution()
+            return {"llf": llf, "df": self.df_modelwc - len(null) if self._is_regular(null) else 0}
 
         return self._known("null", compute)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,8 @@ class WrappedModel(ConstrainedLikelihoodModel):
     That copy is what is stored, so nothing may change it.
     """
 
-    results_class = WrappedResults
+    results_class: ClassVar[type[WrappedResults]] = WrappedResults
+    endog: Any
     _design: FittedDesign | None = None
 
     def __init__(self, original: Any, spec: Any) -> None:

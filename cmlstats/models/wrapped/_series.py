@@ -162,7 +162,8 @@ class StateSpace(Series):
         ar = [LagPolynomial(own, stem, 1.0) for stem in ("ar.", "ar.S.") if stationary]
         ma = [LagPolynomial(own, stem, -1.0) for stem in ("ma.", "ma.S.") if invertible]
         self._domain += [row for each in (*ar, *ma) for row in each.constraints()]
-        allowed = [_Within(self._domain[: len(variances)]), *(each.is_stable for each in ar)]
+        allowed: list[Callable[[Array], bool]] = [each.is_stable for each in ar]
+        allowed.append(_Within(self._domain[: len(variances)]))
         self._likelihood = KalmanLikelihood(model, self._burn, allowed)
 
     def _regression(self, model: Any) -> range:
@@ -196,7 +197,9 @@ class Switching(Series):
             self._domain += [self._bound(j, ">=", 0.0) for j in chances.ravel()]
             for leaving in chances.T:
                 label = " + ".join(self.exog_names[j] for j in leaving) + " <= 1"
-                self._domain.append(Constraint(label, False, 1.0, -1.0 * np.isin(positions, leaving)))
+                self._domain.append(
+                    Constraint(label, False, 1.0, -1.0 * np.isin(positions, leaving))
+                )
         variances = np.unique(positions[model.parameters["variance"]])
         self._domain += [self._bound(j, ">=", 0.0) for j in variances]
         if np.isnan(self.endog).any():

@@ -98,7 +98,7 @@ class FittedDesign(Design):
         self._original, self._spec, self._kept = original, spec, kept
 
     @cached_property
-    def spec(self) -> Any:  # type: ignore[override]
+    def spec(self) -> Any:
         if self._spec is not None:
             return self._spec
         original = self._original
