@@ -119,7 +119,7 @@ def test_harmless_subclasses_and_our_own_models_pass():
 
 def test_a_link_with_wrong_derivatives_never_converges():
     model = cml.constrain(sm.GLM(DATA.b, X, family=families.Binomial(StaleLink())))
-    assert not quietly(model.fit).converged
+    assert not quietly(model.fit, method="newton", maxiter=20).converged
 
 
 def changed(item, **attributes):

@@ -85,7 +85,7 @@ def test_multinomial_names_and_order_are_those_of_its_tests():
     assert_allclose(
         ours.model.loglikeobs(ours.params), theirs.model.loglikeobs(ours.params.values).sum(1)
     )
-    assert_allclose(ours.t_test("y2_x = y3_z").tvalue, theirs.t_test("y2_x = y3_z").tvalue, 1e-5)
+    assert_allclose(ours.t_test("y2_x = y3_z").tvalue, theirs.t_test("y2_x = y3_z").tvalue[0], 1e-5)
     assert ours.df_model == theirs.df_model
 
 
@@ -239,7 +239,7 @@ def test_separation_is_never_converged(kind):
     with pytest.warns(ConvergenceWarning):
         first = model.fit()
     with pytest.warns(ConvergenceWarning):
-        again = model.fit(first.params, method="bfgs")
+        again = model.fit(first.params, cov_type="none")
     assert first.status is cml.Status.NO_MAXIMUM and not again.converged
     assert "NOT CONVERGED" in first.summary().as_text()
 
@@ -293,7 +293,7 @@ def test_a_response_outside_the_support_asks_for_the_sandwich(build, response):
     model = build(f"{response} ~ x + z", DATA)
     with pytest.warns(cml.InferenceWarning, match="quasi-likelihood"):
         plain = cml.constrain(model).fit()
-    assert "quasi-likelihood" in plain.summary().as_text() and np.isnan(plain.llr_pvalue)
+    assert "so this is a quasi" in plain.summary().as_text() and np.isnan(plain.llr_pvalue)
     robust, theirs = plain.get_robustcov_results("qml"), model.fit(disp=0, cov_type="HC0")
     assert_allclose(pd.concat([robust.params, robust.bse]), [*theirs.params, *theirs.bse], 1e-6)
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from cmlstats._errors import DataError
 from cmlstats._types import Array
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood
 from cmlstats.models.wrapped._index_model import Designs, IndexModel, level
 from cmlstats.models.wrapped._jet import Jet, exp, log_expit, log_ndtr, where
 from cmlstats.models.wrapped._model import refusal
+from cmlstats.models.wrapped._separation import Margins, listed
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._problem import Problem
 
@@ -52,6 +54,17 @@ class Multinomial(IndexModel):
     def _start(self, designs: Designs) -> Array:
         counts = self._data[0].sum(axis=0) + 0.5
         return np.outer(np.log(counts[1:] / counts[0]), level(designs["exog"], 1.0)).ravel()
+
+    def _sizes(self) -> Array:
+        return np.tile(np.abs(self.exog).max(axis=0), len(self._layout))
+
+    def _margins(self) -> Margins:
+        """The index of each chosen outcome, less that of every other."""
+        rows, chosen = np.nonzero(self._data[0])
+        outcomes = np.eye(len(self._layout) + 1)[:, 1:]
+        contrasts = outcomes[chosen, None] - outcomes
+        gradients = contrasts[..., None] * self.exog[rows, None, None]
+        return listed(gradients.reshape(-1, self.nparams))
 
     def _expected(self, which: str, indices: list[Jet], **options: Any) -> list[Jet]:
         if which == "linear":
@@ -165,6 +178,18 @@ class Ordered(IndexModel):
         likelihood.trusted = self._trusted
         return likelihood
 
+    def _sizes(self) -> Array:
+        return np.append(np.abs(self._designs["exog"]).max(axis=0), np.ones(self._n_levels - 1))
+
+    def _margins(self) -> Margins:
+        """The distance from each row's index to the cutpoints on either side of it."""
+        design, levels = self._designs["exog"], self.endog.astype(int)
+        cuts, top = np.tri(self._n_levels, self._n_levels - 1), self._n_levels - 1
+        above = np.column_stack([-design, cuts[levels]])[levels < top]
+        below = np.column_stack([design, -cuts[levels - 1]])[levels > 0]
+        steps = slice(design.shape[1] + 1, None)
+        return listed(np.vstack([above, below, np.eye(self.nparams)[steps]]), steps)
+
     def _null_designs(self) -> Designs:
         return {"exog": np.zeros((len(self.endog), 0))}
 
@@ -176,6 +201,11 @@ class Ordered(IndexModel):
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
+        if not (counts := self._observed().sum(axis=0)).all():
+            raise DataError(
+                f"No row has the level {self._outcomes(len(counts))[counts.argmin()]!r}, so its "
+                "threshold has no estimate. Remove the unused category."
+            )
         # The first cutpoint plays the part of a constant.
         with_cutpoint = np.column_stack([self._designs["exog"], -np.ones(len(self.endog))])
         refuse_collinear(with_cutpoint, 0, problem)

@@ -60,6 +60,10 @@ class Counts(IndexModel):
         excess = ratio - 1 if self._kind == "nb" else np.sqrt(ratio) - 1
         return np.append(coefficients, excess / np.mean(mean ** (self._power - 1)))
 
+    def _pulls(self) -> dict[str, Array]:
+        # With a steeper variance, a larger mean can make a zero likelier.
+        return {"exog": -1.0 * (self.endog == 0)} if self._power <= 2 else {}
+
     def _variance(self, indices: list[Jet]) -> Jet:
         mean = exp(indices[0])
         if len(indices) == 1:
@@ -107,6 +111,9 @@ class ZeroInflated(Counts):
         self._other_columns = [name.removeprefix("inflate_") for name in names]
         self._layout = ("exog_infl", *self._layout)
         self._density = partial(densities.zero_inflated, self._link, self._counts)
+
+    def _pulls(self) -> dict[str, Array]:
+        return {**super()._pulls(), "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}
 
     def _start(self, designs: Designs) -> Array:
         """Take half of the zeros to be extra."""

@@ -13,6 +13,7 @@ from cmlstats.models._identification import refuse_collinear
 from cmlstats.models.wrapped._index_model import Designs, IndexModel
 from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._model import refusal
+from cmlstats.models.wrapped._separation import MOST_ROWS, Margins
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._problem import Problem
 
@@ -53,6 +54,21 @@ class PartialLikelihood(Likelihood):
         terms, scores, hessian = self._rows(params, order)
         gradient = self.total(scores) if order else None
         return Evaluation(float(self.total(terms)), gradient, hessian if order > 1 else None)
+
+    def narrowest(self, direction: Array) -> Array:
+        """An event's regressors less those of a row at risk, where the latter's index leads most."""
+        found = []
+        for _, x, _, failed, first, stop in self._strata:
+            index, size = x[:, 1:] @ direction, stop.max()
+            events = np.flatnonzero(failed)
+            events = events[np.lexsort((index[events], stop[events]))]
+            lowest = events[np.searchsorted(stop[events], np.arange(size) + 1)]  # at each time
+            spans = np.column_stack([first, stop]).ravel()
+            floors = np.minimum.reduceat(np.append(index[lowest], 0.0), spans)[::2]
+            for row in np.argsort(floors - index)[:MOST_ROWS]:
+                span = lowest[first[row] : stop[row]]
+                found.append(x[span[index[span].argmin()], 1:] - x[row, 1:])
+        return np.array(found)[np.argsort(np.array(found) @ direction)[:MOST_ROWS]]
 
     def _rows(self, params: Array, order: int) -> tuple[Array, Array, Array]:
         size = self.n_terms or 0
@@ -130,12 +146,21 @@ class Cox(IndexModel):
             times = np.unique(self.endog[rows][self._failed[rows]])
             first = np.searchsorted(times, self._entry[rows])
             stop = np.searchsorted(times, self.endog[rows], "right")
-            rows, first, stop = (values[first < stop] for values in (rows, first, stop))
+            present = first < stop
+            rows, first, stop = rows[present], first[present], stop[present]
             if len(rows):
                 x = designs["exog"][rows]
                 x = np.column_stack([np.ones(len(rows)), x - x.mean(axis=0)])
                 strata.append(_Stratum(rows, x, offset[rows], self._failed[rows], first, stop))
         return PartialLikelihood(strata, len(self.endog), self._original.ties == "efron")
+
+    def _sizes(self) -> Array:
+        return np.ptp(self.exog, axis=0)
+
+    def _margins(self) -> Margins:
+        likelihood = self._likelihood
+        assert isinstance(likelihood, PartialLikelihood)
+        return Margins(likelihood.derivative(np.zeros(self.nparams), 1), likelihood.narrowest)
 
     def _null_designs(self) -> Designs:
         return {"exog": np.zeros((len(self.endog), 0))}

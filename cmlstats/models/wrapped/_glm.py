@@ -109,6 +109,18 @@ class Generalised(IndexModel):
         self._last_is_positive = self._cox_snell = True
         self._name_parameters([*self._columns, "scale"])
 
+    def _pulls(self) -> dict[str, Array]:
+        from statsmodels.genmod.families import links
+
+        # These links reach a mean of 0, and all but the log one of 1, only at infinity.
+        link, pulls = self._link.of, np.zeros(len(self.endog))
+        if self._power != 0 and isinstance(link, links.Log | links.Logit):
+            pulls -= self.endog == 0
+        if self._power is None and isinstance(link, links.Logit):
+            pulls += self.endog == 1
+        weights = self._precisions * (1.0 if self.freq_weights is None else self.freq_weights)
+        return {"exog": np.where(weights > 0, pulls, np.nan)} if pulls.any() else {}
+
     def _variance(self, mean: Jet) -> Jet:
         if self._power is None:
             return mean * (1.0 - mean)

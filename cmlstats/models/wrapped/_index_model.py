@@ -23,7 +23,13 @@ from cmlstats.models._identification import refuse_collinear, refuse_too_few_row
 from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood, indices_at
 from cmlstats.models.wrapped._index_results import IndexResults
 from cmlstats.models.wrapped._jet import Jet
-from cmlstats.models.wrapped._model import WrappedModel, design_matrix, refusal
+from cmlstats.models.wrapped._model import (
+    WrappedModel,
+    as_advice_on_building,
+    design_matrix,
+    refusal,
+)
+from cmlstats.models.wrapped._separation import Margins, listed
 from cmlstats.problem._constraints import ConstraintSet, bound
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._linalg import solve_symmetric
@@ -77,7 +83,8 @@ class IndexModel(WrappedModel):
     def _set_up(self) -> None:
         if self.endog.ndim != 1:
             raise refusal(self._original, "its response has several columns.")
-        refuse_non_finite(self.data.orig_endog, "endog")
+        with as_advice_on_building():
+            refuse_non_finite(self.data.orig_endog, "endog")
         self.endog = np.asarray(self.endog, dtype=float)
         exog = np.zeros((len(self.endog), 0)) if self.exog is None else self.exog
         self._designs: dict[str, Array] = {"exog": exog}
@@ -108,7 +115,8 @@ class IndexModel(WrappedModel):
             values = np.full(len(self.endog), values)
         if len(values) != len(self.endog):
             raise ShapeError(describe(name, f"must have {len(self.endog)} rows", values.shape))
-        refuse_non_finite(values, "The log of exposure" if name == "exposure" else name)
+        with as_advice_on_building():
+            refuse_non_finite(values, "The log of exposure" if name == "exposure" else name)
         return values.reshape(len(values), -1) if name.startswith("exog") else values.ravel()
 
     def _require(self, allowed: Array, rule: str) -> None:
@@ -149,6 +157,30 @@ class IndexModel(WrappedModel):
         for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
             if key:
                 refuse_collinear(equation.design, equation.columns.start, problem)
+
+    def _pulls(self) -> dict[str, Array]:
+        """By design: 1 or -1 for rows whose term rises for ever as the index goes that way.
+
+        Other rows have 0, or NaN if they do not count.
+        """
+        return {}
+
+    def _sizes(self) -> Array:
+        """The most by which each parameter that could separate the data moves an index."""
+        sizes, pulled = np.zeros(self.nparams), self._pulls()
+        for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
+            if key in pulled:
+                sizes[equation.columns] = np.abs(equation.design).max(axis=0)
+        return sizes
+
+    def _margins(self) -> Margins:
+        gradients, pulls = [], self._pulls()
+        for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
+            if key in pulls:
+                rows = np.zeros((len(self.endog), self.nparams))
+                rows[:, equation.columns] = equation.design
+                gradients += [rows[pulls[key] >= 0], -rows[pulls[key] <= 0]]
+        return listed(np.vstack(gradients))
 
     def _null_designs(self) -> Designs:
         return dict.fromkeys(self._designs, np.ones((len(self.endog), 1)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,25 @@ from cmlstats.models._derived import MarginalEffects
 from cmlstats.models.wrapped._effects import Effects
 from cmlstats.models.wrapped._index_likelihood import gradients_by_row
 from cmlstats.models.wrapped._results import WrappedResults
+from cmlstats.models.wrapped._separation import is_separated
 from cmlstats.problem._constraints import violations
+from cmlstats.problem._problem import Problem
 from cmlstats.report._summary import fixed
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
 
 
 class IndexResults(WrappedResults):
     """Results of a wrapped regression: linear, GLM, discrete, ordered, beta or Cox."""
 
-    def __init__(self, model: Any, *rest: Any) -> None:
-        super().__init__(model, *rest)
-        moving = self._local.problem.constraints.space.basis.any(axis=1)
+    def __init__(
+        self, model: Any, request: Any, problem: Problem, solution: Solution, *rest: Any
+    ) -> None:
+        if solution.converged and is_separated(problem, solution, model._sizes(), model._margins):
+            verdict = solution.kkt._replace(satisfied=False)
+            solution = replace(solution, status=Status.NO_MAXIMUM, kkt=verdict)
+        super().__init__(model, request, problem, solution, *rest)
+        moving = problem.constraints.space.basis.any(axis=1)
         # As in statsmodels, each equation's constant and each extra parameter is left out.
         baseline = 0
         for key, (design, columns, _) in zip(

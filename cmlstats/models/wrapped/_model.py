@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,6 +19,16 @@ from cmlstats.models.wrapped._snapshot import FittedDesign, formula_of
 
 def refusal(model: Any, reason: str) -> InputError:
     return InputError(f"This {type(model).__name__} cannot be constrained: {reason}")
+
+
+@contextmanager
+def as_advice_on_building() -> Iterator[None]:
+    """`constrain` has no missing=; the user's own constructor has."""
+    try:
+        yield
+    except DataError as error:
+        advice = str(error).replace("Pass missing=", "Build the model with missing=")
+        raise DataError(advice) from None
 
 
 class WrappedModel(ConstrainedLikelihoodModel):
@@ -40,11 +51,8 @@ class WrappedModel(ConstrainedLikelihoodModel):
             endog = (pd.Series if np.ndim(endog) == 1 else pd.DataFrame)(endog, index)
             if exog is not None:
                 exog = pd.DataFrame(exog, index, self._column_names(exog), copy=False)
-        try:
+        with as_advice_on_building():
             super().__init__(endog, exog, freq_weights=self._frequencies())
-        except DataError as error:
-            advice = str(error).replace("Pass missing=", "Build the model with missing=")
-            raise DataError(advice) from None
         self._columns = [] if self.exog is None else self._column_names(self.exog)
         self.data.ynames = data.ynames
         self._name_parameters(list(data.xnames or []))

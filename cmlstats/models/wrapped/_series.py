@@ -17,6 +17,7 @@ from cmlstats.models._identification import refuse_collinear, refuse_too_few_row
 from cmlstats.models.wrapped._lag_polynomial import LagPolynomial
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 from cmlstats.models.wrapped._series_results import SeriesResults
+from cmlstats.models.wrapped._snapshot import filter_caches
 from cmlstats.problem._constraints import Constraint, bound
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
@@ -36,29 +37,41 @@ class FilterLikelihood(Likelihood):
         self._seen = ~np.isnan(np.ravel(model.endog)[burn:])
         self.n_terms = len(self._seen)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with _FILTER:
+            for cache in filter_caches(self._model):
+                cache.clear()
+
     def _filter(self, params: Array, **options: Any) -> Array:
         with _FILTER:
             return np.array(self._model.loglikeobs(params, **options)[self._burn :])
 
     def terms(self, params: Array) -> Array:
         if all(allows(params) for allows in self._allowed):
-            terms = self._filter(params)
+            terms = self._filter(params).real
             if terms[self._seen].all():  # the filter gives 0 for a variance that is not positive
                 return terms
         return np.full(len(self._seen), np.nan)
 
 
 class KalmanLikelihood(FilterLikelihood):
-    """With scores by the complex step, which are exact to rounding."""
+    """With scores by the complex step.
+
+    The stationary start leaks rounding into the imaginary part, so the steps cannot be tiny:
+    they follow each parameter, down to the size in `typical`.
+    """
 
     order = 1
     has_scores = True
+    typical: Array
 
     def scores(self, params: Array) -> Array:
         if not all(allows(params) for allows in self._allowed):
             return np.full((len(self._seen), len(params)), np.nan)
-        steps = 1e-30j * np.eye(len(params))
-        return 1e30 * np.array([self._filter(params + s, complex_step=True).imag for s in steps]).T
+        steps = 1e-7 * np.maximum(np.abs(params), self.typical)
+        moved = [self._filter(params + 1j * step, complex_step=True) for step in np.diag(steps)]
+        return np.column_stack(moved).imag / steps
 
     def derivative(self, params: Array, order: int) -> Array:
         return self.total(self.scores(params))
@@ -165,6 +178,29 @@ class StateSpace(Series):
         allowed: list[Callable[[Array], bool]] = [each.is_stable for each in ar]
         allowed.append(_Within(self._domain[: len(variances)]))
         self._likelihood = KalmanLikelihood(model, self._burn, allowed)
+        self._likelihood.typical = self._typical(own)
+
+    def _typical(self, names: Sequence[str]) -> Array:
+        """A size for each parameter in the data's units. Regressors are named ""."""
+        seen, exog = self.endog[~np.isnan(self.endog)], self._original.exog
+        if len(seen) < 3 or not np.ptp(seen):
+            raise refusal(self._original, "its response is constant, or has under three values.")
+        spread = min(np.diff(seen, order).std() or np.inf for order in range(3))
+        reach = np.zeros(0) if exog is None else np.abs(exog).max(axis=0)
+        reach = np.where(reach > 0, reach, 1.0)
+        # Without lags there is no rounding to rise above, and a variance may be minute.
+        share = 1e-2 if any(name.startswith(("ar.", "ma.")) for name in names) else 1e-10
+        sizes = np.full(len(names), 100 * spread)  # the likelihood is quadratic in a trend
+        for j, name in enumerate(names):
+            if name.startswith(("sigma2", "var.")):
+                sizes[j] = share * spread**2
+            elif name.startswith(("ar.", "ma.")) or name.endswith(".cycle"):
+                sizes[j] = 1.0
+        sizes[list(self._slopes)] /= reach[: len(self._slopes)]
+        if getattr(self._original, "time_varying_regression", False):
+            first = next(j for j, name in enumerate(names) if name.startswith("var."))
+            sizes[first : first + len(reach)] /= reach**2
+        return sizes
 
     def _regression(self, model: Any) -> range:
         """The positions of the regressors' coefficients."""

@@ -34,6 +34,16 @@ def formula_of(model: Any) -> str | None:
     return formula.describe() if isinstance(formula, patsy.ModelDesc) else str(formula)
 
 
+def filter_caches(model: Any) -> list[dict[str, Any]]:
+    """A state space model's compiled filters.
+
+    They share memory with its matrices. A copy does not, and then ignores new parameters.
+    """
+    names = ("_representations", "_statespaces", "_kalman_filters", "_kalman_smoothers")
+    found = (getattr(getattr(model, "ssm", None), name, None) for name in (*names, "_simulators"))
+    return [cache for cache in found if isinstance(cache, dict)]
+
+
 def snapshot(model: Any, scope: Mapping[str, Any]) -> Any:
     """A deep copy without the formula engine's objects, which neither copy nor pickle.
 
@@ -57,6 +67,7 @@ def snapshot(model: Any, scope: Mapping[str, Any]) -> Any:
                 memo[id(value)] = np.array(value)
             elif type(value).__module__.startswith("formulaic") and hasattr(value, "__wrapped__"):
                 memo[id(value)] = value.__wrapped__.copy()
+    memo.update({id(cache): {} for cache in filter_caches(model)})
     state = {name: value for name, value in vars(data).items() if name not in _SPEC_NAMES}
     context = state.pop(_CONTEXT, None)
     if formula is not None and spec is not None:
