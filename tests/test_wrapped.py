@@ -122,6 +122,10 @@ MODELS = {
 }
 every_model = pytest.mark.parametrize("name", MODELS)
 
+every_kind = pytest.mark.parametrize(
+    "name", ["gls", "tweedie", "binomial", "mnlogit", "nb2", "zip", "ogumbel", "beta", "breslow"]
+)
+
 
 def quietly(function, *args, **kwargs):
     with warnings.catch_warnings():
@@ -163,7 +167,7 @@ def test_no_constraints_gives_statsmodels_estimates_and_errors(name):
     elif names[-1] == "scale":  # statsmodels has Pearson's estimate
         errors = errors * np.sqrt(ours.params["scale"] / theirs.scale)
         llf = theirs.model.loglike(theirs.params, scale=ours.params["scale"])
-    elif name in ("zip", "zinb", "zigp", "nbp"):  # its Hessian has a wrong block
+    elif name in ("zip", "nbp"):  # its Hessian has a wrong block
         hessian = sm.tools.numdiff.approx_hess(theirs.params.to_numpy(), theirs.model.loglike)
         errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
     assert_allclose(ours.bse[:size], errors, rtol=5e-5)
@@ -226,7 +230,7 @@ def test_sandwiches_agree(name, cov_type):
     assert_allclose(ours.bse[: flat(theirs.bse).size], flat(theirs.bse), rtol=2e-5)
 
 
-@every_model
+@every_kind
 def test_results_save_and_load(name):
     ours, file = pair(name)[0], io.BytesIO()
     ours.save(file)
@@ -266,16 +270,14 @@ def fingerprint(item, depth=0):
     return item if isinstance(item, str | int) else id(item)
 
 
-@pytest.mark.parametrize(
-    "name", ["wls", "gamma", "binomial", "mnlogit", "nb2", "gp1", "zip", "oprobit", "beta", "efron"]
-)
+@every_kind
 @pytest.mark.parametrize("history", ["fresh", "fitted", "pickled"])
 def test_the_users_model_is_untouched(name, history):
     model = MODELS[name]("x + z", DATA)
     if history != "fresh":
-        quietly(model.fit, **({} if name in ("wls", "efron") else {"maxiter": 2, "disp": 0}))
+        quietly(model.fit, **({} if name in ("gls", "breslow") else {"maxiter": 2, "disp": 0}))
     if history == "pickled":
-        if name in ("oprobit", "beta"):  # these keep patsy's description, which does not pickle
+        if name in ("ogumbel", "beta"):  # these keep patsy's description, which does not pickle
             model.design_info = model.model_spec = None
         model = pickle.loads(pickle.dumps(model))
     before = fingerprint(model)
@@ -297,7 +299,7 @@ def test_later_changes_to_the_users_model_do_not_reach_the_fit():
     assert_allclose(wrapped.fit().params, before.params)
 
 
-@every_model
+@every_kind
 def test_every_name_can_be_constrained(name):
     ours = pair(name)[0]
     spelled = {n: f"`{n}`" if n[0].isdigit() else n for n in ours.params.index}

@@ -46,6 +46,8 @@ def test_a_generic_subclass_has_formulas_sandwiches_predictions_and_storage():
     before = fingerprint(model)
     options = {"constraints": "x >= z", "cov_type": "cluster", "cov_kwds": {"groups": "g"}}
     ours = pickle.loads(pickle.dumps(cml.constrain(model).fit(**options)))
+    logged = cml.constrain(OwnLogit.from_formula("b ~ np.log(w)", DATA))
+    assert pickle.loads(pickle.dumps(logged)).fit().predict({"w": [1.0]}).between(0, 1).all()
     expected = pair("logit")[0].model.fit(**options)
     assert fingerprint(model) == before and "OwnLogit Results" in ours.summary().as_text()
     assert_allclose([ours.params, ours.bse], [expected.params, expected.bse], rtol=1e-5)
@@ -119,7 +121,7 @@ def test_harmless_subclasses_and_our_own_models_pass():
 
 def test_a_link_with_wrong_derivatives_never_converges():
     model = cml.constrain(sm.GLM(DATA.b, X, family=families.Binomial(StaleLink())))
-    assert not quietly(model.fit, method="newton", maxiter=20).converged
+    assert not quietly(model.fit, pair("logit")[0].params.to_numpy(), "newton", maxiter=8).converged
 
 
 def changed(item, **attributes):

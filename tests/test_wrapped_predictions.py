@@ -134,7 +134,7 @@ def test_average_chances_of_each_count():
 @pytest.mark.parametrize("name", ["logit", "nb1", "gp1", "cloglog", "mnlogit"])
 def test_marginal_effects(name):
     ours, theirs = pair(name, "x + event + f")
-    requests = [{}, {"at": "median", "method": "eydx"}, {"at": "zero", "atexog": {1: 0.5}}]
+    requests = [{}, {"at": "median", "method": "eydx"}, {"at": "zero"}, {"atexog": {1: 0.5}}]
     if name == "mnlogit":  # statsmodels multiplies its elasticities along the wrong axis
         means = np.tile(DATA[["x", "event", "f"]].mean(), 4)
         semi = ours.get_margeff("mean", "eydx").margeff

@@ -168,3 +168,11 @@ def test_a_used_likelihood_still_follows_its_parameters_once_pickled():
     copied = pickle.loads(pickle.dumps(likelihood))
     assert_allclose(copied.scores(point), likelihood.scores(point))
     assert_allclose(copied.terms(point), MODELS["arma"]().loglikeobs(point))
+
+
+def test_logs_converge_despite_the_diffuse_start():
+    prices = np.log(sm.datasets.macrodata.load().data["cpi"].to_numpy())
+    model = sm.tsa.SARIMAX(prices, order=(0, 1, 1), seasonal_order=(0, 1, 1, 4))
+    ours = cml.constrain(model).fit()
+    assert ours.converged and ours.llf > quietly(model.fit, disp=0).llf - 1e-4
+    assert_allclose(ours.llf, model.loglike(ours.params), atol=1e-3)  # its own rounding

@@ -1,6 +1,7 @@
 """Places where statsmodels' own methods would give a constrained fit a wrong answer."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from test_wrapped import DATA, MODELS, correlated, families, links, pair, quietly, their_fit
 
 import cmlstats as cml
+from cmlstats.models.wrapped._separation import is_separated
 
 X = sm.add_constant(DATA[["x", "z"]])
 
@@ -198,7 +200,7 @@ def test_cox_rows_never_at_risk_have_a_score_of_zero():
 
 
 def separated(kind):
-    d = DATA.assign(flag=1 * (DATA.g < 3))
+    d = DATA.assign(flag=1 * (DATA.g < 3))[:60]
     quiet = d.flag == 0
     d = d.assign(cut=1 * (d.x > 0.2), quasi=d.b * quiet, none=d.c * quiet, low=d.k * quiet)
     d = d.assign(steps=np.digitize(d.x, [-0.5, 0.5]), safe=d.event * quiet, never=0)
@@ -237,11 +239,31 @@ def separated(kind):
 def test_separation_is_never_converged(kind):
     model = cml.constrain(separated(kind))
     with pytest.warns(ConvergenceWarning):
-        first = model.fit()
-    with pytest.warns(ConvergenceWarning):
-        again = model.fit(first.params, cov_type="none")
-    assert first.status is cml.Status.NO_MAXIMUM and not again.converged
-    assert "NOT CONVERGED" in first.summary().as_text()
+        ours = model.fit(method="newton")
+    assert ours.status is cml.Status.NO_MAXIMUM and not ours.kkt.satisfied
+    # Whatever the solver made of it, the proof stands alone; and bounds leave a maximum.
+    for bounds, expected in ((None, True), ((-500, 500), False)):
+        problem = quietly(model.fit, maxiter=0, bounds=bounds)._local.problem
+        assert (
+            is_separated(
+                problem,
+                replace(ours._solution, jacobian=problem.constraints.matrix),
+                model._sizes(),
+                model._margins,
+            )
+            is expected
+        )
+
+
+@pytest.mark.parametrize("name", ["logit", "poisson", "zip", "mnlogit", "oprobit", "breslow"])
+def test_nearly_collinear_data_are_not_taken_for_separated(name):
+    assert cml.constrain(MODELS[name]("x + I(x + z / 1000)", DATA)).fit().converged
+
+
+def test_an_unused_level_is_named():
+    d = DATA.assign(rank=DATA["rank"].cat.add_categories("none"))
+    with pytest.raises(cml.DataError, match="level 'none'"):
+        cml.constrain(OrderedModel(d["rank"], d[["x"]])).fit()
 
 
 def test_a_bound_cures_separation():

@@ -56,7 +56,7 @@ class PartialLikelihood(Likelihood):
         return Evaluation(float(self.total(terms)), gradient, hessian if order > 1 else None)
 
     def narrowest(self, direction: Array) -> Array:
-        """An event's regressors less those of a row at risk, where the latter's index leads most."""
+        """An event's regressors less those of a row at risk, where the row's index leads most."""
         found = []
         for _, x, _, failed, first, stop in self._strata:
             index, size = x[:, 1:] @ direction, stop.max()

@@ -177,15 +177,16 @@ class StateSpace(Series):
         self._domain += [row for each in (*ar, *ma) for row in each.constraints()]
         allowed: list[Callable[[Array], bool]] = [each.is_stable for each in ar]
         allowed.append(_Within(self._domain[: len(variances)]))
-        self._likelihood = KalmanLikelihood(model, self._burn, allowed)
-        self._likelihood.typical = self._typical(own)
-
-    def _typical(self, names: Sequence[str]) -> Array:
-        """A size for each parameter in the data's units. Regressors are named ""."""
-        seen, exog = self.endog[~np.isnan(self.endog)], self._original.exog
+        seen = self.endog[~np.isnan(self.endog)]
         if len(seen) < 3 or not np.ptp(seen):
-            raise refusal(self._original, "its response is constant, or has under three values.")
+            raise refusal(original, "its response is constant, or has under three values.")
         spread = min(np.diff(seen, order).std() or np.inf for order in range(3))
+        self._likelihood = KalmanLikelihood(_steadier(model, spread), self._burn, allowed)
+        self._likelihood.typical = self._typical(own, spread)
+
+    def _typical(self, names: Sequence[str], spread: float) -> Array:
+        """A size for each parameter in the data's units. Regressors are named ""."""
+        exog = self._original.exog
         reach = np.zeros(0) if exog is None else np.abs(exog).max(axis=0)
         reach = np.where(reach > 0, reach, 1.0)
         # Without lags there is no rounding to rise above, and a variance may be minute.
@@ -218,6 +219,31 @@ class StateSpace(Series):
     def _notes(self) -> list[str]:
         note = f"The first {self._burn} observation(s) only start the filter, and are not counted."
         return [note] * bool(self._burn)
+
+
+def _steadier(model: Any, spread: float) -> Any:
+    """The model with an exact diffuse start, if that changes its value only by rounding.
+
+    statsmodels starts from a variance of a million. Beside data that vary by hundredths, such as
+    logs, that leaves too few digits for a maximum to be verified.
+    """
+    exact = copy.deepcopy(model)
+    start = exact.ssm.initialization
+    blocks = [start, *getattr(start, "blocks", {}).values()]
+    vague = [b for b in blocks if getattr(b, "initialization_type", "") == "approximate_diffuse"]
+    if not vague:
+        return model
+    rounding = 1e-13 * max(block.approximate_diffuse_variance for block in vague) / spread**2
+    for block in vague:
+        block.set(None, "diffuse")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            point = model.start_params
+            change = exact.loglike(point) - model.loglike(point)
+        except ValueError:
+            return model
+    return exact if abs(change) < max(rounding, 1e-6) else model
 
 
 class Switching(Series):

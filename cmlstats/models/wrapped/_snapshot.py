@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from functools import cached_property
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -93,7 +95,13 @@ def _context(
         scopes = [state["eval_env"].namespace for state in states if "eval_env" in state]
     names = [name for name in names_in(formula) if name not in frame.columns]
     namespace = {name: each[name] for each in scopes for name in names if name in each}
-    return {"engine": "patsy" if is_patsy else "formulaic", "namespace": namespace}
+    # Modules neither copy nor pickle, so they go by name.
+    modules = {name: v.__name__ for name, v in namespace.items() if isinstance(v, ModuleType)}
+    return {
+        "engine": "patsy" if is_patsy else "formulaic",
+        "namespace": {name: value for name, value in namespace.items() if name not in modules},
+        "modules": modules,
+    }
 
 
 class FittedDesign(Design):
@@ -105,7 +113,8 @@ class FittedDesign(Design):
     def __init__(self, original: Any, spec: Any, kept: Array) -> None:
         context = getattr(original.data, _CONTEXT)
         self.formula, self.has_response = original.data.formula, False
-        self.engine, self._namespace = context["engine"], context["namespace"]
+        modules = {name: import_module(module) for name, module in context["modules"].items()}
+        self.engine, self._namespace = context["engine"], {**context["namespace"], **modules}
         self._original, self._spec, self._kept = original, spec, kept
 
     @cached_property
