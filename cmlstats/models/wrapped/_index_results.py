@@ -34,13 +34,13 @@ class IndexResults(WrappedResults):
             verdict = solution.kkt._replace(satisfied=False)
             solution = replace(solution, status=Status.NO_MAXIMUM, kkt=verdict)
         super().__init__(model, request, problem, solution, *rest)
-        moving = problem.constraints.space.basis.any(axis=1)
+        moving: Any = problem.constraints.space.basis.any(axis=1)
         # As in statsmodels, each equation's constant and each extra parameter is left out.
         baseline = 0
         for key, (design, columns, _) in zip(
             model._layout, model._equations(model._designs, 0.0), strict=True
         ):
-            constant: Any = np.ptp(design, axis=0) == 0
+            constant = np.ptp(design, axis=0) == 0
             implied = key == "exog" and model.k_constant and not constant.any()
             baseline += bool(implied or moving[columns][constant].any())
         self.df_model = self._facts["df_model"] = max(self.df_modelwc - baseline, 0)
