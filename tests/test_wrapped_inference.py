@@ -55,6 +55,15 @@ def test_limits_in_a_state_space_model():
     assert ours.chibarsq("ma.L1 <= 0").pvalue < 0.05
 
 
+@pytest.mark.parametrize("name", ["wls", "binomial", "efron"])
+def test_the_bootstrap_agrees_with_the_sandwich(name):
+    ours = pair(name)[0]
+    # With 100 draws a standard error is good to about 7 percent.
+    assert_allclose(
+        ours.bootstrap(100, rng=0).bse, ours.get_robustcov_results("qml").bse, rtol=0.25
+    )
+
+
 def test_the_example_says_what_its_numbers_show():
     found = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "dose_response.py"))
     effects = found["monotone"].params[found["doses"]].to_numpy()
