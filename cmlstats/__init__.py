@@ -30,6 +30,8 @@ from cmlstats.models._derived import MarginalEffects, Prediction
 from cmlstats.models._nonlinear import NonlinearLS, NonlinearResults
 from cmlstats.models._regression import Linear, Tobit, Truncated
 from cmlstats.models._regression_results import RegressionResults
+from cmlstats.models.wrapped._constrain import constrain
+from cmlstats.models.wrapped._index_results import IndexResults as _IndexResults
 from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.problem._parameters import Parameters
 from cmlstats.report._derivative_check import DerivativeCheck
@@ -80,6 +82,7 @@ __all__ = [
     "__version__",
     "check_derivatives",
     "chibar_weights",
+    "constrain",
     "datasets",
     "decreasing",
     "goric_table",
@@ -96,6 +99,7 @@ __all__ = [
 _restore = _storage._restore
 _storage.STORED_NAMES.update(
     {name: globals()[name] for name in __all__ if callable(globals()[name])},
+    IndexResults=_IndexResults,
     FunctionModel=_FunctionModel,
     rebuild_model=_rebuild_model,
 )

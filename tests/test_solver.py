@@ -297,6 +297,12 @@ def test_separation(complete, method, mroz):
     assert "flag" in res.diagnose().findings["separation"]
 
 
+def test_a_response_that_never_varies(mroz):
+    with pytest.warns(ConvergenceWarning):
+        res = Logit.from_formula("never ~ educ + age", mroz.assign(never=0)).fit()
+    assert res.status is cml.Status.NO_MAXIMUM
+
+
 def test_separation_in_a_tobit(mroz):
     model = cml.Tobit.from_formula("hours ~ educ + I(1.0 * (kidslt6 == 3))", mroz)
     with pytest.warns(ConvergenceWarning, match="kidslt6 == 3"):

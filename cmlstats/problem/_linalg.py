@@ -85,7 +85,7 @@ def solve_qp(
     size = max(
         np.abs(gradient).max(initial=0.0), np.where(equality, np.abs(lower), lower).max(initial=0.0)
     )
-    if not np.isfinite(size):
+    if not (np.isfinite(size) and len(gradient)):
         return None
     if size < 1e-200:
         return np.zeros(len(gradient)), np.zeros(len(values))
@@ -101,7 +101,9 @@ def solve_qp(
     )
     for tolerance in (1e-13, 1e-9):
         step, _, flag, info = daqp.solve(*arguments, sense.copy(), primal_tol=tolerance)
-        if flag > 0 and np.isfinite(step).all():
+        gaps = arguments[2] @ step - lower
+        worst = np.where(equality, np.abs(gaps), -gaps).max(initial=0.0)
+        if flag > 0 and worst <= 1e-7 * max(1.0, np.abs(step).max()):
             return step * size, info["lam"] * -size / norms
     return None
 

@@ -56,6 +56,7 @@ class Objective:
         self.problem, self.likelihood = problem, problem.weighted
         self.constraints, self.space = problem.constraints, problem.constraints.space
         self.nonlinear_rows = np.flatnonzero(~self.constraints.linear)
+        self.nonlinear_equality = self.constraints.equality[self.nonlinear_rows]
         self.unit = problem.unit
         self.n_values = self.n_gradients = 0
         self.scale: Array | None = None  # of the free coordinates, from the latest curvature

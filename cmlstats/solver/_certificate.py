@@ -95,9 +95,10 @@ def _doubtful_directions(
         multipliers = (there.solve() or step).multipliers[linearisation.n_linear :]
         matrix = matrix - objective.constraint_curvature(ahead, multipliers)
     whitened = along[:, resolved] / np.sqrt(values[resolved])
-    if not np.isfinite(matrix).all():
-        return lowest, along[:, ~resolved]
-    ratios, vectors = np.linalg.eigh(whitened.T @ matrix @ whitened)
+    relative = whitened.T @ matrix @ whitened
+    if not np.isfinite(relative).all():
+        return lowest, along
+    ratios, vectors = np.linalg.eigh(relative)
     unsettled = whitened @ vectors[:, np.abs(ratios - 1) > 0.2]
     # Curvature that is erratic but enormous, as where two eigenvalues meet, is no cause for doubt.
     spread = np.abs(unsettled / subproblem.typical[:, None]).max(axis=0) * objective.unit**0.5

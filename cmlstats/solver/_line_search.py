@@ -74,6 +74,10 @@ class Path:
     def __call__(self, length: float) -> float:
         return self.gain_at(self.point(length))
 
+    def charge(self, length: float) -> float:
+        point = self.point(length)
+        return np.inf if point is None else self.merit.charge(point.nonlinear)
+
     def acceptable(self, length: float) -> bool:
         """Armijo's condition; a full step is also forgiven a loss within rounding."""
         allowance = self.noise if length == 1 else 0.0
@@ -96,10 +100,14 @@ class Path:
 
 
 def _lengthened(path: Path, factor: float = 2.0) -> float:
-    """Go beyond the full step for as long as that pays."""
+    """Go beyond the full step for as long as that pays, and not by breaking constraints."""
     length, longest = 1.0, path.longest
-    while length < longest and path(min(factor * length, longest)) > path(length) + path.noise:
-        length = min(factor * length, longest)
+    while length < longest:
+        farther = min(factor * length, longest)
+        gain = path(farther) - path(length)
+        if not gain > path.noise or path.charge(farther) - path.charge(length) > 0.1 * gain:
+            break
+        length = farther
     return length
 
 

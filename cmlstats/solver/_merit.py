@@ -8,14 +8,12 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.solver._subproblem import Step, Subproblem
 
-FLOOR = 0.5
-
 
 class ExactPenalty:
     """The sum of violations, each priced a little above its multiplier."""
 
-    def __init__(self, equality: Array) -> None:
-        self.equality = equality
+    def __init__(self, equality: Array, least_price: float = 0.5) -> None:
+        self.equality, self._least_price = equality, least_price
         self.prices = np.zeros(len(equality))
 
     def charge(self, values: Array) -> float:
@@ -30,7 +28,7 @@ class ExactPenalty:
         needed = 1.2 * np.abs(step.multipliers[first:])
         # A row that is slack now has no multiplier, but breaking it must not come free.
         pull = np.linalg.norm(subproblem.gradient * subproblem.scale)
-        needed = np.maximum(needed, FLOOR * pull / subproblem.nonlinear_norms())
+        needed = np.maximum(needed, self._least_price * pull / subproblem.nonlinear_norms())
         self.prices = np.maximum(needed, (self.prices + needed) / 2)
         predicted = values[first:] + rows[first:] @ step.move
         return slope + self.charge(values[first:]) - self.charge(predicted)

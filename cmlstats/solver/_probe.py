@@ -41,7 +41,7 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
     flat top, and is a maximum.
     """
     z, typical = sqp.point.z, certificate.subproblem.typical
-    failure = None
+    failure = Status.NO_MAXIMUM if on_a_ray(sqp, certificate) else None
     for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
@@ -62,6 +62,32 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
         elif certificate.kkt.curvature < -1e-2 and _Side.FALLS not in sides:
             failure = failure or Status.SINGULAR_HESSIAN
     return Finding(failure=failure)
+
+
+def on_a_ray(sqp: SQP, certificate: Certificate) -> bool:
+    """Whether a straight line that falls behind the point stays level far ahead of it.
+
+    Under separation several parameters run off together, and holding one stops none.
+    """
+    objective, top, typical = sqp.objective, sqp.point, certificate.subproblem.typical
+    drop = 1e-5 * objective.unit + 1e4 * objective.noise(top)
+
+    def value(move: Array) -> float:
+        z = top.z + move
+        if not objective.space.contains(z):
+            return np.nan
+        point = objective.at(z)
+        changed = np.abs(point.nonlinear - top.nonlinear) > 0
+        blocked = changed & ((point.nonlinear < 0) | objective.nonlinear_equality)
+        return np.nan if blocked.any() or point.value == -np.inf else point.value
+
+    for direction in (top.z, top.z - sqp.origin.z, certificate.step.move):
+        ray = direction / np.abs(direction / typical).max()
+        if np.isfinite(ray).all() and all(
+            value(k * ray) >= top.value - drop / 100 for k in (1, 10)
+        ):
+            return any(value(-k * ray) < top.value - drop for k in (0.5, 0.9, 1.0))
+    return False
 
 
 def _walk(

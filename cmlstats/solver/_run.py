@@ -131,7 +131,7 @@ class Run:
         """Add a point to the history without counting an iteration."""
         violation = 0.0
         if len(point.nonlinear):
-            equality = objective.constraints.equality[objective.nonlinear_rows]
+            equality = objective.nonlinear_equality
             violation = float(violations(point.nonlinear, equality).max())
         params = point.params if self.report_as is None else self.report_as(point.params)
         self.history.append(Record(point.value, violation, stationarity, step, method, params))

@@ -17,13 +17,16 @@ from cmlstats.solver._certificate import Certificate, certify
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._multipliers import with_equality_multipliers
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
-from cmlstats.solver._probe import probe
+from cmlstats.solver._probe import on_a_ray, probe
 from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import KKT, Solution
 from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
+
+
+_STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -200,16 +203,19 @@ def _judge(sqp: SQP, failure: Status) -> tuple[_Outcome, Point | None]:
         if verdict is not None:
             status = verdict
             certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
+    elif status in _STUCK and on_a_ray(sqp, certificate):
+        status = Status.NO_MAXIMUM
     suspect = sqp.rough or bool(certificate.doubtful.size)
     return _Outcome(sqp.point, status, certificate, sqp.curvature.name, suspect), higher
 
 
 def _beats(new: _Outcome, old: _Outcome, objective: Objective, ties: bool = True) -> bool:
-    """Higher wins; with `ties`, so does a verified maximum that is level with a failure."""
+    """Higher wins; with `ties`, so does a verdict that is level with a mere failure."""
     if new.feasible != old.feasible:
         return new.feasible
     margin = 1e-6 * objective.unit + 100 * objective.noise(old.point)
-    if ties and new.status is Status.CONVERGED and old.status is not Status.NO_MAXIMUM:
+    telling = (Status.CONVERGED, Status.NO_MAXIMUM)
+    if ties and new.status in telling and old.status is not Status.NO_MAXIMUM:
         margin = -margin
     return new.point.value > old.point.value + margin
 

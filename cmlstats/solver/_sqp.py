@@ -58,8 +58,8 @@ class SQP:
     def __init__(self, objective: Objective, run: Run, strategy: Strategy, point: Point) -> None:
         self.objective, self.run, self.strategy = objective, run, strategy
         self.curvature = CURVATURES[strategy.method](objective)
-        self._equality = objective.constraints.equality[objective.nonlinear_rows]
-        self._merit = ExactPenalty(self._equality)
+        self._equality = objective.nonlinear_equality
+        self._merit = ExactPenalty(self._equality, 3.0 if strategy.relative else 0.5)
         self._iterations = self._since_switch = self._random_searches = 0
         self._finishing, self._other_method = strategy.then, strategy.method
         self._elasticity = 10.0
@@ -135,9 +135,12 @@ class SQP:
             if not np.isfinite(matrix).all():
                 raise Breakdown(Status.SECANT_FAILED if secant else Status.HESSIAN_FAILED)
             radius = None if newton else self.run.options.trust_radius
-            subproblem = Subproblem(
-                point, gradient, matrix, linearisation, working, objective.unit, radius
-            )
+            try:
+                subproblem = Subproblem(
+                    point, gradient, matrix, linearisation, working, objective.unit, radius
+                )
+            except np.linalg.LinAlgError:  # finite, but not once it is scaled
+                raise Breakdown(Status.HESSIAN_FAILED) from None
             step = self._solve(subproblem)
             assumed, working = working, linearisation.equality | (step.multipliers != 0)
             self._scale = subproblem.scale
@@ -148,28 +151,20 @@ class SQP:
         return subproblem, step
 
     def _solve(self, subproblem: Subproblem) -> Step:
-        step = subproblem.solve()
-        if step is None and subproblem.violation() == 0:
-            step = subproblem.solve(1e-8) or subproblem.solve(1e-4)
-        if subproblem.violation() > FEASIBLE and (step is None or self._absurd(subproblem, step)):
-            prices = self._elastic_prices(subproblem)
-            step = subproblem.solve(penalties=prices) or subproblem.solve(1e-4, penalties=prices)
-        elif step is None:
-            values = subproblem.linearisation.values
-            relaxed = np.where(subproblem.linearisation.equality, 0.0, np.maximum(values, 0.0))
-            step = subproblem.solve(values=relaxed) or subproblem.solve(1e-4, values=relaxed)
+        step, violation = subproblem.solve(), subproblem.violation()
+        wild = step is None or np.abs(step.move / subproblem.typical).max(initial=0.0) > 1e3
+        values, prices = None, None
+        if violation > FEASIBLE and wild and not subproblem.is_consistent():
+            step, prices = None, self._elastic_prices(subproblem)
+        elif step is None and violation <= FEASIBLE:  # rounding alone can make rows conflict
+            values, equality = subproblem.linearisation.values, subproblem.linearisation.equality
+            values = np.where(equality, 0.0, np.maximum(values, 0.0))
+        # A program that is nearly linear can defeat the QP solver; a little damping mends that.
+        for damping in (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0):
+            step = step or subproblem.solve(damping, values=values, penalties=prices)
         if step is None:
             raise Breakdown(Status.QP_FAILED)
         return step
-
-    def _absurd(self, subproblem: Subproblem, step: Step) -> bool:
-        """Whether nearly dependent linearisations can only be met by a huge move."""
-        if np.abs(step.move / subproblem.typical).max() < 1e3:
-            return False
-        values, rows, equality, _ = subproblem.linearisation
-        size = len(step.move)
-        least = solve_qp(np.eye(size), np.zeros(size), rows * subproblem.typical, values, equality)
-        return least is None or np.abs(least[0]).max() > 1e3 * max(1.0, subproblem.violation())
 
     def _elastic_prices(self, subproblem: Subproblem) -> Array:
         typical, first = subproblem.typical, subproblem.linearisation.n_linear

@@ -29,7 +29,7 @@ def gradient_ascent(
         raise InputError("batch_size needs the likelihood by observation; this one gives a total.")
     if not len(point.z):
         return point, None
-    stepper, merit = _Stepper(objective, run, method), ExactPenalty(_equalities(objective))
+    stepper, merit = _Stepper(objective, run, method), ExactPenalty(objective.nonlinear_equality)
     best, waited = point, 0
     for epoch in range(run.maxiter or _EPOCHS):
         if (limit := run.limit(objective)) is not None:
@@ -58,10 +58,6 @@ def gradient_ascent(
         if moved < run.options.tol * stepper.rate or waited >= (run.options.patience or np.inf):
             return best, None
     return best, Status.MAX_ITERATIONS
-
-
-def _equalities(objective: Objective) -> Array:
-    return objective.constraints.equality[objective.nonlinear_rows]
 
 
 class _Stepper:

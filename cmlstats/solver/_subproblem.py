@@ -35,7 +35,7 @@ def linearise(objective: Objective, point: Point) -> Linearisation:
     equality = np.zeros(len(slack) + len(nonlinear), dtype=bool)
     if not len(nonlinear):
         return Linearisation(slack, space.rows, equality, len(slack))
-    equality[len(slack) :] = objective.constraints.equality[nonlinear]
+    equality[len(slack) :] = objective.nonlinear_equality
     rows = np.vstack([space.rows, space.reduce(objective.full_jacobian(point)[nonlinear])])
     return Linearisation(np.concatenate([slack, point.nonlinear]), rows, equality, len(slack))
 
@@ -115,6 +115,7 @@ class Subproblem:
         rows = self.linearisation.rows
         coupled = rows[np.count_nonzero(rows, axis=1) > 1].any(axis=0)
         influence = np.maximum(influence, 1e-3 * influence.max() * coupled)
+        influence = np.maximum(influence, 1e-100 * self.unit)  # far from underflow
         return np.maximum(diagonal, 1e-4 * influence / typical**2) ** -0.5
 
     def solve(
@@ -221,6 +222,15 @@ class Subproblem:
             else:
                 damping = np.sqrt(low[0] * high[0]) if low[0] else high[0] / 30
         return step
+
+    def is_consistent(self) -> bool:
+        """Whether the linearised constraints can all be met, without an absurdly long move."""
+        values, rows, equality, _ = self.linearisation
+        size, reach = len(self.scale), 1e3 * max(1.0, self.violation())
+        if self._trust_radius is not None or not size:
+            return False
+        least = solve_qp(np.eye(size), np.zeros(size), rows * self.typical, values, equality)
+        return least is not None and bool(np.abs(least[0]).max() < reach)
 
     def stiffened(self, extra: Array) -> Subproblem:
         """This program with more curvature, given in scaled units."""
