@@ -1,0 +1,1 @@
+"""The ARCH family: a mean, a variance and a distribution, stacked into one likelihood."""

@@ -1,0 +1,343 @@
+"""The ARCH model: its arguments, read into a mean, a variance and a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._types import Array
+from cmlstats.base import _formula
+from cmlstats.base._design import names_in
+from cmlstats.base._frames import (
+    aligned,
+    as_numbers,
+    is_missing,
+    refuse_non_finite,
+    take,
+)
+from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.models.arch import _restrictions, _series, _starts
+from cmlstats.models.arch._distributions import DISTRIBUTIONS, ROUNDING
+from cmlstats.models.arch._likelihood import ARCHLikelihood
+from cmlstats.models.arch._mean import Mean
+from cmlstats.models.arch._results import ARCHResults
+from cmlstats.models.arch._variance import Variance
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._options import check_count
+from cmlstats.solver._solution import Solution
+
+_KEYWORDS = (
+    *("ar", "arch", "garch", "asym", "power", "dist", "variance", "presample", "positive"),
+    *("stationary", "freq_weights", "weights", "missing", "hasconst"),
+)
+_BACKCAST_PERIODS, _BACKCAST_DECAY = 75, 0.94
+_MISSING = ("drop", "raise", "none")
+
+
+class ARCH(ConstrainedLikelihoodModel):
+    """A regression whose error variance depends on past errors: ARCH, GARCH, GJR, power ARCH.
+
+    With d the `power`, and u independent errors of mean 0 and variance 1::
+
+        y[t] = x[t]'b + sum ar[i] y[t-i] + e[t],    e[t] = sigma[t] u[t]
+        sigma[t]^d = omega + sum alpha[i] |e[t-i]|^d + sum gamma[i] |e[t-i]|^d (e[t-i] < 0)
+                     + sum beta[j] sigma[t-j]^d + z[t]'c
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The series, oldest first, and the mean's regressors. No intercept is added, unless
+        `exog` is None.
+    ar : int or list of int
+        How many lags of the response enter the mean, or which. They use up the first rows.
+    arch, garch, asym : int
+        The number of alphas, betas and gammas.
+    power : float or "estimate"
+    dist : {"normal", "t", "skewt", "ged"}
+        The last three add the parameter ``nu``, and the skewed t also ``skew``.
+    variance : array_like, optional
+        The regressors z; in `from_formula`, a formula such as ``"~ monday"``. Their
+        coefficients are called ``variance[monday]``.
+    presample : {"mean", "backcast"} or float
+        The variance and squared error before the first row: the mean squared residual, an
+        exponentially weighted mean over the first least-squares residuals, or a number.
+    positive, stationary : bool
+        Whether to require that no term of the variance is negative, and that its
+        persistence is at most 1.
+    freq_weights, weights : array_like, optional
+        They weight the likelihood's terms; the recursion still runs through every row.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows at either end. One inside the series is an error.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.ARCH.from_formula("returns ~ 1", cml.datasets.dem_gbp(), garch=1).fit()
+    >>> res.params.round(4).to_dict()
+    {'Intercept': -0.0062, 'omega': 0.0108, 'alpha[1]': 0.1531, 'beta[1]': 0.806}
+    """
+
+    results_class = ARCHResults
+    _formula_arguments = ("variance",)
+    _independent_rows = False
+    _likelihood: ARCHLikelihood
+    variance: Any
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        ar: Any = 0,
+        arch: int = 1,
+        garch: int = 0,
+        asym: int = 0,
+        power: float | str = 2,
+        dist: str = "normal",
+        *,
+        variance: Any = None,
+        presample: float | str = "mean",
+        positive: bool = True,
+        stationary: bool = True,
+        missing: str = "drop",
+        **kwds: Any,
+    ) -> None:
+        reject_unknown("ARCH", kwds, _KEYWORDS)
+        self.ar = _lags(ar)
+        self.arch, self.garch, self.asym = (
+            check_count(*pair, 0) for pair in (("arch", arch), ("garch", garch), ("asym", asym))
+        )
+        self.power = _number_or("power", power, ("estimate",))
+        self.presample = _number_or("presample", presample, ("mean", "backcast"))
+        self.dist = choose("dist", dist, DISTRIBUTIONS)
+        for name, flag in (("positive", positive), ("stationary", stationary)):
+            if not isinstance(flag, bool | np.bool_):
+                raise InputError(describe(name, "must be True or False", flag))
+        self.positive, self.stationary = bool(positive), bool(stationary)
+        if isinstance(variance, str):
+            raise InputError(
+                describe("variance", "can be a formula only in from_formula", variance)
+            )
+        endog = as_numbers(endog, "endog")
+        if np.shape(endog)[1:] not in ((), (1,)):
+            raise ShapeError(describe("endog", "must be one column", np.shape(endog)))
+        self._own_intercept = exog is None
+        exog = np.ones((*endog.shape[:1], 1)) if exog is None else exog
+        variance = None if variance is None else as_numbers(variance, "variance")
+        super().__init__(endog, exog, missing=missing, variance=variance, **kwds)
+        self.endog = self.endog.reshape(-1)
+        self._assemble(variance)
+
+    def _paired_rows(
+        self, endog: Any, exog: Any, given: dict[str, Any], missing: str
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        """Refuse gaps, and set aside the first rows, which serve only as lags."""
+        whole = {"endog": endog, "exog": exog, **given}
+        endog, exog, given = super()._paired_rows(
+            endog,
+            exog,
+            given,
+            "drop" if choose("missing", missing, _MISSING) == "drop" else "raise",
+        )
+        first = 0
+        if len(self._dropped):
+            kept = np.delete(np.arange(self._n_given), self._dropped)
+            first = int(kept[0])
+            _series.refuse_gaps(kept, self._n_given, self._index, self._missing_in(whole))
+        _series.refuse_disorder(getattr(endog, "index", getattr(exog, "index", None)), first)
+        refuse_non_finite(endog, "endog")
+        self._series, depth, count = np.ravel(endog), max(self.ar, default=0), len(endog)
+        if count <= depth + max(self.arch, self.garch, self.asym, 1):
+            raise DataError(f"The series has {count} row(s), too few for the model's lags.")
+        self._dropped = np.union1d(self._dropped, first + np.arange(depth))
+
+        def fitted(values: Any) -> Any:
+            cut = depth and np.shape(values)[:1] == (count,)
+            return take(values, np.arange(depth, count)) if cut else values
+
+        for name, value in given.items():
+            if np.ndim(value) and len(whole[name]) != self._n_given:
+                rule = f"must have the series' {self._n_given} rows"
+                raise ShapeError(describe(name, rule, len(whole[name])))
+        exog = fitted(exog) if np.size(exog) else None
+        return fitted(endog), exog, {name: fitted(value) for name, value in given.items()}
+
+    def _missing_in(self, arguments: dict[str, Any]) -> Callable[[int], list[str]]:
+        def names(row: int) -> list[str]:
+            found = []
+            for argument, values in arguments.items():
+                if np.shape(values)[:1] == (self._n_given,):
+                    table = pd.DataFrame(aligned(values, self._index, argument))
+                    absent = table.columns[table.iloc[row].isna().to_numpy()]
+                    found += [name if isinstance(name, str) else argument for name in absent]
+            return list(dict.fromkeys(found))
+
+        return names
+
+    def _attach(self, source: _formula.Source) -> None:
+        """A formula drops incomplete rows before the constructor sees them, so look here."""
+        frame = source.frame
+        used = [name for text in source.formulas.values() for name in names_in(text)]
+        used = [
+            name for name in dict.fromkeys([*used, *source.named_columns.values()]) if name in frame
+        ]
+        _series.refuse_gaps(
+            source.rows,
+            len(frame),
+            frame.index,
+            lambda row: [name for name in used if is_missing(frame[name].iloc[[row]])[0]],
+        )
+        source.rows = source.rows[-len(self.endog) :]
+        super()._attach(source)
+
+    def _assemble(self, variance: Any) -> None:
+        regressors = np.zeros((len(self.endog), 0)) if self.exog is None else self.exog
+        mean = Mean(self._series, regressors, self.ar)
+        if not mean.scale > 1e-13 * np.abs(self.endog).max():
+            raise DataError(
+                f"The response {self.endog_names!r} is constant, or the mean equation fits it "
+                "exactly, so there is no variance to model."
+            )
+        self._variance_names = self._read_variance(variance)
+        if not self.arch + self.asym + len(self._variance_names):
+            if self.garch:
+                raise InputError("garch needs arch, asym or variance too: nothing moves sigma.")
+            if self.power == "estimate":
+                raise InputError("power cannot be estimated when the variance is constant.")
+        equation = Variance(
+            self.arch,
+            self.asym,
+            self.garch,
+            None if isinstance(self.power, str) else self.power,
+            np.zeros((0, len(self.endog))) if self.variance is None else self.variance.T,
+            self._presample(mean),
+            mean.scale * (ROUNDING if mean.size else 1e-30),
+        )
+        distribution = DISTRIBUTIONS[self.dist]
+        self._likelihood = ARCHLikelihood(mean, equation, distribution)
+        names = ["Intercept"] if self._own_intercept else list(self.exog_names or [])
+        extras = equation.names(self._variance_names) + [s.name for s in distribution.shapes]
+        self.data.xnames = [*names, *(f"ar[{lag}]" for lag in self.ar), *extras]
+        self.k_extra, self.nparams = len(extras), len(self.data.xnames)
+        self.df_model = float(mean.size - self.k_constant)
+        self.df_resid = float(len(self.endog) - self.nparams)
+
+    def _read_variance(self, given: Any) -> list[str]:
+        """Name the variance's regressors, dropping an intercept: omega plays that part."""
+        if given is None:
+            return []
+        table = pd.DataFrame(np.reshape(self.variance, (len(self.endog), -1)), self.data.row_labels)
+        labels = pd.DataFrame(given[:0]).columns
+        table.columns = [c if isinstance(c, str) else f"z{j + 1}" for j, c in enumerate(labels)]
+        refuse_non_finite(table, "variance")
+        table = table.loc[:, ~(table == 1).all().to_numpy()]
+        for name in table.columns[(table < 0).any().to_numpy()] if self.positive else ():
+            raise DataError(
+                f"The variance regressor {name!r} has negative values, so no sign of its "
+                "coefficient keeps the variance positive. Shift or square it, or pass "
+                "positive=False."
+            )
+        self.variance = table.to_numpy() if table.shape[1] else None
+        return list(table.columns)
+
+    def _presample(self, mean: Mean) -> tuple[Array, Array] | None:
+        if self.presample == "mean":
+            return None
+        if self.presample == "backcast":
+            sizes = np.abs(mean.residuals(mean.least_squares)[:_BACKCAST_PERIODS])
+            weights = _BACKCAST_DECAY ** np.arange(len(sizes))
+            return sizes, weights / weights.sum()
+        return np.sqrt([self.presample]), np.ones(1)
+
+    def own_constraints(self) -> Any:
+        """Positivity and stationarity unless switched off, and the ranges of the shapes."""
+        pieces = (self._likelihood, self.exog_names)
+        return [
+            *(_restrictions.positivity(*pieces) if self.positive else ()),
+            *(_restrictions.stationarity(*pieces) if self.stationary else ()),
+            *_restrictions.ranges(*pieces),
+        ]
+
+    def _default_start(self) -> Array:
+        return _starts.first_start(self._likelihood)
+
+    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+        return _starts.search(self._likelihood, problem, start, solve)
+
+    def _check_problem(self, problem: Problem) -> None:
+        refuse_too_few_rows(problem)
+        mean, variance = self._likelihood.mean, self._likelihood.variance
+        if mean.size > self._own_intercept:
+            refuse_collinear(mean.design.T, 0, problem)
+        if self.variance is not None:
+            refuse_collinear(self.variance, mean.size + variance.blocks[3].start, problem)
+
+    def _plain(self, arch: int) -> ARCH:
+        """The same rows, mean, weights and errors, with only alphas in the recursion."""
+
+        def padded(values: Any) -> Any:  # for the rows that serve only as lags
+            if values is None:
+                return None
+            return np.concatenate([values[[0] * (len(self._series) - len(values))], values])
+
+        regressors = self._likelihood.mean.regressors
+        names = self.exog_names[: regressors.shape[1]]
+        variance = padded(self.variance)
+        return ARCH(
+            self._series,
+            pd.DataFrame(padded(regressors), columns=names),
+            self.ar,
+            arch,
+            dist=self.dist,
+            variance=None
+            if variance is None
+            else pd.DataFrame(variance, None, self._variance_names),
+            presample=self.presample,
+            positive=self.positive,
+            stationary=False,
+            freq_weights=padded(self.freq_weights),
+            weights=padded(self.weights),
+        )
+
+    def predict(self, params: Any, exog: Any = None, which: str = "mean") -> Array:
+        """Each fitted row's ``"mean"``, ``"variance"`` or ``"volatility"``, given its past.
+
+        For the periods after the sample, see :meth:`ARCHResults.forecast`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> cml.ARCH([2.0, 0.0, 1.0], presample=1).predict([0, 1, 0.5], which="variance")
+        array([1.5, 3. , 1. ])
+        """
+        if exog is not None:
+            raise InputError("An ARCH model predicts only its own rows; use forecast(exog=...).")
+        which = choose("which", which, ("mean", "variance", "volatility"))
+        path = self._likelihood.recursion(self._vector(params))
+        if which == "mean":
+            return self.endog - path.e
+        with np.errstate(invalid="ignore"):
+            return path.s ** ((2 if which == "variance" else 1) / path.c.power)
+
+
+def _lags(ar: Any) -> tuple[int, ...]:
+    if not np.ndim(ar):
+        return tuple(range(1, check_count("ar", ar, 0) + 1))
+    lags = sorted(check_count("Each lag in ar", lag) for lag in ar)
+    if len(set(lags)) < len(lags):
+        raise InputError(describe("ar", "must not repeat a lag", ar))
+    return tuple(lags)
+
+
+def _number_or(argument: str, value: Any, words: tuple[str, ...]) -> float | str:
+    if isinstance(value, str) and value.lower() in words:
+        return value.lower()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        rule = f"must be {', '.join(map(repr, words))} or a positive number"
+        raise InputError(describe(argument, rule, value))
+    return float(value)

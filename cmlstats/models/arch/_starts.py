@@ -1,0 +1,115 @@
+"""Automatic start values, and further tries where one maximum may hide a better."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cmlstats._errors import StartError
+from cmlstats._types import Array
+from cmlstats.models.arch._likelihood import ARCHLikelihood
+from cmlstats.models.arch._variance import POWER
+from cmlstats.problem._linalg import solve_symmetric
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
+
+# Pairs of (persistence that comes from shocks, persistence that comes from past variances).
+_USUAL = ((0.05, 0.93), (0.12, 0.83), (0.2, 0.6))
+_UNUSUAL = ((0.01, 0.98), (0.0, 0.999), (0.05, 0.0), (0.03, 0.8), (0.3, 0.69), (0.9, 0.05))
+_WITHOUT_GARCH = ((0.15, 0.0), (0.4, 0.0), (0.9, 0.0), (0.01, 0.0))
+_CLEAR = 4.0  # standard errors from zero at which the shocks' effect is beyond doubt
+_OUTLIER = 0.05  # one residual's share of all their squares
+_LIMITS = (Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)
+
+
+def start_at(
+    likelihood: ARCHLikelihood, shocks: float, memory: float, lag: int | None = None
+) -> Array:
+    """Parameters with this persistence, and a long-run variance like the sample's.
+
+    The persistence is spread over all lags, or put on one.
+    """
+    mean, variance, distribution = likelihood.mean, likelihood.variance, likelihood.distribution
+    power = variance.power or POWER.start
+    shape = [s.start for s in distribution.shapes]
+    if not np.isfinite(distribution.moments(power + 1, shape)[0]):
+        shape[0] = 2 * power
+    whole, negative = distribution.moments(power, shape)
+    params = np.zeros(variance.size)
+    alpha, gamma, beta, _ = variance.blocks
+    carrier, moment = (alpha, whole) if variance.arch else (gamma, negative)
+    left = 1.0
+    for block, total, factor in ((carrier, shocks, moment), (beta, memory, 1.0)):
+        if count := block.stop - block.start:
+            shares = np.ones(count) / count if lag is None else np.eye(count)[min(lag, count - 1)]
+            params[block], left = shares * total / factor, left - total
+    params[0] = left * mean.scale**power
+    if variance.power is None:
+        params[-1] = power
+    return np.concatenate([mean.least_squares, params, shape])
+
+
+def first_start(likelihood: ARCHLikelihood) -> Array:
+    """The best of a few usual shapes of the variance equation."""
+    pairs = _USUAL if likelihood.variance.garch else _WITHOUT_GARCH[:2]
+    starts = [start_at(likelihood, *pair) for pair in pairs]
+    with np.errstate(all="ignore"):
+        return max(starts, key=lambda start: likelihood.evaluate(start).value)
+
+
+def _other_starts(likelihood: ARCHLikelihood) -> Iterator[Array]:
+    variance = likelihood.variance
+    pairs = (*_USUAL[:2], *_UNUSUAL) if variance.garch else _WITHOUT_GARCH
+    for pair in pairs:
+        yield start_at(likelihood, *pair)
+    for lag in range(min(variance.depth, 4) if variance.depth > 1 else 0):
+        for pair in (_USUAL[1], _UNUSUAL[-1]) if variance.garch else _WITHOUT_GARCH[2:3]:
+            yield start_at(likelihood, *pair, lag)
+
+
+def _is_clear(likelihood: ARCHLikelihood, problem: Problem, solution: Solution) -> bool:
+    """Whether the maximum is of the kind that has no rival.
+
+    Rivals arise where shocks barely move the variance, where one outlier dominates the
+    sample, and where several lags of the variance can stand in for each other.
+    """
+    variance, k = likelihood.variance, likelihood.mean.size
+    if not variance.depth:
+        return True
+    if not solution.converged or variance.garch > 1:
+        return False
+    if (solution.active & ~problem.constraints.equality).any():
+        return False
+    squares = likelihood.mean.residuals(solution.params[:k]) ** 2
+    if squares.max() > _OUTLIER * squares.sum():
+        return False
+    effect = np.zeros(len(solution.params))
+    effect[k:][variance.blocks[0]], effect[k:][variance.blocks[1]] = 1.0, 0.5
+    space = problem.constraints.space
+    along = space.reduce(effect)
+    spread = along @ solve_symmetric(space.reduce_matrix(solution.information), along)
+    return bool((effect @ solution.params) ** 2 > _CLEAR**2 * spread * problem.unit >= 0)
+
+
+def search(
+    likelihood: ARCHLikelihood, problem: Problem, start: Array, solve: Callable[..., Solution]
+) -> Solution:
+    """Solve from `start` and, unless that maximum is clearly the one, from other places."""
+    best = solve(start)
+    if best.status in _LIMITS or not best.n_iter or _is_clear(likelihood, problem, best):
+        return best
+    for other in _other_starts(likelihood):
+        if (other == start).all():
+            continue
+        try:
+            found = solve(other)
+        except StartError:  # the user's constraints moved it out of the likelihood's domain
+            continue
+        if found.status in _LIMITS:
+            return found if found.status is Status.STOPPED else best
+        margin = 1e-6 * problem.unit * (1 if best.converged >= found.converged else -1)
+        if found.value > best.value + margin and (found.converged or found.kkt.feasibility < 1e-6):
+            best = found
+    return best
