@@ -48,7 +48,7 @@ class ARCHLikelihood(Likelihood):
 
     def recursion(self, params: Array) -> Recursion:
         in_mean, in_variance, _ = self.split(params)
-        return Recursion(self.variance, in_variance, self.mean.residuals(in_mean), self.mean.design)
+        return Recursion(self.mean, in_mean, self.variance, in_variance)
 
     def by_lag(self, params: Array) -> Array:
         """The autoregressive coefficients of the expected sigma^power."""

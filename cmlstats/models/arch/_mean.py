@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from cmlstats._types import Array
@@ -20,6 +18,9 @@ class Mean:
     ----------
     design : ndarray
         A row a parameter and a column a period.
+    least_squares : ndarray
+    scale : float
+        The root mean square of the least-squares residuals.
     """
 
     def __init__(self, series: Array, regressors: Array, lags: tuple[int, ...]) -> None:
@@ -27,28 +28,24 @@ class Mean:
         self.depth = max(lags, default=0)
         self.y = series[self.depth :]
         self.design = np.vstack([regressors.T, *(series[self.depth - i : -i] for i in lags)])
-        self.size = len(self.design)
-
-    def head(self, count: int, unit: float = 1.0) -> Mean:
-        """The first periods, with the response measured in `unit`s."""
-        return Mean(self.series[: self.depth + count] / unit, self.regressors[:count], self.lags)
+        self.size, count = len(self.design), len(self.y)
+        self._products = self.design @ self.design.T / count
+        self.least_squares, residuals = np.zeros(self.size), self.y
+        for _ in range(min(self.size, 2)):  # a second pass mends rounding among several columns
+            self.least_squares += solve_symmetric(self._products, self.design @ residuals / count)
+            residuals = self.residuals(self.least_squares)
+        self._leftover = self.design @ residuals / count
+        self.scale = float(np.sqrt(residuals @ residuals / count))
 
     def residuals(self, params: Array) -> Array:
         fitted = np.dot(params, self.design)
         return np.subtract(self.y, fitted, out=fitted)
 
-    @cached_property
-    def least_squares(self) -> Array:
-        params, products = np.zeros(self.size), self.design @ self.design.T
-        for _ in range(2 if self.size > 1 else self.size):  # the second pass mends rounding
-            params = params + solve_symmetric(products, self.design @ self.residuals(params))
-        return params
-
-    @cached_property
-    def scale(self) -> float:
-        """The root mean square of the least-squares residuals."""
-        residuals = self.residuals(self.least_squares)
-        return float(np.sqrt(residuals @ residuals / len(residuals)))
+    def mean_square(self, params: Array) -> tuple[float, Array, Array]:
+        """The mean squared residual, its gradient and its Hessian, with no pass over the data."""
+        away = params - self.least_squares
+        slope = self._products @ away - self._leftover
+        return self.scale**2 + away @ (slope - self._leftover), 2 * slope, 2 * self._products
 
     def polynomial(self, params: Array) -> Array:
         """The lag polynomial 1 - sum of ar[i] L^i."""

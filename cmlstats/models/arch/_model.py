@@ -24,6 +24,7 @@ from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.arch import _restrictions, _series, _starts
 from cmlstats.models.arch._distributions import DISTRIBUTIONS, ROUNDING
+from cmlstats.models.arch._garch11 import likelihood_of
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.models.arch._mean import Mean
 from cmlstats.models.arch._results import ARCHResults
@@ -87,6 +88,7 @@ class ARCH(ConstrainedLikelihoodModel):
     _formula_arguments = ("variance",)
     _independent_rows = False
     _likelihood: ARCHLikelihood
+    endog: Array
     variance: Any
 
     def __init__(
@@ -219,7 +221,7 @@ class ARCH(ConstrainedLikelihoodModel):
             mean.scale * (ROUNDING if mean.size else 1e-30),
         )
         distribution = DISTRIBUTIONS[self.dist]
-        self._likelihood = ARCHLikelihood(mean, equation, distribution)
+        self._likelihood = likelihood_of(mean, equation, distribution)
         names = ["Intercept"] if self._own_intercept else list(self.exog_names or [])
         extras = equation.names(self._variance_names) + [s.name for s in distribution.shapes]
         self.data.xnames = [*names, *(f"ar[{lag}]" for lag in self.ar), *extras]

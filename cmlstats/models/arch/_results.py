@@ -38,11 +38,11 @@ class ARCHResults(ConstrainedLikelihoodResults):
     def __init__(
         self, model: Any, request: Any, problem: Any, solution: Solution, *rest: Any
     ) -> None:
-        likelihood = problem.weighted
-        steadied = isinstance(likelihood, ARCHLikelihood) and any(
-            likelihood.is_rough(solution.params)
-        )
+        likelihood = model._likelihood
+        steadied = model._is_ready() and any(likelihood.is_rough(solution.params))
         if steadied:
+            if problem.weights is not None:
+                likelihood = likelihood.weighted(problem.weights)
             with np.errstate(all="ignore"):
                 hessian = likelihood.steady_hessian(solution.params)
             information = solution.information + solution.hessian - hessian
@@ -273,8 +273,8 @@ class ARCHResults(ConstrainedLikelihoodResults):
         >>> res.plot_volatility().axes[0].get_title()
         'Volatility of returns'
         """
-        series = (pd.Series(values) for values in (self.conditional_volatility, self.resid))
-        return _volatility_plots.volatility(*series, self.model.endog_names, ax)
+        sigma, residuals = pd.Series(self.conditional_volatility), pd.Series(self.resid)
+        return _volatility_plots.volatility(sigma, residuals, self.model.endog_names, ax)
 
     def plot_news_impact(self, shocks: Any = None, ax: Any = None) -> Any:
         """Draw :meth:`news_impact`, and return the figure.

@@ -45,7 +45,8 @@ def start_at(
         if count := block.stop - block.start:
             shares = np.ones(count) / count if lag is None else np.eye(count)[min(lag, count - 1)]
             params[block], left = shares * total / factor, left - total
-    params[0] = left * mean.scale**power
+    # Where an outlier calls for a large alpha, omega must still carry the ordinary periods.
+    params[0] = max(left, 0.6 * shocks**2) * mean.scale**power
     if variance.power is None:
         params[-1] = power
     return np.concatenate([mean.least_squares, params, shape])
@@ -80,8 +81,10 @@ def _is_clear(likelihood: ARCHLikelihood, problem: Problem, solution: Solution) 
         return True
     if not solution.converged or variance.garch > 1:
         return False
-    if (solution.active & ~problem.constraints.equality).any():
-        return False
+    for row, active in zip(problem.constraints, solution.active, strict=True):
+        # Stationarity and the shapes' ranges, which alone have offsets, often bind harmlessly.
+        if active and not (row.equality or (row.own and row.offset)):
+            return False
     squares = likelihood.mean.residuals(solution.params[:k]) ** 2
     if squares.max() > _OUTLIER * squares.sum():
         return False

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.models.arch._distributions import Shape
+from cmlstats.models.arch._mean import Mean
 
 POWER = Shape("power", 2.0, 0.25, 4.0)
 SHARES = (1.0, 0.5)  # of the presample value, for all shocks and for the negative ones
@@ -74,6 +75,27 @@ class Variance:
         alpha, gamma, beta, slopes = (params[block] for block in self.blocks)
         return Coefficients(params[0], alpha, gamma, beta, slopes, self.power or params[-1])
 
+    def before(self, mean: Mean, params: Array, power: float) -> tuple[float, Array, Array]:
+        """The presample value, with its derivatives in the mean's `params` and a free power."""
+        k, size = mean.size, mean.size + (self.power is None)
+        first, second = np.zeros(size), np.zeros((size, size))
+        if self.presample is not None:
+            sizes, weights = self.presample
+            parts = weights * sizes**power
+            if size > k:
+                logs = np.log(np.where(sizes > 0, sizes, 1.0))
+                first[k], second[k, k] = parts @ logs, parts @ logs**2
+            return parts.sum(), first, second
+        square, slope, bend = mean.mean_square(params)
+        if self.power == 2:
+            return square, slope, bend
+        value, drift = square ** (power / 2), slope / square / 2  # drift: of log(rms)
+        first[:k], second[:k, :k] = power * drift, power * (bend / square / 2)
+        second[:k, :k] -= 2 * power * drift * drift[:, None]
+        if size > k:
+            first[k], second[k, :k], second[:k, k] = np.log(square) / 2, drift, drift
+        return value, value * first, value * (second + first * first[:, None])
+
     def by_lag(self, c: Coefficients, moments: tuple[float, float]) -> Array:
         """How much of s comes back after each lag, if |e|^d is `moments` times s."""
         carried = np.zeros(self.depth)
@@ -83,13 +105,14 @@ class Variance:
 
 
 class Recursion:
-    """The variance equation run over the residuals `e`, whose slopes are minus `design`.
+    """The variance equation run over the mean's residuals, `e`.
 
     Derivatives are in the mean's parameters followed by the variance's.
     """
 
-    def __init__(self, variance: Variance, params: Array, e: Array, design: Array) -> None:
-        self.variance, self.e, self.design = variance, e, design
+    def __init__(self, mean: Mean, in_mean: Array, variance: Variance, params: Array) -> None:
+        self.variance, self.design = variance, mean.design
+        self.e = e = mean.residuals(in_mean)
         self.c = c = variance.split(params)
         self._feedback = np.concatenate([[1.0], -c.beta])
         self._families = [c.alpha, c.gamma][: 1 + bool(variance.asym)]
@@ -101,11 +124,7 @@ class Recursion:
             size = self._square ** (c.power / 2)
             self._negative = (1 - e / np.sqrt(self._square)) / 2 if variance.asym else None
         self.news = [size, size * self._negative] if variance.asym else [size]
-        if variance.presample is None:
-            self._mean_square = e @ e / len(e)
-            self.before = self._mean_square ** (c.power / 2)
-        else:
-            self.before = variance.presample[1] @ variance.presample[0] ** c.power
+        self.before, *self._before_slopes = variance.before(mean, in_mean, c.power)
         inputs = np.full(len(e), c.omega)
         if len(c.slopes):
             inputs += np.dot(c.slopes, variance.regressors)
@@ -154,26 +173,6 @@ class Recursion:
             np.negative(rows, out=rows)
             slopes.append(rows if self.variance.power else np.vstack([rows, news * self._log_size]))
         return slopes
-
-    @cached_property
-    def _before_slopes(self) -> tuple[Array, Array]:
-        """The presample value's gradient and Hessian in the inner parameters."""
-        k, power, used = len(self.design), self.c.power, len(self._inner)
-        first, second = np.zeros(k + 1), np.zeros((k + 1, k + 1))
-        if self.variance.presample is None:  # through its logarithm, power * log(rms)
-            total = self._mean_square * len(self.e)
-            drift = -(self.design @ self.e) / total
-            first[:k], first[k] = power * drift, np.log(self._mean_square) / 2
-            second[:k, :k] = power * (
-                self.design @ self.design.T / total - 2 * drift * drift[:, None]
-            )
-            second[k, :k] = second[:k, k] = drift
-            first, second = self.before * first, self.before * (second + first * first[:, None])
-        elif used > k:
-            sizes, weights = self.variance.presample
-            logs, parts = np.log(np.where(sizes > 0, sizes, 1.0)), weights * sizes**power
-            first[k], second[k, k] = parts @ logs, parts @ logs**2
-        return first[:used], second[:used, :used]
 
     @cached_property
     def _entry(self) -> Array:
