@@ -9,25 +9,52 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.inference._sandwich import CovarianceKind
+from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.problem._constraints import Constraint
 from cmlstats.problem._functions import UserFunction
+from cmlstats.problem._likelihood import Evaluation
+from cmlstats.report._tests import ChiBarTest
 
 if TYPE_CHECKING:
     from cmlstats.models.arch._results import ARCHResults
 
 
-def effects_test(results: ARCHResults, lags: int) -> Any:
+class Studentised(ARCHLikelihood):
+    """A likelihood whose curvature is the expected information, scaled to the errors' tails.
+
+    The observed information grows with the very score that is tested, which costs a score
+    test much of its size and power. The scaling keeps heavy tails from passing for ARCH.
+    """
+
+    def __init__(self, plain: ARCHLikelihood, params: Array, weights: Array | None) -> None:
+        super().__init__(plain.mean, plain.variance, plain.distribution)
+        path, shape = self.recursion(params), self.split(params)[2]
+        z = path.e / np.sqrt(path.s)
+        spread = np.average((1 + z * self.distribution.slopes(z, shape).z) ** 2, weights=weights)
+        self._factor = spread / self.distribution.information(shape)[1, 1]
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        found = super().evaluate(params, min(order, 1))
+        if order < 2:
+            return found
+        return found._replace(hessian=-self._factor * self.information(params))
+
+
+def effects_test(results: ARCHResults, lags: int) -> ChiBarTest:
     """Fit the same mean and errors with a constant variance, and test `lags` alphas there."""
-    null = results.model._plain(lags)
-    alphas = [f"alpha[{lag}]" for lag in range(1, lags + 1)]
-    fitted = null.fit(
-        constraints=_carried_over(results, null.exog_names),
-        fixed=dict.fromkeys(alphas, 0.0),
-        cov_type="none",
-    )
-    kind = results._kind if results.cov_type != "none" else CovarianceKind("nonrobust")
-    fitted = fitted._variant(fitted._solution, kind, False)
-    return fitted.chibarsq([f"{alpha} >= 0" for alpha in alphas], test="score")
+    model, alphas = results.model._plain(lags), [f"alpha[{i + 1}]" for i in range(lags)]
+    rows = _carried_over(results, model.exog_names)
+    null = model.fit(constraints=rows, fixed=dict.fromkeys(alphas, 0.0), cov_type="none")
+    kind = CovarianceKind() if results.cov_type == "none" else results._kind
+    problem, solution = null._maximum().problem, null._solution
+    if kind.name == "nonrobust":
+        likelihood = Studentised(model._likelihood, solution.params, problem.weights)
+        problem = replace(problem, likelihood=likelihood)
+    null = type(null)(model, null._request, problem, solution, kind, False)
+    test = null.chibarsq([f"{alpha} >= 0" for alpha in alphas], test="score")
+    if kind.name == "nonrobust":
+        test._verdict.notes.append("It uses expected information, scaled to the residuals' tails.")
+    return test
 
 
 def _carried_over(results: ARCHResults, names: list[str]) -> list[Constraint]:

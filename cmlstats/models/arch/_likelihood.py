@@ -92,6 +92,15 @@ class ARCHLikelihood(Likelihood):
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
         return self._evaluate(params, order)
 
+    def unidentified(self, params: Array) -> list[int]:
+        """The betas and a free power, where neither shocks nor regressors move the variance."""
+        variance, k = self.variance, self.mean.size
+        c = variance.split(self.split(params)[1])
+        if np.abs([*c.alpha, *c.gamma]).sum() > 1e-10 or c.slopes.any():
+            return []
+        betas = range(k + variance.blocks[2].start, k + variance.blocks[2].stop)
+        return [*betas, *[self.first_shape - 1] * (variance.power is None)]
+
     def is_rough(self, params: Array) -> tuple[bool, bool]:
         """Whether the news, and whether the density, is too sharp at zero for a Hessian."""
         _, in_variance, shape = self.split(params)

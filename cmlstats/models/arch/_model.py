@@ -277,7 +277,12 @@ class ARCH(ConstrainedLikelihoodModel):
         if mean.size > self._own_intercept:
             refuse_collinear(mean.design.T, 0, problem)
         if self.variance is not None:
-            refuse_collinear(self.variance, mean.size + variance.blocks[3].start, problem)
+            design = np.zeros((len(self.variance), variance.blocks[3].stop))
+            design[:, 0], design[:, variance.blocks[3]] = 1.0, self.variance
+            # The lags' columns depend on the parameters, so independent ones stand in for them.
+            lags = design[:, 1 : variance.blocks[3].start]
+            lags[:] = np.random.default_rng(0).random(lags.shape)
+            refuse_collinear(design, mean.size, problem)
 
     def _plain(self, arch: int) -> ARCH:
         """The same rows, mean, weights and errors, with only alphas in the recursion."""

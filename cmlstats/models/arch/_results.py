@@ -16,7 +16,8 @@ from cmlstats.models.arch._effects_test import effects_test
 from cmlstats.models.arch._forecast import Future
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.report import _volatility_plots
-from cmlstats.report._summary import fixed
+from cmlstats.report._summary import fixed, listing
+from cmlstats.report._tests import ChiBarTest
 from cmlstats.solver._options import check_count
 from cmlstats.solver._solution import Solution
 
@@ -288,13 +289,16 @@ class ARCHResults(ConstrainedLikelihoodResults):
         """
         return _volatility_plots.news_impact(self.news_impact(shocks), self.model.endog_names, ax)
 
-    def test_arch(self, lags: int | None = None) -> Any:
+    def test_arch(self, lags: int | None = None) -> ChiBarTest:
         """Test for ARCH effects: all alphas are zero, against some being positive.
 
         This is the one-sided score test, at a fit with the same mean, errors, weights and
         `cov_type` and no recursion in the variance. Constraints on only the mean and the
         distribution are kept. The alternative is ARCH(`lags`), since beta and the power mean
         nothing without alphas; one lag tests against GARCH(1,1) too.
+
+        With ``cov_type="nonrobust"`` it uses the expected information, scaled to the
+        residuals' own tails, as in Koenker's form of Engle's two-sided test.
 
         Parameters
         ----------
@@ -303,7 +307,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
 
         Returns
         -------
-        As :meth:`chibarsq`.
+        ChiBarTest
 
         Examples
         --------
@@ -325,11 +329,10 @@ class ARCHResults(ConstrainedLikelihoodResults):
 
     def _model_notes(self) -> list[str]:
         pieces, notes = self._pieces, []
-        c = pieces.variance.split(pieces.split(self._solution.params)[1])
-        if np.abs([*c.alpha, *c.gamma]).sum() < 1e-10 and not c.slopes.any() and c.beta.any():
+        if idle := [self._names[j] for j in pieces.unidentified(self._solution.params)]:
             notes.append(
-                "Shocks have no effect on the variance, so beta describes only a drift from the "
-                "presample value: it, the persistence and the half-life say nothing of clustering."
+                f"Shocks have no effect on the variance, so the estimates of {listing(idle)}, "
+                "the persistence and the half-life describe only a drift from the presample."
             )
         if not self.persistence < _INTEGRATED:
             notes.append("Persistence is 1 or more: variance forecasts have no long-run level.")
