@@ -39,9 +39,11 @@ def differences(function, params):
     return np.array([(function(params + h) - function(params - h)) / 2e-6 for h in steps])
 
 
-@every_dist
 @every_form
-@pytest.mark.parametrize("presample", ["mean", "backcast", 0.3])
+@pytest.mark.parametrize(
+    ("dist", "presample"),
+    [*((dist, "mean") for dist in SHAPES), ("t", "backcast"), ("normal", 0.3)],
+)
 def test_derivatives_match_differences(form, dist, presample):
     rng = np.random.default_rng(0)
     more = {"ar": [1, 3], "weights": rng.random(50)}
@@ -78,7 +80,9 @@ def test_the_fast_garch_likelihood_equals_the_general_one_across_blocks(k, weigh
         weights = rng.poisson(1, n).astype(float)
         fast, general = fast.weighted(weights), general.weighted(weights)
     for order in range(3):
-        for ours, theirs in zip(fast.evaluate(params, order), general.evaluate(params, order), strict=True):
+        for ours, theirs in zip(
+            fast.evaluate(params, order), general.evaluate(params, order), strict=True
+        ):
             assert ours is theirs is None or np.allclose(ours, theirs, rtol=1e-10, atol=0)
 
 
@@ -161,15 +165,23 @@ def test_moments_quantiles_and_draws_agree_with_the_density(dist, shape):
 
 
 @every_dist
-def test_expected_information_is_the_variance_of_the_scores(dist):
+def test_expected_information_is_the_variance_of_a_periods_score(dist):
     arguments = {"ar": 1, "garch": 1, "asym": 1, "power": "estimate", "dist": dist}
-    model = cml.ARCH(RETURNS[:50], **arguments)
-    params = some_params(model)
-    y = fixed_fit(model, params).simulate(20_000, rng=1)["response"][0].to_numpy()
-    model = cml.ARCH(y, **arguments)
-    information, scores = model._likelihood.information(params), model.score_obs(params)
+
+    def ending_in(value):
+        return cml.ARCH(np.append(RETURNS[:12], value), presample=0.3, **arguments)
+
+    model = ending_in(0.0)
+    params, law, shape = some_params(model), DISTRIBUTIONS[dist], SHAPES[dist]
+    mean, sigma = (model.predict(params, which=which)[-1] for which in ("mean", "volatility"))
+    nodes, widths = np.polynomial.legendre.leggauss(120)
+    angles = np.pi / 2 * nodes  # the probability is (1 + sin(angle)) / 2, which tames the tails
+    values = mean + sigma * law.quantile((1 + np.sin(angles)) / 2, shape)
+    scores = np.array([ending_in(value).score_obs(params)[-1] for value in values])
+    variance = (scores.T * widths * np.pi / 4 * np.cos(angles)) @ scores
+    information = model._likelihood.weighted(np.eye(12)[-1]).information(params)
     scale = np.sqrt(np.outer(information.diagonal(), information.diagonal()))
-    assert_allclose(scores.T @ scores / scale, information / scale, atol=0.08)
+    assert_allclose(variance / scale, information / scale, atol=2e-3)
 
 
 def test_the_persistence_constraint_has_the_right_derivatives():

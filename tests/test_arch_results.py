@@ -167,7 +167,9 @@ def test_results_survive_storage(rich):
 
 def both_ways(frame):
     yield lambda: cml.ARCH(frame["returns"], ar=1, variance=frame["monday"], weights=frame["w"])
-    yield lambda: cml.ARCH.from_formula("returns ~ 1", frame, ar=1, variance="~ monday", weights="w")
+    yield lambda: cml.ARCH.from_formula(
+        "returns ~ 1", frame, ar=1, variance="~ monday", weights="w"
+    )
 
 
 @pytest.mark.parametrize("column", ["returns", "monday", "w"])

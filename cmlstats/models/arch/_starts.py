@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cmlstats._errors import StartError
 from cmlstats._types import Array
 from cmlstats.models.arch._likelihood import ARCHLikelihood
+from cmlstats.models.arch._mean import Mean
 from cmlstats.models.arch._variance import POWER
 from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
@@ -96,7 +99,7 @@ def _is_clear(likelihood: ARCHLikelihood, problem: Problem, solution: Solution) 
     return bool((effect @ solution.params) ** 2 > _CLEAR**2 * spread * problem.unit >= 0)
 
 
-def search(
+def _best_of_starts(
     likelihood: ARCHLikelihood, problem: Problem, start: Array, solve: Callable[..., Solution]
 ) -> Solution:
     """Solve from `start` and, unless that maximum is clearly the one, from other places."""
@@ -106,6 +109,9 @@ def search(
     for other in _other_starts(likelihood):
         if (other == start).all():
             continue
+        if likelihood.is_rough(best.params)[1]:  # finding the density's corner again is slow
+            k, m = likelihood.mean.size, likelihood.first_shape
+            other[:k], other[m:] = best.params[:k], best.params[m:]
         try:
             found = solve(other)
         except StartError:  # the user's constraints moved it out of the likelihood's domain
@@ -116,3 +122,53 @@ def search(
         if found.value > best.value + margin and (found.converged or found.kkt.feasibility < 1e-6):
             best = found
     return best
+
+
+def _standardised(likelihood: ARCHLikelihood) -> ARCHLikelihood:
+    """The model with residuals of size 1. Only omega and the variance's slopes change."""
+    mean, variance, unit = likelihood.mean, likelihood.variance, likelihood.mean.scale
+    presample = variance.presample and (variance.presample[0] / unit, variance.presample[1])
+    return ARCHLikelihood(
+        Mean(mean.series / unit, mean.regressors / unit, mean.lags),
+        replace(variance, presample=presample, rounding=variance.rounding / unit),
+        likelihood.distribution,
+    )
+
+
+def search(
+    likelihood: ARCHLikelihood, problem: Problem, start: Array, solve: Callable[..., Solution]
+) -> Solution:
+    """The best maximum from automatic starts.
+
+    Omega's unit is the data's raised to the power. If that is estimated, the two form a
+    narrow, curved ridge unless the residuals are of size 1, so the search is made there.
+    """
+    variance, unit = likelihood.variance, likelihood.mean.scale
+    if variance.power is not None or problem.likelihood is not likelihood:
+        return _best_of_starts(likelihood, problem, start, solve)
+    levels = likelihood.mean.size + np.r_[0, variance.blocks[3]]
+    users = problem.constraints.select([not row.own for row in problem.constraints])
+    with np.errstate(all="ignore"):
+        if users.jacobian(start)[:, levels].any():
+            return _best_of_starts(likelihood, problem, start, solve)
+
+    def rescaled(params: Array, factor: float) -> Array:
+        params = params.copy()
+        params[levels] *= factor ** params[likelihood.first_shape - 1]
+        return params
+
+    standard = _standardised(likelihood)
+    twin = replace(problem, likelihood=standard)
+    found = _best_of_starts(standard, twin, rescaled(start, 1 / unit), partial(solve, problem=twin))
+    final = solve(rescaled(found.params, unit))
+    shift = final.history[0].llf - found.value
+    earlier = [
+        r._replace(llf=r.llf + shift, params=rescaled(r.params, unit)) for r in found.history
+    ]
+    return replace(
+        final,
+        history=earlier + final.history[1:],
+        n_iter=found.n_iter + final.n_iter,
+        n_values=found.n_values + final.n_values,
+        n_gradients=found.n_gradients + final.n_gradients,
+    )
