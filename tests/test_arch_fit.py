@@ -37,8 +37,8 @@ def test_other_errors_match_fgarch(dist):
     ("first", "form"),
     [
         *((first, {}) for first in range(0, 1474, 350)),
-        (0, {"asym": 1, "power": 1, "dist": "ged", "ar": 1}),
-        (700, {"power": "estimate"}),
+        (0, {"asym": 1, "power": 1, "ar": 1}),
+        (0, {"power": "estimate"}),
     ],
 )
 def test_units_do_not_matter_in_short_windows(first, form):

@@ -187,20 +187,26 @@ def test_other_gaps(data):
     with pytest.raises(cml.DataError, match="subset .* 1984-01-09"):
         cml.ARCH.from_formula("returns ~ 1", data, subset=data["monday"] == 0)
     months = data["returns"][:40].set_axis(pd.period_range("2001-01", periods=40, freq="M"))
-    with pytest.raises(cml.DataError, match="has a gap: 2001-05 .* follows 2001-03"):
+    with pytest.raises(cml.DataError, match="has a gap: 2001-05 follows 2001-03"):
         cml.ARCH(months.drop(months.index[3]))
 
 
 def test_dates_must_run_forwards(data):
     data = data.assign(w=1.0)
     for rows, message in (
-        (np.r_[:5, 6, 5, 7:99], r"not in order: 1984-01-10 \(row 6\) follows 1984-01-11"),
+        (np.r_[:5, 6, 5, 7:99], r"not in order: 1984-01-10 follows 1984-01-11"),
         (np.r_[:5, 4:99], "repeats a date: 1984-01-09"),
         (np.r_[99:0:-1], "not in order"),
     ):
         for build in both_ways(data.iloc[rows]):
             with pytest.raises(cml.DataError, match=message):
                 build()
+
+
+def test_a_missing_date(data):
+    undated = data["returns"].set_axis(data.index.where(data.index != "1984-01-05"))
+    with pytest.raises(cml.DataError, match="no date after 1984-01-04"):
+        cml.ARCH(undated)
 
 
 def test_missing_ends_are_left_out(data, garch):

@@ -151,7 +151,7 @@ class ARCH(ConstrainedLikelihoodModel):
             kept = np.delete(np.arange(self._n_given), self._dropped)
             first = int(kept[0])
             _series.refuse_gaps(kept, self._n_given, self._index, self._missing_in(whole))
-        _series.refuse_disorder(getattr(endog, "index", getattr(exog, "index", None)), first)
+        _series.refuse_disorder(getattr(endog, "index", getattr(exog, "index", None)))
         refuse_non_finite(endog, "endog")
         self._series, depth, count = np.ravel(endog), max(self.ar, default=0), len(endog)
         if count <= depth + max(self.arch, self.garch, self.asym, 1):
@@ -163,9 +163,9 @@ class ARCH(ConstrainedLikelihoodModel):
             return take(values, np.arange(depth, count)) if cut else values
 
         for name, value in given.items():
-            if np.ndim(value) and len(whole[name]) != self._n_given:
+            if np.ndim(value) and len(value) != count:
                 rule = f"must have the series' {self._n_given} rows"
-                raise ShapeError(describe(name, rule, len(whole[name])))
+                raise ShapeError(describe(name, rule, len(value)))
         exog = fitted(exog) if np.size(exog) else None
         return fitted(endog), exog, {name: fitted(value) for name, value in given.items()}
 

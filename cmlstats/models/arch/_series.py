@@ -11,11 +11,15 @@ from cmlstats._errors import DataError, warn
 from cmlstats._types import Array
 
 
+def _label(index: pd.Index, row: int) -> str:
+    return str(index[row]).removesuffix(" 00:00:00")
+
+
 def place(index: pd.Index | None, row: int) -> str:
     """A row by its position, and by its label if that says more."""
     if index is None or str(index[row]) == str(row):
         return f"row {row}"
-    return f"{str(index[row]).removesuffix(' 00:00:00')} (row {row})"
+    return f"{_label(index, row)} (row {row})"
 
 
 def refuse_gaps(
@@ -41,13 +45,14 @@ def refuse_gaps(
         )
 
 
-def refuse_disorder(index: pd.Index | None, offset: int = 0) -> None:
+def refuse_disorder(index: pd.Index | None) -> None:
     """Raise if an index of dates does not run strictly forwards, or skips a month or more."""
     if index is None or index.inferred_type not in ("datetime64", "datetime", "date", "period"):
         return
     if index.hasnans:
-        raise DataError(f"The date index is missing in row {offset + index.isna().argmax()}.")
-
+        row = int(index.isna().argmax())
+        where = f"after {_label(index, row - 1)}" if row else "in its first row"
+        raise DataError(f"The date index has no date {where}.")
     faults = np.flatnonzero(index[1:] <= index[:-1])
     problem, remedy = "is not in order", "Sort the data, oldest first, with sort_index()."
     if len(faults) and index[faults[0]] == index[faults[0] + 1]:
@@ -56,8 +61,5 @@ def refuse_disorder(index: pd.Index | None, offset: int = 0) -> None:
         faults = np.flatnonzero(np.diff(index.asi8) != 1)
         problem, remedy = "has a gap", "Fill it, or fit one unbroken stretch."
     if len(faults):
-        earlier, later = (str(index[faults[0] + j]).removesuffix(" 00:00:00") for j in (0, 1))
-        raise DataError(
-            f"The date index {problem}: {later} (row {offset + faults[0] + 1}) follows "
-            f"{earlier}. {remedy}"
-        )
+        earlier, later = _label(index, faults[0]), _label(index, faults[0] + 1)
+        raise DataError(f"The date index {problem}: {later} follows {earlier}. {remedy}")
