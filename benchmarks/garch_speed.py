@@ -1,11 +1,7 @@
-"""GARCH(1,1) beside the arch package: construction, fit and standard errors.
-
-Run ``python benchmarks/garch_speed.py`` on one thread for this case alone.
-"""
+"""The GARCH(1,1) case of speed.py: construction, fit and standard errors, beside arch."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -44,21 +40,3 @@ def garch_case(n: int, seed: int = 0) -> tuple[Callable[[], float], Callable[[],
         return res.loglikelihood
 
     return ours, peer
-
-
-def main() -> None:
-    for n in SIZES:
-        fits, times, reached = garch_case(n), [np.inf, np.inf], [np.nan, np.nan]
-        for _ in range(max(3, 60_000 // n)):
-            for k, fit in enumerate(fits):
-                began = time.process_time()
-                reached[k] = fit()
-                times[k] = min(times[k], time.process_time() - began)
-        print(
-            f"n = {n:>9,}: cmlstats {times[0]:.4f} s, arch {times[1]:.4f} s, ratio "
-            f"{times[1] / times[0]:.1f}; log-likelihood higher by {reached[0] - reached[1]:.1e}"
-        )
-
-
-if __name__ == "__main__":
-    main()

@@ -21,6 +21,7 @@ import warnings
 from importlib import resources
 
 import numpy as np
+from garch_speed import SIZES, garch_case
 from scipy import optimize, special
 from statsmodels.base.model import GenericLikelihoodModel
 from timing import duration, hardware, race
@@ -85,10 +86,8 @@ def generic_fit(y, x, start):
 
 
 def garch():
-    from garch_speed import case
-
-    for n in (2_000, 100_000, 1_000_000):
-        (ours, peer), values = race(*case(n))
+    for n in SIZES:
+        (ours, peer), values = race(*garch_case(n))
         report(f"GARCH(1,1), n = {n:,}", ours, "arch", peer, agreement(*values))
 
 

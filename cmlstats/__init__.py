@@ -30,6 +30,8 @@ from cmlstats.models._derived import MarginalEffects, Prediction
 from cmlstats.models._nonlinear import NonlinearLS, NonlinearResults
 from cmlstats.models._regression import Linear, Tobit, Truncated
 from cmlstats.models._regression_results import RegressionResults
+from cmlstats.models.arch._model import ARCH
+from cmlstats.models.arch._results import ARCHResults
 from cmlstats.models.wrapped._constrain import constrain
 from cmlstats.models.wrapped._index_results import IndexResults as _IndexResults
 from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
@@ -45,7 +47,9 @@ from cmlstats.solver._solution import KKT
 from cmlstats.solver._status import Status
 
 __all__ = [
+    "ARCH",
     "KKT",
+    "ARCHResults",
     "BayesResults",
     "BootstrapResults",
     "ChiBarSquared",

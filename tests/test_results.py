@@ -80,6 +80,7 @@ def test_summary_marks_what_needs_care(bound):
     assert "within two standard errors" in " ".join(
         str(quadratic([1.5], constraints="a >= 0").summary()).split()
     )
+    assert "unsafe" not in str(quadratic([1], constraints="a <= 0", fixed={"a": 0}).summary())
     assert "unsafe" not in str(quadratic([2.5], constraints="a >= 0").summary())
     assert bound.tidy().loc["kidsge6", "pinned"] and bound.glance()["n_active"].item() == 2
     close(bound.summary2().tables[1]["Coef."], bound.params)

@@ -194,6 +194,7 @@ def test_definitions_hold_at_every_call():
         ({"maxiter": 1}, cml.Status.MAX_ITERATIONS),
         ({"maxiter": 1, "method": "nm"}, cml.Status.MAX_ITERATIONS),
         ({"options": {"max_time": 1e-9}}, cml.Status.MAX_TIME),
+        ({"callback": lambda params: next(iter(()))}, cml.Status.STOPPED),
         ({"maxfun": 2}, cml.Status.MAX_EVALUATIONS),
         ({"options": {"monitor": lambda it: it.number == 2}}, cml.Status.STOPPED),
     ],

@@ -39,6 +39,13 @@ _DESCRIPTIONS = {
 _SANDWICH = "Standard errors are robust to misspecification (sandwich)."
 
 
+def _absorbed(problem: Problem) -> Array:
+    """Linear rows that the equalities hold constant, so that they restrict nothing more."""
+    absorbed = problem.constraints.linear.copy()
+    absorbed[problem.constraints.space.row_index] = False
+    return absorbed
+
+
 class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     """Holds pandas labels itself, and so is its own `ResultsWrapper`."""
 
@@ -83,6 +90,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                     problem.constraints, solution.multipliers.tolist(), strict=True
                 )
             ],
+            "absorbed": _absorbed(problem).tolist(),
             "own": [row.own for row in problem.constraints],
         }
         self._set_up(model, request, solution, kind, use_t)

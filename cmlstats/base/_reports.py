@@ -104,6 +104,7 @@ class Reports(Checks):
             close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
         labels = np.array(facts["labels"], dtype=object)
         active, inequality = solution.active, inequality & self._listed
+        inequality &= ~np.array(facts["absorbed"], dtype=bool)
         return list(labels[inequality & active]), list(labels[inequality & close & ~active])
 
     def _cautions(self, limits: str = "wald") -> list[str]:

@@ -155,7 +155,7 @@ class WaldTests(Estimates):
             tested = np.isin(labels, chosen)
         if not tested.any():
             raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
-        if (self._solution.active & ~is_equality).any():
+        if (self._solution.active & ~is_equality & ~np.array(self._facts["absorbed"])).any():
             warn("An inequality binds too, so the chi-squared p-value is only approximate.")
         values, cov = self._multiplier_moments()
         tested = tested & ~np.isnan(values)

@@ -154,14 +154,17 @@ class Run:
         if not self.n_iter:
             return
         if self._callback is not None:
-            self._callback(params.copy())
+            try:
+                self._callback(params.copy())
+            except StopIteration:  # SciPy's way for a callback to end the search
+                self._stopped = True
         if self.options.monitor is not None:
             seen = (params.copy(), point.value, violation, stationarity, step, method)
             self._obey(self.options.monitor(Iteration(self.n_iter, *seen, self.options)), method)
 
     def _obey(self, reply: Any, method: str) -> None:
         if not isinstance(reply, Mapping):
-            self._stopped = bool(reply)
+            self._stopped |= bool(reply)
             return
         changes = dict(reply)
         if "method" in changes:

@@ -25,7 +25,6 @@ from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
 
-
 _STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
 
 
