@@ -240,7 +240,9 @@ class RegressionResults(ConstrainedLikelihoodResults):
         return float(special.chdtrc(df, self.llr)) if df and self._null_fit()["regular"] else np.nan
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        facts = [("LL-Null:", fixed(self.llnull)), ("Pseudo R-squ.:", fixed(self.prsquared, 4))]
+        facts = [("LL-Null:", fixed(self.llnull))]
+        if max(self.llf, self.llnull) < 0:  # a density above 1 makes the ratio meaningless
+            facts.append(("Pseudo R-squ.:", fixed(self.prsquared, 4)))
         if hasattr(self.model, "_counts"):
             left, right = self.model._counts()
             facts += [("Right-censored:", f"{right:.10g}"), ("Left-censored:", f"{left:.10g}")]

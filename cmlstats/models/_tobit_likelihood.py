@@ -66,7 +66,8 @@ class TobitLikelihood(RegressionLikelihood):
                 slopes = mills if weights is None else weights * mills
                 gradient += block @ slopes
                 if order > 1:
-                    hessian -= (block * (slopes * np.maximum(mills + index, 0.0))) @ block.T
+                    root = block * np.sqrt(slopes * np.maximum(mills + index, 0.0))
+                    hessian -= root @ root.T
         return float(value), gradient, hessian
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:

@@ -17,6 +17,7 @@ from cmlstats.problem._linalg import EPS, diagonal_scale
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
 
+MANY_PARAMETERS = 30
 _NONE = np.zeros(0)
 
 
@@ -60,6 +61,7 @@ class Objective:
         self.unit = problem.unit
         self.n_values = self.n_gradients = 0
         self.scale: Array | None = None  # of the free coordinates, from the latest curvature
+        self.guessed_scale: Array | None = None  # until there is one
         self._scheme, self._map, self._reject = scheme, mapper, reject
         self._all_steps = steps
         self._steps = steps if np.ndim(steps) == 0 else np.asarray(steps)[self.space.free]
@@ -244,6 +246,11 @@ class Objective:
         self.scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
         return point.hessian
 
+    def carry_hessian(self, old: Point, new: Point) -> None:
+        """Keep a costly differenced Hessian across a step too short to change it."""
+        if self.space.size > MANY_PARAMETERS and self.likelihood.order < 2 and old.precise:
+            new.hessian, new.precise = old.hessian, True
+
     def _hessian_from_values(self, point: Point, precise: bool) -> Array:
         hessian = point.hessian
         for _ in range(3):
@@ -265,23 +272,27 @@ class Objective:
         def gradient(z: Array) -> Array:
             return self.space.reduce(self._exact(self.space.params(z), 1))
 
-        def along(basis: Array) -> Array:
+        def along(basis: Array, central: bool) -> Array:
             centre = self.gradient(point)
             return gradient_differences(
-                gradient, self.space, point.z, centre, basis, precise, self._map
+                gradient, self.space, point.z, centre, basis, central, self._map
             )
 
         if not self.space.size:
             return np.zeros((0, 0))
-        size, fraction = np.abs(point.z), 1e-4 if precise else 1e-6
+        # One-sided differences give about six digits at half the cost.
+        many = self.space.size > MANY_PARAMETERS
+        central, precise = precise and not many, precise or many
+        size, fraction = np.abs(point.z), 1e-4 if central else 1e-6
         ceiling = 100 * np.maximum(size, 1.0)
-        scale = magnitudes(point.z) if self.scale is None else self.scale
+        known = self.guessed_scale if self.scale is None else self.scale
+        scale = magnitudes(point.z) if known is None else known
         for _ in range(4):
             scale = np.minimum(np.where(scale > 0, scale, np.maximum(size, 1.0)), ceiling)
             steps = np.maximum(fraction * scale, 1e-11 * size)
             if self._steps is not None:
                 steps = self._steps * (magnitudes(point.z) if np.ndim(self._steps) == 0 else 1.0)
-            hessian = along(np.diag(steps))
+            hessian = along(np.diag(steps), central)
             diagonal = np.abs(hessian.diagonal()) / self.unit
             measured = np.where(diagonal > 0, diagonal**-0.5, np.maximum(size, 1.0))
             ratio = np.maximum(np.minimum(measured, ceiling), 1e-5 * size) / scale
@@ -295,8 +306,8 @@ class Objective:
             values, vectors = np.linalg.eigh(-hessian * scale * scale[:, None])
             if hessian.diagonal().all() and np.abs(values).min() < 1e-4:
                 # Weak directions drown in the rounding of strong ones unless stepped alone.
-                axes = (steps / scale).min() * scale[:, None] * vectors
-                sharper = along(axes / np.maximum(np.abs(values), 1e-10) ** 0.25)
+                axes = (steps / scale).min() * 1e-4 / fraction * scale[:, None] * vectors
+                sharper = along(axes / np.maximum(np.abs(values), 1e-10) ** 0.25, True)
                 hessian = sharper if np.isfinite(sharper).all() else hessian
         return hessian
 

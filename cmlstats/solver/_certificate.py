@@ -74,8 +74,10 @@ def _doubtful_directions(
     resolved = values > (1e-13 if objective.likelihood.order == 2 else 1e-11) * len(values)
     recent = sqp.distances[-2:] if sqp.curvature.name == "newton" else []
     quadratic = len(recent) == 2 and recent[1] < 0.02 * recent[0]
-    quadratic &= np.abs(step.move / subproblem.typical).max(initial=0.0) < 1e-4
-    if (lowest > 1e-5 and quadratic) or not resolved.any():
+    settled = np.abs(step.move / subproblem.typical).max(initial=0.0) < (
+        1e-4 if quadratic else 1e-6
+    )
+    if (lowest > 1e-5 and settled) or not resolved.any():
         return lowest, along[:, ~resolved]
     z = objective.space.settle(sqp.point.z + step.move, sqp.point.z)
     ahead = None if z is None or (z == sqp.point.z).all() else objective.at(z, 2)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cmlstats._errors import InputError, choose
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import MANY_PARAMETERS, Objective, Point
 from cmlstats.solver._options import SQP_METHODS, SolverOptions
 from cmlstats.solver._outer import SCIPY_METHODS, outer_loop
 from cmlstats.solver._run import Run
@@ -33,7 +33,6 @@ _READ_ONLY_BY = {
     **dict.fromkeys(("outer", "scipy_options"), tuple(SCIPY_METHODS)),
 }
 _READ_BY_SQP = ("line_search", "marquardt", "switch", "random_tries", "random_radius")
-_FEW_PARAMETERS = 30
 
 
 def check_method(method: str, options: SolverOptions) -> str:
@@ -55,8 +54,8 @@ def strategies(method: str, objective: Objective, maxiter: int | None) -> list[S
     """The ways to climb, in order. Later ones are tried only if the earlier fail."""
     if method == "auto":
         first, other = _by_derivatives(objective)
-        found = [_ending_in_newton(first), cautious(objective)]
-        found += [_ending_in_newton(first, 0.1), _ending_in_newton(other, 0.1)]
+        found = [_ending_in_newton(first, objective), cautious(objective)]
+        found += [_ending_in_newton(way, objective, 0.1) for way in (first, other)]
     elif method == "penalty-bfgs":
         found = [Strategy("damped-bfgs", quadratic_penalty=True)]
     else:
@@ -66,15 +65,22 @@ def strategies(method: str, objective: Objective, maxiter: int | None) -> list[S
 
 def cautious(objective: Objective) -> Strategy:
     """The first choice of method, in steps that are short against the parameters' own sizes."""
-    return _ending_in_newton(_by_derivatives(objective)[0], RADIUS)
+    return _ending_in_newton(_by_derivatives(objective)[0], objective, RADIUS)
 
 
-RADIUS = 0.5
+RADIUS = 0.2
 
 
-def _ending_in_newton(method: str, first_radius: float = np.inf) -> Strategy:
-    then = None if method == "newton" else "newton"
-    return Strategy(method, then, relative=first_radius < np.inf, first_radius=first_radius)
+def _ending_in_newton(method: str, objective: Objective, first_radius: float = np.inf) -> Strategy:
+    # With many parameters a differenced Hessian costs more than all the secant steps together.
+    late = method == "damped-bfgs" and objective.space.size > MANY_PARAMETERS
+    return Strategy(
+        method,
+        then=None if method == "newton" else "newton",
+        handover=1e-7 if late else 0.5,
+        relative=first_radius < np.inf,
+        first_radius=first_radius,
+    )
 
 
 def _by_derivatives(objective: Objective) -> tuple[str, str]:
@@ -84,7 +90,7 @@ def _by_derivatives(objective: Objective) -> tuple[str, str]:
     cheap = "bhhh" if has_rows else "damped-bfgs"
     if likelihood.prefers_scoring:
         return "scoring", "newton"
-    if likelihood.order == 2 or (likelihood.order == 1 and size <= _FEW_PARAMETERS):
+    if likelihood.order == 2 or (likelihood.order == 1 and size <= MANY_PARAMETERS):
         return "newton", cheap
     if likelihood.order == 1:
         return "damped-bfgs", "newton"

@@ -34,11 +34,13 @@ class Strategy:
     """One way of climbing.
 
     `relative` measures steps against the parameters' own sizes and not by curvature, and
-    `first_radius` then limits the first. `then` takes over near the top.
+    `first_radius` then limits the first. `then` takes over within `handover` standard
+    errors of the top.
     """
 
     method: str
     then: str | None = None
+    handover: float = 0.5
     relative: bool = False
     first_radius: float = np.inf
     maxiter: int = 1000
@@ -78,6 +80,7 @@ class SQP:
     def use(self, method: str) -> None:
         self.curvature = CURVATURES[method](self.objective)
         self._since_switch, self._finishing, self.distances = 0, None, []
+        self._reach = None
 
     def climb(self) -> Status | None:
         """Iterate until no step is left to take (None) or something ends the climb."""
@@ -91,13 +94,15 @@ class SQP:
                 return breakdown.status
             distance = np.inf if step.elastic else subproblem.distance(step)
             feasible = subproblem.violation() <= FEASIBLE
-            if self._finishing and distance < 0.5 and feasible:
-                self.use(self._finishing)
-                continue
             slowed = self.distances and LOCAL > distance > 0.8 * min(self.distances)
             idle = idle + 1 if slowed else 0
             self.distances.append(distance)
             patience = 2 if self.curvature.name == "newton" else 10
+            near = distance < max(self.strategy.handover, self.run.options.tol) and feasible
+            if self._finishing and (near or idle > patience):
+                self.use(self._finishing)
+                idle = 0
+                continue
             if (distance <= self.run.options.tol and feasible) or idle > patience:
                 return None
             if (limit := self.run.limit(self.objective)) is not None:
@@ -144,6 +149,8 @@ class SQP:
             step = self._solve(subproblem)
             assumed, working = working, linearisation.equality | (step.multipliers != 0)
             self._scale = subproblem.scale
+            if secant and objective.scale is None:  # a first guess for the difference steps
+                objective.guessed_scale = subproblem.scale * objective.unit**0.5
             depends = subproblem.modified or len(multipliers)
             if not (newton and depends) or (assumed == working).all():
                 break
@@ -195,6 +202,8 @@ class SQP:
         self._iterations += 1
         self._since_switch += 1
         self.point, self.proposal = new, None
+        if max(distance, np.abs(step.move / subproblem.typical).max()) < LOCAL / 10:
+            self.objective.carry_hessian(old, new)
         self.working = subproblem.linearisation.equality | (step.multipliers != 0)
         self._trust(path, step, taken, metric)
         self.run.record(self.objective, new, self.curvature.name, distance, taken or np.nan)
@@ -306,7 +315,10 @@ class SQP:
                 self.use(switch.to)
             elif switch.back:
                 self.use(self._other_method)
-        elif self._finishing and (self._since_switch >= 300 or change < 1e-4 * self.objective.unit):
+        elif self._finishing and (
+            self._since_switch >= 300 + len(self.point.z)
+            or change < 4e-4 * self.strategy.handover**2 * self.objective.unit
+        ):
             self.use(self._finishing)
 
 
