@@ -1,6 +1,6 @@
 """Coverage of the limits, and size and power of the tests, near a bound.
 
-    python benchmarks/monte_carlo.py [--samples 4000] [--bootstrapped 500] [--jobs -1]
+    python benchmarks/monte_carlo.py [--samples 4000] [--bootstrapped 250] [--jobs -1]
 
 Every sample has its own seed, so the tables do not depend on the number of workers.
 """
@@ -92,7 +92,7 @@ def header(*cells):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("--samples", type=int, default=4000)
-    parser.add_argument("--bootstrapped", type=int, default=500)
+    parser.add_argument("--bootstrapped", type=int, default=250)
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     samples, errors = range(given.samples), tobit_std_errors()
