@@ -16,15 +16,27 @@ _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
 class InputError(ValueError):
-    """An argument breaks a rule. Every error about bad input derives from this one."""
+    """An argument breaks a rule. Every error about bad input derives from this one.
+
+    Attributes
+    ----------
+    code : int or None
+        The number of the matching :class:`Status`, where there is one.
+    """
+
+    code: int | None = None
 
 
 class DataError(InputError):
     """The data cannot support the model: text, infinities, collinearity, too few rows."""
 
+    code = 34
+
 
 class WeightsError(InputError):
     """Weights are negative, not finite, all zero or of the wrong length."""
+
+    code = 12
 
 
 class ShapeError(InputError):
@@ -34,9 +46,13 @@ class ShapeError(InputError):
 class StartError(InputError):
     """The likelihood or a constraint cannot be evaluated at the start values."""
 
+    code = 7
+
 
 class ConstraintError(InputError):
     """A constraint is malformed."""
+
+    code = 9
 
 
 class ParseError(ConstraintError):

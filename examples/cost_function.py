@@ -13,7 +13,7 @@ import pandas as pd
 
 import cmlstats as cml
 
-rng = np.random.default_rng(4)
+rng = np.random.default_rng(3)
 data = pd.DataFrame(rng.normal(0, 0.3, (150, 4)), columns=["k", "l", "f", "q"])
 prices = data[["k", "l", "f"]].to_numpy()
 shares = np.array([0.3, 0.5, 0.2])

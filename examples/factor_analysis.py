@@ -13,7 +13,7 @@ from scipy import stats
 
 import cmlstats as cml
 
-rng = np.random.default_rng(3)
+rng = np.random.default_rng(1)
 loadings, noise = np.array([1.0, 0.7, 0.6, 0.5]), np.array([0.03, 0.5, 0.6, 0.7])
 scores = rng.normal(size=(100, 1)) * loadings + rng.normal(size=(100, 4)) * np.sqrt(noise)
 

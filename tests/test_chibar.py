@@ -148,6 +148,8 @@ def test_lagrangean_test_is_raos(mroz):
 def test_cautions(mroz):
     with pytest.warns(cml.InferenceWarning, match="maintained constraint b >= 0 binds"):
         quadratic([2, -1], constraints="b >= 0").chibarsq("a >= 0")
+    with pytest.warns(cml.InferenceWarning, match="maintained constraint a >= b binds"):
+        quadratic([2, 1], constraints="a >= b").chibarsq("a >= 0, b >= 0")
     with pytest.warns(cml.InferenceWarning, match="robust"):
         cml.Tobit.from_formula(SHORT, mroz).fit(cov_type="qml").chibarsq("educ >= 0")
     x = np.linspace(0, 1, 30)

@@ -50,8 +50,9 @@ def test_conflict_with_the_models_own_constraint(mroz):
     ],
 )
 def test_likelihood_not_finite_at_the_start(loglike, words):
-    with pytest.raises(cml.StartError, match=words):
+    with pytest.raises(cml.StartError, match=words) as caught:
         cml.maximize(loglike, [-1.0])
+    assert caught.value.code == (16 if words == "complex" else 7)
 
 
 def test_a_start_projected_onto_a_pole_moves_inside():

@@ -21,8 +21,10 @@ class ConstrainedLikelihoodResults(Reports):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues, llf, aic, bic, nobs, df_resid
-        As in statsmodels, under the constraints.
+    params : Series or ndarray
+        The estimates.
+    nobs, df_model, df_resid : float
+        As in statsmodels, counting frequency weights and equalities.
     converged : bool
         True only if the conditions for a constrained maximum were verified.
     status : Status

@@ -81,17 +81,19 @@ class Hypothesis:
 
     def held(self, at: Local) -> Array:
         """The maintained rows that bind at a fit, with a caution if an inequality does."""
-        count, binding = len(self.maintained), at.solution.active[: len(self.maintained)]
-        inequalities = binding & ~self.maintained.equality
-        if at is self.__dict__.get("null"):  # those that the null itself ties are not news
-            tied = at.problem.constraints.space.row_index
-            inequalities &= np.isin(np.arange(count), tied) | ~self.maintained.linear
-        for row in self.maintained.select(inequalities):
+        maintained, count = self.maintained, len(self.maintained)
+
+        def movable(constraints: ConstraintSet) -> Array:
+            return np.isin(np.arange(count), constraints.space.row_index) | ~maintained.linear
+
+        inequalities = at.solution.active[:count] & ~maintained.equality & movable(maintained)
+        for row in maintained.select(inequalities):
             self.caution(
                 f"The maintained constraint {row.label} binds, so the p-value is only "
                 "approximate. Add it to the hypothesis, or fix it."
             )
-        return self.maintained.equality | inequalities
+        # One that binds only because the null ties it must not tie the test too.
+        return maintained.equality | (inequalities & movable(at.problem.constraints))
 
     def caution(self, text: str) -> None:
         self.cautions += [text] * (text not in self.cautions)

@@ -157,6 +157,9 @@ class FunctionLikelihood(Likelihood):
             raise ShapeError(describe("The log-likelihood", "must return numbers", returned))
         return np.array(values, dtype=float)
 
+    def is_complex(self, params: Array) -> bool:
+        return bool(np.iscomplex(self.function(params.copy())).any())
+
     def _values(self, params: Array) -> Array:
         if self._last is not None and self._last[0] == params.tobytes():
             return self._last[1]

@@ -9,10 +9,12 @@ import numpy as np
 from cmlstats._errors import StartError
 from cmlstats._types import Array
 from cmlstats.problem._constraints import ConstraintSet, violations
+from cmlstats.problem._likelihood import FunctionLikelihood
 from cmlstats.problem._linalg import row_norms, solve_qp
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.problem._space import conflict_error, magnitudes
 from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._status import Status
 
 
 def candidates(
@@ -71,11 +73,15 @@ def _start_error(objective: Objective, params: Array) -> StartError:
     if objective.rejects(params):
         return StartError(f"The reject option rules out the likelihood {where}.")
     likelihood, detail = objective.likelihood, ""
+    if isinstance(likelihood, FunctionLikelihood) and likelihood.is_complex(params):
+        error = StartError(f"The log-likelihood is complex {where}. {remedy}")
+        error.code = Status.COMPLEX_VALUE
+        return error
     if likelihood.n_terms:
         bad = np.flatnonzero(~np.isfinite(likelihood.terms(params)))
         if len(bad):
             detail = f" for {len(bad)} of {likelihood.n_terms} observations, first row {bad[0]},"
-    return StartError(f"The log-likelihood is not finite (or is complex){detail} {where}. {remedy}")
+    return StartError(f"The log-likelihood is not finite{detail} {where}. {remedy}")
 
 
 def restore(constraints: ConstraintSet, z: Array, margin: float = 0.0) -> tuple[Array, Array]:

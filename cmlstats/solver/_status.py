@@ -9,7 +9,7 @@ class Status(IntEnum):
     """How a fit ended. Codes up to 34 are numbered as CMLMT's return codes.
 
     Failures that are known before the first iteration (7, 9, 12, 16, 34) are raised as
-    errors by `fit`; they appear as statuses of resampling replicates and multistart runs.
+    errors, which carry the number as their `code`.
 
     Attributes
     ----------
