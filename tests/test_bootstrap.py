@@ -320,3 +320,11 @@ def test_plot(mroz):
     with pytest.raises(cml.InputError, match="Did you mean 'educ'"):
         boot.plot("edu")
     pyplot.close("all")
+
+
+def test_cluster_and_m_out_of_n_by_name():
+    res, groups = mean_fit(Y), np.arange(len(Y)) // 4
+    for name, keywords in (("cluster", {"groups": groups}), ("m-out-of-n", {})):
+        spelled_out = keywords or {"m": round(len(Y) ** (2 / 3))}
+        named = res.bootstrap(5, name, rng=0, **keywords)
+        assert np.array_equal(named.draws, res.bootstrap(5, "pairs", rng=0, **spelled_out).draws)

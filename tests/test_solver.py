@@ -408,3 +408,26 @@ def test_numeric_derivatives_follow_each_parameters_scale():
     )
     for method, slope in (("forward", 2.1), ("backward", 1.9), ("central", 2.0)):
         close(cml.numeric_gradient(lambda p: p[0] ** 2, [1.0], method=method, step=0.1), [slope])
+
+
+@pytest.mark.parametrize("with_hessian", [True, False])
+def test_many_parameters_in_order(with_hessian):
+    """Poisson means under an order restriction are the isotonic regression of the counts."""
+    counts = np.random.default_rng(7).poisson(np.linspace(20, 60, 110)).astype(float)
+    running = np.append(0, counts.cumsum())
+    isotonic = [
+        max(
+            min((running[j] - running[i]) / (j - i) for j in range(k + 1, 111))
+            for i in range(k + 1)
+        )
+        for k in range(110)
+    ]
+    res = cml.maximize(
+        lambda p: counts @ np.log(p) - p.sum(),
+        np.full(110, 30.0),
+        grad=lambda p: counts / p - 1,
+        hess=(lambda p: np.diag(-counts / p**2)) if with_hessian else None,
+        constraints=cml.increasing([f"par{k}" for k in range(110)]),
+    )
+    pooled = np.isclose(np.array(isotonic)[:, None], isotonic).sum(axis=1)
+    close([*res.params, *res.bse], [*isotonic, *np.sqrt(isotonic / pooled)], 1e-5)

@@ -134,8 +134,9 @@ class ConstrainedLikelihoodModel(ModelWithData):
             All the parameters, or some by name. They need not be feasible.
         method : str
             ``"auto"`` chooses by the derivatives at hand, and tries other ways if the first
-            fails. SQP methods: ``"newton"``, ``"bfgs"``, ``"damped-bfgs"``, ``"dfp"``,
-            ``"bhhh"``, ``"scoring"``, ``"davidon"``, ``"penalty-bfgs"``. SciPy's, in an outer
+            fails. SQP methods: ``"newton"``, ``"lazy-newton"``, ``"bfgs"``, ``"damped-bfgs"``,
+            ``"dfp"``, ``"bhhh"``,
+            ``"scoring"``, ``"davidon"``, ``"penalty-bfgs"``. SciPy's, in an outer
             loop: ``"nm"``, ``"powell"``, ``"cg"``, ``"ncg"``, ``"lbfgs"``, ``"minimize"``,
             ``"basinhopping"``, ``"sann"``. Stochastic: ``"sga"``, ``"adam"``.
         maxiter : int, optional

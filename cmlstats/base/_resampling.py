@@ -25,7 +25,7 @@ from cmlstats.report import _draws_notes as say
 from cmlstats.report._draws import Origin
 from cmlstats.report._draws_results import BayesResults, BootstrapResults
 from cmlstats.report._summary import listing
-from cmlstats.report._tables import _csv_text
+from cmlstats.report._tables import csv_text
 from cmlstats.solver._options import check_count
 
 
@@ -58,8 +58,9 @@ class Resampling(WaldTests):
         ----------
         nrep : int
             The number of replicates.
-        method : {"poisson", "pairs"}
-            Give each observation a Poisson count of mean 1, or draw n with replacement.
+        method : {"poisson", "pairs", "cluster", "m-out-of-n"}
+            Give each observation a Poisson count of mean 1, or draw n with replacement. The
+            last two are ``"pairs"`` with `groups`, and with `m` (n to the power 2/3 by default).
         groups : array_like, column name or False, optional
             Resample whole clusters. By default they are those of a fit with
             ``cov_type="cluster"``; False resamples observations all the same.
@@ -92,12 +93,12 @@ class Resampling(WaldTests):
         >>> round(float(res.bootstrap(200, rng=1).bse["educ"]), 2)
         0.01
         """
-        if isinstance(method, str) and method.casefold() in ("cluster", "m-out-of-n"):
-            raise InputError(
-                "method must be 'poisson' or 'pairs'. Either resamples clusters if given "
-                "groups=, and m out of n if given m=."
-            )
-        scheme = self._scheme(choose("method", method, ("poisson", "pairs")), groups)
+        method = choose("method", method, ("poisson", "pairs", "cluster", "m-out-of-n"))
+        scheme = self._scheme("poisson" if method == "poisson" else "pairs", groups)
+        if method == "cluster" and scheme.groups is None:
+            raise InputError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
+        if method == "m-out-of-n" and m is None:
+            m = round(scheme.n_units ** (2 / 3))
         if m is not None:
             if check_count("m", m, 2) >= scheme.n_units:
                 rule = f"must be less than the {scheme.n_units:.10g} that are resampled"
@@ -234,7 +235,7 @@ class Resampling(WaldTests):
         if max_time is not None and not (isinstance(max_time, Real) and max_time > 0):
             raise InputError(describe("max_time", "must be a positive number", max_time))
         deadline = time.monotonic() + (np.inf if max_time is None else max_time)
-        labels = [_csv_text(name) for name in self._names]
+        labels = [csv_text(name) for name in self._names]
         file = None if path is None else DrawsFile(path, labels, self.llf)
         seed = file.seed if rng is None and file is not None else None
         refit = Refit.of(self._local, scheme, seed_from(rng) if seed is None else seed)

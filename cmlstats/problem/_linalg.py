@@ -10,7 +10,7 @@ from cmlstats._types import Array
 
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-10
-_DAQP_EQUALITY = 5
+_DAQP_EQUALITY, _DAQP_AT_LOWER = 5, 3
 
 
 def row_norms(matrix: Array) -> Array:
@@ -72,12 +72,18 @@ def split_space(rows: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, 
 
 
 def solve_qp(
-    hessian: Array, gradient: Array, rows: Array, values: Array, equality: Array
+    hessian: Array,
+    gradient: Array,
+    rows: Array,
+    values: Array,
+    equality: Array,
+    likely: Array | None = None,
 ) -> tuple[Array, Array] | None:
     """Maximise g'd - d'Hd/2 subject to values + rows d >= 0, or = 0 where `equality`.
 
     H must be positive definite and the variables of similar scale. Returns d and the
-    multipliers m of g - Hd + rows'm = 0, or None when no solution was found.
+    multipliers m of g - Hd + rows'm = 0, or None when no solution was found. `likely` marks
+    rows that probably bind, to start from.
     """
     norms = row_norms(rows)
     lower = -values / norms
@@ -91,7 +97,7 @@ def solve_qp(
         return np.zeros(len(gradient)), np.zeros(len(values))
     lower = np.maximum(lower / size, -1e30)
     upper = np.where(equality, lower, 1e30)
-    sense = np.where(equality, _DAQP_EQUALITY, 0).astype(np.intc)
+    sense = np.where(equality, _DAQP_EQUALITY, 0)
     arguments = (
         np.array(hessian, order="C"),
         gradient / -size,
@@ -99,8 +105,11 @@ def solve_qp(
         upper,
         lower,
     )
-    for tolerance in (1e-13, 1e-9):
-        step, _, flag, info = daqp.solve(*arguments, sense.copy(), primal_tol=tolerance)
+    attempts = [(sense, 1e-13), (sense, 1e-9)]
+    if likely is not None:
+        attempts.insert(0, (np.where(likely & ~equality, _DAQP_AT_LOWER, sense), 1e-13))
+    for start, tolerance in attempts:
+        step, _, flag, info = daqp.solve(*arguments, start.astype(np.intc), primal_tol=tolerance)
         gaps = arguments[2] @ step - lower
         worst = np.where(equality, np.abs(gaps), -gaps).max(initial=0.0)
         if flag > 0 and worst <= 1e-7 * max(1.0, np.abs(step).max()):

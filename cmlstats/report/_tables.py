@@ -39,7 +39,7 @@ def latex_text(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 
 
-def _csv_text(text: str) -> str:
+def csv_text(text: str) -> str:
     """Keep a spreadsheet from reading the text as a formula."""
     risky = text.lstrip()[:1] in tuple("=+-@") and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text
@@ -119,7 +119,7 @@ class Table(SimpleTable):
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(map(_csv_text, row) for row in rows)
+    csv.writer(out, lineterminator="\n").writerows(map(csv_text, row) for row in rows)
     return out.getvalue().rstrip("\n")
 
 

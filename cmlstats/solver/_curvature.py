@@ -143,6 +143,20 @@ class DampedBFGS(BFGS):
         return super().updated(factor, move, change, image)
 
 
+class LazyNewton(DampedBFGS):
+    """Newton's method for a Hessian that costs many gradients: it is renewed only now and then."""
+
+    name = "lazy-newton"
+
+    def estimate(self, point: Point) -> Array:
+        if self.factor is None or self._updates >= 8:
+            matrix = -self.objective.hessian(point)
+            if not np.isfinite(matrix).all():
+                return matrix
+            self._adopt(matrix)
+        return super().estimate(point)
+
+
 class DFP(BFGS):
     name = "dfp"
 
@@ -169,5 +183,6 @@ class Davidon(BFGS):
 
 
 CURVATURES: dict[str, type[Curvature]] = {
-    kind.name: kind for kind in (Curvature, OuterProduct, Scoring, BFGS, DampedBFGS, DFP, Davidon)
+    kind.name: kind
+    for kind in (Curvature, OuterProduct, Scoring, BFGS, DampedBFGS, LazyNewton, DFP, Davidon)
 }

@@ -70,7 +70,7 @@ def cautious(objective: Objective) -> Strategy:
 
 def _ending_in_newton(method: str, objective: Objective, first_radius: float = np.inf) -> Strategy:
     # With many parameters a differenced Hessian costs more than all the secant steps together.
-    late = method == "damped-bfgs" and objective.space.size > MANY_PARAMETERS
+    late = method in ("damped-bfgs", "lazy-newton") and objective.space.size > MANY_PARAMETERS
     return Strategy(
         method,
         then=None if method == "newton" else "newton",
@@ -87,6 +87,8 @@ def _by_derivatives(objective: Objective) -> tuple[str, str]:
     cheap = "bhhh" if has_rows else "damped-bfgs"
     if likelihood.prefers_scoring:
         return "scoring", "newton"
+    if likelihood.order == 2 and size >= 100 and not len(objective.nonlinear_rows):
+        return "lazy-newton", "newton"
     if likelihood.order == 2 or (likelihood.order == 1 and size <= MANY_PARAMETERS):
         return "newton", cheap
     if likelihood.order == 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, choose, describe, reject_unknown
 
-SQP_METHODS = ("newton", "bfgs", "dfp", "damped-bfgs", "bhhh", "scoring", "davidon")
+SQP_METHODS = ("newton", "lazy-newton", "bfgs", "dfp", "damped-bfgs", "bhhh", "scoring", "davidon")
 LINE_SEARCHES = ("stepbt", "brent", "half", "golden", "wolfe", "unit", "augmented-lagrangian")
 
 

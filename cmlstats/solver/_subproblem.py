@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._linalg import cholesky, row_norms, solve_qp, split_space
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import MANY_PARAMETERS, Objective, Point
 
 _LEAST_CURVATURE = 1e-10
 
@@ -106,6 +106,7 @@ class Subproblem:
             along = split_space(self.rows[linearisation.equality], 1e-8)[1]
             self.indefinite = np.linalg.eigvalsh(along.T @ scaled @ along).min(initial=0.0) < -1e-3
         self._gradient = gradient * self.scale
+        self._likely = working if len(gradient) > MANY_PARAMETERS else None  # else it saves nothing
 
     def _scale_without_curvature(self, diagonal: Array) -> Array:
         typical = self.typical
@@ -157,7 +158,10 @@ class Subproblem:
                 values,
                 equality,
             )
-            found = solve_qp(*program) if penalties is None else self._elastic(*program, penalties)
+            if penalties is None:
+                found = solve_qp(*program, self._likely if len(values) == count else None)
+            else:
+                found = self._elastic(*program, penalties)
             found = found and (found[0] * rescale, found[1])
         if found is None:
             return None
