@@ -10,7 +10,8 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.inference._sandwich import CovarianceKind, covariance_kind
+from cmlstats.inference._sandwich import CovarianceKind, PartitionedClusterKind, covariance_kind
+from cmlstats.problem._partitioned import PartitionedLikelihood
 from cmlstats.problem._problem import Problem
 
 if TYPE_CHECKING:
@@ -30,16 +31,31 @@ def requested_covariance(
         raise InputError("cov_type='opg' is not valid with sampling weights; use 'qml'.")
     if model.weights is not None and kind.name == "nonrobust":
         kind = covariance_kind("qml", keywords)
-    if kind.name not in ("nonrobust", "none") and problem.likelihood.n_terms is None:
+    if kind.name not in ("nonrobust", "none") and not problem.likelihood.by_row:
         raise InputError(
             f"cov_type={kind.name!r} needs the likelihood by observation, and this one gives "
             "only a total."
         )
+    if isinstance(problem.likelihood, PartitionedLikelihood):
+        return _over_partitions(model, kind)
     if kind.name == "cluster":
         keywords["groups"] = cluster_codes(model, problem, keywords["groups"])
         kind = covariance_kind(cov_type, keywords)
         kind.n_groups(problem.freq_weights)
     return kind
+
+
+def _over_partitions(model: Any, kind: CovarianceKind) -> CovarianceKind:
+    if kind.name == "HAC":
+        raise InputError(
+            "cov_type='HAC' pairs each row with those before it, and a Dask DataFrame is read a "
+            "partition at a time, in no set order. Cluster by blocks of time instead."
+        )
+    if kind.name != "cluster":
+        return kind
+    clusters = model._clusters(kind.groups)
+    counted = {"groups": np.zeros((0, clusters.n_ways), int), "n_clusters": clusters.count()}
+    return PartitionedClusterKind(**{**vars(kind), **counted}).over(clusters)
 
 
 def cluster_codes(model: ConstrainedLikelihoodModel, problem: Problem, groups: Any) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from cmlstats.base._frames import (
     take,
 )
 from cmlstats.base._weights import checked_weights
+from cmlstats.problem._partitions import is_dask
 
 _WEIGHTS = ("freq_weights", "weights")
 
@@ -30,6 +32,7 @@ _WEIGHTS = ("freq_weights", "weights")
 class ModelWithData(GenericLikelihoodModel):
     _row_arguments: ClassVar[tuple[str, ...]] = ()  # may be column names, like the weights
     _formula_arguments: ClassVar[tuple[str, ...]] = ()  # may be one-sided formulas
+    _partitioned: ClassVar[Any] = None  # mixed in for a Dask DataFrame, if not the usual class
     _source: _formula.Source | None = None
     freq_weights: Array | None
     weights: Array | None
@@ -150,7 +153,8 @@ class ModelWithData(GenericLikelihoodModel):
         formula : str
             In patsy's or formulaic's language. It is Python code, so it must come from you.
         data : DataFrame
-            pandas or Polars, or a dict of columns.
+            pandas or Polars, or a dict of columns. A Dask DataFrame stays in its partitions,
+            and may be larger than memory.
         subset : array_like, optional
             A boolean mask, or labels from the index.
         drop_cols : list of str, optional
@@ -177,30 +181,43 @@ class ModelWithData(GenericLikelihoodModel):
         ):
             raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
         namespace = _formula.caller_namespace(kwargs.pop("eval_env", None), formulas.values())
-        frame = as_frame(data)
         missing = choose("missing", kwargs.pop("missing", "drop"), ("none", "drop", "raise"))
+        for name, value in (*namespace.items(), *(("An argument", value) for value in args)):
+            if is_dask(value) and name not in getattr(data, "columns", ()):
+                raise DataError(f"{name} is a Dask collection: make it a column of the data.")
+        prepare = partial(_model_arguments, formula, drop_cols, cls._formula_max_endog)
+        if is_dask(data):
+            return cls._on_partitions().of(
+                cls, formulas, data, subset, namespace, missing, prepare, args, kwargs
+            )
+        frame = as_frame(data)
         declared = (*_WEIGHTS, *cls._row_arguments, *cls._formula_arguments)
         extras = {
             name: kwargs.pop(name)
             for name, value in list(kwargs.items())
             if (name in declared and (isinstance(value, str) or np.ndim(value)))
-            or (hasattr(value, "shape") and np.shape(value)[:1] == (len(frame),))
+            or (hasattr(value, "shape") and np.shape(as_pandas(value))[:1] == (len(frame),))
         }
         source, extras = _formula.evaluate(formulas, frame, subset, extras, namespace, missing)
         designs = {name: source.labelled(design.matrix) for name, design in source.designs.items()}
-        exog = designs.pop(_formula.MAIN).drop(columns=drop_cols or [], errors="ignore")
-        endog = source.labelled(source.designs[_formula.MAIN].response)
-        if list(endog.columns.str[-6:]) == ["False]", "[True]"]:
-            endog = endog.iloc[:, 1].rename(endog.columns[1][:-6]).to_frame()
-        if endog.shape[1] > (cls._formula_max_endog or np.inf):
-            raise DataError(
-                f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
-                f"but it is text or categorical: it makes {endog.shape[1]} columns."
-            )
+        rows = prepare(
+            {**designs, "endog": source.labelled(source.designs[_formula.MAIN].response)}
+        )
         build: Callable[..., Any] = cls  # a subclass has its own signature
-        model = build(endog, exog, *args, **kwargs, **extras, **designs)
+        model = build(rows.pop("endog"), rows.pop(_formula.MAIN), *args, **kwargs, **extras, **rows)
         model._attach(source)
         return model
+
+    @classmethod
+    def _on_partitions(cls) -> Any:
+        from cmlstats.base._partitioned_model import PartitionedModel  # it builds on this module
+
+        if not getattr(cls, "_independent_rows", True):
+            raise DataError(
+                f"{cls.__name__} cannot use a Dask DataFrame: each of its terms depends on earlier "
+                "rows, so its likelihood is not a sum over partitions. Call .compute() first."
+            )
+        return cls._partitioned or PartitionedModel
 
     def _attach(self, source: _formula.Source) -> None:
         """Leave the formula where statsmodels and its companions look for it."""
@@ -226,3 +243,18 @@ class ModelWithData(GenericLikelihoodModel):
         if not np.ndim(values) or len(values) not in (self._n_given, len(kept)):
             raise ShapeError(describe(argument, f"must have {len(kept)} rows", np.shape(values)))
         return take(values, kept) if len(values) > len(kept) else values
+
+
+def _model_arguments(
+    formula: str, drop_cols: list[str] | None, most: int | None, rows: dict[str, Any]
+) -> dict[str, Any]:
+    """The formulas' tables as the constructor takes them."""
+    endog, exog = rows["endog"], rows[_formula.MAIN].drop(columns=drop_cols or [], errors="ignore")
+    if list(endog.columns.str[-6:]) == ["False]", "[True]"]:
+        endog = endog.iloc[:, 1].rename(endog.columns[1][:-6]).to_frame()
+    if endog.shape[1] > (most or np.inf):
+        raise DataError(
+            f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
+            f"but it is text or categorical: it makes {endog.shape[1]} columns."
+        )
+    return {**rows, "endog": endog, _formula.MAIN: exog}

@@ -10,9 +10,16 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference._sandwich import CovarianceKind, score_products, small_sample_factor
+from cmlstats.inference._sandwich import (
+    CovarianceKind,
+    PartitionedClusterKind,
+    score_products,
+    small_sample_factor,
+)
+from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import independent_rows, row_norms, split_space
 from cmlstats.problem._objective import Objective
+from cmlstats.problem._partitioned import PartitionedLikelihood, Scorer
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._multipliers import completed
 from cmlstats.solver._options import SolverOptions
@@ -88,6 +95,11 @@ class Local:
 
     def scores(self) -> Array:
         """Unweighted gradients by observation."""
+        if isinstance(self.problem.likelihood, PartitionedLikelihood):
+            raise InputError(
+                "The scores have a value for each row, and the rows of a Dask DataFrame stay on "
+                "the workers. The sandwich covariances need only their sums."
+            )
         if self.problem.likelihood.n_terms is None:
             raise InputError(
                 f"cov_type={self.kind.name!r} and scores need the likelihood by observation, "
@@ -103,9 +115,27 @@ class Local:
     def score_variance(self) -> Array:
         """B, with the small-sample factor of the covariance kind."""
         problem, kind = self.problem, self.kind
-        weights = problem.freq_weights, problem.sampling_weights
-        products = score_products(kind, self.scores(), *weights)
+        if isinstance(problem.likelihood, PartitionedLikelihood):
+            scorer = self._scorer(problem.likelihood)
+            if isinstance(kind, PartitionedClusterKind):
+                products = kind.clusters.score_products(scorer, kind.use_correction)
+            else:
+                products = problem.likelihood.score_products(scorer)
+        else:
+            weights = problem.freq_weights, problem.sampling_weights
+            products = score_products(kind, self.scores(), *weights)
         return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_free)
+
+    def outer_product(self) -> Array:
+        """The outer-product estimate of the information, in which every weight enters once."""
+        likelihood = self.problem.likelihood
+        if isinstance(likelihood, PartitionedLikelihood):
+            return likelihood.score_products(self._scorer(likelihood), squared_weights=False)
+        return score_products(CovarianceKind(), self.scores(), self.problem.weights, None)
+
+    def _scorer(self, likelihood: PartitionedLikelihood) -> Scorer:
+        how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
+        return likelihood.scorer(self.solution.params, self._differencing.constraints, how)
 
     @cached_property
     def n_free(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from statsmodels.stats import sandwich_covariance
@@ -38,6 +38,7 @@ class CovarianceKind:
     lag_weights: Array | None = None
     use_correction: bool = False
     df_correction: bool = False
+    n_clusters: int | None = None  # counted already, where the rows are not in memory
 
     @property
     def robust(self) -> bool:
@@ -46,7 +47,18 @@ class CovarianceKind:
     def n_groups(self, freq_weights: Array | None) -> int:
         """The number of clusters; the smaller number if there are two ways."""
         assert self.groups is not None
-        return min(_count(codes, freq_weights) for codes in self.groups.T)
+        return self.n_clusters or min(_count(codes, freq_weights) for codes in self.groups.T)
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedClusterKind(CovarianceKind):
+    """Its `groups` have no rows. `clusters` is no field, so that it is never stored."""
+
+    clusters: ClassVar[Any] = None
+
+    def over(self, clusters: Any) -> PartitionedClusterKind:
+        vars(self)["clusters"] = clusters
+        return self
 
 
 def covariance_kind(cov_type: str, keywords: Mapping[str, Any]) -> CovarianceKind:

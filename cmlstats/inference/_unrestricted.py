@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
 from cmlstats.inference._covariance import Covariance, Local
-from cmlstats.inference._sandwich import score_products
 from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solve import solve
@@ -43,10 +41,8 @@ def unrestricted(local: Local, held: Array | None = None) -> Unrestricted:
         if bread.flat.shape[1] > solution.flat.shape[1] or np.isnan(bread.matrix).any():
             if (expected := problem.weighted.information(solution.params)) is not None:
                 bread, source = local.bread(held, expected), "expected"
-            elif problem.likelihood.n_terms is not None:
-                plain = replace(kind, groups=None, lag_weights=None)
-                outer = score_products(plain, local.scores(), problem.weights, None)
-                bread, source = local.bread(held, outer), "outer-product"
+            elif problem.likelihood.by_row:
+                bread, source = local.bread(held, local.outer_product()), "outer-product"
     covariance = bread
     if kind.name == "opg":
         covariance = local.bread(held, local.score_variance)

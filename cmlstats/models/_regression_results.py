@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 
 from cmlstats._errors import InputError, choose, describe
 from cmlstats._types import Array
-from cmlstats.base._frames import as_frame, column
+from cmlstats.base._frames import as_frame, as_pandas, column
 from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.inference._delta import delta_jacobian
 from cmlstats.models._derived import MarginalEffects, Prediction
@@ -20,6 +21,15 @@ from cmlstats.models._margins import Sample, effects, representative
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._problem import product
 from cmlstats.report._summary import fixed
+
+
+def _effects(model: Any, params: Array, covariance: Any, how: Any, sample: Sample) -> list[Array]:
+    """The average effects in the sample, and their derivatives in the parameters."""
+
+    def function(point: Array) -> Array:
+        return effects(model, point, sample, *how)
+
+    return [function(params), delta_jacobian(function, params, covariance)]
 
 
 class RegressionResults(ConstrainedLikelihoodResults):
@@ -36,6 +46,7 @@ class RegressionResults(ConstrainedLikelihoodResults):
     def _new_rows(self, exog: Any, transform: bool, given: dict[str, Any]) -> tuple[Any, Any]:
         """The regressors and limits of new rows, and their index."""
         matrix, index = self._transform_predict_exog(exog, transform)
+        given = {name: as_pandas(value) for name, value in given.items()}
         source = self.model._source
         if exog is not None and transform and source is not None:
             frame = as_frame(
@@ -173,18 +184,29 @@ class RegressionResults(ConstrainedLikelihoodResults):
             raise InputError(
                 describe("method", "must be dydx or eydx for discrete changes", method)
             )
-        sample = Sample.of(self.model)
-        discrete = sample.discrete_columns(dummy, count)
-        sample = representative(sample, at, atexog or {})
-
-        def function(params: Array) -> Array:
-            return effects(self.model, params, sample, which, method, discrete)
-
-        params = self._solution.params
-        values, jacobian = function(params), delta_jacobian(function, params, self._covariance)
+        sample = Sample.of(self._in_memory)
+        how = (which, method, sample.discrete_columns(dummy, count))
+        function = partial(_effects, self._predictor, self._solution.params, self._covariance, how)
+        values, jacobian = self._averaged(function, sample, at, atexog or {})
         facts = [("Effect on:", which), ("At:", at)]
         cov = self._covariance.of(jacobian)
         return MarginalEffects(self, values, cov, sample.varying, method, facts)
+
+    @property
+    def _in_memory(self) -> Any:
+        """The model, or that of a sample if the rows are in a Dask DataFrame."""
+        return getattr(self.model, "_sample", self.model)
+
+    @property
+    def _predictor(self) -> Any:
+        """What has the model's `_expectation`."""
+        return self.model
+
+    def _averaged(
+        self, function: Callable[[Sample], list[Array]], sample: Sample, at: str, held: Any
+    ) -> list[Array]:
+        """A function that averages over a sample, taken at the rows that `at` asks for."""
+        return function(representative(sample, at, held))
 
     @property
     def fittedvalues(self) -> Any:
@@ -206,9 +228,10 @@ class RegressionResults(ConstrainedLikelihoodResults):
                 null = model._null_model().fit(cov_type="none")
             # The usual test needs the null model to lie well inside the constraints.
             point, k = np.zeros(len(self._names)), model.exog.shape[1]
-            point[k], nested = null.params[1], model.data.const_idx is not None
+            point[k], nested = np.asarray(null.params)[1], model.data.const_idx is not None
             if nested:
-                point[model.data.const_idx] = null.params[0] / model.exog[0, model.data.const_idx]
+                j = model.data.const_idx
+                point[j] = np.asarray(null.params)[0] / self._in_memory.exog[0, j]
             with np.errstate(all="ignore"):
                 values = constraints.values(point)
             users = ~np.array(self._facts["own"])

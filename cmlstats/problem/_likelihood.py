@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cmlstats._errors import ShapeError, describe
 from cmlstats._types import Array
+
+if TYPE_CHECKING:
+    from cmlstats.problem._constraints import ConstraintSet
 
 
 class Evaluation(NamedTuple):
@@ -18,6 +21,14 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Array | None = None
     hessian: Array | None = None
+
+
+class Differencing(NamedTuple):
+    """The options that govern numeric derivatives."""
+
+    scheme: str = "central"
+    steps: Any = None
+    reject: Callable[[Array], Any] | None = None
 
 
 class Likelihood:
@@ -41,6 +52,8 @@ class Likelihood:
         Whether `information` is a safer guide than the Hessian far from the maximum.
     trusted : bool
         False if the derivatives are the user's, and so are checked at the optimum.
+    differences_itself : bool
+        Whether `differenced` gives the derivatives that `evaluate` lacks.
     weights : ndarray or None
         What each term is multiplied by in `evaluate` and `information`.
     """
@@ -51,7 +64,13 @@ class Likelihood:
     shares_work = True
     prefers_scoring = False
     trusted = True
+    differences_itself = False
     weights: Array | None = None
+
+    @property
+    def by_row(self) -> bool:
+        """Whether there are terms by observation, here or wherever the rows are."""
+        return self.n_terms is not None
 
     def terms(self, params: Array) -> Array:
         """Each observation's log-likelihood, unweighted."""
@@ -69,6 +88,12 @@ class Likelihood:
     def derivative(self, params: Array, order: int) -> Array:
         """The gradient (order 1) or the Hessian (order 2) alone."""
         return np.asarray(self.evaluate(params, order)[order])
+
+    def differenced(
+        self, params: Array, constraints: ConstraintSet, how: Differencing
+    ) -> tuple[Array, Array]:
+        """The gradient and the Hessian in the constraints' free coordinates."""
+        raise NotImplementedError
 
     def information(self, params: Array) -> Array | None:
         """Expected information, weighted, if the model knows it."""

@@ -4,12 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.problem._likelihood import Likelihood
+
+
+class Totals(NamedTuple):
+    """What is known of rows that are not in memory, whose likelihood applies its own weights."""
+
+    nobs: float
+    unit: float
+    pilot: Problem  # the same problem on a sample
+    options: Any  # the solver's, for the pilot
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,7 @@ class Problem:
     names: tuple[str, ...]
     freq_weights: Array | None = None
     sampling_weights: Array | None = None
+    totals: Totals | None = None
 
     @cached_property
     def weights(self) -> Array | None:
@@ -39,6 +50,8 @@ class Problem:
     @cached_property
     def unit(self) -> float:
         """The size of one unit of log-likelihood, which sampling weights rescale."""
+        if self.totals is not None:
+            return self.totals.unit
         if self.sampling_weights is None:
             return 1.0
         return float(np.average(self.sampling_weights, weights=self.freq_weights))
@@ -46,6 +59,8 @@ class Problem:
     @property
     def nobs(self) -> float | None:
         """The number of observations, counting frequencies; None for a bare total."""
+        if self.totals is not None:
+            return self.totals.nobs
         if self.freq_weights is None:
             return self.likelihood.n_terms
         total = float(self.freq_weights.sum())
