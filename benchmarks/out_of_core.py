@@ -63,11 +63,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("gigabytes", nargs="?", type=float, default=4.0, help="size of the data")
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--memory", type=int, default=600, help="each worker's limit, in MB")
+    parser.add_argument("--memory", type=int, default=700, help="each worker's limit, in MB")
     given = parser.parse_args(argv)
     n_files = max(1, round(given.gigabytes * 1e9 / (8 * ROWS * (len(NAMES) + 1))))
 
     with (
+        # A worker that pauses with nothing to spill waits for ever. One near its limit is killed.
+        dask.config.set({"distributed.worker.memory.pause": False}),
         dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in GLIBC.items()}),
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(

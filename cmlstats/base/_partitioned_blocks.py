@@ -114,7 +114,8 @@ class Builder:
         return replace(self, state=state, token=uuid4().hex) if state else self
 
 
-class Opener(NamedTuple):
+@dataclass(frozen=True)
+class Opener:
     """Gives a block's share of the problem."""
 
     builder: Builder

@@ -14,6 +14,7 @@ from pandas.api.types import union_categoricals
 from cmlstats._errors import DataError, suggestion
 from cmlstats._types import Array
 from cmlstats.base._design import Design, UnknownName, columns_for, names_in
+from cmlstats.base._formula import MAIN
 from cmlstats.base._frames import column, is_missing, plain_column, refuse_numbers_as_text
 from cmlstats.base._partitioned_factors import TAG, Factors, column_of, factor_codes, telling_rows
 from cmlstats.base._partitioned_transforms import (
@@ -204,8 +205,8 @@ class Recipe:
 
     def _evaluated(self, frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
         designs = self.designs(frame)
-        response = {"endog": d.response for d in designs.values() if d.response is not None}
-        return {**response, **{key: design.matrix for key, design in designs.items()}}
+        response: Any = designs[MAIN].response
+        return {"endog": response, **{key: design.matrix for key, design in designs.items()}}
 
     def tables(self, partition: pd.DataFrame) -> tuple[Array, dict[str, pd.DataFrame]] | None:
         """Positions of the partition's usable rows, and their response and matrices."""

@@ -126,7 +126,8 @@ class PartitionedModel(_Model):
                     vars(holder)[name] = Absent(name, shape, checksum)
         model.data._cache["row_labels"] = None
         model.df_resid += totals["rows"] - len(sample)
-        model.__class__ = mixed(cls, builder.kind)
+        mixin: type = cls
+        model.__class__ = mixed(mixin, builder.kind)
         model.results_class = mixed(cls._results, builder.kind.results_class)
         model._rows, model._builder = rows, builder
         model._as_built = dict(vars(model))
@@ -300,6 +301,6 @@ def _not_a_column(name: str) -> DataError:
 
 def _not_a_sum(evidence: str) -> InputError:
     return InputError(
-        f"A likelihood on a Dask DataFrame must be a sum of terms that each use one row, and this "
-        f"one is not: {evidence}. Look for a lag, a penalty, or a mean or other summary of the data."
+        "A likelihood on a Dask DataFrame must be a sum of terms that each use one row, and this "
+        f"one is not: {evidence}. Look for a lag, a penalty, or a mean taken over the data."
     )

@@ -169,4 +169,4 @@ def _roots(builder: Builder, block: Block) -> list[Array]:
 
 def _merged_roots(parts: list[list[Array]]) -> list[Array]:
     stacks = (np.vstack(same) for same in zip(*parts, strict=True))
-    return [np.linalg.qr(stack, mode="r") if stack.size else stack[:0] for stack in stacks]
+    return [np.asarray(np.linalg.qr(s, mode="r")) if s.size else s[:0] for s in stacks]

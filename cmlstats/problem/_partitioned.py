@@ -75,7 +75,7 @@ class Scorer:
         if self.floor is not None:
             likelihood = _Stiffened(share, self.params, self.floor * share.n_rows)
             weights = [each if each is None else np.append(each, 1.0) for each in weights]
-        problem = Problem(likelihood, self.constraints, (), *weights)
+        problem = Problem(likelihood, self.constraints, (), weights[0], weights[1])
         return Objective(problem, self.how.scheme, self.how.steps, reject=self.how.reject)
 
     def derivatives(self, piece: Any) -> list[Any]:
