@@ -129,6 +129,9 @@ class Checks(BoundaryInference):
                 "the outcome of some rows perfectly, so the likelihood has no maximum. Drop those "
                 "rows and columns, or bound the coefficients."
             }
+        return self._drift(flat)
+
+    def _drift(self, flat: list[str]) -> dict[str, str]:
         history = self._solution.history
         first, last = np.abs(history[0].params), np.abs(history[-1].params)
         drifted = (last > 1e6 * np.maximum(first, 1.0)) | ((last < 1e-8 * first) & ~self._pinned)

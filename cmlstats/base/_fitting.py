@@ -129,6 +129,8 @@ def build_problem(model: ConstrainedLikelihoodModel, request: Request) -> Proble
         likelihood = likelihood.limited(1) if request.drop_hessian else likelihood
     if request.derivatives == "numeric":
         likelihood = ValuesOnly(likelihood)
+    if hasattr(model, "_whole_problem"):  # so far this is a sample of a Dask DataFrame
+        return model._whole_problem(Problem(likelihood, constraints, tuple(names)), request)
     for argument in ("freq_weights", "weights"):
         weights = getattr(model, argument)
         if weights is not None and len(weights) != likelihood.n_terms:

@@ -13,6 +13,7 @@ from pandas.api import types
 
 from cmlstats._errors import DataError, ShapeError, describe, suggestion
 from cmlstats._types import Array
+from cmlstats.problem._partitions import is_dask
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?[$€£¥]?\s*(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?[%$€£)]?\s*"
@@ -24,6 +25,8 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """A pandas DataFrame from one, a Polars frame, a dict of columns or a record array."""
     if isinstance(data, pd.DataFrame):
         return data
+    for value in data.values() if isinstance(data, Mapping) else [data]:
+        _refuse_dask(value)
     if type(data).__module__.startswith("polars"):
         data = data.collect() if hasattr(data, "collect") else data
         return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
@@ -39,6 +42,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 
 def as_pandas(values: Any) -> Any:
     """Polars objects as their pandas twins (without needing pyarrow); others unchanged."""
+    _refuse_dask(values)
     if not type(values).__module__.startswith("polars"):
         return values
     if hasattr(values, "columns"):
@@ -47,6 +51,17 @@ def as_pandas(values: Any) -> Any:
         levels = list(values.dtype.categories)
         return pd.Series(pd.Categorical(values.to_list(), levels), name=values.name)
     return pd.Series(values.to_numpy(), name=values.name)
+
+
+def _refuse_dask(values: Any) -> None:
+    if is_dask(values):
+        raise DataError(
+            "A Dask collection would have to be loaded whole here; call .compute() on it if it "
+            "fits in memory. It can stay in partitions only as the data of from_formula, for "
+            "Tobit, Truncated, Linear and subclasses whose terms each use one row. A recursive "
+            "model such as ARCH needs its rows in order, and NonlinearLS needs all its residuals "
+            "at once to find start values."
+        )
 
 
 def column(frame: pd.DataFrame | None, name: str, argument: str) -> pd.Series:

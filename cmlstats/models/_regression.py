@@ -23,6 +23,7 @@ from cmlstats.base._frames import as_numbers, refuse_non_finite
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows, sample_rows
 from cmlstats.models._normal import expectation
+from cmlstats.models._partitioned import PartitionedRegression
 from cmlstats.models._regression_likelihood import RegressionLikelihood, rows_of
 from cmlstats.models._regression_results import RegressionResults
 from cmlstats.models._tobit_likelihood import TobitLikelihood
@@ -43,6 +44,7 @@ class NormalRegression(ConstrainedLikelihoodModel):
     """What `Linear`, `Tobit` and `Truncated` share."""
 
     results_class = RegressionResults
+    _partitioned = PartitionedRegression
     _row_arguments = ("left", "right")
     _formula_arguments = ("scale",)
     _observed_mean: ClassVar[str] = "latent"  # the prediction that is the mean of the response

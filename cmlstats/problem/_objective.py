@@ -13,6 +13,7 @@ from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.problem._differences import Differencer, Mapper, Survey, gradient_differences
+from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import EPS, diagonal_scale
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
@@ -181,6 +182,8 @@ class Objective:
                 self._partial = True
                 survey = self._differencer.survey(point.z, self._centre(point), only=missing)
                 point.gradient = np.where(missing, survey.gradient, point.gradient)
+        elif self.likelihood.differences_itself:
+            point.gradient = self._delegated(point)[0]
         elif self._scheme == "central":
             point.gradient = self._survey(point).gradient
         else:
@@ -188,6 +191,10 @@ class Objective:
             point.gradient = self.likelihood.total(slopes) if self._by_terms else slopes[0]
         assert point.gradient is not None
         return point.gradient
+
+    def _delegated(self, point: Point) -> tuple[Array, Array]:
+        how = Differencing(self._scheme, self._all_steps, self._reject)
+        return self.likelihood.differenced(point.params, self.constraints, how)
 
     def _one_sided(self, point: Point) -> Array:
         side = 1.0 if self._scheme == "forward" else -1.0
@@ -231,6 +238,8 @@ class Objective:
             exact = self.space.reduce_matrix(point.full_hessian)
         if exact is not None and not np.isnan(exact).any():
             point.hessian, point.precise = exact, True
+        elif self.likelihood.differences_itself:
+            point.hessian, point.precise = self._delegated(point)[1], True
         else:
             if self.likelihood.order > 0:
                 self.gradient(point)  # finds out whether it is only partly exact

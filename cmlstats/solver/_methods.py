@@ -87,6 +87,8 @@ def _by_derivatives(objective: Objective) -> tuple[str, str]:
     cheap = "bhhh" if has_rows else "damped-bfgs"
     if likelihood.prefers_scoring:
         return "scoring", "newton"
+    if likelihood.differences_itself:  # a Hessian costs no more passes than a gradient
+        return "newton", cheap
     if likelihood.order == 2 and size >= 100 and not len(objective.nonlinear_rows):
         return "lazy-newton", "newton"
     if likelihood.order == 2 or (likelihood.order == 1 and size <= MANY_PARAMETERS):
