@@ -26,7 +26,6 @@ from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._model import rebuild_model as _rebuild_model
 from cmlstats.base._results import ConstrainedLikelihoodResults, load
 from cmlstats.inference._chibar import ChiBarSquared, chibar_weights
-from cmlstats.models._derived import MarginalEffects, Prediction
 from cmlstats.models._nonlinear import NonlinearLS, NonlinearResults
 from cmlstats.models._regression import Linear, Tobit, Truncated
 from cmlstats.models._regression_results import RegressionResults
@@ -37,6 +36,7 @@ from cmlstats.models.wrapped._index_results import IndexResults as _IndexResults
 from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.problem._parameters import Parameters
 from cmlstats.report._derivative_check import DerivativeCheck
+from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._draws_results import BayesResults, BootstrapResults
 from cmlstats.report._profiles import Profile
 from cmlstats.report._searches import Diagnosis, Multistart

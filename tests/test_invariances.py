@@ -256,6 +256,7 @@ def test_every_form_of_a_constraint_gives_one_fit():
         },
         {"constraints": {"type": "ineq", "fun": lambda p, top: top - p[0], "args": (1,)}},
         {"constraints": cml.increasing(["mean", "1"])},
+        {"constraints": ([[2, 0]], [2])},
         {"bounds": {"mean": (None, 1)}},
         {"bounds": [(None, 1), (0, None)]},
         {"bounds": np.array([[-np.inf, 1], [0, np.inf]])},

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula
+import statsmodels.formula.api as smf
 from support import Logit, close
 
 import cmlstats as cml
@@ -247,3 +248,64 @@ def test_the_users_frame_is_left_alone(clean):
     before = holed.copy(deep=True)
     fit(holed).summary()
     pd.testing.assert_frame_equal(holed, before)
+
+
+@pytest.mark.parametrize("limit", [2.1, np.log(9)])
+def test_a_float32_response_keeps_its_censoring(limit, clean):
+    data = clean.assign(hours=(clean.hours / 1000).clip(upper=limit), cap=limit)
+    expected = fit(data)
+    for narrow, right in (("hours", limit), ("hours", "cap"), ("cap", "cap")):
+        close(fit(data.astype({narrow: "float32"}), right=right).params, expected.params, 1e-5)
+
+
+def test_missing_values_inside_a_comparison(mroz):
+    res = cml.Linear.from_formula("hours ~ I(wage > 4)", mroz).fit()
+    same(res, cml.Linear.from_formula("hours ~ I(wage > 4)", mroz.dropna()).fit())
+    assert res.predict(mroz).isna().sum() == 325
+    assert cml.Linear.from_formula("hours ~ I(wage.fillna(0))", mroz).fit().nobs == 753
+
+
+def test_empty_text_is_missing(clean):
+    same(fit(clean.assign(region=clean.region.mask(clean.index < 9, ""))), fit(clean.iloc[9:]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "words"),
+    [
+        ("hours ~ I((exper - 1)^2)", r"write \*\*"),
+        ("hours ~ tanh(educ)", "np.tanh"),
+        ("hours ~ lambda", "'lambda'.*backticks"),
+        ("hours ~ day", "'day' holds dates"),
+        ("hours ~ weight", "'weight' holds numbers as text"),
+    ],
+)
+def test_slips_in_a_formula(formula, words, clean):
+    extra = {
+        "lambda": 1.0,
+        "day": pd.date_range("2000", periods=753),
+        "weight": clean.age.map("{} kg".format),
+    }
+    with pytest.raises(cml.DataError, match=words):
+        fit(clean.assign(**extra), formula)
+
+
+def test_new_rows_must_be_of_the_same_kind(clean):
+    res = fit(clean)
+    for change in ({"region": 1}, {"educ": "1,5"}):
+        with pytest.raises(cml.DataError, match=f"'{next(iter(change))}' held"):
+            res.predict(clean.head(3).assign(**change))
+    arrays = cml.Linear(clean.hours, clean[["educ", "age"]]).fit()
+    for new in (pd.Series({"age": 40, "educ": 12}), {"age": [40], "educ": [12]}):
+        close(arrays.predict(new), [arrays.params.iloc[:2] @ [12, 40]])
+    with pytest.raises(cml.DataError, match="no column 'educ'"):
+        arrays.predict(clean[["age", "exper"]])
+
+
+def test_constrain_refuses_what_statsmodels_misread(clean):
+    with pytest.raises(cml.DataError, match="'age' holds numbers as text"):
+        cml.constrain(smf.ols("hours ~ age", clean.assign(age=clean.age.map("{},0".format))))
+    narrow = clean.astype({"age": "int8"})
+    with pytest.raises(cml.DataError, match="overflowed.*age"):
+        cml.constrain(smf.ols("hours ~ I(age ** 2)", narrow))
+    terms = cml.constrain(smf.ols("hours ~ age + region", narrow)).fit().wald_test_terms()
+    assert terms.table.loc["region", "df_constraint"] == 2

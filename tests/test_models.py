@@ -1,5 +1,7 @@
 """Subclasses, named parameters, and the ready models' derivatives and predictions."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -245,3 +247,31 @@ def test_nonlinear_ls_with_weights_and_constraints():
         close([*res.params, *res.bse, res.bic], [*peer.params, *peer.bse, peer.bic], 1e-5)
     with pytest.raises(cml.ParseError, match="Did you mean 'time'"):
         cml.NonlinearLS.from_formula("demand ~ b0 * Time + b", data, start)
+
+
+def test_a_subclass_that_names_its_parameters_in_fit_can_be_refitted(mroz):
+    model = negative_binomial(cml.ConstrainedLikelihoodModel).from_formula("exper ~ educ", mroz)
+    free = model.fit()
+    assert model.fit(constraints="educ <= 0").llf < free.llf == model.loglike(free.params)
+
+
+def test_a_subclass_gets_prediction_limits_and_offsets(mroz):
+    class Predicting(Logit):
+        def predict(self, params, exog=None):
+            return stats.logistic.cdf((self.exog if exog is None else exog) @ params)
+
+    found = Predicting.from_formula("inlf ~ educ", mroz).fit().get_prediction(mroz.head(3))
+    peer = sm.Logit.from_formula("inlf ~ educ", mroz).fit(disp=0).get_prediction(mroz.head(3))
+    close([*found.predicted, *found.se], [*peer.predicted, *peer.se], 1e-5)
+    model = Logit.from_formula("inlf ~ educ", mroz, offset="age")
+    close(model.offset, mroz.age)
+    with pytest.raises(cml.InputError, match="makes no predictions"):
+        model.fit().get_prediction()
+    for keyword, words in (("weight", "'weights'"), ("constraints", "fit")):
+        with pytest.raises(cml.InputError, match=words):
+            Logit.from_formula("inlf ~ educ", mroz, **{keyword: "age"})
+
+
+def test_a_model_with_a_module_in_its_formula_copies(mroz):
+    model = cml.Tobit.from_formula("hours ~ np.log(educ)", mroz)
+    close(copy.deepcopy(model).fit().predict(mroz.head()), model.fit().predict(mroz.head()))

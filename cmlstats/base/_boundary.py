@@ -123,7 +123,12 @@ class BoundaryInference(Resampling):
     @property
     def goric(self) -> float:
         """The order-restricted information criterion: AIC with credit for your inequalities."""
-        return -2 * self.llf + 2 * self._goric_penalty()
+        unit = self._known("unit", lambda: self._local.problem.unit)
+        if getattr(self.model, "weights", None) is not None:
+            warn(
+                "GORIC treats the sampling weights, scaled to mean 1, as if they were frequencies."
+            )
+        return -2 * self.llf / unit + 2 * self._goric_penalty()
 
     def _goric_penalty(self) -> float:
         return self._known(

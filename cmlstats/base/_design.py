@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import keyword
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,16 @@ _QUOTED = re.compile(r"""`([^`]*)`|\bQ\(\s*(?:"([^"]*)"|'([^']*)')\s*\)""")
 _STRING = re.compile(r""""[^"]*"|'[^']*'""")
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined|`([^`]+)` is not present")
+LOOKS_ACROSS_ROWS = re.compile(r"\.(shift|diff|cum\w+|rolling|expanding|ewm|pct_change|[bf]fill)\b")
+_READS_MISSING = re.compile(r"\b(fillna|isna|isnull|isnan|notna|notnull|nan_to_num|isfinite)\b")
+
+
+def uses_incomplete_rows(formulas: Collection[str]) -> bool:
+    """Whether a row may count although a column is missing in it, as with a lag or fillna.
+
+    Otherwise it must not: a comparison such as ``I(wage > 4)`` would read missing as false.
+    """
+    return any(LOOKS_ACROSS_ROWS.search(f) or _READS_MISSING.search(f) for f in formulas)
 
 
 def current_engine() -> str:
@@ -50,7 +61,7 @@ def columns_for(formula: str, frame: pd.DataFrame, check_text: bool = True) -> p
 def _is_used_bare(name: str, formula: str) -> bool:
     """Whether the column appears other than inside C(), a method call or a comparison."""
     spelling = rf"""(?:Q\(\s*["']{re.escape(name)}["']\s*\)|`?{re.escape(name)}`?)"""
-    declared = rf"\bC\(\s*{spelling}|{spelling}\s*(?:\.[a-z]|==|!=)"
+    declared = rf"\bC\(\s*{spelling}|{spelling}\s*(?:\.[a-z]|[=!]=|[<>]=?\s*['\"])"
     return name in names_in(re.sub(declared, " ", formula))
 
 
@@ -66,18 +77,22 @@ class Design:
         The engine's description of the right-hand side.
     """
 
+    _text: Mapping[str, bool] = {}  # which columns held text when the formula was learnt
+
     def __init__(
         self, formula: str, frame: pd.DataFrame, namespace: Mapping[str, Any], engine: str
     ) -> None:
         if not isinstance(formula, str):
             raise InputError(describe("formula", "must be a string", formula))
         formula = re.sub(r"`([^`]*)`", lambda match: f"Q({match.group(1)!r})", formula)
+        refuse_slips(formula, frame)
+        self._text = {n: _holds_text(frame[n]) for n in frame if not _is_boolean(frame[n])}
         self.formula, self.engine, self._namespace = formula, engine, dict(namespace)
         frame = _by_column(frame, _without_unused_levels)
         left, tilde, _ = formula.partition("~")
         self.has_response = bool(tilde and left.strip())
         for name in names_in(left) if self.has_response else ():
-            if name in frame and pd.api.types.infer_dtype(frame[name]) == "boolean":
+            if name in frame and _is_boolean(frame[name]):
                 frame = frame.assign(**{name: frame[name].astype(float)})
         try:
             with np.errstate(all="ignore"):
@@ -108,8 +123,15 @@ class Design:
         columns = columns_for(self.formula.split("~")[-1], frame, check_text=False)
         every_row, factors = columns.index, columns.select_dtypes(["object", "category"])
         # Without their gaps, factors get back the types that they had in the fit.
-        columns = columns[factors.notna().all(axis=1)].astype(dict.fromkeys(factors, object))
+        needed = factors if uses_incomplete_rows([self.formula]) else columns
+        columns = columns[needed.notna().all(axis=1)].astype(dict.fromkeys(factors, object))
         columns = _by_column(columns, plain_column)
+        for name in set(columns) & set(self._text):
+            if len(columns) and _holds_text(columns[name]) != self._text[name]:
+                was, example = "text" if self._text[name] else "numbers", columns[name].iloc[0]
+                raise DataError(
+                    f"Column {name!r} held {was} in the fit, and now holds {example!r}."
+                )
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 if self.engine == "patsy":
@@ -125,6 +147,35 @@ class Design:
         except Exception as error:
             raise _explained(error, self.formula, frame) from error
         return pd.DataFrame(matrix).reindex(every_row).set_axis(frame.index).astype(float)
+
+
+def _is_boolean(series: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(series) == "boolean"
+
+
+def _holds_text(series: pd.Series) -> bool:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return any(isinstance(level, str) for level in series.cat.categories)
+    return series.dtype.kind == "O" and any(isinstance(v, str) for v in series.dropna().unique())
+
+
+def refuse_slips(formula: str, frame: pd.DataFrame) -> None:
+    """Catch what Python would read in a way that nobody means."""
+    bare, in_call = _STRING.sub('""', formula), []
+    for previous, character in zip(" " + bare, bare, strict=False):
+        if character in "({":
+            in_call.append(character == "{" or previous.isalnum())
+        elif character in ")}":
+            in_call = in_call[:-1]
+        elif character == "^" and any(in_call):
+            raise DataError(f"In the formula {formula!r}, ^ is not a power: write ** for that.")
+    for name in _WORD.findall(bare):
+        if name in frame and (keyword.iskeyword(name) or re.search(rf"\b{name}\(", bare)):
+            raise DataError(
+                f"The column {name!r} has the name of a Python keyword, or of a function in the "
+                "formula. Rename it"
+                + (", or put it in backticks." * keyword.iskeyword(name) or ".")
+            )
 
 
 def _by_column(frame: pd.DataFrame, change: Callable[[pd.Series], pd.Series]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from cmlstats._errors import InputError, check_alpha, warn
+from cmlstats._errors import InputError, ShapeError, check_alpha, describe, warn
 from cmlstats._types import Array
 from cmlstats.base import _fitting
 from cmlstats.base._covariance_request import requested_covariance
@@ -225,6 +225,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             gradient, hessian = solution.gradient.copy(), solution.hessian.copy()
             if not solution.complete:
                 tied = np.append(space.solved, space.free[space.basis[space.solved].any(axis=0)])
+                unknown = np.isnan(solution.multipliers) | (solution.active & (not len(tied)))
+                tied = np.append(tied, np.flatnonzero(solution.jacobian[unknown].any(axis=0)))
                 gradient[tied] = hessian[tied] = hessian[:, tied] = np.nan
             return [gradient, hessian, solution.multipliers]
 
@@ -324,6 +326,11 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                [0.5, 0.5]])
         """
         factor = 1.0 if scale is None else scale
+        if r_matrix is not None and np.shape(r_matrix)[-1:] != (len(self._names),):
+            rule = f"must have {len(self._names)} columns"
+            raise ShapeError(describe("r_matrix", rule, np.shape(r_matrix)))
+        if column is not None:
+            column = np.vectorize(lambda name: self._reader.position(name, "column"))(column)
         if r_matrix is not None and np.ndim(r_matrix) == 2 and cov_p is other is column is None:
             return factor * self._covariance.of(np.asarray(r_matrix, dtype=float))
         matrix = factor * self.cov_params_default if cov_p is None else np.asarray(cov_p)

@@ -84,6 +84,14 @@ def start_vector(model: ConstrainedLikelihoodModel, given: Any, use_default: boo
         given = dict(zip(given.names, given.values, strict=True))
     if model.parameters is not None:
         model.data.xnames = model.parameters.names
+    listed = model.exog_names or []
+    if (
+        listed
+        and model._likelihood is None
+        and listed[-1] in listed[model.exog.shape[1] if model.exog is not None else 0 : -1]
+    ):
+        # statsmodels teaches subclasses to append their names in `fit`, so on every call.
+        model.data.xnames = list(dict.fromkeys(listed))
     names = [str(name) for name in model.exog_names or []]
     if isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given))):
         given = given.to_numpy()
@@ -169,6 +177,8 @@ def _inspect(
 
 
 def _checked(request: Request, legacy: Mapping[str, Any]) -> Request:
+    for name in set(legacy) & {"groups", "maxlags", "kernel"}:
+        raise InputError(f"fit has no keyword {name!r}: write cov_kwds={{{name!r}: ...}}.")
     reject_unknown("fit", legacy, _FIT_KEYWORDS)
     options = as_options(request.options)
     for old, new in (("maxfun", "max_evaluations"), ("tol", "tol")):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from collections.abc import Collection, Mapping
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,18 @@ import pandas as pd
 
 from cmlstats._errors import DataError, ShapeError, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.base._design import Design, UnknownName, columns_for, current_engine, names_in
+from cmlstats.base._design import (
+    LOOKS_ACROSS_ROWS,
+    Design,
+    UnknownName,
+    columns_for,
+    current_engine,
+    names_in,
+    uses_incomplete_rows,
+)
 from cmlstats.base._frames import aligned, as_pandas, column, is_missing, plain_column, take
 
 MAIN = "exog"
-_LOOKS_ACROSS_ROWS = re.compile(
-    r"\.(shift|diff|cum\w+|rolling|expanding|ewm|pct_change|[bf]fill)\b"
-)
 
 
 def caller_namespace(eval_env: Any, formulas: Collection[str]) -> dict[str, Any]:
@@ -43,6 +49,16 @@ def caller_namespace(eval_env: Any, formulas: Collection[str]) -> dict[str, Any]
     names = [name for text in formulas if isinstance(text, str) for name in names_in(text)]
     namespace = {name: scope[name] for name in names if name in scope}
     return {"np": np, **namespace} if "np" in names else namespace
+
+
+class _ByName:
+    """A module, which neither copies nor pickles, as the call that imports it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module, (self._name,)
 
 
 class Source:
@@ -75,7 +91,12 @@ class Source:
 
     def state(self) -> dict[str, Any]:
         """The constructor's arguments."""
-        return {name: value for name, value in vars(self).items() if name != "_designs"}
+        namespace = {
+            name: _ByName(value.__name__) if isinstance(value, ModuleType) else value
+            for name, value in self.namespace.items()
+        }
+        state = {name: value for name, value in vars(self).items() if name != "_designs"}
+        return {**state, "namespace": namespace}
 
     @property
     def designs(self) -> dict[str, Design]:
@@ -89,6 +110,8 @@ class Source:
                 }
             except UnknownName as error:
                 hint = suggestion(error.name, self.frame.columns)
+                if isinstance(getattr(np, error.name, None), np.ufunc):
+                    hint = f"Did you mean 'np.{error.name}'?"
                 raise DataError(f"{error} {hint}") from None
         return self._designs
 
@@ -158,8 +181,11 @@ def evaluate(
     for text in formulas.values():
         for name in names_in(str(text)):
             if name in frame.columns:
-                gaps[repr(name)] = is_missing(column(frame, name, "formula"))[selected]
+                gaps[repr(name)] = is_missing(plain_column(column(frame, name, "formula")))[
+                    selected
+                ]
     complete = selected[~np.any([np.zeros(len(selected), dtype=bool), *gaps.values()], axis=0)]
+    usable = usable if uses_incomplete_rows(formulas.values()) else complete
     namespace = {name: value for name, value in namespace.items() if name not in frame.columns}
 
     def attempt(rows: Array) -> Source:
@@ -167,7 +193,7 @@ def evaluate(
         source.rows = np.intersect1d(source.evaluated(), usable, assume_unique=True)
         return source
 
-    if not len(complete) and not any("." in text for text in formulas.values()):
+    if not len(complete) and not uses_incomplete_rows(formulas.values()):
         worst = max(gaps, key=lambda name: gaps[name].sum())
         raise DataError(f"No row is complete: {worst} is missing in {gaps[worst].sum()} rows.")
     source = _on_fewest_rows(attempt, selected, complete, formulas)
@@ -195,7 +221,7 @@ def _on_fewest_rows(
             raise
         return attempt(complete)
     rows = first.rows if len(first.rows) else complete
-    if len(rows) in (0, len(selected)) or any(map(_LOOKS_ACROSS_ROWS.search, formulas.values())):
+    if len(rows) in (0, len(selected)) or any(map(LOOKS_ACROSS_ROWS.search, formulas.values())):
         return first
     try:
         second = attempt(rows)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from cmlstats.problem._partitions import is_dask
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?[$€£¥]?\s*(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?[%$€£)]?\s*"
 )
+_UNIT, _NO_UNIT = re.compile(r"(?<=\d) [^\W\d]{1,8}$"), re.compile(r"$^")
 _MISSING_AS_TEXT = re.compile(r"\s*(?:\.[a-z]?|\.\.+|[-–—?]|#?n/?a|nan|null|none|)\s*", re.I)
 
 
@@ -82,12 +83,13 @@ def plain_column(series: pd.Series) -> pd.Series:
     """
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return series
+        return series.cat.remove_categories("") if "" in list(dtype.categories) else series
     if dtype == np.float64 or (isinstance(dtype, np.dtype) and dtype.kind in "mM"):
         return series
     missing = series.isna().to_numpy()
     kind = getattr(dtype, "kind", "O")
-    if kind not in "biuf":
+    if kind not in "biuf":  # Stata's missing text is an empty string
+        missing = missing | series.isin([""]).to_numpy(dtype=bool)
         inferred = types.infer_dtype(series.astype(object)[~missing])
         kinds = {"boolean": "b", "integer": "i", "empty": "f"}
         kind = "f" if inferred in ("floating", "mixed-integer-float", "decimal") else None
@@ -103,13 +105,19 @@ def plain_column(series: pd.Series) -> pd.Series:
 
 def refuse_numbers_as_text(series: pd.Series) -> None:
     """Stop a column of numbers that was read as text from becoming a set of dummies."""
+    if series.dtype.kind in "mM":
+        raise DataError(
+            f"Column {series.name!r} holds dates or durations, and would become one dummy a value. "
+            f"Make a number of it, such as {series.name}.dt.year, or write C({series.name})."
+        )
     if series.dtype != object and not isinstance(series.dtype, pd.CategoricalDtype):
         return
     levels = list(series.dropna().unique()[:2000])
     text = [level for level in levels if isinstance(level, str)]
     if not text or (series.dtype != object and len(levels) <= 20):
         return
-    words = [t for t in text if not _NUMBER_AS_TEXT.fullmatch(t)]
+    unit = _UNIT if len(levels) > 20 else _NO_UNIT  # "5 kg" may be one of a few doses
+    words = [t for t in text if not _NUMBER_AS_TEXT.fullmatch(unit.sub("", t))]
     blanks = [t for t in words if _MISSING_AS_TEXT.fullmatch(t)]
     numbers = len(levels) - len(words)
     if numbers and numbers >= 4 * (len(words) - len(blanks)):
@@ -140,6 +148,8 @@ def as_numbers(values: Any, argument: str) -> Any:
             odd.sort(key=lambda value: str(value).replace(".", "", 1).isdigit())
             raise DataError(f"{name} must hold numbers, but holds text such as {odd[0]!r}.")
         return series.astype(float)
+    if isinstance(values, Mapping):
+        return as_numbers(as_frame(values, argument), argument)
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
@@ -182,6 +192,28 @@ def aligned(values: Any, index: pd.Index | None, argument: str) -> Any:
         f"The index of {argument} does not match the data's, so its rows cannot be paired. "
         "Give it the same index, or pass a plain array to pair rows by position."
     )
+
+
+def design_matrix(values: Any, names: Sequence[str], argument: str, named: bool = False) -> Array:
+    """New regressors in the model's order: by name if they have names, else by position.
+
+    If the model's columns are `named`, other names are an error and not a matter of position.
+    """
+    if isinstance(values, pd.DataFrame) and names:
+        given = [str(name) for name in values.columns]
+        absent = [name for name in names if name not in given]
+        if not absent:
+            values = values.set_axis(given, axis=1)[list(names)]
+        elif named and any(isinstance(name, str) for name in values.columns):
+            raise DataError(
+                f"{argument} has no column {absent[0]!r}; the model's are {list(names)}."
+            )
+    matrix = np.asarray(as_numbers(values, argument))
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(-1, 1) if len(names) == 1 else matrix.reshape(1, -1)
+    if names and matrix.shape[1:] != (len(names),):
+        raise ShapeError(describe(argument, f"must have {len(names)} columns", matrix.shape))
+    return matrix
 
 
 def take(values: Any, rows: Array) -> Any:

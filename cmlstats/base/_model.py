@@ -212,7 +212,7 @@ class ConstrainedLikelihoodModel(ModelWithData):
         if self._is_ready():
             return self._evaluate(params, 0)
         weights = product(self.freq_weights, self.weights)
-        terms = self.loglikeobs(params)
+        terms = self.loglikeobs(np.asarray(params) if hasattr(params, "iloc") else params)
         return np.sum(terms, axis=0) if weights is None else weights @ np.ravel(terms)
 
     def loglikeobs(self, params: Any) -> Any:
@@ -230,18 +230,20 @@ class ConstrainedLikelihoodModel(ModelWithData):
 
     def score(self, params: Any) -> Any:
         """The gradient of `loglike`."""
-        return self._evaluate(params, 1) if self._is_ready(1) else super().score(params)
+        return self._evaluate(params, 1) if self._is_ready(1) else super().score(np.asarray(params))
 
     def score_obs(self, params: Any, **kwds: Any) -> Any:
         """The gradients of `loglikeobs`, one row an observation."""
         if not (self._is_ready() and self._likelihood and self._likelihood.has_scores):
-            return super().score_obs(params, **kwds)
+            return super().score_obs(np.asarray(params), **kwds)
         with np.errstate(all="ignore"):
             return self._likelihood.scores(self._vector(params))
 
     def hessian(self, params: Any) -> Any:
         """The Hessian of `loglike`."""
-        return self._evaluate(params, 2) if self._is_ready(2) else super().hessian(params)
+        return (
+            self._evaluate(params, 2) if self._is_ready(2) else super().hessian(np.asarray(params))
+        )
 
     def _vector(self, params: Any) -> Array:
         vector = np.asarray(params, dtype=float)

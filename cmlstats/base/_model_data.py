@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from cmlstats._errors import DataError, InputError, ShapeError, choose, describe
+from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
 from cmlstats._types import Array
 from cmlstats.base import _formula
 from cmlstats.base._frames import (
@@ -27,10 +27,23 @@ from cmlstats.base._weights import checked_weights
 from cmlstats.problem._partitions import is_dask
 
 _WEIGHTS = ("freq_weights", "weights")
+# A subclass may keep any other keyword as an attribute, where these would do nothing.
+_FOR_FIT = ("constraints", "bounds", "fixed", "define", "cov_type", "cov_kwds")
+_MISSPELT_WEIGHTS = (
+    "weight",
+    "freq_weight",
+    "fweights",
+    "pweights",
+    "sample_weight",
+    "sample_weights",
+)
 
 
 class ModelWithData(GenericLikelihoodModel):
-    _row_arguments: ClassVar[tuple[str, ...]] = ()  # may be column names, like the weights
+    _row_arguments: ClassVar[tuple[str, ...]] = (
+        "offset",
+        "exposure",
+    )  # may be column names, like the weights
     _formula_arguments: ClassVar[tuple[str, ...]] = ()  # may be one-sided formulas
     _partitioned: ClassVar[Any] = None  # mixed in for a Dask DataFrame, if not the usual class
     _source: _formula.Source | None = None
@@ -52,6 +65,13 @@ class ModelWithData(GenericLikelihoodModel):
         **kwds: Any,
     ) -> None:
         hasconst = kwds.pop("hasconst", None)
+        for name in set(kwds) & {*_FOR_FIT, *_MISSPELT_WEIGHTS}:
+            advice = "Pass it to fit()." if name in _FOR_FIT else suggestion(name, _WEIGHTS)
+            raise InputError(f"{type(self).__name__} has no keyword {name!r}. {advice}")
+        if isinstance(extra_params_names, str):
+            extra_params_names = [extra_params_names]
+        if getattr(endog, "dtype", None) == np.dtype(object) and hasattr(endog, "index"):
+            endog = as_numbers(endog, "endog")
         given = {"freq_weights": freq_weights, "weights": weights, **kwds}
         endog, exog, given = self._paired_rows(endog, exog, given, missing)
         for name in _WEIGHTS:
@@ -160,7 +180,7 @@ class ModelWithData(GenericLikelihoodModel):
         drop_cols : list of str, optional
             Columns to leave out of the design matrix.
         *args, **kwargs
-            For the constructor. Weights and other row-wise arguments may be column names;
+            For the constructor. Weights, limits, `offset` and `exposure` may be column names;
             a Series is paired by its index. Incomplete rows are dropped unless
             ``missing="raise"``.
 
@@ -249,12 +269,15 @@ def _model_arguments(
     formula: str, drop_cols: list[str] | None, most: int | None, rows: dict[str, Any]
 ) -> dict[str, Any]:
     """The formulas' tables as the constructor takes them."""
-    endog, exog = rows["endog"], rows[_formula.MAIN].drop(columns=drop_cols or [], errors="ignore")
+    endog, exog = rows["endog"], rows[_formula.MAIN]
+    for name in set(drop_cols or ()) - set(exog.columns):
+        raise DataError(f"drop_cols names no column {name!r}. {suggestion(name, exog.columns)}")
+    exog = exog.drop(columns=drop_cols) if drop_cols else exog
     if list(endog.columns.str[-6:]) == ["False]", "[True]"]:
         endog = endog.iloc[:, 1].rename(endog.columns[1][:-6]).to_frame()
     if endog.shape[1] > (most or np.inf):
         raise DataError(
             f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
-            f"but it is text or categorical: it makes {endog.shape[1]} columns."
+            f"but it makes {endog.shape[1]}: it is text, categorical, or several terms."
         )
     return {**rows, "endog": endog, _formula.MAIN: exog}

@@ -13,7 +13,7 @@ from pandas.api.types import union_categoricals
 
 from cmlstats._errors import DataError, suggestion
 from cmlstats._types import Array
-from cmlstats.base._design import Design, UnknownName, columns_for, names_in
+from cmlstats.base._design import Design, UnknownName, columns_for, names_in, uses_incomplete_rows
 from cmlstats.base._formula import MAIN
 from cmlstats.base._frames import column, is_missing, plain_column, refuse_numbers_as_text
 from cmlstats.base._partitioned_factors import TAG, Factors, column_of, factor_codes, telling_rows
@@ -129,6 +129,8 @@ class Recipe:
             name = column_of(code)
             values = frame[name] if name in frame else factors.values(code, frame)[0]
             gaps[name or code] = is_missing(values)
+        if not uses_incomplete_rows(self.formulas.values()):
+            gaps.update({name: is_missing(frame[name]) for name in frame})
         for name, gap in gaps.items():
             if self.missing != "drop" and gap.any():
                 raise DataError(f"There are missing values in {name!r}. Pass missing='drop'.")

@@ -5,15 +5,20 @@ from __future__ import annotations
 import os
 import pickle
 import tempfile
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Model
 
 from cmlstats._errors import InputError, ShapeError, describe
+from cmlstats._types import Array
 from cmlstats.base import _formula, _storage
-from cmlstats.base._frames import as_frame, as_numbers
+from cmlstats.base._frames import as_frame, as_pandas, design_matrix
 from cmlstats.base._reports import Reports
+from cmlstats.inference._delta import delta_jacobian
+from cmlstats.report._derived import Prediction
 
 
 class ConstrainedLikelihoodResults(Reports):
@@ -49,7 +54,9 @@ class ConstrainedLikelihoodResults(Reports):
 
     def _require_data(self) -> None:
         if self.model.endog is None:
-            raise InputError("This needs the model's data, which these results no longer have.")
+            raise InputError(
+                "This needs the model and its data, and these results are without them."
+            )
 
     def _transform_predict_exog(self, exog: Any, transform: bool = True) -> tuple[Any, Any]:
         """New data as a design matrix, and its index."""
@@ -61,15 +68,20 @@ class ConstrainedLikelihoodResults(Reports):
         if transform and model._source is not None:
             frame = exog.to_frame().T.infer_objects() if isinstance(exog, pd.Series) else exog
             exog = model._source.designs[_formula.MAIN].apply(as_frame(frame, "exog"))
-        if isinstance(exog, pd.DataFrame) and set(names) <= set(exog.columns):
-            exog = exog[names]
-        matrix = np.asarray(as_numbers(exog, "exog"))
-        index = exog.index if isinstance(exog, pd.DataFrame) else None
-        if matrix.ndim == 1:
-            matrix = matrix[:, None] if len(names) == 1 else matrix[None]
-        if names and matrix.shape[1:] != (len(names),):
-            raise ShapeError(describe("exog", f"must have {len(names)} columns", matrix.shape))
-        return matrix, index
+        elif isinstance(exog, pd.Series) and len(names) > 1:
+            exog = exog.to_frame().T
+        exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else as_pandas(exog)
+        matrix = design_matrix(exog, names, "exog", self._facts["labelled"])
+        return matrix, exog.index if isinstance(exog, pd.DataFrame) else None
+
+    def _for_prediction(self, exog: Any, transform: bool) -> tuple[Any, Any]:
+        self._require_data()
+        if type(self.model).predict is Model.predict:
+            raise InputError(
+                "This model makes no predictions. A subclass can, by defining "
+                "predict(self, params, exog=None)."
+            )
+        return self._transform_predict_exog(exog, transform)
 
     def _by_row(self, values: Any, index: Any = None) -> Any:
         """Label values by the fitted rows, or by `index`."""
@@ -88,9 +100,74 @@ class ConstrainedLikelihoodResults(Reports):
         >>> res.predict({"educ": [12, 16]}).round(3).tolist()
         [1.119, 1.553]
         """
-        matrix, index = self._transform_predict_exog(exog, transform)
+        matrix, index = self._for_prediction(exog, transform)
         values = self.model.predict(self._solution.params, matrix, *args, **kwargs)
         return values if exog is not None and index is None else self._by_row(values, index)
+
+    def _linearised(
+        self, exog: Any, transform: bool, keywords: dict[str, Any]
+    ) -> tuple[Array, Array, Any, bool]:
+        """Predictions (rows by outcomes), their gradients, the index, and if they are chances."""
+        matrix, index = self._for_prediction(exog, transform)
+
+        def function(params: Array) -> Array:
+            return np.ravel(self.model.predict(params, matrix, **keywords))
+
+        params = self._solution.params
+        values = np.asarray(self.model.predict(params, matrix, **keywords), dtype=float)
+        jacobian = delta_jacobian(function, params, self._covariance)
+        index = self.model.data.row_labels if exog is None else index
+        return values, jacobian.reshape(*values.shape, -1), index, False
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        **kwargs: Any,
+    ) -> Prediction:
+        """Predictions with delta-method standard errors and confidence limits.
+
+        Parameters
+        ----------
+        exog, transform, **kwargs
+            As in :meth:`predict`. A prediction for several outcomes is laid out flat, with
+            the outcomes of each row together.
+        row_labels : array_like, optional
+            In place of the data's index.
+        average : bool
+            Average over the rows, weighted by `agg_weights` or, for the fitted rows, by
+            their frequencies.
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> import cmlstats as cml
+        >>> res = cml.constrain(smf.logit("inlf ~ educ", cml.datasets.mroz())).fit()
+        >>> res.get_prediction({"educ": [12]}).conf_int().round(2)
+        array([[0.52, 0.59]])
+        """
+        if agg_weights is not None and not average:
+            raise InputError("agg_weights has no effect without average=True.")
+        values, jacobian, index, is_probability = self._linearised(exog, transform, kwargs)
+        if average:
+            own = self.model.freq_weights if exog is None else None
+            weights = own if agg_weights is None else np.asarray(agg_weights, dtype=float)
+            if weights is not None and weights.shape != values.shape[:1]:
+                rule = f"must have {len(values)} values"
+                raise ShapeError(describe("agg_weights", rule, weights.shape))
+            values, jacobian = (np.average(a, 0, weights)[None] for a in (values, jacobian))
+            index = None
+        index = index if row_labels is None else row_labels
+        if values.ndim == 2:
+            rows = range(len(values)) if index is None else list(index)
+            index = pd.MultiIndex.from_product([rows, range(values.shape[1])])
+            index = index.set_names("outcome", level=1)
+        errors = self._covariance.std_errors(jacobian.reshape(values.size, -1))
+        return Prediction(self, values.ravel(), errors, index, is_probability)
 
     def _settle(self) -> None:
         """Work out whatever the reports would need the likelihood or the data for."""

@@ -14,7 +14,7 @@ import pickle
 import sys
 import warnings
 from dataclasses import fields
-from types import SimpleNamespace
+from types import CodeType, SimpleNamespace
 from typing import Any
 
 import cloudpickle
@@ -81,9 +81,11 @@ def _values(kind: str, *parts: Any) -> Any:
 class _Writer(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, protocol=4)
+        self.holds_code = False  # compiled code runs only in the Python that made it
         self._names = {id(item): name for name, item in STORED_NAMES.items()}
 
     def persistent_id(self, item: Any) -> tuple[Any, ...] | None:
+        self.holds_code |= isinstance(item, CodeType)
         if id(item) in self._names:
             return "name", self._names[id(item)]
         if type(item) in _BY_FIELDS.values():
@@ -126,18 +128,19 @@ class _Reader(pickle.Unpickler):
         return pd.DatetimeIndex(index, freq=parts[2]) if parts[2] else index
 
 
-def _dumps(item: Any) -> bytes:
+def _dumps(item: Any) -> tuple[bytes, bool]:
     buffer = io.BytesIO()
-    _Writer(buffer).dump(item)
-    return buffer.getvalue()
+    writer = _Writer(buffer)
+    writer.dump(item)
+    return buffer.getvalue(), writer.holds_code
 
 
 def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
     """The results as plain values."""
-    model, live = results.model, None
+    model, live, holds_code = results.model, None, False
     if with_data and results._request is not None and model.endog is not None:
         try:
-            live = _dumps((model, results._request))
+            live, holds_code = _dumps((model, results._request))
         except Exception as error:  # whatever the user's objects raise, the numbers are kept
             warn(
                 f"The model cannot be stored ({error}), so only the fit's numbers are.", UserWarning
@@ -147,7 +150,7 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "release": __version__,
-        "python": tuple(sys.version_info[:2]),
+        "python": tuple(sys.version_info[:2]) if holds_code else None,
         "class": next(
             stored_classes[id(c)] for c in type(results).__mro__ if id(c) in stored_classes
         ),
@@ -163,7 +166,7 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
         "use_t": results.use_t,
         "response": model.endog_names,
         "k_constant": model.k_constant,
-        "parameters": _dumps(model.parameters),
+        "parameters": _dumps(model.parameters)[0],
         "live": live,
     }
 
@@ -199,7 +202,7 @@ _restore.__module__ = "cmlstats"
 def _live_part(stored: dict[str, Any]) -> tuple[Any, Request | None]:
     if stored["live"] is not None:
         try:
-            if b"cloudpickle" in stored["live"] and stored["python"] != sys.version_info[:2]:
+            if stored["python"] not in (None, sys.version_info[:2]):
                 raise InputError("its functions were compiled by another version of Python")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the constructor warned when it first ran

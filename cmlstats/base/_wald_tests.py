@@ -111,6 +111,11 @@ class WaldTests(Estimates):
                     f"The binding constraints {verdict} this hypothesis, so it has no Wald test. "
                     "Test it on a fit without them, or with chibarsq()."
                 )
+            elif np.isnan(statistic):
+                warn(
+                    "The covariance of these restrictions is singular or missing, so they have no "
+                    "joint test: there are too few clusters, or a parameter is not identified."
+                )
             elif rank < len(gaps):
                 warn(f"Only {rank} of the {len(gaps)} restrictions are left to test.")
         rank = rank if df_constraints is None else df_constraints

@@ -21,7 +21,7 @@ from cmlstats.problem._linalg import independent_rows, row_norms, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._partitioned import PartitionedLikelihood, Scorer
 from cmlstats.problem._problem import Problem
-from cmlstats.solver._multipliers import completed
+from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 
@@ -107,6 +107,7 @@ class Local:
             )
         options, space = self.options, self._differencing.constraints.space
         objective = Objective(self._differencing, steps=options.diff_step, reject=options.reject)
+        objective.seed(self.scale[space.free] * np.sqrt(self.problem.unit))
         with np.errstate(all="ignore"):
             point = objective.unevaluated(self.solution.params[space.free])
             return space.embed(objective.scores(point))
@@ -147,8 +148,7 @@ class Local:
 
     @cached_property
     def scale(self) -> Array:
-        scale = np.abs(self.problem.constraints.space.basis) @ self.solution.scale
-        return np.where(scale > 0, scale, np.maximum(np.abs(self.solution.params), 1.0))
+        return parameter_scale(self.problem.constraints, self.solution)
 
     def reduced_rows(self, rows: Array) -> Array:
         """Gradients in scaled free coordinates; zero if the linear equalities absorb them."""
@@ -248,6 +248,7 @@ def expansion(problem: Problem, at: Local) -> Local:
     constraints, options = problem.constraints, at.options
     space, params = constraints.space, at.solution.params
     objective = Objective(problem, steps=options.diff_step, reject=options.reject)
+    objective.seed(at.scale[space.free] * np.sqrt(problem.unit))
     with np.errstate(all="ignore"):
         point = objective.at(params[space.free], 2)
         hessian = objective.hessian(point, precise=True)

@@ -33,7 +33,7 @@ class Inversion:
 
     def critical(self, phi: float) -> float:
         distances = [np.inf, np.inf]
-        for k, side in enumerate((-1, 1) if self.boundary else ()):
+        for k, side in enumerate((-1, 1) if self.boundary and self.profiler.regular else ()):
             if (end := self.profiler.end(side, phi)).sharp:
                 distances[k] = max(side * (end.value - phi), 0.0) / self.profiler.std_err
         return critical_root(self.alpha, (distances[0], distances[1]))

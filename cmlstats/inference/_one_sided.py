@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cmlstats._errors import InputError
+from cmlstats._errors import InputError, warn
 from cmlstats._types import Array
-from cmlstats.inference._chibar import DRAWS, Weights, cone_weights
+from cmlstats.inference._chibar import DRAWS, Weights, cone_weights, root_of
 from cmlstats.inference._cones import (
     covariance_root,
     implied,
@@ -22,6 +22,7 @@ from cmlstats.inference._cones import (
 from cmlstats.inference._covariance import Local, expansion
 from cmlstats.inference._unrestricted import OBSERVED, refit, unrestricted
 from cmlstats.problem._constraints import ConstraintSet
+from cmlstats.problem._linalg import row_norms
 
 _ZERO = 1e-9  # a statistic this small is the point mass at zero
 
@@ -56,6 +57,12 @@ class Hypothesis:
             taken |= users & implied(ours, theirs)
         self.maintained = constraints.select(~taken)
         self.restates_domain = any(row.own for row in constraints.select(taken))
+        own = ~constraints.equality & np.array([row.own for row in constraints], dtype=bool)
+        for row in tested.select(tested.equality & restated(theirs, ours[own])):
+            raise InputError(
+                f"{row.label} is on the edge of the model's domain, so it has no two-sided test. "
+                "State the model's own inequality as the hypothesis."
+            )
         self.notes: list[str] = []
         self.cautions: list[str] = []
 
@@ -120,7 +127,13 @@ class Hypothesis:
         step = found.step
         if at.kind.name == "opg":
             step = found.covariance.matrix @ np.nan_to_num(at.solution.gradient)
-        return values + rows @ step, covariance_root(found.covariance, rows)
+        root = covariance_root(found.covariance, rows)
+        if at.kind.robust and root.shape[1] < covariance_root(found.bread, rows).shape[1]:
+            raise InputError(
+                f"The {at.kind.name} covariance has too low a rank to test these restrictions "
+                "together: there are too few clusters or observations."
+            )
+        return values + rows @ step, root
 
     def _check_identified(self, flat: Array, at: Local) -> None:
         lost = np.abs(flat / at.scale[:, None])
@@ -138,21 +151,24 @@ class Hypothesis:
         self.held(self.null)
         self._check_identified(self.null.solution.flat, self.null)
 
-    def from_best_fit(self, for_wald: bool = False) -> tuple[Array, Array]:
-        """`linearised` at the free fit, where the information is sure to be definite.
-
-        If the likelihood ends at the tested constraints, the restricted fit serves.
-        """
+    def from_free_fit(self, for_wald: bool) -> tuple[Array, Array]:
+        """`linearised` at the free fit or, if the likelihood ends before it, the restricted one."""
         if not self.restates_domain:
             try:
-                return self.linearised(self.free)
+                free = self.free
             except InputError:
                 pass
+            else:
+                return self.linearised(free)
         if for_wald:
             self.notes.append(
                 "The model is not fitted beyond the tested constraints: the unrestricted "
                 "estimates are one Newton step from the restricted ones."
             )
+        return self.from_restricted_fit()
+
+    def from_restricted_fit(self) -> tuple[Array, Array]:
+        """`linearised` without calling the likelihood beyond the tested inequalities."""
         inequalities = self.tested.select(~self.tested.equality)
         return self.linearised(self.restricted, self.maintained.extended(inequalities))
 
@@ -172,11 +188,10 @@ def one_sided_test(
     equality = tested.equality
     if not against_free:
         hypothesis.check_null()
-    if test != "score":
-        values, root = hypothesis.from_best_fit(for_wald=test == "wald")
-    elif against_free:
-        around = maintained.extended(tested.select(~equality))
-        values, root = hypothesis.linearised(hypothesis.restricted, around)
+    if test == "wald" or (test == "lr" and against_free):
+        values, root = hypothesis.from_free_fit(for_wald=test == "wald")
+    elif test == "lr" or against_free:
+        values, root = hypothesis.from_restricted_fit()
     else:
         values, root = hypothesis.linearised(hypothesis.null, maintained.extended(tested))
     if not root.any():
@@ -208,5 +223,25 @@ def goric_penalty(fit: Local) -> float:
         return float(fit.n_free)
     hypothesis = Hypothesis(fit, tested)
     hypothesis.maintained = constraints.select([row.own or row.equality for row in constraints])
-    weights = cone_weights(hypothesis.from_best_fit()[1]).values
+    values, root = hypothesis.from_restricted_fit()
+    if not _share_an_apex(values, root):
+        warn(
+            "GORIC is defined for inequalities that can all bind at once. Ranges, and sets such "
+            "as a simplex, get no credit here: they count as they do in AIC."
+        )
+        directions = root / row_norms(root)[:, None]
+        alone = (directions @ directions.T > -1 + 1e-9).all(axis=1)
+        if not _share_an_apex(values[alone], root[alone]):
+            return float(fit.n_free)
+        root = root_of(root[alone] @ root[alone].T)
+    weights = cone_weights(root).values
     return float(fit.n_free - weights[::-1] @ np.arange(len(weights)))
+
+
+def _share_an_apex(values: Array, root: Array) -> bool:
+    """Whether some move, in standard errors, brings all the linearised rows to zero."""
+    varies = root.any(axis=1)
+    norms = row_norms(root[varies])
+    values, root = values[varies] / norms, root[varies] / norms[:, None]
+    left = values - root @ np.linalg.lstsq(root, values, rcond=1e-8)[0]
+    return bool(np.abs(left).max(initial=0.0) <= 1e-6 * (1 + np.abs(values).max(initial=0.0)))

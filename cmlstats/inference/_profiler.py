@@ -48,15 +48,29 @@ class Profiler:
         self.estimate, gradient = target.at(solution.params)
         if not (np.isfinite(self.estimate) and np.isfinite(gradient).all()):
             raise InputError(f"{target.row.label!r} is not finite or smooth at the estimates.")
-        self.pinned = bool(free.bread.pinned(gradient[None])[0] and gradient.any())
-        plain = free.bread.std_errors(gradient[None])[0]
-        robust = free.covariance.std_errors(gradient[None])[0] if local.kind.robust else plain
-        self.factor = 2 * (plain / robust) ** 2 if robust > 0 else 2 / local.problem.unit
-        rough = float(np.linalg.norm(gradient * local.scale)) or 1.0
-        self.std_err = float(robust) if robust > 0 else rough
+        linear = target.row.coefficients is not None
+        rows, space = gradient[None], local.problem.constraints.space
+        moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
+        self.pinned = not moved.any() and (linear or bool(gradient.any()) or not space.size)
+        plain = free.bread.std_errors(rows)[0]
+        robust = free.covariance.std_errors(rows)[0] if local.kind.robust else plain
+        rough = float(np.linalg.norm(gradient * local.scale))
+        rough = rough if linear else max(rough * (not robust > 0), self._swing())
+        # A target that is stationary here, as a * b is at zero, has no standard error.
+        self.regular = bool(robust > (0 if linear else 1e-3 * rough))
+        self.factor = 2 * (plain / robust) ** 2 if self.regular else 2 / local.problem.unit
+        self.std_err = float(robust) if self.regular else rough or 1.0
         self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
         self.higher: ProfilePoint | None = None
         self._ends: dict[int, tuple[End, float]] = {}
+
+    def _swing(self) -> float:
+        """How much the target changes over moves of about one standard error."""
+        params, basis = self.local.solution.params, self.local.problem.constraints.space.basis
+        axes = basis * self.local.solution.scale * np.sqrt(self.local.problem.unit)
+        moves = [*axes.T, axes.sum(axis=1)]
+        changes = np.abs([self.target.at(params + move)[0] - self.estimate for move in moves])
+        return float(np.median(changes[changes > 0])) if (changes > 0).any() else 0.0
 
     def end(self, side: int, phi: float) -> End:
         """The end of the feasible range, looked for well beyond `phi`."""

@@ -107,8 +107,7 @@ def _curved_end(target: Target, local: Local, side: int, horizon: float) -> End:
         return End(side * np.inf)
     pulls = np.abs(found.multipliers) * np.linalg.norm(found.jacobian * local.scale, axis=1)
     stopped = (pulls > 1e-6) & found.active
-    if not stopped.any():  # the target only levels off, as exp(a) does towards 0
-        return End(side * np.inf)
+    value = 0.0 if abs(value) < 1e-9 * horizon else value
     return End(value, bool((stopped & ~constraints.equality).any()))
 
 

@@ -42,4 +42,5 @@ def joint_test(covariance: Covariance, rows: Array, gaps: Array, params: Array) 
     rounding = 1e-8 * (1 + np.abs(settled) @ np.abs(rows) @ np.abs(params))
     if (np.abs(settled @ gaps) > rounding).any():
         return QuadraticForm(np.nan, rank, True)
-    return quadratic_form(open_ @ gaps, covariance.of(open_ @ rows))
+    form = quadratic_form(open_ @ gaps, covariance.of(open_ @ rows))
+    return form if form.rank == rank else QuadraticForm(np.nan, rank)

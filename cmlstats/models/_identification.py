@@ -30,6 +30,13 @@ def refuse_too_few_rows(problem: Problem) -> None:
         raise DataError(f"There are {free} free parameters but only {rows} rows to fit them to.")
 
 
+def refuse_constant(response: Array, name: str, problem: Problem) -> None:
+    """A constant response drives the scale to zero, unless the user's constraints hold it."""
+    varies = len(response) < 2 or response[0] != response[1] or np.ptp(response) > 0
+    if not varies and all(row.own for row in problem.constraints):
+        raise DataError(f"The response {name!r} is constant, so its scale cannot be estimated.")
+
+
 def refuse_collinear(design: Array, first: int, problem: Problem) -> None:
     """Raise if the coefficients of `design`, from parameter `first` on, are not identified.
 

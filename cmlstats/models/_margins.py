@@ -65,6 +65,8 @@ def representative(sample: Sample, at: str, held: Mapping[Any, float]) -> Sample
             0.0 if at == "zero" and name in sample.varying else middle(values)
             for name, values in zip(sample.names, sample.table.T, strict=True)
         ]
+        if any(np.isinf(limit).any() and np.isfinite(limit).any() for limit in sample.limits):
+            raise InputError("Only some rows have a limit, so no row is typical: use at='overall'.")
         limits = (middle(sample.limits[0]), middle(sample.limits[1]))
         sample = replace(sample, table=np.array([row]), limits=limits, weights=None)
     table = sample.table.copy() if held else sample.table

@@ -15,14 +15,14 @@ from cmlstats.base._formula import Source, by_row, subset_rows
 from cmlstats.base._frames import as_frame, as_numbers, column, refuse_non_finite
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._results import ConstrainedLikelihoodResults
-from cmlstats.models._derived import Prediction
-from cmlstats.models._identification import refuse_too_few_rows
+from cmlstats.models._identification import refuse_constant, refuse_too_few_rows
 from cmlstats.models._nonlinear_likelihood import Concentrated, NonlinearLikelihood, jacobian_of
 from cmlstats.models._normal import LOG_ROOT_2PI
 from cmlstats.problem._constraints import bound
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem._parser import Parser
 from cmlstats.problem._problem import Problem, product
+from cmlstats.report._derived import Prediction
 from cmlstats.solver._solution import Solution
 
 
@@ -40,10 +40,10 @@ class NonlinearResults(ConstrainedLikelihoodResults):
     """
 
     def _transform_predict_exog(self, exog: Any, transform: bool = True) -> tuple[Any, Any]:
+        self._require_data()
         if isinstance(exog, Mapping) or hasattr(exog, "columns"):
             frame = as_frame(exog, "exog")
             exog = _columns(frame, self.model._columns)
-        self._require_data()
         if exog is None:
             return None, None
         matrix = np.asarray(as_numbers(exog, "exog"))
@@ -119,7 +119,12 @@ class NonlinearLS(ConstrainedLikelihoodModel):
     def __init__(self, endog: Any, exog: Any, mean: str, start: Any, **kwds: Any) -> None:
         reject_unknown("NonlinearLS", kwds, ("freq_weights", "weights", "missing"))
         self._start = _start_values(start)
-        table = as_numbers(as_frame(exog, "exog") if isinstance(exog, Mapping) else exog, "exog")
+        if isinstance(exog, Mapping) or hasattr(exog, "columns"):
+            exog = as_frame(exog, "exog")
+            known = [n for n in exog.columns if isinstance(n, str) and n not in self._start]
+            used = Parser(list(self._start), known).names_in(mean)
+            exog = exog[[name for name in known if name in used]] if known else exog
+        table = as_numbers(exog, "exog")
         super().__init__(as_numbers(endog, "endog"), table, hasconst=False, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
         names = pd.DataFrame(table).columns
@@ -198,6 +203,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
+        refuse_constant(self.endog, self.endog_names, problem)
 
     def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
         """Concentrate sigma out of the search, unless the user constrains it."""

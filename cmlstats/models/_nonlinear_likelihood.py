@@ -42,7 +42,7 @@ class NonlinearLikelihood(Likelihood):
 
     def terms(self, params: Array) -> Array:
         squares = self.residuals(params) ** 2
-        sigma = self.sigma(params, self.total(squares))
+        sigma = self.sigma(params, self.total(np.where(np.isfinite(squares), squares, 0.0)))
         return -0.5 * squares / sigma**2 - np.log(sigma) - LOG_ROOT_2PI
 
     def scores(self, params: Array) -> Array:

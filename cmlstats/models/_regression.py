@@ -21,7 +21,12 @@ from cmlstats._errors import (
 from cmlstats._types import Array
 from cmlstats.base._frames import as_numbers, refuse_non_finite
 from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows, sample_rows
+from cmlstats.models._identification import (
+    refuse_collinear,
+    refuse_constant,
+    refuse_too_few_rows,
+    sample_rows,
+)
 from cmlstats.models._normal import expectation
 from cmlstats.models._partitioned import PartitionedRegression
 from cmlstats.models._regression_likelihood import RegressionLikelihood, rows_of
@@ -78,6 +83,8 @@ class NormalRegression(ConstrainedLikelihoodModel):
             row = int(np.argmin(self.left < self.right))
             limits = (rows_of(self.left, row), rows_of(self.right, row))
             raise DataError(describe("left", f"must be below right (row {row})", limits))
+        for limit in (self.left, self.right):
+            self.endog = _onto_limit(self.endog, limit)
         self._scale_names = self._read_scale(scale)
         self._set_extra_params_names(["sigma"])
         self._set_extra_params_names([f"scale[{name}]" for name in self._scale_names])
@@ -106,10 +113,8 @@ class NormalRegression(ConstrainedLikelihoodModel):
         """Name the scale's regressors, dropping an intercept: sigma plays that part."""
         if given is None:
             return []
-        if len(self.scale) != len(self.endog):
-            raise ShapeError(
-                describe("scale", f"must have {len(self.endog)} rows", len(self.scale))
-            )
+        if np.shape(self.scale)[:1] != self.endog.shape:
+            raise ShapeError(describe("scale", f"must have {len(self.endog)} rows", given))
         table = pd.DataFrame(given)
         names = [name if isinstance(name, str) else f"z{j + 1}" for j, name in enumerate(table)]
         matrix = np.asarray(self.scale).reshape(len(self.endog), -1)
@@ -173,6 +178,7 @@ class NormalRegression(ConstrainedLikelihoodModel):
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
+        refuse_constant(self.endog, self.endog_names, problem)
         refuse_collinear(self.exog, 0, problem)
         if self.scale is not None:
             design = np.column_stack([np.ones(len(self.scale)), self.scale])
@@ -195,9 +201,15 @@ class NormalRegression(ConstrainedLikelihoodModel):
             name = self._observed_mean if which == "mean" else which
             return expectation(name, left, right, x @ params[:k], sigma)
 
-    def _setting(self, exog: Any, scale: Any, left: Any, right: Any) -> tuple[Any, ...]:
+    def _setting(self, exog: Any, which: str, scale: Any, left: Any, right: Any) -> tuple[Any, ...]:
         """Regressors and limits for a prediction; those not given are the model's own."""
         given = {"scale": scale, "left": left, "right": right}
+        if (
+            self._observed_mean == "latent"
+            and which in ("mean", "latent", "linear")
+            and not (left is right is None)
+        ):
+            raise InputError(f"left and right do not affect a linear model's {which!r}.")
         for name, value in given.items():
             if value is None and exog is not None and np.ndim(getattr(self, name)):
                 raise InputError(
@@ -243,8 +255,23 @@ class NormalRegression(ConstrainedLikelihoodModel):
         >>> model.predict([0.0, 1.0], which="probability")
         array([0.5, 0.5, 0.5])
         """
-        setting = self._setting(exog, scale, left, right)
+        setting = self._setting(exog, which, scale, left, right)
         return self._expectation(self._vector(params), which, *setting)[0]
+
+
+def _onto_limit(y: Array, limit: Any) -> Array:
+    """Put back on a limit the values that single precision rounded off it.
+
+    Stata stores 2.1 as 2.0999999, which would not count as censored at 2.1.
+    """
+    with np.errstate(over="ignore"):
+        rounded = np.asarray(limit, dtype=np.float32)
+        if not np.ndim(limit) and float(rounded) == limit:
+            return y
+        single = y.astype(np.float32)
+    was_single = (y == single) | ((limit == rounded) & (limit != np.round(limit, 4)))
+    near = (single == rounded) & was_single & (y != limit) & np.isfinite(rounded)
+    return np.where(near, limit, y) if near.any() else y
 
 
 class Linear(NormalRegression):
@@ -270,10 +297,6 @@ class Linear(NormalRegression):
 
     def __init__(self, endog: Any, exog: Any = None, **kwds: Any) -> None:
         super().__init__(endog, exog, None, None, kwds)
-
-    def _check_response(self) -> None:
-        if len(self.endog) > 1 and (self.endog == self.endog[0]).all():
-            raise DataError(f"The response {self.endog_names!r} is constant.")
 
 
 class Tobit(NormalRegression):

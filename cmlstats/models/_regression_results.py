@@ -16,10 +16,10 @@ from cmlstats._types import Array
 from cmlstats.base._frames import as_frame, as_pandas, column
 from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.inference._delta import delta_jacobian
-from cmlstats.models._derived import MarginalEffects, Prediction
 from cmlstats.models._margins import Sample, effects, representative
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._problem import product
+from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._summary import fixed
 
 
@@ -83,7 +83,7 @@ class RegressionResults(ConstrainedLikelihoodResults):
         >>> res.predict({"educ": 12, "kidslt6": 0}, which="probability").round(2).tolist()
         [0.64]
         """
-        given = {"scale": scale, "left": left, "right": right}
+        given = {"which": which, "scale": scale, "left": left, "right": right}
         setting, index = self._new_rows(exog, transform, given)
         values = self.model._expectation(self._solution.params, which, *setting)[0]
         return values if index is None else pd.Series(values, index=index)
@@ -124,7 +124,7 @@ class RegressionResults(ConstrainedLikelihoodResults):
             raise InputError("agg_weights has no effect without average=True.")
         model, params = self.model, self._solution.params
         setting, index = self._new_rows(
-            exog, transform, {"scale": scale, "left": left, "right": right}
+            exog, transform, {"which": which, "scale": scale, "left": left, "right": right}
         )
         values, by_mean, by_log_sigma = model._expectation(params, which, *setting)
         x, z = setting[:2]

@@ -48,7 +48,8 @@ class Survey:
 
     @property
     def scores(self) -> Array:
-        return np.array([line.term_slopes for line in self.lines]).T @ self.dual
+        slopes: list[Any] = [line.term_slopes for line in self.lines]
+        return np.reshape(slopes, (len(slopes), len(self.centre))).T @ self.dual
 
 
 class Differencer:
@@ -99,12 +100,29 @@ class Differencer:
         if self._user_steps is not None:
             relative = np.ndim(self._user_steps) == 0
             return np.diag(self._user_steps * magnitudes(z) if relative else self._user_steps)
-        return np.diag(1e-4 * magnitudes(z)) if self._basis is None else self._basis
+        if self._basis is not None:
+            return self._basis
+        # A guess, to be resized; a value that is only rounding residue says nothing of scale.
+        return np.diag(1e-4 * magnitudes(z * (np.abs(z) > 1e-9)))
+
+    def seed(self, scale: Array) -> None:
+        """Start from steps that suit these standard errors."""
+        self._basis = np.diag(1e-3 * scale)
 
     def survey(
         self, z: Array, centre: Array, keep_terms: bool = False, only: Array | None = None
     ) -> Survey:
         """Second-order first differences; `only` marks the axes that are needed."""
+        for _ in range(3):
+            survey, sound = self._survey(z, centre, keep_terms, only)
+            if sound:
+                break
+        return survey
+
+    def _survey(
+        self, z: Array, centre: Array, keep_terms: bool, only: Array | None
+    ) -> tuple[Survey, bool]:
+        """One try. Steps mixed from badly sized axes are nearly parallel, and so unsound."""
         basis = self._start_basis(z)
         stencil = feasible_stencil(self._space, z, basis, _REACH)
         on_axes = stencil.steps is basis and not self._rotate
@@ -120,10 +138,18 @@ class Differencer:
         steps = np.array([line.step for line in lines]).reshape(len(lines), len(z)).T
         slopes = np.array([_weights(_FIRST_NODES[ln.two_sided])[0] @ ln.changes for ln in lines])
         dual = dual_basis(steps)
-        if stencil.reusable and (self._rotate or on_axes) and np.isfinite(slopes).all():
+        sound = True
+        if stencil.steps is not basis and self._user_steps is None and lines:
+            stretch = np.abs(steps).sum(axis=0) / np.abs(stencil.steps).sum(axis=0)
+            mixed = (np.count_nonzero(steps, axis=0) > 1).any()
+            sound = not (mixed and stretch.max() > 1e3 * stretch.min())
+        if not sound:
+            sizes = np.abs(steps).max(axis=1)
+            self._basis = np.diag(np.where(sizes > 0, sizes, np.abs(basis).max(axis=1)))
+        elif stencil.reusable and (self._rotate or on_axes) and np.isfinite(slopes).all():
             self._basis = basis.copy()
             self._basis[:, chosen] = steps
-        return Survey(z, centre, lines, dual, slopes @ dual)
+        return Survey(z, centre, lines, dual, slopes @ dual), sound
 
     def _sized_line(
         self,
@@ -180,7 +206,7 @@ class Differencer:
         stencil = feasible_stencil(self._space, z, shrink * self._start_basis(z), 1.0)
         steps = (z[:, None] + stencil.steps * np.where(stencil.two_sided, side, 1.0)) - z[:, None]
         changes = list(self._map(lambda step: self._function(z + step) - centre, steps.T))
-        return np.column_stack(changes) @ dual_basis(steps)
+        return np.reshape(changes, (len(changes), len(centre))).T @ dual_basis(steps)
 
     def hessian(self, survey: Survey) -> tuple[Array, Array]:
         """A fourth-order gradient and the Hessian, from K(K + 1) more evaluations."""

@@ -100,6 +100,11 @@ class Objective:
         batch = self.likelihood.subset(rows)
         return self.of(Problem(batch, self.constraints, self.problem.names))
 
+    def seed(self, scale: Array) -> None:
+        """Size the first difference steps by these standard errors of the free coordinates."""
+        self.guessed_scale = scale
+        self._differencer.seed(scale)
+
     def rejects(self, params: Array) -> bool:
         return self._reject is not None and bool(self._reject(params.copy()))
 
@@ -295,7 +300,7 @@ class Objective:
         size, fraction = np.abs(point.z), 1e-4 if central else 1e-6
         ceiling = 100 * np.maximum(size, 1.0)
         known = self.guessed_scale if self.scale is None else self.scale
-        scale = magnitudes(point.z) if known is None else known
+        scale = magnitudes(point.z * (size > 1e-9)) if known is None else known
         for _ in range(4):
             scale = np.minimum(np.where(scale > 0, scale, np.maximum(size, 1.0)), ceiling)
             steps = np.maximum(fraction * scale, 1e-11 * size)

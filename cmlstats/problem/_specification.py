@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -285,9 +286,16 @@ def flatten(items: Any) -> list[Any]:
     """The items of a possibly nested list of constraints; one item is a list of one."""
     if items is None:
         return []
+    if isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
+        return [LinearConstraint(np.asarray(items[0]), items[1], items[1])]  # statsmodels' (R, q)
     if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
         return [items]
     return [leaf for item in items for leaf in flatten(item)]
+
+
+def _is_matrix(item: Any) -> bool:
+    rows = item if isinstance(item, list | np.ndarray) else ()
+    return len(rows) > 0 and all(isinstance(entry, Real) for entry in flatten(list(rows)))
 
 
 def linear_text(coefficients: Array, names: Sequence[str]) -> str:

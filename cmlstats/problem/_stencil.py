@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from cmlstats._types import Array
-from cmlstats.problem._linalg import independent_rows, row_norms, split_space
+from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp, split_space
 from cmlstats.problem._space import Space
 
 
@@ -52,6 +52,11 @@ def feasible_stencil(space: Space, z: Array, basis: Array, reach: float) -> Sten
     return Stencil(steps[:, usable], two_sided[usable], bool(usable.all()) and not degenerate)
 
 
+def has_no_interior(space: Space, z: Array, scale: Array) -> bool:
+    """Whether inequalities together force an equality, across which nothing can be differenced."""
+    return feasible_stencil(space, z, np.diag(1e-6 * scale), 1.0).steps.shape[1] < space.size
+
+
 def _tilt_inwards(rows: Array, directions: Array) -> Array:
     """At a vertex with more constraints than dimensions, add enough of an interior direction."""
     count, size = rows.shape
@@ -64,7 +69,10 @@ def _tilt_inwards(rows: Array, directions: Array) -> Array:
     )
     if not program.success or (rows @ program.x[:size]).max() < 0.5:
         return directions
-    inward = np.linalg.lstsq(rows, rows @ program.x[:size], rcond=None)[0]
+    # The program's own solution may be very long, and would leave the steps nearly parallel.
+    depths = np.clip(rows @ program.x[:size], 0.0, 1.0).round(6)
+    shortest = solve_qp(np.eye(size), np.zeros(size), rows, -depths, np.zeros(count, dtype=bool))
+    inward = program.x[:size] if shortest is None else shortest[0]
     rates = rows @ inward
     entered = rates > 1e-3
     needed = np.maximum(-(rows[entered] @ directions) / rates[entered, None], 0.0).max(axis=0)

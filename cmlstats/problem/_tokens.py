@@ -89,8 +89,9 @@ class Vocabulary:
 
     def _quoted(self, text: str, piece: Token) -> str:
         inner = text[piece.start + 1 : piece.stop - 1]
-        if inner in self._known:
-            return inner
+        for spelling in (inner, f"Q({inner!r})"):  # a formula's backticks become Q()
+            if spelling in self._known:
+                return spelling
         node = self._tree
         for part in _pieces(inner):
             node = node.get(_key(part), {})

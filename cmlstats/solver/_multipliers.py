@@ -10,6 +10,7 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._stencil import has_no_interior
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 
@@ -34,6 +35,12 @@ def with_equality_multipliers(
     return replace(solution, multipliers=multipliers)
 
 
+def parameter_scale(constraints: ConstraintSet, solution: Solution) -> Array:
+    """Each parameter's scale by curvature; its size, if the equalities fix it."""
+    scale = np.abs(constraints.space.basis) @ solution.scale
+    return np.where(scale > 0, scale, np.maximum(np.abs(solution.params), 1.0))
+
+
 def completed(problem: Problem, solution: Solution, options: SolverOptions) -> Solution:
     """The solution with derivatives across the linear equalities too.
 
@@ -47,6 +54,10 @@ def completed(problem: Problem, solution: Solution, options: SolverOptions) -> S
     objective = Objective(
         problem.constrained(released), steps=options.diff_step, reject=options.reject
     )
+    scale = parameter_scale(constraints, solution)
+    if has_no_interior(released.space, solution.params, scale):
+        return solution
+    objective.seed(scale * np.sqrt(problem.unit))
     try:
         with np.errstate(all="ignore"):
             point = objective.at(solution.params)

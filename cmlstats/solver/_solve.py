@@ -13,6 +13,7 @@ from cmlstats.problem._differences import Mapper
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
+from cmlstats.problem._stencil import has_no_interior
 from cmlstats.solver._certificate import Certificate, certify
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._multipliers import with_equality_multipliers
@@ -285,6 +286,15 @@ def _solution(objective: Objective, run: Run, outcome: _Outcome) -> Solution:
         flat=space.basis @ certificate.flat,
         complete=not space.has_equalities or not (exact_gradient is None or exact_hessian is None),
     )
+    if (
+        exact_hessian is None
+        and active.sum() > 1
+        and has_no_interior(space, point.z, solution.scale)
+    ):
+        blind = active & constraints.linear & (exact_gradient is None)
+        solution = replace(
+            solution, complete=False, multipliers=np.where(blind, np.nan, multipliers)
+        )
     return with_equality_multipliers(constraints, solution, exact_gradient)
 
 

@@ -137,6 +137,9 @@ class Subproblem:
             weights = 1.0 if metric is None else (self.scale / metric) ** 2
             hessian = hessian + np.diag(damping * weights * np.ones(len(hessian)))
         count = len(values)
+        if not len(hessian):  # nothing is free
+            holds = not violations(values, equality).any()
+            return Step(np.zeros(0), np.zeros(count), 0.0) if holds else None
         if self._trust_radius is not None:
             box = np.diag(self.scale)
             rows = np.vstack([rows, box, -box])
@@ -146,10 +149,10 @@ class Subproblem:
         if penalties is None and not equality.any():
             factor = cholesky(hessian) if damping or self._factor is None else self._factor
             if factor is not None:
-                move = lapack.dpotrs(factor, self._gradient)[0] if len(factor) else self._gradient
+                move = lapack.dpotrs(factor, self._gradient)[0]
                 if (values + rows @ move).min(initial=0.0) >= 0:
                     found = move, np.zeros(count)
-        if found is None and len(hessian):
+        if found is None:
             rescale = hessian.diagonal() ** -0.5
             program = (
                 hessian * rescale * rescale[:, None],
@@ -256,7 +259,10 @@ class Subproblem:
         values, rows, equality, first = self.linearisation
         if first == len(values):
             return 0.0
-        sizes = np.maximum(np.abs(rows[first:]) @ self.typical, 1e-300)
+        sizes = np.abs(rows[first:]) @ self.typical
+        sizes = np.where(
+            sizes > 0, sizes, 1e-3
+        )  # a row that nothing free moves may hold to rounding
         return float((violations(values[first:], equality[first:]) / sizes).max())
 
     def nonlinear_norms(self) -> Array:

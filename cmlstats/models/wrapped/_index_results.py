@@ -12,13 +12,13 @@ from scipy import special
 from cmlstats._errors import InputError, choose, warn
 from cmlstats._types import Array
 from cmlstats.inference._delta import delta_jacobian
-from cmlstats.models._derived import MarginalEffects
 from cmlstats.models.wrapped._effects import Effects
 from cmlstats.models.wrapped._index_likelihood import gradients_by_row
 from cmlstats.models.wrapped._results import WrappedResults
 from cmlstats.models.wrapped._separation import is_separated
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._problem import Problem
+from cmlstats.report._derived import MarginalEffects
 from cmlstats.report._summary import fixed
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status

@@ -11,7 +11,14 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.base._frames import aligned, as_frame, as_numbers, as_pandas, column, take
+from cmlstats.base._frames import (
+    aligned,
+    as_frame,
+    as_pandas,
+    column,
+    design_matrix,
+    take,
+)
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._results import WrappedResults
 from cmlstats.models.wrapped._snapshot import FittedDesign, formula_of
@@ -64,6 +71,7 @@ class WrappedModel(ConstrainedLikelihoodModel):
             self.formula = self.data.formula = formula
             self.data.frame = data.frame
             self._design = FittedDesign(original, spec, self._kept)
+            self._design.check_columns()
         self._set_up()
 
     def _arrays(self) -> tuple[Any, Any]:
@@ -121,20 +129,8 @@ class WrappedModel(ConstrainedLikelihoodModel):
             exog = table = as_frame(exog, "exog")
         if self._design is not None and by_formula:
             exog = self._design.apply(exog)
-        return design_matrix(exog, self._columns, "exog"), _index_of(exog), table
+        return design_matrix(exog, self._columns, "exog", self._labelled), _index_of(exog), table
 
 
 def _index_of(values: Any) -> Any:
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-
-
-def design_matrix(values: Any, names: Sequence[str], argument: str) -> Array:
-    """New regressors in the model's order: by name if they have the names, else by position."""
-    if isinstance(values, pd.DataFrame) and set(names) <= set(map(str, values.columns)):
-        values = values.rename(columns=str)[list(names)] if names else values
-    matrix = np.asarray(as_numbers(values, argument))
-    if matrix.ndim < 2:
-        matrix = matrix.reshape(-1, 1) if len(names) == 1 else matrix.reshape(1, -1)
-    if names and matrix.shape[1:] != (len(names),):
-        raise ShapeError(describe(argument, f"must have {len(names)} columns", matrix.shape))
-    return matrix

@@ -15,7 +15,7 @@ import patsy
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
-from cmlstats.base._design import Design, names_in
+from cmlstats.base._design import Design, columns_for, names_in, refuse_slips
 from cmlstats.base._frames import as_frame
 
 _SPEC_NAMES = ("design_info", "model_spec")
@@ -116,6 +116,29 @@ class FittedDesign(Design):
         modules = {name: import_module(module) for name, module in context["modules"].items()}
         self.engine, self._namespace = context["engine"], {**context["namespace"], **modules}
         self._original, self._spec, self._kept = original, spec, kept
+
+    def check_columns(self) -> None:
+        """Refuse regressors that statsmodels made from columns that it misread."""
+        original, right = self._original, self.formula.split("~")[-1]
+        frame = as_frame(original.data.frame)
+        refuse_slips(right, frame)
+        used = columns_for(right, frame)  # it refuses numbers that were read as text
+        narrow = [
+            n
+            for n in used
+            if n in frame and frame[n].dtype.kind in "iu" and frame[n].dtype.itemsize < 8
+        ]
+        if narrow and len(frame) == len(self._kept) + len(
+            getattr(original.data, "missing_row_idx", [])
+        ):
+            wide = self.apply(frame.iloc[self._kept]).reindex(
+                columns=original.data.orig_exog.columns
+            )
+            if (np.abs(wide.to_numpy() - original.data.orig_exog.to_numpy()) > 100).any():
+                raise DataError(
+                    f"The formula overflowed in a narrow integer column ({', '.join(narrow)}). "
+                    "Convert it with astype('int64'), and build the model again."
+                )
 
     @cached_property
     def spec(self) -> Any:

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.base._estimates import Estimates
 from cmlstats.report._summary import estimates_table, facts_table
 from cmlstats.report._tables import Reported, Summary
 
@@ -34,7 +33,7 @@ class Prediction:
     """
 
     def __init__(
-        self, results: Estimates, values: Array, errors: Array, index: Any, is_probability: bool
+        self, results: Any, values: Array, errors: Array, index: Any, is_probability: bool
     ) -> None:
         self.predicted = self.predicted_mean = values
         self.se = self.se_mean = errors
@@ -74,7 +73,7 @@ class MarginalEffects(Reported):
 
     def __init__(
         self,
-        results: Estimates,
+        results: Any,
         values: Array,
         cov: Array,
         names: Sequence[Any],
@@ -100,7 +99,7 @@ class MarginalEffects(Reported):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The same, as a printed table."""
-        results: Any = self._results
+        results = self._results
         left = [("Dep. Variable:", str(results.model.endog_names)), ("Method:", self._method)]
         statistic, heading = "t" if results.use_t else "z", _HEADINGS[self._method]
         tables = [
