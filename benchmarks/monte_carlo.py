@@ -1,6 +1,6 @@
 """Coverage of the limits, and size and power of the tests, near a bound.
 
-    python benchmarks/monte_carlo.py [--samples 4000] [--bootstrapped 250] [--jobs -1]
+    python benchmarks/monte_carlo.py [--samples 4000] [--bootstrapped 250] [--jobs -1] [--only STUDY]
 
 Every sample has its own seed, so the tables do not depend on the number of workers.
 """
@@ -89,14 +89,8 @@ def header(*cells):
     print("|---" * len(cells) + "|")
 
 
-def main():
-    parser = argparse.ArgumentParser()
-    parser.add_argument("--samples", type=int, default=4000)
-    parser.add_argument("--bootstrapped", type=int, default=250)
-    parser.add_argument("--jobs", type=int, default=-1)
-    given = parser.parse_args()
+def coverage(given):
     samples, errors = range(given.samples), tobit_std_errors()
-
     header(
         "Own bound", "Other's bound", "Wald", "Inverse Wald", "Profile", "Uncorrected", "Bootstrap"
     )
@@ -111,6 +105,9 @@ def main():
             *percentages(covered, arguments, given.jobs),
         )
 
+
+def size_and_power(given):
+    samples = range(given.samples)
     tests = ("LR", "Wald", "Score")
     header("Errors", "Slopes", *tests, *(f"Two-sided {test}" for test in tests))
     sizes = {}
@@ -126,6 +123,18 @@ def main():
     header("Errors", *tests)
     for name, found in sizes.items():
         row(name, *found)
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("--bootstrapped", type=int, default=250)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", choices=["coverage", "size_and_power"])
+    given = parser.parse_args()
+    for study in (coverage, size_and_power):
+        if given.only in (None, study.__name__):
+            study(given)
 
 
 if __name__ == "__main__":

@@ -2,13 +2,15 @@
 
 import copy
 import io
+import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from support import SHORT, Logit, close
+from support import DATA, SHORT, Logit, close
 
 import cmlstats as cml
 
@@ -95,3 +97,27 @@ def test_files(mroz, tmp_path, monkeypatch):
     monkeypatch.undo()
     with pytest.raises(cml.InputError, match="format 99.*Upgrade"):
         cml.load(path)
+
+
+FORMAT_1 = DATA / "results_format_1"
+
+
+@pytest.mark.parametrize("name", ["tobit", "arch", "nonlinear", "wrapped", "slim", "function"])
+def test_format_1_opens_whole(name):
+    """Saved under Python 3.10, statsmodels 0.14 and pandas 2, with what they gave then."""
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())[name]
+    with warnings.catch_warnings():
+        # A function defined in a script is compiled code, which only that Python can run.
+        warnings.simplefilter("ignore" if name == "function" else "error", UserWarning)
+        res = cml.load(FORMAT_1 / f"{name}.pickle")
+    close(res.params, expected["params"], 1e-12)
+    close([res.llf, res.aic, *res.bse], [expected["llf"], expected["aic"], *expected["bse"]], 1e-12)
+    close(res.lagrangeans["multiplier"], expected["multipliers"], 1e-12)
+    assert res.converged and all(label in str(res.summary()) for label in expected["multipliers"])
+    if "profile" in expected:
+        close(res.profile_limits(params=res.params.index[1]).iloc[0, :2], expected["profile"])
+        close(res.predict().iloc[-3:], expected["predicted"])
+    if name in ("tobit", "wrapped"):
+        close(res.predict(res.model.data.frame.tail(3)), expected["predicted"])
+    if name == "function":
+        assert res.unpack()["cov"].shape == (2, 2)

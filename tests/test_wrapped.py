@@ -251,7 +251,7 @@ def test_results_without_data_keep_their_measures_of_fit():
         assert (bare.prsquared, bare.df_model) == (ours.prsquared, 2)
         assert bare.summary().as_text() == ours.summary().as_text()
         for call in (bare.predict, bare.get_margeff, bare.get_prediction):
-            with pytest.raises(cml.InputError, match="no longer have"):
+            with pytest.raises(cml.InputError, match="are without them"):
                 call()
 
 

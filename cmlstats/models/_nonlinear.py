@@ -22,7 +22,6 @@ from cmlstats.problem._constraints import bound
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem._parser import Parser
 from cmlstats.problem._problem import Problem, product
-from cmlstats.report._derived import Prediction
 from cmlstats.solver._solution import Solution
 
 
@@ -49,22 +48,16 @@ class NonlinearResults(ConstrainedLikelihoodResults):
         matrix = np.asarray(as_numbers(exog, "exog"))
         return matrix.reshape(-1, len(self.model._columns)), getattr(exog, "index", None)
 
-    def get_prediction(self, exog: Any = None) -> Prediction:
-        """The regression function with delta-method standard errors and limits.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> model = cml.NonlinearLS.from_formula("demand ~ a * time", cml.datasets.bod(), {"a": 1})
-        >>> model.fit().get_prediction({"time": [0.0]}).se
-        array([0.])
-        """
+    def _linearised(
+        self, exog: Any, transform: bool, keywords: dict[str, Any]
+    ) -> tuple[Array, Array, Any, bool]:
+        reject_unknown("get_prediction", keywords, ())
         matrix, index = self._transform_predict_exog(exog)
         matrix, params = self.model.exog if exog is None else matrix, self._solution.params
         jet = self.model._mean.jet(params, 1, dict(zip(self.model._columns, matrix.T, strict=True)))
-        errors = self._covariance.std_errors(jacobian_of(jet, len(matrix), len(params)))
         index = self.model.data.row_labels if exog is None else index
-        return Prediction(self, jet.value + np.zeros(len(matrix)), errors, index, False)
+        jacobian = jacobian_of(jet, len(matrix), len(params))
+        return jet.value + np.zeros(len(matrix)), jacobian, index, False
 
     @property
     def fittedvalues(self) -> Any:

@@ -53,6 +53,7 @@ class NormalRegression(ConstrainedLikelihoodModel):
     _row_arguments = ("left", "right")
     _formula_arguments = ("scale",)
     _observed_mean: ClassVar[str] = "latent"  # the prediction that is the mean of the response
+    endog: Array
     left: Any
     right: Any
     scale: Any

@@ -88,7 +88,7 @@ class RegressionResults(ConstrainedLikelihoodResults):
         values = self.model._expectation(self._solution.params, which, *setting)[0]
         return values if index is None else pd.Series(values, index=index)
 
-    def get_prediction(
+    def get_prediction(  # type: ignore[override]  # `which` is second, as in statsmodels
         self,
         exog: Any = None,
         which: str = "mean",

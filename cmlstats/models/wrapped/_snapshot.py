@@ -122,7 +122,16 @@ class FittedDesign(Design):
         original, right = self._original, self.formula.split("~")[-1]
         frame = as_frame(original.data.frame)
         refuse_slips(right, frame)
-        used = columns_for(right, frame)  # it refuses numbers that were read as text
+        used = columns_for(right, frame, check_text=False)
+        # A few whole numbers as text are statsmodels' usual way to write a factor.
+        codes = [
+            n
+            for n in used
+            if used[n].nunique() <= 20 and all(str(v).isdigit() for v in used[n].dropna().unique())
+        ]
+        columns_for(
+            right, frame.drop(columns=codes, errors="ignore")
+        )  # it refuses other numbers as text
         narrow = [
             n
             for n in used
