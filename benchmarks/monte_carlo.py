@@ -1,6 +1,6 @@
 """Coverage of the limits, and size and power of the tests, near a bound.
 
-    python benchmarks/monte_carlo.py [--samples 4000] [--bootstrapped 250] [--jobs -1] [--only STUDY]
+    python benchmarks/monte_carlo.py [--samples 4000] [--bootstrapped 250] [--only STUDY]
 
 Every sample has its own seed, so the tables do not depend on the number of workers.
 """

@@ -214,16 +214,30 @@ def test_log_history_and_callback(capsys):
     assert len(capsys.readouterr().out.splitlines()) == res.n_iter + 3
 
 
-def test_interrupt_carries_the_results():
+INTERRUPTED = {
+    "maximize": poisson,
+    "defined": lambda **keywords: poisson(define={"a": "b / c"}, **keywords),
+    "nonlinear": lambda **keywords: cml.NonlinearLS.from_formula(
+        "demand ~ a * (1 - exp(-b * time))", cml.datasets.bod(), {"a": 5, "b": 2}
+    ).fit(**keywords),
+    "arch": lambda **keywords: cml.ARCH(cml.datasets.dem_gbp()["returns"], garch=1, dist="t").fit(
+        **keywords
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", INTERRUPTED)
+def test_interrupt_carries_the_results(kind):
     def interrupt(iteration):
         if iteration.number == 2:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:
-        poisson(options={"monitor": interrupt})
+        INTERRUPTED[kind](options={"monitor": interrupt})
     partial = caught.value.results
     assert partial.n_iter == 2 and partial.status is cml.Status.STOPPED
-    assert "did not converge" in str(partial.summary()) and np.isfinite(partial.llf)
+    assert "did not converge" in str(partial.summary())
+    close(partial.model.loglike(partial.params), partial.llf)
 
 
 def test_fits_nest():
@@ -302,6 +316,16 @@ def test_a_response_that_never_varies(mroz):
     with pytest.warns(ConvergenceWarning):
         res = Logit.from_formula("never ~ educ + age", mroz.assign(never=0)).fit()
     assert res.status is cml.Status.NO_MAXIMUM
+
+
+@pytest.mark.parametrize("formula", ["educ ~ 1", "nwifeinc ~ 1", "nwifeinc ~ educ"])
+def test_a_kink_is_not_passed_off_as_curvature(formula, mroz):
+    class LeastDeviations(cml.ConstrainedLikelihoodModel):
+        def loglikeobs(self, params):
+            return -np.abs(self.endog - self.exog @ params)
+
+    with pytest.warns(ConvergenceWarning):
+        assert not LeastDeviations.from_formula(formula, mroz).fit().converged
 
 
 def test_separation_in_a_tobit(mroz):

@@ -204,7 +204,7 @@ class Reports(Checks):
             title = f"{name} Results" + ("" if self.converged else " (NOT CONVERGED)")
         tables = [
             facts_table(*self._header(yname), title),
-            estimates_table(shown, alpha, "t" if self.use_t else "z", list(marks)),
+            estimates_table(shown, alpha, "t" if self.use_t else "z", marks.tolist()),
         ]
         if self._facts["labels"]:
             tables.append(constraints_table(self.lagrangeans))

@@ -23,6 +23,7 @@ from cmlstats.problem._parameters import as_finite
 from cmlstats.problem._parser import Parser
 from cmlstats.problem._problem import Problem, product
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import Interrupted
 
 
 class NonlinearResults(ConstrainedLikelihoodResults):
@@ -207,10 +208,17 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             return solve(start)
         likelihood = Concentrated(self.endog, self._mean, self._likelihood.columns)
         held = constraints.extended([bound("sigma", last, "==", 1.0, self.nparams)])
-        search = solve(
-            np.append(start[:-1], 1.0),
-            problem=replace(problem, likelihood=likelihood, constraints=held),
-        )
+        reduced = replace(problem, likelihood=likelihood, constraints=held)
+        try:
+            search = solve(np.append(start[:-1], 1.0), problem=reduced)
+        except Interrupted as interruption:
+            raise Interrupted(self._with_sigma(interruption.solution, problem, solve)) from None
+        return self._with_sigma(search, problem, solve)
+
+    def _with_sigma(
+        self, search: Solution, problem: Problem, solve: Callable[..., Solution]
+    ) -> Solution:
+        """Carry the end of the concentrated search over to the whole likelihood."""
         count = len(self.endog) if problem.weights is None else problem.weights.sum()
         history = [
             step._replace(

@@ -45,6 +45,7 @@ class Survey:
     lines: list[_Line]
     dual: Array
     gradient: Array
+    kinked: bool = False  # the Hessian found curvature that grows as the step shrinks
 
     @property
     def scores(self) -> Array:
@@ -238,6 +239,10 @@ class Differencer:
             along[i, j] = along[j, i] = entry
         along[np.abs(along) < 8 * noise] = 0.0
         hessian = survey.dual.T @ along @ survey.dual
+        for line, refined, plain in zip(lines, fine, rough, strict=True):
+            # Along a flat direction the step is so long that rounding could look the same.
+            stiff = np.abs(hessian.diagonal()) @ line.step**2 < 1e3 * height
+            survey.kinked |= bool(stiff and abs(plain) > 0.03 * height and refined / plain > 1.05)
         if self._rotate and len(lines) == len(survey.z) > 0 and np.isfinite(along).all():
             self._turn_to_axes(hessian, height)
         return slopes @ survey.dual, (hessian + hessian.T) / 2

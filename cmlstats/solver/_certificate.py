@@ -51,8 +51,11 @@ def certify(sqp: SQP) -> Certificate:
         distance = min(distance, _distance_if_stiff(subproblem, doubtful))
     violation = subproblem.violation()
     tolerance = max(sqp.run.options.tol, LOCAL)
-    satisfied = violation <= 10 * FEASIBLE and (
-        distance <= tolerance or _lost_in_rounding(objective, point, subproblem, distance)
+    smooth = point.survey is None or not point.survey.kinked
+    satisfied = (
+        smooth
+        and violation <= 10 * FEASIBLE
+        and (distance <= tolerance or _lost_in_rounding(objective, point, subproblem, distance))
     )
     complementarity = float(np.abs(step.multipliers) @ np.abs(values) / objective.unit)
     kkt = KKT(distance, violation, complementarity, lowest, bool(satisfied))

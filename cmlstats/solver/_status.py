@@ -123,7 +123,7 @@ class Status(IntEnum):
     SINGULAR_HESSIAN = (
         20,
         "The likelihood is too flat or too rough here for a maximum to be verified.",
-        "Call diagnose() to see which parameters the data do not determine, and fix or drop one.",
+        "Smooth any kink; or see with diagnose() what the data do not determine, and fix it.",
     )
     BAD_DATA = (
         34,
