@@ -107,6 +107,7 @@ def bowl(p):
         ({"constraint": "par0 >= 0"}, cml.InputError, "Did you mean 'constraints'"),
         ({"options": {"linesearch": "half"}}, cml.InputError, "Did you mean 'line_search'"),
         ({"options": {"tol": -1}}, cml.InputError, "tol must be a positive"),
+        ({"tol": 1}, cml.InputError, "at most 0.01"),
         ({"options": {"momentum": 0.5}}, cml.InputError, "no effect"),
         ({"method": "newtn"}, cml.InputError, "Did you mean 'newton'"),
         ({"method": "bhhh"}, cml.InputError, "by observation"),

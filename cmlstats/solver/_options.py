@@ -159,6 +159,8 @@ class SolverOptions:
             raise InputError(describe("switch", "must be a Switch or a dict", self.switch))
         for name in ("tol", "random_radius", "learning_rate"):
             _check_positive(name, getattr(self, name))
+        if self.tol > 0.01:
+            raise InputError(describe("tol", "must be at most 0.01 standard errors", self.tol))
         for name in ("max_time", "trust_radius", "clip"):
             if getattr(self, name) is not None:
                 _check_positive(name, getattr(self, name))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from cmlstats._types import Array
 from cmlstats.problem._differences import Mapper
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._space import magnitudes
-from cmlstats.problem._stencil import has_no_interior
-from cmlstats.solver._certificate import Certificate, certify
+from cmlstats.solver._certificate import certify
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
-from cmlstats.solver._multipliers import with_equality_multipliers
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
+from cmlstats.solver._outcome import Outcome, as_solution
 from cmlstats.solver._probe import on_a_ray, probe
 from cmlstats.solver._run import Iteration, Run
-from cmlstats.solver._solution import KKT, Solution
-from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown, Strategy
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._sqp import SQP, Breakdown, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
@@ -35,20 +32,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, solution: Solution) -> None:
         super().__init__()
         self.solution = solution
-
-
-class _Outcome(NamedTuple):
-    point: Point
-    status: Status
-    certificate: Certificate | None
-    method: str
-    suspect: bool = False  # the way here was not concave, so there may be other maxima
-
-    @property
-    def feasible(self) -> bool:
-        if self.certificate is None:
-            return not len(self.point.nonlinear)
-        return self.certificate.kkt.feasibility <= 1e3 * FEASIBLE
 
 
 def solve(
@@ -88,14 +71,14 @@ def solve(
             if run.latest is None:
                 raise
             point = Point(np.zeros(0), run.history[-1].params, run.latest.value, np.zeros(0))
-            stopped = _Outcome(point, Status.STOPPED, None, run.history[-1].method)
-            raise Interrupted(_solution(objective, run, stopped)) from None
-        return _solution(objective, run, outcome)
+            stopped = Outcome(point, Status.STOPPED, None, run.history[-1].method)
+            raise Interrupted(as_solution(objective, run, stopped)) from None
+        return as_solution(objective, run, outcome)
 
 
 def _search(
     objective: Objective, run: Run, start: Array, method: str, metric: Array | None = None
-) -> _Outcome:
+) -> Outcome:
     origin = first_point(objective, start, metric, 2 if method == "auto" else 0, run.options)
     best = None
     for outcome in _attempts(objective, run, origin, method):
@@ -111,7 +94,7 @@ def _search(
     return best
 
 
-def _second_opinion(objective: Objective, run: Run, origin: Point, first: _Outcome) -> _Outcome:
+def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcome) -> Outcome:
     """Climb again in short steps, since long ones over rough ground can land in a lower basin.
 
     The climb is dropped as soon as it comes within two standard errors of the first maximum.
@@ -141,7 +124,7 @@ def _second_opinion(objective: Objective, run: Run, origin: Point, first: _Outco
     return second
 
 
-def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Iterator[_Outcome]:
+def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Iterator[Outcome]:
     if method in OTHER_METHODS:
         if not run.history:
             run.record(objective, origin, method)
@@ -166,7 +149,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
                 yield _climb(SQP(objective, run, strategy, origin))
 
 
-def _climb(sqp: SQP) -> _Outcome:
+def _climb(sqp: SQP) -> Outcome:
     """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
     retried = False
     for _ in range(20):
@@ -191,12 +174,12 @@ def _climb(sqp: SQP) -> _Outcome:
     return outcome._replace(status=Status.NO_MAXIMUM)
 
 
-def _judge(sqp: SQP, failure: Status) -> tuple[_Outcome, Point | None]:
+def _judge(sqp: SQP, failure: Status) -> tuple[Outcome, Point | None]:
     """The outcome at the climb's point, and a higher point if the check found one."""
     try:
         certificate = certify(sqp)
     except Breakdown as breakdown:
-        return _Outcome(sqp.point, breakdown.status, None, sqp.curvature.name), None
+        return Outcome(sqp.point, breakdown.status, None, sqp.curvature.name), None
     status, higher = Status.CONVERGED if certificate.kkt.satisfied else failure, None
     if certificate.kkt.satisfied and certificate.doubtful.size:
         higher, verdict = probe(sqp, certificate)
@@ -206,10 +189,10 @@ def _judge(sqp: SQP, failure: Status) -> tuple[_Outcome, Point | None]:
     elif status in _STUCK and on_a_ray(sqp, certificate):
         status = Status.NO_MAXIMUM
     suspect = sqp.rough or bool(certificate.doubtful.size)
-    return _Outcome(sqp.point, status, certificate, sqp.curvature.name, suspect), higher
+    return Outcome(sqp.point, status, certificate, sqp.curvature.name, suspect), higher
 
 
-def _beats(new: _Outcome, old: _Outcome, objective: Objective, ties: bool = True) -> bool:
+def _beats(new: Outcome, old: Outcome, objective: Objective, ties: bool = True) -> bool:
     """Higher wins; with `ties`, so does a verdict that is level with a mere failure."""
     if new.feasible != old.feasible:
         return new.feasible
@@ -218,85 +201,3 @@ def _beats(new: _Outcome, old: _Outcome, objective: Objective, ties: bool = True
     if ties and new.status in telling and old.status is not Status.NO_MAXIMUM:
         margin = -margin
     return new.point.value > old.point.value + margin
-
-
-def _solution(objective: Objective, run: Run, outcome: _Outcome) -> Solution:
-    """Carry the outcome from free coordinates back to all parameters and constraints."""
-    point, certificate, space = outcome.point, outcome.certificate, objective.space
-    constraints, size = objective.constraints, len(point.params)
-    unknown = np.full((size, size), np.nan)
-    slack = constraints.values(point.params)
-    sizes = np.abs(constraints.matrix) @ np.abs(point.params)
-    solution = Solution(
-        params=point.params,
-        value=point.value,
-        status=outcome.status,
-        kkt=KKT(),
-        gradient=unknown[0],
-        hessian=unknown,
-        information=unknown,
-        slack=slack,
-        jacobian=objective.full_jacobian(point),
-        multipliers=np.full(len(slack), np.nan),
-        active=constraints.equality | (slack <= 1e-12 * sizes),
-        flat=np.zeros((size, 0)),
-        scale=magnitudes(point.params[space.free]),
-        complete=True,
-        n_iter=run.n_iter,
-        n_values=objective.n_values,
-        n_gradients=objective.n_gradients,
-        method=outcome.method,
-        history=run.history,
-    )
-    if certificate is None:
-        return solution
-    assert point.gradient is not None and point.hessian is not None
-    rows = np.concatenate([space.row_index, objective.nonlinear_rows])
-    multipliers, active = np.zeros(len(slack)), solution.active
-    multipliers[rows] = certificate.step.multipliers
-    if outcome.status is Status.CONVERGED:
-        active[rows] = certificate.active
-    else:
-        multipliers[~active] = 0.0
-    params = point.params.copy()
-    for row in np.flatnonzero(active & (constraints.bounded >= 0)):  # 1e-17 is the bound itself
-        j, limit = constraints.bounded[row], constraints.limit(row)
-        if (
-            abs(params[j] - limit)
-            <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical
-        ):
-            params[j], slack[row] = limit, 0.0
-    exact_gradient = _finite(point.full_gradient)
-    exact_hessian = _finite(point.full_hessian)
-    hessian = space.embed_matrix(point.hessian) if exact_hessian is None else exact_hessian
-    information = -hessian
-    if len(point.nonlinear):
-        curvature = constraints.curvature(point.params, multipliers, objective.params_scale())
-        information = information - curvature
-    solution = replace(
-        solution,
-        params=params,
-        kkt=certificate.kkt,
-        gradient=space.embed(point.gradient) if exact_gradient is None else exact_gradient,
-        hessian=hessian,
-        information=information,
-        multipliers=multipliers,
-        active=active,
-        scale=certificate.subproblem.scale,
-        flat=space.basis @ certificate.flat,
-        complete=not space.has_equalities or not (exact_gradient is None or exact_hessian is None),
-    )
-    if (
-        exact_hessian is None
-        and active.sum() > 1
-        and has_no_interior(space, point.z, solution.scale)
-    ):
-        blind = active & constraints.linear & (exact_gradient is None)
-        solution = replace(
-            solution, complete=False, multipliers=np.where(blind, np.nan, multipliers)
-        )
-    return with_equality_multipliers(constraints, solution, exact_gradient)
-
-
-def _finite(array: Array | None) -> Array | None:
-    return array if array is not None and np.isfinite(array).all() else None

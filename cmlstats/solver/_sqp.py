@@ -8,8 +8,8 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
-from cmlstats.problem._linalg import solve_qp
 from cmlstats.problem._objective import Objective, Point
+from cmlstats.solver._correction import correction
 from cmlstats.solver._curvature import CURVATURES
 from cmlstats.solver._line_search import Path, random_search, search
 from cmlstats.solver._merit import AugmentedLagrangian, ExactPenalty
@@ -255,7 +255,9 @@ class SQP:
             )
         slope = self._merit.prepare(subproblem, step)
         noise = objective.noise(point) + (1e-9 * objective.unit if distance < LOCAL else 0.0)
-        bend = self._correction(subproblem, step) if len(point.nonlinear) else None
+        bend = None
+        if len(point.nonlinear):
+            bend = correction(objective, point, subproblem, step, options.feasible)
         return Path(
             objective,
             self._merit,
@@ -268,40 +270,6 @@ class SQP:
             stay_feasible=options.feasible,
             capped=options.trust_radius is not None or step.elastic,
         )
-
-    def _correction(self, subproblem: Subproblem, step: Step) -> Array | None:
-        """The second-order correction: bend the step back onto curved constraints.
-
-        It costs no likelihood evaluation, so it is made before the first trial.
-        """
-        objective, space = self.objective, self.objective.space
-        values, rows, equality, first = subproblem.linearisation
-        scale, target = subproblem.scale, values + rows @ step.move
-        held = equality | (step.multipliers != 0)
-        wanted = np.where(held, target, np.minimum(target, 0.0))
-        wanted[:first] = 0.0
-        margin = 0.0
-        best, least, bend = None, np.inf, np.zeros(len(scale))
-        for _ in range(8 if self.run.options.feasible else 4):
-            z = self.point.z + step.move + bend
-            reached = np.concatenate([space.slack(z), objective.nonlinear_values(space.params(z))])
-            gaps = reached - wanted
-            gaps[:first] = np.maximum(gaps[:first], 0.0) * ~held[:first]
-            miss = length(violations(gaps, held)[first:], subproblem.nonlinear_norms())
-            if not miss < least:
-                break
-            best, least = bend, miss
-            if self.run.options.feasible:  # aim a little inside, so that the trial is allowed
-                margin = 2 * violations(gaps, held) * ~equality * (bend.any() or 0.05)
-            found = solve_qp(
-                np.eye(len(scale)), np.zeros(len(scale)), subproblem.rows, gaps - margin, held
-            )
-            if not miss or found is None:
-                break
-            bend = bend + scale * found[0]
-            if length(bend, scale) > length(step.move, scale):
-                break
-        return best if best is not None and best.any() else None
 
     def _maybe_switch(self, change: float, taken: float) -> None:
         run = self.run

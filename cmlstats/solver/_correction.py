@@ -1,0 +1,48 @@
+"""The second-order correction for curved constraints, against the Maratos effect."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._constraints import violations
+from cmlstats.problem._linalg import solve_qp
+from cmlstats.problem._objective import Objective, Point
+from cmlstats.solver._subproblem import Step, Subproblem, length
+
+
+def correction(
+    objective: Objective, point: Point, subproblem: Subproblem, step: Step, inside: bool
+) -> Array | None:
+    """What to add to the step to bring it back onto them, or a little `inside` them.
+
+    It costs no likelihood evaluation, so it is made before the first trial.
+    """
+    space = objective.space
+    values, rows, equality, first = subproblem.linearisation
+    scale, target = subproblem.scale, values + rows @ step.move
+    held = equality | (step.multipliers != 0)
+    wanted = np.where(held, target, np.minimum(target, 0.0))
+    wanted[:first] = 0.0
+    margin = 0.0
+    best, least, bend = None, np.inf, np.zeros(len(scale))
+    for _ in range(8 if inside else 4):
+        z = point.z + step.move + bend
+        reached = np.concatenate([space.slack(z), objective.nonlinear_values(space.params(z))])
+        gaps = reached - wanted
+        gaps[:first] = np.maximum(gaps[:first], 0.0) * ~held[:first]
+        miss = length(violations(gaps, held)[first:], subproblem.nonlinear_norms())
+        if not miss < least:
+            break
+        best, least = bend, miss
+        if inside:  # aim a little inside, so that the trial is allowed
+            margin = 2 * violations(gaps, held) * ~equality * (bend.any() or 0.05)
+        found = solve_qp(
+            np.eye(len(scale)), np.zeros(len(scale)), subproblem.rows, gaps - margin, held
+        )
+        if not miss or found is None:
+            break
+        bend = bend + scale * found[0]
+        if length(bend, scale) > length(step.move, scale):
+            break
+    return best if best is not None and best.any() else None

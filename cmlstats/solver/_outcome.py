@@ -1,0 +1,115 @@
+"""Where a climb ended, and that as a solution for all parameters and constraints."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._space import magnitudes
+from cmlstats.problem._stencil import has_no_interior
+from cmlstats.solver._certificate import Certificate
+from cmlstats.solver._multipliers import with_equality_multipliers
+from cmlstats.solver._run import Run
+from cmlstats.solver._solution import KKT, Solution
+from cmlstats.solver._sqp import FEASIBLE
+from cmlstats.solver._status import Status
+
+
+class Outcome(NamedTuple):
+    point: Point
+    status: Status
+    certificate: Certificate | None
+    method: str
+    suspect: bool = False  # the way here was not concave, so there may be other maxima
+
+    @property
+    def feasible(self) -> bool:
+        if self.certificate is None:
+            return not len(self.point.nonlinear)
+        return self.certificate.kkt.feasibility <= 1e3 * FEASIBLE
+
+
+def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
+    """Carry the outcome from free coordinates back to all parameters and constraints."""
+    point, certificate, space = outcome.point, outcome.certificate, objective.space
+    constraints, size = objective.constraints, len(point.params)
+    unknown = np.full((size, size), np.nan)
+    slack = constraints.values(point.params)
+    sizes = np.abs(constraints.matrix) @ np.abs(point.params)
+    solution = Solution(
+        params=point.params,
+        value=point.value,
+        status=outcome.status,
+        kkt=KKT(),
+        gradient=unknown[0],
+        hessian=unknown,
+        information=unknown,
+        slack=slack,
+        jacobian=objective.full_jacobian(point),
+        multipliers=np.full(len(slack), np.nan),
+        active=constraints.equality | (slack <= 1e-12 * sizes),
+        flat=np.zeros((size, 0)),
+        scale=magnitudes(point.params[space.free]),
+        complete=True,
+        n_iter=run.n_iter,
+        n_values=objective.n_values,
+        n_gradients=objective.n_gradients,
+        method=outcome.method,
+        history=run.history,
+    )
+    if certificate is None:
+        return solution
+    assert point.gradient is not None and point.hessian is not None
+    rows = np.concatenate([space.row_index, objective.nonlinear_rows])
+    multipliers, active = np.zeros(len(slack)), solution.active
+    multipliers[rows] = certificate.step.multipliers
+    if outcome.status is Status.CONVERGED:
+        active[rows] = certificate.active
+    else:
+        multipliers[~active] = 0.0
+    params = point.params.copy()
+    for row in np.flatnonzero(active & (constraints.bounded >= 0)):  # 1e-17 is the bound itself
+        j, limit = constraints.bounded[row], constraints.limit(row)
+        if (
+            abs(params[j] - limit)
+            <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical
+        ):
+            params[j], slack[row] = limit, 0.0
+    exact_gradient = _finite(point.full_gradient)
+    exact_hessian = _finite(point.full_hessian)
+    hessian = space.embed_matrix(point.hessian) if exact_hessian is None else exact_hessian
+    information = -hessian
+    if len(point.nonlinear):
+        curvature = constraints.curvature(point.params, multipliers, objective.params_scale())
+        information = information - curvature
+    solution = replace(
+        solution,
+        params=params,
+        kkt=certificate.kkt,
+        gradient=space.embed(point.gradient) if exact_gradient is None else exact_gradient,
+        hessian=hessian,
+        information=information,
+        multipliers=multipliers,
+        active=active,
+        scale=certificate.subproblem.scale,
+        flat=space.basis @ certificate.flat,
+        complete=not space.has_equalities or not (exact_gradient is None or exact_hessian is None),
+    )
+    if (
+        exact_hessian is None
+        and active.sum() > 1
+        and has_no_interior(space, point.z, solution.scale)
+    ):
+        blind = active & constraints.linear & (exact_gradient is None)
+        solution = replace(
+            solution, complete=False, multipliers=np.where(blind, np.nan, multipliers)
+        )
+    return with_equality_multipliers(constraints, solution, exact_gradient)
+
+
+def _finite(array: Array | None) -> Array | None:
+    return array if array is not None and np.isfinite(array).all() else None
