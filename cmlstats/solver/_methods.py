@@ -65,7 +65,7 @@ def strategies(method: str, objective: Objective, maxiter: int | None) -> list[S
 
 def cautious(objective: Objective) -> Strategy:
     """The first choice of method, in steps that are short against the parameters' own sizes."""
-    return _ending_in_newton(_by_derivatives(objective)[0], objective, 0.25)
+    return _ending_in_newton(_by_derivatives(objective)[0], objective, 0.3)
 
 
 def _ending_in_newton(method: str, objective: Objective, first_radius: float = np.inf) -> Strategy:

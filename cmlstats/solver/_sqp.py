@@ -187,6 +187,8 @@ class SQP:
         options, old = self.run.options, self.point
         metric = subproblem.typical if self.strategy.relative else subproblem.scale
         step = self._restrained(subproblem, step, metric)
+        if self.strategy.relative and subproblem.indefinite and distance > 0.01:
+            step = _short_of_the_boundary(subproblem, step)
         path = self._path(subproblem, step, distance)
         taken = search(path, options.line_search) if path.slope > -path.noise else None
         new = None if taken is None else path.point(taken)
@@ -288,6 +290,14 @@ class SQP:
             or change < 4e-4 * self.strategy.handover**2 * self.objective.unit
         ):
             self.use(self._finishing)
+
+
+def _short_of_the_boundary(subproblem: Subproblem, step: Step) -> Step:
+    """Go half way to a constraint: on it, a weight of zero can switch part of the model off."""
+    values, _, _, first = subproblem.linearisation
+    if not ((step.multipliers[:first] > 0) & (values[:first] > 0)).any():
+        return step
+    return step._replace(move=step.move / 2, curvature=step.curvature / 4)
 
 
 def _fires(switch: Switch, change: float, iterations: int, step: float) -> bool:
