@@ -57,8 +57,12 @@ def test_hock_schittkowski(number, with_gradient):
 
 
 @pytest.mark.skipif(not nist.FOLDER.exists(), reason="the NIST files are not here")
-@pytest.mark.parametrize("solver", ["cmlstats maximize", "cmlstats NonlinearLS"])
+@pytest.mark.parametrize("fit", [nist.through_maximize, nist.through_nonlinear_ls])
 @pytest.mark.parametrize("name", ["BoxBOD", "Hahn1", "MGH17", "Misra1a", "Rat43"])
-def test_nist_from_the_far_start(name, solver):
-    _, solved, claimed, digits, note = nist.attempt(solver, name, 0)
-    assert solved and claimed and digits > 6, note
+def test_nist_from_the_far_start(name, fit):
+    formula, data, starts, certified = nist.read(name)
+    estimates, converged, note = fit(formula, data, starts[0])
+    if name == "MGH17" and estimates[3] > estimates[4]:
+        estimates = estimates[[0, 2, 1, 4, 3]]  # its two exponentials may come in either order
+    assert converged, note
+    close(estimates, certified)
