@@ -141,6 +141,12 @@ class Design:
                 else:
                     from formulaic.errors import DataMismatchWarning
 
+                    coded = [
+                        name
+                        for name, (kind, _) in self.spec.encoder_state.items()
+                        if name in columns and kind.value == "categorical"
+                    ]
+                    columns = columns.astype(dict.fromkeys(coded, "category"))
                     # It would code a level that it has never seen as the reference level.
                     warnings.simplefilter("error", DataMismatchWarning)
                     matrix = self.spec.get_model_matrix(columns, context=self._namespace)
