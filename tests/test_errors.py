@@ -158,3 +158,18 @@ def test_a_bug_in_the_likelihood_is_not_swallowed():
 def test_statuses_cover_the_return_codes_of_cmlmt():
     for code in [*range(17), 20, 34]:
         assert cml.Status(code).explanation and (code == 0 or cml.Status(code).remedy)
+
+
+@pytest.mark.parametrize("error", [ValueError, ZeroDivisionError, np.linalg.LinAlgError])
+def test_an_error_outside_the_domain_never_escapes_a_refit(error):
+    y = np.array([0.5, 1.0, 4.0])
+
+    def loglike(p):
+        if p[0] <= 0:
+            raise error("not positive")
+        return np.log(p[0]) - p[0] * y
+
+    res = cml.maximize(loglike, [1.0])
+    search = res.multistart(10, spread=5)
+    assert search.failures[cml.Status.BAD_START] > 0
+    assert search.best.params[0] == pytest.approx(1 / y.mean())

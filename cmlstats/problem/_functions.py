@@ -84,7 +84,12 @@ class UserFunction(VectorFunction):
     def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
         if self._jacobian is None:
             return super().jacobian(params, typical, box)
-        given = self._jacobian(params.copy())
+        try:
+            given = self._jacobian(params.copy())
+        except InputError:
+            raise
+        except (ArithmeticError, ValueError):  # as for the values: outside the domain
+            given = np.full((self.size, len(params)), np.nan)
         jacobian = self._shaped("The Jacobian", given, (self.size, len(params)))
         missing = ~np.isfinite(jacobian)
         if missing.any():

@@ -108,7 +108,7 @@ class Objective:
     def rejects(self, params: Array) -> bool:
         return self._reject is not None and bool(self._reject(params.copy()))
 
-    def _guarded(self, function: Callable[..., Any], params: Array, *rest: Any) -> Any:
+    def guarded(self, function: Callable[..., Any], params: Array, *rest: Any) -> Any:
         """Call into the likelihood; None if it, or the reject rule, says "outside"."""
         if self.rejects(params):
             return None
@@ -122,9 +122,9 @@ class Objective:
     def _terms(self, z: Array) -> Array:
         self.n_values += 1
         if self._by_terms:
-            terms = self._guarded(self.likelihood.terms, self.space.params(z))
+            terms = self.guarded(self.likelihood.terms, self.space.params(z))
             return np.full(self.likelihood.n_terms or 1, np.nan) if terms is None else terms
-        found = self._guarded(self.likelihood.evaluate, self.space.params(z))
+        found = self.guarded(self.likelihood.evaluate, self.space.params(z))
         return np.array([np.nan if found is None else found.value])
 
     def unevaluated(self, z: Array) -> Point:
@@ -144,7 +144,7 @@ class Objective:
             order = min(order, likelihood.order) if likelihood.shares_work else 0
             self.n_values += 1
             self.n_gradients += order > 0
-            found = self._guarded(likelihood.evaluate, point.params, order)
+            found = self.guarded(likelihood.evaluate, point.params, order)
             value, point.full_gradient, point.full_hessian = found or (np.nan, None, None)
         if np.isfinite(value):
             point.value = float(value)
@@ -158,9 +158,10 @@ class Objective:
     def has_exact_gradient(self) -> bool:
         return self.likelihood.order > 0 and not self._partial
 
-    def _exact(self, params: Array, order: int) -> Array:
+    def exact(self, params: Array, order: int) -> Array:
+        """The likelihood's own derivative, for all parameters; NaN outside its domain."""
         self.n_gradients += order == 1
-        found = self._guarded(self.likelihood.derivative, params, order)
+        found = self.guarded(self.likelihood.derivative, params, order)
         return np.full((len(params),) * order, np.nan) if found is None else found
 
     def _centre(self, point: Point) -> Array:
@@ -180,7 +181,7 @@ class Objective:
             return point.gradient
         if self.likelihood.order > 0:
             if point.full_gradient is None:
-                point.full_gradient = self._exact(point.params, 1)
+                point.full_gradient = self.exact(point.params, 1)
             point.gradient = self.space.reduce(point.full_gradient)
             missing = np.isnan(point.gradient)
             if missing.any():
@@ -212,7 +213,9 @@ class Objective:
                 return np.zeros((self.likelihood.n_terms or 0, 0))
             if self.likelihood.has_scores:
                 self.n_gradients += 1
-                exact = self.space.reduce(self.likelihood.scores(point.params))
+                rows = self.guarded(self.likelihood.scores, point.params)
+                shape = (self.likelihood.n_terms or 1, self.space.size)
+                exact = np.full(shape, np.nan) if rows is None else self.space.reduce(rows)
                 if np.isnan(exact).any():
                     exact = np.where(np.isnan(exact), self._survey(point, True).scores, exact)
                 point.scores = exact
@@ -239,7 +242,7 @@ class Objective:
         exact = None
         if self.likelihood.order == 2:
             if point.full_hessian is None:
-                point.full_hessian = self._exact(point.params, 2)
+                point.full_hessian = self.exact(point.params, 2)
             exact = self.space.reduce_matrix(point.full_hessian)
         if exact is not None and not np.isnan(exact).any():
             point.hessian, point.precise = exact, True
@@ -284,7 +287,7 @@ class Objective:
 
     def _hessian_from_gradient(self, point: Point, precise: bool) -> Array:
         def gradient(z: Array) -> Array:
-            return self.space.reduce(self._exact(self.space.params(z), 1))
+            return self.space.reduce(self.exact(self.space.params(z), 1))
 
         def along(basis: Array, central: bool) -> Array:
             centre = self.gradient(point)

@@ -73,12 +73,15 @@ def _start_error(objective: Objective, params: Array) -> StartError:
     if objective.rejects(params):
         return StartError(f"The reject option rules out the likelihood {where}.")
     likelihood, detail = objective.likelihood, ""
-    if isinstance(likelihood, FunctionLikelihood) and likelihood.is_complex(params):
+    if isinstance(likelihood, FunctionLikelihood) and objective.guarded(
+        likelihood.is_complex, params
+    ):
         error = StartError(f"The log-likelihood is complex {where}. {remedy}")
         error.code = Status.COMPLEX_VALUE
         return error
-    if likelihood.n_terms:
-        bad = np.flatnonzero(~np.isfinite(likelihood.terms(params)))
+    terms = objective.guarded(likelihood.terms, params) if likelihood.n_terms else None
+    if terms is not None:
+        bad = np.flatnonzero(~np.isfinite(terms))
         if len(bad):
             detail = f" for {len(bad)} of {likelihood.n_terms} observations, first row {bad[0]},"
     return StartError(f"The log-likelihood is not finite{detail} {where}. {remedy}")

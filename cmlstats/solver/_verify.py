@@ -43,25 +43,25 @@ def compare_derivatives(
         problem.weighted,
         _by_values(problem, options),
     )
+    analytic = Objective(problem, reject=options.reject)
     with np.errstate(all="ignore"):
         point = objective.at(params[space.free])
         hessian, gradient = objective.hessian(point, precise=True), objective.gradient(point)
         typical = np.maximum(np.abs(point.z), 1.0)
         floor = (1e-2 * np.abs(gradient) + 1e-4 * problem.unit / typical) / typical
         scale = np.maximum(np.abs(hessian.diagonal()), floor) ** -0.5
-        given = space.reduce(likelihood.derivative(params, 1))
+        given = space.reduce(analytic.exact(params, 1))
         error = np.abs(given - gradient) / (np.sqrt(problem.unit) / scale + np.abs(gradient))
         found = [Comparison("gradient", given, gradient, error)]
         if likelihood.order == 2:
-            given = space.reduce_matrix(likelihood.derivative(params, 2))
+            given = space.reduce_matrix(analytic.exact(params, 2))
             error = np.abs(given - hessian) / np.maximum(
                 1 / np.outer(scale, scale), np.abs(hessian)
             )
             found.append(Comparison("hessian", given, hessian, error))
         elif likelihood.order == 1 and not (found[0].wrong | np.isnan(given)).any():
             # At a maximum any multiple of the gradient is zero; its slope tells them apart.
-            exact = Objective(problem, reject=options.reject)
-            slopes = exact.hessian(exact.at(point.z), precise=True).diagonal()
+            slopes = analytic.hessian(analytic.at(point.z), precise=True).diagonal()
             error = np.abs(slopes - hessian.diagonal()) * scale**2 / 5
             found.append(Comparison("slope of gradient", slopes, hessian.diagonal(), error))
     return found
