@@ -17,7 +17,7 @@ from cmlstats._errors import (
 )
 from cmlstats._version import __version__
 from cmlstats.base import _storage
-from cmlstats.base._boundary import goric_table
+from cmlstats.base._criteria import goric_table
 from cmlstats.base._derivatives import check_derivatives, numeric_gradient, numeric_hessian
 from cmlstats.base._fitting import FitInterrupted
 from cmlstats.base._maximize import FunctionModel as _FunctionModel

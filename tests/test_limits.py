@@ -6,7 +6,6 @@ from scipy import optimize, stats
 from support import HOURS, REFERENCE, SHORT, Logit, close, quadratic
 
 import cmlstats as cml
-from cmlstats.inference._target import critical_root
 
 COV = np.array([[1.0, 0.6, -0.3], [0.6, 2.0, 0.4], [-0.3, 0.4, 1.5]])
 
@@ -32,11 +31,6 @@ def test_tobit_against_r(target, mroz):
     found = ends(cml.Tobit.from_formula(HOURS, mroz).fit().profile_limits(params=target))[0]
     expected = REFERENCE["tobit_mroz"]["profile_95"]["kidslt6"]
     close(found if target == "kidslt6" else np.cbrt(found), expected, 1e-7)
-
-
-def test_critical_values():
-    found = [critical_root(0.05, (d, np.inf)) ** 2 for d in (0, 1, 5)]
-    close(found, [2.7055, 3.3103, 3.8415], atol=5e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,70 +1,71 @@
-"""Tests and limits that respect inequality constraints, as methods of the results."""
+"""Tests that respect inequality constraints, as methods of the results."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from cmlstats._errors import InputError, choose, describe, warn
-from cmlstats.base._resampling import Resampling
-from cmlstats.inference._chibar import DRAWS
+from cmlstats.base._limits import ProfileLimits
 from cmlstats.inference._covariance import Local
-from cmlstats.inference._limits import both_limits
+from cmlstats.inference._hypothesis import Hypothesis, Test
 from cmlstats.inference._nested import nested_test
-from cmlstats.inference._one_sided import Hypothesis, goric_penalty, one_sided_test
-from cmlstats.inference._profiler import Grid, ProfilePoint, profile_on_grid, quadratic_fit
-from cmlstats.inference._sandwich import CovarianceKind
-from cmlstats.inference._target import Target
-from cmlstats.inference._unrestricted import OBSERVED, unrestricted
-from cmlstats.problem._constraints import ConstraintSet, from_expression
-from cmlstats.problem._expression import Expression, Parameter
-from cmlstats.problem._parallel import process_map
-from cmlstats.report._profiles import Profile
-from cmlstats.report._summary import listing
+from cmlstats.inference._one_sided import Procedure, all_hold_strictly
+from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.report._tests import ChiBarTest, hypotheses_in_words
 from cmlstats.solver._options import check_count
 
+Null = Literal["equality", "inequality", "any-fails"]
+_TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
 
-class BoundaryInference(Resampling):
-    def _maximum(self) -> Local:
-        """The fit, for inference that assumes it is a maximum."""
-        if not self.converged:
-            raise InputError(f"This needs a fit that converged. {self.message}")
-        return self._local
 
+class BoundaryInference(ProfileLimits):
     def chibarsq(
         self,
         hypothesis: Any = None,
-        test: str = "lr",
-        null: str = "equality",
+        test: Literal["lr", "wald", "score"] = "lr",
+        null: Literal["equality", "inequality", "any-fails"] = "equality",
         *,
-        draws: int = DRAWS,
+        method: Literal["chi-bar", "cox-shi"] = "chi-bar",
+        nrep: int | None = None,
+        draws: int | None = None,
         rng: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
     ) -> ChiBarTest:
         """Test inequality constraints, with the chi-bar-square distribution.
 
         It works from the constrained, the unconstrained or the null fit, and refits what it
         needs. A constraint of the fit that the hypothesis restates is taken over by the
-        test; the others are maintained.
+        test. The others are maintained, and the p-value allows for any that is near binding.
+        Every test follows the fit's `cov_type` and `use_t`.
 
         Parameters
         ----------
         hypothesis : constraints, optional
             In any form that `fit` takes; by default, your inequalities in this fit.
         test : {"lr", "wald", "score"}
-            The last two follow the fit's `cov_type`, and so can be robust.
-        null : {"equality", "inequality"}
-            ``"equality"`` tests that all hold with equality, against the inequalities; any
-            equalities in the hypothesis hold under both. ``"inequality"`` tests that the
-            whole hypothesis holds, against no restriction. So does either null if the
-            hypothesis has only equalities.
-        draws, rng
-            For weights that must be simulated: see :func:`chibar_weights`.
+        null : {"equality", "inequality", "any-fails"}
+            ``"equality"`` tests that all hold with equality, against the inequalities.
+            ``"any-fails"`` tests that some does not hold strictly, against that all do. In
+            both, any equalities in the hypothesis hold on both sides. ``"inequality"`` tests
+            that the whole hypothesis holds, against no restriction, and so does
+            ``"equality"`` if the hypothesis has only equalities.
+        method : {"chi-bar", "cox-shi"}
+            For ``null="inequality"``. The first assumes that all the inequalities bind. Cox
+            and Shi's counts only those that do, and has more power when most are slack.
+        nrep : int, optional
+            Find the p-value from this many samples, simulated from the model under the null.
+        draws : int, optional
+            The size of any simulation of the asymptotic distribution: from 20,000 to 100,000
+            by default.
+        rng : int or numpy.random.Generator
+            The seed of either simulation.
+        n_jobs, progress
+            With `nrep`, as in :meth:`bootstrap`.
 
         Examples
         --------
@@ -73,33 +74,95 @@ class BoundaryInference(Resampling):
         >>> model.fit(constraints=["educ >= 0", "kidslt6 <= 0"]).chibarsq().pvalue < 0.001
         True
         """
-        test = choose("test", test, ("lr", "wald", "score"))
-        null = choose("null", null, ("equality", "inequality"))
-        local = self._local
+        name = cast(Test, choose("test", test, ("lr", "wald", "score")))
+        side = choose("null", null, ("equality", "inequality", "any-fails"))
+        by_rank = choose("method", method, ("chi-bar", "cox-shi")) == "cox-shi"
+        if by_rank and (side != "inequality" or nrep is not None or draws is not None):
+            raise InputError("method='cox-shi' is for null='inequality', without nrep or draws.")
+        if nrep is None and n_jobs is not None:
+            raise InputError("n_jobs has no effect without nrep.")
+        if nrep is not None and draws is not None:
+            raise InputError("Give nrep, to simulate the model, or draws; not both.")
+        local, tested = self._for_inference, self._tested(hypothesis)
+        if side == "any-fails" and tested.equality.all():
+            raise InputError("null='any-fails' needs a hypothesis with inequalities.")
+        stated = Hypothesis.beside(local, tested, side == "inequality" or all(tested.equality))
+        if by_rank and name == "lr" and local.kind.robust:
+            name = "wald"
+            stated.remarks.note("Under a sandwich, Cox and Shi's test needs the Wald statistic.")
+        simulator = None
+        if nrep is not None:
+            nrep = check_count("nrep", nrep, 2)
+            simulator = partial(self._simulated_pvalue, nrep, rng, n_jobs, progress)
+        count = None if draws is None else check_count("draws", draws)
+        procedure = Procedure(name, by_rank, count, rng, simulator)
+        verdict = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
+        for caution in verdict.cautions:
+            warn(caution)
+        if by_rank:
+            verdict.notes.append(
+                "Cox and Shi's degrees of freedom count the constraints that bind."
+            )
+        rows = [row for row in tested if not row.implied]
+        labels = [[row.label for row in rows if row.equality == kind] for kind in (False, True)]
+        maintained = [row.label for row in stated.maintained if not (row.own or row.implied)]
+        cov_type = local.kind.name if name != "lr" or local.kind.robust else "nonrobust"
+        side = "inequality" if stated.against_free else side
+        words = hypotheses_in_words(labels[0], labels[1], side)
+        return ChiBarTest(verdict, name, words, maintained, cov_type)
+
+    def _tested(self, hypothesis: Any) -> ConstraintSet:
         if hypothesis is None:
-            rows = [row for row in local.problem.constraints if not (row.own or row.equality)]
+            rows = [row for row in self._local.problem.constraints if not (row.own or row.equality)]
         else:
             rows = self._reader.constraints(hypothesis)
         if not rows:
             raise InputError("There is nothing to test: give a hypothesis, such as 'b >= 0'.")
-        tested = ConstraintSet(rows, len(self._names))
-        against_free = null == "inequality" or bool(tested.equality.all())
-        stated = Hypothesis(local, tested)
-        verdict = one_sided_test(stated, test, against_free, check_count("draws", draws), rng)
-        for caution in verdict.cautions:
-            warn(caution)
-        rows = [row for row in rows if not row.implied]
-        labels = [[row.label for row in rows if row.equality == kind] for kind in (False, True)]
-        maintained = [row.label for row in stated.maintained if not (row.own or row.implied)]
-        cov_type = "nonrobust" if test == "lr" or self.cov_type == "none" else self.cov_type
-        words = hypotheses_in_words(labels[0], labels[1], against_free)
-        return ChiBarTest(verdict, test, words, maintained, cov_type)
+        return ConstraintSet(rows, len(self._names))
+
+    def tests(
+        self, hypothesis: Any = None, null: Null = "equality", **keywords: Any
+    ) -> pd.DataFrame:
+        """The Wald, likelihood-ratio and Lagrange multiplier tests of one hypothesis.
+
+        Parameters
+        ----------
+        hypothesis, null, **keywords
+            As in :meth:`chibarsq`, so the hypothesis may hold equalities, inequalities or both.
+            By default it is your inequalities in this fit or, without any, your equalities.
+
+        Returns
+        -------
+        DataFrame
+            The rows `Wald`, `LR` and `LM`, with the `statistic`, `pvalue`, the number of
+            independent restrictions `df`, and the name of the `distribution`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
+        >>> res.tests("educ = 10 * exper").round(3)
+              statistic  pvalue  df distribution
+        test
+        Wald      1.250   0.264   1         chi2
+        LR        1.248   0.264   1         chi2
+        LM        1.246   0.264   1         chi2
+        """
+        users = [row for row in self._local.problem.constraints if not row.own]
+        if hypothesis is None and users and all(row.equality for row in users):
+            hypothesis = users
+        found = [self.chibarsq(hypothesis, name, null, **keywords) for name in _TESTS.values()]
+        rows = [(t.statistic, t.pvalue, len(t.weights) - 1, t._distribution_name) for t in found]
+        columns = ["statistic", "pvalue", "df", "distribution"]
+        return pd.DataFrame(rows, pd.Index(list(_TESTS), name="test"), columns)
 
     def compare_lr_test(self, restricted: BoundaryInference) -> tuple[float, float, int]:
         """The likelihood-ratio test against a nested fit, with the right null distribution.
 
         That is chi-bar-square if `restricted` holds one of this fit's inequalities at
-        equality (by a constraint, or by lacking the parameter), or adds inequalities.
+        equality (by a constraint, or by lacking the parameter), or adds inequalities that are
+        near binding. It allows for a robust `cov_type` in either fit. A parameter that
+        `restricted` lacks is at the value that the model's `dropped_values` gives, or at zero.
 
         Returns
         -------
@@ -118,230 +181,28 @@ class BoundaryInference(Resampling):
         """
         if not isinstance(restricted, BoundaryInference):
             raise InputError(describe("restricted", "must be cmlstats results", type(restricted)))
-        return nested_test(self._local, restricted._local)
-
-    @property
-    def goric(self) -> float:
-        """The order-restricted information criterion: AIC with credit for your inequalities."""
-        unit = self._known("unit", lambda: self._local.problem.unit)
-        if getattr(self.model, "weights", None) is not None:
-            warn(
-                "GORIC treats the sampling weights, scaled to mean 1, as if they were frequencies."
-            )
-        return -2 * self.llf / unit + 2 * self._goric_penalty()
-
-    def _goric_penalty(self) -> float:
-        return self._known(
-            "goric", lambda: goric_penalty(self._maximum().with_kind(CovarianceKind()))
+        full, null = self._for_inference, self._comparable(restricted)
+        same_rows = full.problem.likelihood.n_terms == restricted._local.problem.likelihood.n_terms
+        if null.kind.robust and not full.kind.robust and same_rows:
+            full = full.with_kind(null.kind)
+        dropped = dict(self.model.dropped_values(restricted.model))
+        for name in dropped:
+            self._reader.position(name, "dropped_values")
+        return nested_test(
+            Local(full.problem, full.solution, full.kind, full.options), null, dropped
         )
 
-    def _targets(self, params: Any) -> dict[str, Target]:
-        listed = self._names if params is None else [params] if np.isscalar(params) else params
-        targets = {}
-        found: dict[str, Expression]
-        for item in listed:
-            if not isinstance(item, str) or any(
-                name == item or name.startswith(f"{item}[") for name in self._names
-            ):
-                found = {
-                    self._names[j]: Parameter(j) for j in self._reader.positions(item, "params")
-                }
-            else:
-                found = {item: self._reader.parser.expression(item)}
-            for label, expression in found.items():
-                targets[label] = Target(from_expression(label, expression, True, len(self._names)))
-        return targets
+    def _comparable(self, restricted: BoundaryInference) -> Local:
+        """The restricted fit, on the same terms as this one."""
+        return restricted._for_inference
 
-    def _limits(
-        self, local: Local, alpha: float, params: Any, boundary: bool, n_jobs: int
-    ) -> pd.DataFrame:
-        targets = self._targets(params)
-        level = float(2 * special.ndtr(-self._critical(alpha)))  # honours use_t
-        task = partial(both_limits, local, unrestricted(local), level, bool(boundary))
-        found = dict(zip(targets, process_map(task, targets.values(), n_jobs), strict=True))
-        rows = [(low.value, high.value, low.status, high.status) for low, high, _ in found.values()]
-        frame = pd.DataFrame(
-            rows, list(targets), ["lower", "upper", "lower_status", "upper_status"]
+    def _score_test(self, tested: np.ndarray) -> tuple[float, float]:
+        """The statistic and p-value of the fit's own equalities, allowing for its inequalities."""
+        fit = self._for_inference
+        fit = Local(fit.problem, fit.solution, fit.kind, fit.options)
+        constraints = fit.problem.constraints
+        stated = Hypothesis(
+            fit, constraints.select(tested), constraints.select(~tested), True, False
         )
-        if higher := self._higher_maximum([point for _, _, point in found.values()]):
-            frame.attrs["higher_maximum"] = higher
-        elif failed := list(frame.index[frame[["lower", "upper"]].isna().any(axis=1)]):
-            warn(f"A limit could not be found for {listing(failed)}: a refit failed.")
-        return frame
-
-    def _higher_maximum(self, points: list[ProfilePoint | None]) -> dict[str, float] | None:
-        best = max(filter(None, points), key=lambda point: point.value, default=None)
-        if best is None:
-            return None
-        params = dict(zip(self._names, map(float, best.params), strict=True))
-        warn(
-            f"Profiling found a higher maximum, with log-likelihood {best.value:.6f} against "
-            f"{self.llf:.6f}, so these results are not valid. Refit with start_params={params}."
-        )
-        return params
-
-    def profile_limits(
-        self, alpha: float = 0.05, params: Any = None, boundary: bool = True, *, n_jobs: int = 1
-    ) -> pd.DataFrame:
-        """Confidence limits from the profile likelihood, inside the constraints.
-
-        Under a robust `cov_type`, the likelihood ratio is scaled by the model-based over the
-        robust variance.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        params : str or list of str, optional
-            Parameters or expressions of them, such as ``"educ / exper"``. All by default.
-        boundary : bool
-            Lower the critical value near an end of the feasible range (Feldman and Cousins),
-            so that the limits cover neither too much nor too little there.
-        n_jobs : int
-            Processes to share the parameters among.
-
-        Returns
-        -------
-        DataFrame
-            `lower` and `upper`, with `lower_status` and `upper_status`: ``"root"``,
-            ``"bound"``, ``"unbounded"`` or ``"failed"``. If a higher maximum is met, a warning
-            says so and ``attrs["higher_maximum"]`` holds its parameters.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.maximize(lambda p: -(p["a"] - 1) ** 2 / 2, {"a": 1.0}, constraints="a >= 0")
-        >>> res.profile_limits().round(2)
-           lower  upper lower_status upper_status
-        a    0.0   2.96        bound         root
-        """
-        return self._limits(self._maximum(), alpha, params, boundary, n_jobs)
-
-    def inverse_wald_limits(
-        self, alpha: float = 0.05, params: Any = None, boundary: bool = True
-    ) -> pd.DataFrame:
-        """Like :meth:`profile_limits`, for the likelihood's quadratic model: no refit is needed.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.maximize(lambda p: -(p["a"] + 1) ** 2 / 2, {"a": 1.0}, constraints="a >= 0")
-        >>> res.inverse_wald_limits().round(2)
-           lower  upper lower_status upper_status
-        a    0.0    1.1        bound         root
-        """
-        local = self._maximum()
-        free = unrestricted(local)
-        if free.information != OBSERVED:
-            warn(
-                "The observed information is not positive definite once the inequalities are "
-                f"let go, so {free.information} information is used. Prefer profile_limits()."
-            )
-        return self._limits(quadratic_fit(local, free), alpha, params, boundary, 1)
-
-    def profile(
-        self,
-        params: Any = None,
-        *,
-        center: float | Mapping[str, float] | None = None,
-        width: float | Mapping[str, float] | None = None,
-        increment: float | Mapping[str, float] | None = None,
-        num_points: int | None = None,
-        n_jobs: int = 1,
-    ) -> Profile:
-        """Profile-t tables and likelihood traces, for plotting (Bates and Watts).
-
-        Parameters
-        ----------
-        params : str or list of str, optional
-            Parameters or expressions; by default all that the equalities leave free.
-        center : float or dict, optional
-            The middle of the grid; the estimate by default.
-        width : float or dict, optional
-            How far it reaches each way, in standard errors; 3 by default.
-        increment : float or dict, optional
-            Its spacing, in the parameter's own units.
-        num_points : int, optional
-            21 by default. Any two of the last three settle the third. Points beyond the
-            feasible range give way to its end.
-        n_jobs : int
-            Processes to share the parameters among.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
-        >>> res.profile("sigma", num_points=5)["sigma"]["tau"].round(2).tolist()
-        [-3.28, -1.57, 0.0, 1.44, 2.77]
-        """
-        if width is not None and increment is not None and num_points is not None:
-            raise InputError("Give at most two of width, increment and num_points.")
-        local, targets = self._maximum(), self._targets(params)
-        count = None if num_points is None else check_count("num_points", num_points, 2)
-        settings = {"center": center, "width": width, "increment": increment}
-        for name, value in settings.items():
-            for key in set(value) - set(targets) if isinstance(value, Mapping) else ():
-                raise InputError(f"{name} names {key!r}, which is not being profiled.")
-
-        def pick(value: Any, label: str) -> Any:
-            return value.get(label) if isinstance(value, Mapping) else value
-
-        grids = [Grid(pick(center, t), pick(width, t), pick(increment, t), count) for t in targets]
-        task = partial(profile_on_grid, local, unrestricted(local))
-        jobs = zip(targets.values(), grids, strict=True)
-        tables, traces, estimates, higher = {}, {}, {}, []
-        for label, found in zip(targets, process_map(task, jobs, n_jobs), strict=True):
-            if found is None and params is not None:
-                raise InputError(f"{label!r} is set by the equalities, so it has no profile.")
-            if found is not None:
-                tables[label] = pd.DataFrame(found.table, columns=["value", "delta", "tau", "llf"])
-                traces[label] = pd.DataFrame(found.params, columns=self._names)
-                estimates[label] = found.estimate, found.std_err
-                higher.append(found.higher)
-        if not tables:
-            raise InputError("The equalities set every parameter, so there is nothing to profile.")
-        self._higher_maximum(higher)
-        return Profile(tables, traces, estimates)
-
-
-def goric_table(fits: Mapping[str, BoundaryInference]) -> pd.DataFrame:
-    """Rank competing sets of constraints by the order-restricted information criterion.
-
-    Parameters
-    ----------
-    fits : dict
-        Results by name, all for the same data. Include the unconstrained fit, so that a
-        poor theory cannot win for want of a rival.
-
-    Returns
-    -------
-    DataFrame
-        Best first: `llf`, `penalty`, `goric`, its `delta` from the best, and the `weight`
-        of the evidence for each.
-
-    Examples
-    --------
-    >>> import cmlstats as cml
-    >>> model = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz())
-    >>> theories = {"schooling": "educ >= exper", "experience": "educ <= exper", "none": None}
-    >>> list(cml.goric_table({k: model.fit(constraints=c) for k, c in theories.items()}).index)
-    ['schooling', 'none', 'experience']
-    """
-    if (
-        not isinstance(fits, Mapping)
-        or not all(isinstance(f, BoundaryInference) for f in fits.values())
-        or not fits
-    ):
-        raise InputError(describe("fits", "must map names to cmlstats results", fits))
-    first = next(iter(fits.values()))
-    for name, fit in fits.items():
-        known = fit.endog is not None and first.endog is not None
-        if f"{fit.nobs}" != f"{first.nobs}" or (
-            known and not np.array_equal(fit.endog, first.endog)
-        ):
-            raise InputError(f"The fit {name!r} is for other data than the first.")
-    columns = [(fit.llf, fit._goric_penalty(), fit.goric) for fit in fits.values()]
-    table = pd.DataFrame(columns, list(fits), ["llf", "penalty", "goric"]).sort_values("goric")
-    table["delta"] = table["goric"] - table["goric"].min()
-    table["weight"] = special.softmax(-table["delta"].to_numpy() / 2)
-    return table
+        verdict = Procedure("score")(stated)
+        return verdict.statistic, verdict.pvalue

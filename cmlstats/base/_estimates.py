@@ -67,6 +67,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             nobs = np.nan if hasattr(model, "_nobs") else len(model.endog)
         if use_t and np.isnan(nobs):
             raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
+        n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
+        if use_t:
+            local.df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
         usable = np.isfinite(solution.hessian).any() or not problem.constraints.space.size
         self._covariance = (
             local if usable else local.with_kind(CovarianceKind("none"))
@@ -81,7 +84,11 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             "nobs": nobs,
             "n_free": local.n_free,
             "df_model": max(slopes, 0),
-            "n_groups": None if kind.groups is None else kind.n_groups(problem.freq_weights),
+            "n_counted": local.n_counted,
+            "unbiasing": local.unbiasing,
+            "unit": problem.unit,
+            "sampled": getattr(model, "weights", None) is not None,
+            "n_groups": n_groups,
             "labels": problem.constraints.labels,
             "kinds": [row.kind for row in problem.constraints],
             "listed": [
@@ -111,7 +118,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._cache: dict[str, Any] = {}
         self.scale, self.use_t = 1.0, use_t
         self.nobs, self.df_model = facts["nobs"], facts["df_model"]
-        self.df_resid = self.nobs - facts["n_free"]
+        self.df_resid = self.nobs - facts.get("n_counted", facts["n_free"])
         self.df_resid_inference = facts["n_groups"] - 1 if kind.df_correction else self.df_resid
         self.cov_type = kind.name
         self.cov_kwds: dict[str, Any] = {
@@ -141,7 +148,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     @cached_property
     def _local(self) -> Local:
         """Loaded results rebuild their problem only when something needs the likelihood."""
-        if self._request is None or self.model.endog is None:
+        if self._request is None or not self._has_likelihood:
             raise InputError(
                 "This needs the likelihood, and these results are without it: their data were "
                 "removed, or their model could not be loaded."
@@ -154,7 +161,36 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                 f"The model no longer gives the stored log-likelihood ({value} against "
                 f"{self.llf}): its code or data have changed since the fit. Fit it again."
             )
-        return Local(problem, self._solution, self._kind, self._request.options)
+        df = self.df_resid_inference if self.use_t else np.inf
+        return Local(problem, self._solution, self._kind, self._request.options, df)
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return self._request is not None and self.model.endog is not None
+
+    @cached_property
+    def _for_inference(self) -> Local:
+        """The fit with the covariance that tests and limits use, even if it asked for none."""
+        local = self._local
+        if local.kind.name != "none":
+            return local
+        return local.with_kind(CovarianceKind("qml" if self._is_sampled else "nonrobust"))
+
+    def _maximum(self) -> Local:
+        """The same, for inference that assumes it is a maximum."""
+        if not self.converged:
+            raise InputError(f"This needs a fit that converged. {self.message}")
+        return self._for_inference
+
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether there are sampling weights."""
+        return self._facts.get("sampled", getattr(self.model, "weights", None) is not None)
+
+    @property
+    def _unit(self) -> float:
+        """The mean sampling weight."""
+        return self._known("unit", lambda: self._local.problem.unit if self._is_sampled else 1.0)
 
     @cached_property
     def _reader(self) -> ConstraintReader:
@@ -183,21 +219,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def df_modelwc(self) -> int:
         """The number of parameters, less fixed ones and independent equalities."""
         return self._facts["n_free"]
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        return -2 * self.llf + 2 * self.df_modelwc
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's information criterion."""
-        return float(-2 * self.llf + np.log(self.nobs) * self.df_modelwc)
-
-    @property
-    def hqic(self) -> float:
-        """Hannan and Quinn's information criterion."""
-        return float(-2 * self.llf + 2 * np.log(np.log(self.nobs)) * self.df_modelwc)
 
     @property
     def message(self) -> str:
@@ -280,7 +301,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided Wald p-values. They ignore inequalities: see `chibarsq`."""
+        """Two-sided Wald p-values. They ignore inequalities; those in `summary` do not."""
         return self._vector(self._two_sided(np.asarray(self.tvalues)))
 
     def _two_sided(self, statistics: Array) -> Array:
@@ -294,18 +315,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             special.stdtrit(self.df_resid_inference, level) if self.use_t else special.ndtri(level)
         )
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Wald limits, which are unsafe near a bound: see `profile_limits`.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> cml.maximize(lambda x: -x[0] ** 2 / 2, [1.0]).conf_int().round(2)
-        array([[-1.96,  1.96]])
-        """
+    def _wald_limits(self, alpha: float) -> Array:
         half = self._critical(alpha) * np.asarray(self.bse)
-        limits = self._solution.params[:, None] + half[:, None] * [-1.0, 1.0]
-        return pd.DataFrame(limits, index=self._names) if self._facts["labelled"] else limits
+        return self._solution.params[:, None] + half[:, None] * [-1.0, 1.0]
 
     def cov_params(
         self,

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.data import PandasData
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.base import _fitting, _formula
+from cmlstats.base._frames import as_pandas
 from cmlstats.base._model_data import ModelWithData
 from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
@@ -29,6 +32,10 @@ class ConstrainedLikelihoodModel(ModelWithData):
     Write ``loglikeobs``, ``nloglikeobs`` or ``loglike``. ``score``, ``score_obs`` and
     ``hessian`` are optional, and NaN in them asks for that entry to be differenced. A
     subclass of statsmodels' ``GenericLikelihoodModel`` works by changing its base class.
+
+    For the parametric bootstrap and simulated tests, write ``simulate(self, params, rng)``. It
+    returns a new `endog`, drawn with the NumPy Generator `rng`. The model is then built again
+    by its constructor, with that in place of the first argument.
 
     Write the likelihood without weights: the fit applies them. Totals cannot be
     reweighted, so weighted fits and resampling use only ``loglikeobs`` and ``score_obs``.
@@ -105,6 +112,21 @@ class ConstrainedLikelihoodModel(ModelWithData):
         'rate >= 0'
         """
         return None
+
+    def dropped_values(self, restricted: ConstrainedLikelihoodModel) -> Mapping[str, float]:
+        """The values at which parameters drop out, leaving the `restricted` model.
+
+        :meth:`~ConstrainedLikelihoodResults.compare_lr_test` reads it. Override it for any that
+        does not drop out at zero; the value may be infinite.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> returns = cml.datasets.dem_gbp()["returns"]
+        >>> cml.ARCH(returns, dist="ged").dropped_values(cml.ARCH(returns))
+        {'nu': 2.0}
+        """
+        return {}
 
     def fit(
         self,
@@ -307,6 +329,25 @@ class ConstrainedLikelihoodModel(ModelWithData):
         if by_row and self._written("loglike"):
             likelihood.own_total = self.loglike
         return likelihood
+
+    def _with_response(self, response: Array) -> ConstrainedLikelihoodModel:
+        """The model built again, so that all that it derives from the response follows."""
+        args, kwargs = self._arguments
+        given = as_pandas(args[0] if args else kwargs["endog"])
+        whole = np.array(given, dtype=np.result_type(np.asarray(given), response))
+        kept = np.delete(np.arange(len(whole)), self._dropped)
+        whole[kept] = response.reshape(whole[kept].shape)
+        if isinstance(given, pd.Series):
+            whole = pd.Series(whole, given.index, name=given.name)
+        elif isinstance(given, pd.DataFrame):
+            whole = pd.DataFrame(whole, given.index, given.columns)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the constructor warned when it first ran
+            twin = type(self)(whole, *args[1:], **{k: v for k, v in kwargs.items() if k != "endog"})
+        twin.data.xnames, twin.nparams = list(self.exog_names), len(self.exog_names)
+        for name, value in vars(self).items():
+            vars(twin).setdefault(name, value)
+        return twin
 
     def _default_start(self) -> Array | None:
         """Start values for all parameters; None if not even their number is known."""

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import ShapeError, choose, describe
+from cmlstats._errors import InputError, ShapeError, check_alpha, choose, describe, warn
+from cmlstats._types import Array
 from cmlstats.base._checks import Checks
+from cmlstats.base._criteria import Criteria
 from cmlstats.report._summary import (
     constraints_table,
     estimates_table,
@@ -19,11 +22,12 @@ from cmlstats.report._summary import (
 )
 from cmlstats.report._tables import FrameSummary, Summary
 
-_LIMITS = ("wald", "inverse-wald", "profile")
-_CLOSE = 2.0  # standard errors
+Limits = Literal["auto", "wald", "inverse-wald", "profile"]
+_KINDS = {"inverse-wald": "inverse-Wald", "profile": "profile-likelihood"}
+_LIMITS = ("auto", "wald", *_KINDS)
 
 
-class Reports(Checks):
+class Reports(Checks, Criteria):
     def _title(self) -> str:
         name = type(self.model).__name__
         return self._known("title", lambda: "maximize" if name == "FunctionModel" else name)
@@ -36,14 +40,15 @@ class Reports(Checks):
         """More notes under the summary."""
         return []
 
-    def tidy(self, alpha: float = 0.05, limits: str = "wald") -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05, limits: Limits = "wald") -> pd.DataFrame:
         """The table of estimates, a row a parameter.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
-        limits : {"wald", "inverse-wald", "profile"}
+        limits : {"wald", "auto", "inverse-wald", "profile"}
+            As in :meth:`summary`. Wald figures warn where they are unsafe.
 
         Returns
         -------
@@ -57,25 +62,51 @@ class Reports(Checks):
         >>> round(float(res.tidy().loc["educ", "estimate"]), 4)
         0.1086
         """
-        return self._table(alpha, choose("limits", limits, _LIMITS))[0]
+        table, kind, _ = self._table(alpha, limits)
+        if kind == "wald":
+            self._warn_of_wald()
+        return table
 
-    def _table(self, alpha: float, limits: str) -> tuple[pd.DataFrame, list[str]]:
-        notes = []
-        if limits == "wald":
-            ends = np.asarray(self.conf_int(alpha))
-        else:
-            found = (self.profile_limits if limits == "profile" else self.inverse_wald_limits)(
-                alpha
-            )
-            ends = found[["lower", "upper"]].to_numpy()
-            kind = "profile-likelihood" if limits == "profile" else limits.replace("w", "W")
-            notes.append(f"The limits are {kind} limits, corrected for nearby bounds.")
-            if failed := self._flagged(np.isnan(ends).any(axis=1)):
+    def _corrected(self, alpha: float, kind: Any, asked: bool) -> Array:
+        """The p-values and limits of that kind, in three columns."""
+
+        def compute() -> Array:
+            found = self._inverted(kind, alpha, with_pvalue=True, progress=asked)
+            if asked:
+                self._limits_frame(found)
+            return np.array([(f.pvalue, f.lower.value, f.upper.value) for f in found.values()])
+
+        if kind == "profile":
+            return compute()
+        table = self._known(f"inverse-wald {check_alpha(alpha)!r}", compute)
+        if asked and (doubt := self._quadratic_doubt()):
+            warn(doubt)
+        return table
+
+    def _table(self, alpha: float, limits: str) -> tuple[pd.DataFrame, str, list[str]]:
+        """The estimates, the kind of their limits, and notes on those."""
+        kind, notes = choose("limits", limits, _LIMITS), []
+        figures = np.column_stack([self.pvalues, self._wald_limits(alpha)])
+        if kind == "auto":
+            kind = "wald"
+            if self.converged and self.cov_type != "none" and self._why_wald_is_unsafe():
+                with suppress(InputError):  # the Wald table then says that it is unsafe
+                    figures, kind = self._corrected(alpha, "inverse-wald", False), "inverse-wald"
+        elif kind != "wald":
+            figures = self._corrected(alpha, kind, True)
+        if kind == "inverse-wald" and (doubt := self._quadratic_doubt()):
+            notes.append(doubt)
+        if kind != "wald":
+            if failed := self._flagged(np.isnan(figures[:, 1:]).any(axis=1)):
                 notes.append(f"A limit could not be found for {listing(failed)}.")
-        values = (self.params, self.bse, self.tvalues, self.pvalues, *ends.T, self._pinned)
+            outside = (figures[:, 1] > 0) | (figures[:, 2] < 0)
+            varies = figures[:, 1] < figures[:, 2]
+            if untested := self._flagged(np.isnan(figures[:, 0]) & outside & varies):
+                notes.append(f"No p-value: the constraints rule out zero for {listing(untested)}.")
+        values = (self.params, self.bse, self.tvalues, *figures.T, self._pinned)
         names = ("estimate", "std_err", "statistic", "pvalue", "lower", "upper", "pinned")
-        columns = {name: np.asarray(value) for name, value in zip(names, values, strict=True)}
-        return pd.DataFrame(columns, index=pd.Index(self._names, name="term")), notes
+        columns = {name: np.array(value) for name, value in zip(names, values, strict=True)}
+        return pd.DataFrame(columns, index=pd.Index(self._names, name="term")), kind, notes
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row, so that several can be stacked with `pandas.concat`.
@@ -96,34 +127,28 @@ class Reports(Checks):
         }
         return pd.DataFrame([{"model": self._title(), **row, **counts, "status": str(self.status)}])
 
-    def _near_boundary(self) -> tuple[list[str], list[str]]:
-        """Labels of the inequalities that bind, and of those within two standard errors."""
-        solution, facts = self._solution, self._facts
-        inequality = np.array([k == "bound" or "ineq" in k for k in facts["kinds"]], dtype=bool)
-        with np.errstate(all="ignore"):
-            close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
-        labels = np.array(facts["labels"], dtype=object)
-        active, inequality = solution.active, inequality & self._listed
-        inequality &= ~np.array(facts["absorbed"], dtype=bool)
-        return list(labels[inequality & active]), list(labels[inequality & close & ~active])
-
     def _cautions(self, limits: str = "wald") -> list[str]:
-        """Warnings that hold for any Wald table of this fit."""
+        """Warnings that hold for any table of this fit with that kind of limits."""
         notes = [] if self.converged else [f"WARNING: the fit did not converge. {self.message}"]
-        binding, close = self._near_boundary()
-        causes = [f"{listing(binding)} bind{'s' * (len(binding) == 1)}"] * bool(binding)
-        if close:
-            verb = "is" if len(close) == 1 else "are"
-            causes.append(f"{listing(close)} {verb} within two standard errors of binding")
-        if causes:
-            remedy = "profile_limits() and chibarsq()" if limits == "wald" else "chibarsq() to test"
-            notes.append(f"Wald inference is unsafe here: {'; '.join(causes)}. Use {remedy}.")
+        why = self._why_wald_is_unsafe()
+        if limits != "wald":
+            shown = f"The limits and p-values are {_KINDS[limits]} ones, which allow for"
+            notes.append(f"{why} {shown} that." if why else f"{shown} the constraints.")
+        elif why:
+            notes.append(f"{why} Use profile_limits() and chibarsq().")
         return notes
 
     def _notes(self, limits: str) -> list[str]:
         notes = self._cautions(limits)
         if self._pinned.any():
-            notes.append("Pinned: set by the constraints that bind, so it has no test.")
+            lacks = "test" if limits == "wald" else "standard error"
+            notes.append(f"Pinned: set by the constraints that bind, so it has no {lacks}.")
+        if self._is_sampled:
+            notes.append(
+                "AIC and BIC are design-based: they allow for the sampling weights."
+                if np.isfinite(self._counted())
+                else "AIC and BIC are withheld: under sampling weights they need the data."
+            )
         if self.cov_type != "none" and (unknown := self._flagged(self._unidentified)):
             notes.append(f"Not identified: the data do not determine {listing(unknown)}.")
         if self.cov_type != "nonrobust":
@@ -158,7 +183,7 @@ class Reports(Checks):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-        limits: str = "wald",
+        limits: Limits = "auto",
     ) -> Summary:
         """The estimates, the constraints with their Lagrangeans, and what to beware of.
 
@@ -168,8 +193,10 @@ class Reports(Checks):
             Replace the response's name, the parameters' names and the title.
         alpha : float
             One minus the confidence level.
-        limits : {"wald", "inverse-wald", "profile"}
-            The last two respect the constraints.
+        limits : {"auto", "wald", "inverse-wald", "profile"}
+            How the limits and p-values are made. The last two allow for the inequalities.
+            ``"auto"`` is ``"inverse-wald"`` if one binds or is within two standard errors of
+            binding, and otherwise ``"wald"``.
 
         Returns
         -------
@@ -188,16 +215,15 @@ class Reports(Checks):
     def _summary(
         self, yname: Any, xname: Any, title: str | None, alpha: float, limits: str
     ) -> tuple[Summary, pd.DataFrame]:
-        limits = choose("limits", limits, _LIMITS)
-        table, notes = self._table(alpha, limits)
+        table, limits, notes = self._table(alpha, limits)
         table = table.drop(columns="pinned")
         if xname is not None:
             if len(xname) != len(table):
                 raise ShapeError(describe("xname", f"must have {len(table)} names", xname))
             table.index = list(xname)
         shown = table.copy()
-        if limits == "wald":
-            shown.loc[self._pinned, ["lower", "upper"]] = np.nan
+        certain = self._pinned & (limits == "wald" or (table["lower"] == table["upper"]).to_numpy())
+        shown.loc[certain, ["lower", "upper"]] = np.nan
         marks = np.select([self._pinned, self._unidentified], ["pinned", "unidentified"], "")
         if title is None:
             name = "Maximum Likelihood" if self._title() == "maximize" else self._title()
@@ -216,7 +242,7 @@ class Reports(Checks):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-        limits: str = "wald",
+        limits: Limits = "auto",
     ) -> FrameSummary:
         """The same report as `summary`, with DataFrames in its `tables`.
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -13,27 +15,38 @@ import numpy as np
 from cmlstats._errors import DataError, InputError, choose, describe, warn
 from cmlstats._types import Array
 from cmlstats.base._covariance_request import cluster_codes
+from cmlstats.base._simulation import drawing
 from cmlstats.base._wald_tests import WaldTests
 from cmlstats.inference._batches import run_replicates
 from cmlstats.inference._bayes import LogPrior, posterior_draws, resampled
 from cmlstats.inference._bootstrap import acceleration
 from cmlstats.inference._chart import Chart
 from cmlstats.inference._draws_file import DrawsFile
+from cmlstats.inference._hypothesis import Hypothesis, Remarks, Test
+from cmlstats.inference._null_distribution import Nesting
+from cmlstats.inference._parametric import NullReplicates, Samples, pivot
 from cmlstats.inference._replicates import Refit, Sample
 from cmlstats.inference._schemes import Scheme, seed_from, stream
+from cmlstats.problem._problem import Problem
 from cmlstats.report import _draws_notes as say
 from cmlstats.report._draws import Origin
 from cmlstats.report._draws_results import BayesResults, BootstrapResults
 from cmlstats.report._summary import listing
 from cmlstats.report._tables import csv_text
 from cmlstats.solver._options import check_count
+from cmlstats.solver._solution import Solution
+
+_METHODS = ("poisson", "pairs", "cluster", "m-out-of-n", "parametric")
+
+
+def _search(model: Any, start: Array, problem: Problem, solve: Callable[..., Solution]) -> Solution:
+    return model._search(problem, start, solve)
 
 
 class Resampling(WaldTests):
     if TYPE_CHECKING:
 
         def _title(self) -> str: ...
-        def _near_boundary(self) -> tuple[list[str], list[str]]: ...
 
     def bootstrap(
         self,
@@ -58,9 +71,10 @@ class Resampling(WaldTests):
         ----------
         nrep : int
             The number of replicates.
-        method : {"poisson", "pairs", "cluster", "m-out-of-n"}
+        method : {"poisson", "pairs", "cluster", "m-out-of-n", "parametric"}
             Give each observation a Poisson count of mean 1, or draw n with replacement. The
-            last two are ``"pairs"`` with `groups`, and with `m` (n to the power 2/3 by default).
+            next two are ``"pairs"`` with `groups`, and with `m` (n to the power 2/3 by default).
+            ``"parametric"`` keeps the rows, and draws their responses from the fitted model.
         groups : array_like, column name or False, optional
             Resample whole clusters. By default they are those of a fit with
             ``cov_type="cluster"``; False resamples observations all the same.
@@ -93,8 +107,12 @@ class Resampling(WaldTests):
         >>> round(float(res.bootstrap(200, rng=1).bse["educ"]), 2)
         0.01
         """
-        method = choose("method", method, ("poisson", "pairs", "cluster", "m-out-of-n"))
-        scheme = self._scheme("poisson" if method == "poisson" else "pairs", groups)
+        method = choose("method", method, _METHODS)
+        if method == "parametric" and not (m is None and (groups is None or groups is False)):
+            raise InputError(
+                "method='parametric' draws every response, so it takes no groups or m."
+            )
+        scheme = self._scheme(method if method in ("poisson", "parametric") else "pairs", groups)
         if method == "cluster" and scheme.groups is None:
             raise InputError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
         if method == "m-out-of-n" and m is None:
@@ -108,7 +126,9 @@ class Resampling(WaldTests):
         say.on_missing_draws(notes, sample, self._names)
         binding, close = self._near_boundary()
         say.on_boundary(notes, sample, scheme, binding + close)
-        if self._kind.name == "HAC" and scheme.groups is None:
+        if method == "parametric":
+            say.on_simulation(notes, self._kind.name)
+        elif self._kind.name == "HAC" and scheme.groups is None:
             notes.add(
                 "The observations were resampled one by one, which ignores the autocorrelation "
                 "that the HAC covariance allows for. Give groups= that mark blocks of time.",
@@ -200,7 +220,7 @@ class Resampling(WaldTests):
 
     def _scheme(self, method: str, groups: Any) -> Scheme:
         problem = self._local.problem
-        if problem.likelihood.n_terms is None:
+        if problem.likelihood.n_terms is None and method != "parametric":
             raise InputError(
                 "Resampling needs the likelihood by observation, and this one gives only a "
                 "total. Return one value an observation, or write loglikeobs."
@@ -209,13 +229,16 @@ class Resampling(WaldTests):
             raise InputError(f"Resampling needs a fit that converged. {self.message}")
         if not self.df_modelwc:
             raise InputError("There is nothing to resample: the constraints fix every parameter.")
+        n_terms = problem.likelihood.n_terms or 1
+        if method == "parametric":
+            return Scheme(method, n_terms, problem.freq_weights)
         codes = self._kind.groups if groups is None else None
         if groups is not None and groups is not False:
             codes = cluster_codes(self.model, problem, groups)
         if codes is not None and codes.shape[1] > 1:
             raise InputError("Clusters can be resampled in one way only: choose it with groups=.")
         column = None if codes is None else codes[:, 0]
-        scheme = Scheme(method, problem.likelihood.n_terms, problem.freq_weights, column)
+        scheme = Scheme(method, n_terms, problem.freq_weights, column)
         if scheme.n_units < 2:
             units = "observations" if codes is None else "clusters"
             raise DataError(f"Resampling needs at least two {units}; there are {scheme.n_units:g}.")
@@ -238,16 +261,60 @@ class Resampling(WaldTests):
         labels = [csv_text(name) for name in self._names]
         file = None if path is None else DrawsFile(path, labels, self.llf)
         seed = file.seed if rng is None and file is not None else None
-        refit = Refit.of(self._local, scheme, seed_from(rng) if seed is None else seed)
+        seed = seed_from(rng) if seed is None else seed
+        parametric = scheme.method == "parametric"
+        samples = self._samples(self._solution.params, seed) if parametric else None
+        refit = Refit.of(self._local, scheme, seed, samples)
         sample = Sample.of(run_replicates(refit, nrep, n_jobs, deadline, file, progress))
         if len(sample.numbers) < 2:
             remedy = next(iter(sample.failures)).remedy
             raise DataError(f"There are too few draws: {say.failures(sample)}. {remedy}")
         notes = say.Notes()
         say.on_run(notes, sample, nrep, scheme)
-        if not self.model._independent_rows:
+        if not (self.model._independent_rows or parametric):
             notes.add("The likelihood's terms were reweighted; its recursion was left whole.")
         return sample, refit, notes
+
+    def _samples(self, params: Array, seed: int) -> Samples:
+        """Draws from the model. One is made here, so that a model that cannot says so at once."""
+        local = self._local
+        samples = Samples(local.problem, drawing(self.model, local, self._request), params, seed)
+        with suppress(DataError, ArithmeticError):
+            samples(0)
+        return samples
+
+    def _simulated_pvalue(
+        self,
+        nrep: int,
+        rng: Any,
+        n_jobs: int | None,
+        progress: bool,
+        hypothesis: Hypothesis,
+        test: Test,
+        statistic: float,
+        nesting: Nesting,
+    ) -> tuple[float, float]:
+        """The share of samples from the null with as large a statistic, and its error."""
+        truth, remarks = hypothesis.least_favourable(nesting), hypothesis.remarks
+        samples = self._samples(truth.solution.params, seed_from(rng))
+        remarks.note(f"The p-value is from {nrep:,} samples of the model fitted under the null.")
+        if not statistic:
+            return 1.0, 0.0
+        assert self._request is not None
+        undetermined = Remarks().on_identification(truth)
+        search = partial(_search, self.model, self._request.start) if undetermined else None
+        replicator = NullReplicates(hypothesis, test, truth, samples, search)
+        sample = Sample.of(run_replicates(replicator, nrep, n_jobs, np.inf, None, progress))
+        if len(sample.numbers) < 2:
+            raise DataError(f"There are too few simulated samples: {say.failures(sample)}.")
+        notes = say.Notes()
+        say.on_failures(notes, sample)
+        say.on_simulation(notes, self._kind.name)
+        for text in notes.lines:
+            (remarks.caution if text in notes.warnings else remarks.note)(text)
+        beyond = np.count_nonzero(sample.params >= pivot(statistic, nesting) * (1 - 1e-7))
+        pvalue = (1 + beyond) / (1 + len(sample.numbers))
+        return pvalue, float(np.sqrt(pvalue * (1 - pvalue) / len(sample.numbers)))
 
     def _note_target(self, notes: say.Notes, sample: Sample, chart: Chart) -> None:
         """Say what the posterior is a posterior of, where that could surprise."""

@@ -171,7 +171,7 @@ class ConstrainedLikelihoodResults(Reports):
 
     def _settle(self) -> None:
         """Work out whatever the reports would need the likelihood or the data for."""
-        if self._request is not None and self.model.endog is not None:
+        if self._has_likelihood:
             self.summary()
             self._multiplier_moments()
             self._derivatives()

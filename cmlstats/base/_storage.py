@@ -33,6 +33,8 @@ from cmlstats.solver._solution import KKT, Record, Solution
 from cmlstats.solver._status import Status
 
 FORMAT = 1
+# Facts that release 0.1 could get wrong. With the model at hand they are worked out afresh.
+_CORRECTED_SINCE = ("multipliers", "goric", "model_facts")
 
 # Our classes and functions, by the name they are stored under. The package fills this in.
 STORED_NAMES: dict[str, Any] = {}
@@ -184,6 +186,9 @@ def _restore(stored: dict[str, Any]) -> Any:
         results_class = model.results_class
     results = object.__new__(results_class)
     results._facts, results._covariance = dict(stored["facts"]), Covariance(**stored["covariance"])
+    if request is not None and stored["release"].startswith("0.1."):
+        for name in _CORRECTED_SINCE:
+            results._facts.pop(name, None)
     plain = stored["solution"]
     typed = {
         "status": Status(plain["status"]),

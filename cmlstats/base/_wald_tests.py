@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults
 
@@ -15,9 +16,65 @@ from cmlstats.inference._covariance import Covariance
 from cmlstats.inference._wald import joint_test, quadratic_form
 from cmlstats.problem._expression import difference
 from cmlstats.problem._linalg import diagonal_scale
+from cmlstats.report._summary import listing
+
+_CLOSE = 2.0  # standard errors
 
 
 class WaldTests(Estimates):
+    _has_warned_of_wald = False
+
+    if TYPE_CHECKING:
+
+        def _score_test(self, tested: Array) -> tuple[float, float]: ...
+
+    @property
+    def _inequalities(self) -> Array:
+        return np.array([k == "bound" or "ineq" in k for k in self._facts["kinds"]], dtype=bool)
+
+    def _near_boundary(self) -> tuple[list[str], list[str]]:
+        """Labels of the inequalities that bind, and of those within two standard errors."""
+        solution, facts = self._solution, self._facts
+        with np.errstate(all="ignore"):
+            close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
+        labels, active = np.array(facts["labels"], dtype=object), solution.active
+        inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
+        return list(labels[inequality & active]), list(labels[inequality & close & ~active])
+
+    def _why_wald_is_unsafe(self) -> str:
+        """In words; empty if it is safe."""
+        binding, close = self._near_boundary()
+        causes = [f"{listing(binding)} bind{'s' * (len(binding) == 1)}"] * bool(binding)
+        if close:
+            verb = "is" if len(close) == 1 else "are"
+            causes.append(f"{listing(close)} {verb} within two standard errors of binding")
+        return f"Wald inference is unsafe here: {'; '.join(causes)}." if causes else ""
+
+    def _warn_of_wald(self) -> None:
+        if (
+            not self._has_warned_of_wald
+            and self.cov_type != "none"
+            and (why := self._why_wald_is_unsafe())
+        ):
+            self._has_warned_of_wald = True
+            warn(
+                f"{why} These figures ignore that. Use summary(), profile_limits() or chibarsq(), "
+                "which allow for it."
+            )
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Wald limits. Near a bound they are unsafe, and warn: see `profile_limits`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> cml.maximize(lambda x: -x[0] ** 2 / 2, [1.0]).conf_int().round(2)
+        array([[-1.96,  1.96]])
+        """
+        limits = self._wald_limits(alpha)
+        self._warn_of_wald()
+        return pd.DataFrame(limits, index=self._names) if self._facts["labelled"] else limits
+
     def _restrictions(self, hypothesis: Any) -> tuple[Array, Array, Array]:
         """The Jacobian, the estimated effects and their values under the hypothesis."""
         params = self._solution.params
@@ -47,9 +104,11 @@ class WaldTests(Estimates):
                 nulls.append(null)
         return np.array(rows), np.array(effects), np.array(nulls)
 
-    def _covariance_or(self, cov_p: Any) -> Covariance:
+    def _covariance_or(self, cov_p: Any, use_t: bool) -> Covariance:
+        """t and F take the unbiased variance, which a fit with `use_t` has already."""
         if cov_p is None:
-            return self._covariance
+            factor = self._facts.get("unbiasing", 1.0) if use_t and not self.use_t else 1.0
+            return self._covariance._replace(matrix=self._covariance.matrix * factor)
         matrix = np.asarray(cov_p, dtype=float)
         scale = 1 / diagonal_scale(matrix)
         return Covariance(matrix, np.diag(scale), np.zeros((len(scale), 0)), scale)
@@ -70,10 +129,12 @@ class WaldTests(Estimates):
         array([6.99])
         """
         rows, effects, nulls = self._restrictions(r_matrix)
-        errors = self._covariance_or(cov_p).std_errors(rows)
+        use_t = self.use_t if use_t is None else use_t
+        errors = self._covariance_or(cov_p, use_t).std_errors(rows)
+        self._warn_of_wald()
         statistics = (effects - nulls) / np.where(errors > 0, errors, np.nan)
         shared = {"effect": effects, "sd": errors, "df_denom": self.df_resid_inference}
-        if self.use_t if use_t is None else use_t:
+        if use_t:
             return ContrastResults(t=statistics, **shared)
         return ContrastResults(statistic=statistics, distribution="norm", **shared)
 
@@ -99,11 +160,12 @@ class WaldTests(Estimates):
         74.56
         """
         rows, effects, nulls = self._restrictions(r_matrix)
-        gaps = effects - nulls
+        gaps, use_f = effects - nulls, self.use_t if use_f is None else use_f
+        self._warn_of_wald()
         if invcov is not None:
             statistic, rank = float(gaps @ np.asarray(invcov) @ gaps), len(gaps)
         else:
-            form = joint_test(self._covariance_or(cov_p), rows, gaps, self._solution.params)
+            form = joint_test(self._covariance_or(cov_p, use_f), rows, gaps, self._solution.params)
             statistic, rank = form.statistic, form.rank
             if form.contradicted or not rank:
                 verdict = "contradict part of" if form.contradicted else "already settle"
@@ -120,7 +182,7 @@ class WaldTests(Estimates):
                 warn(f"Only {rank} of the {len(gaps)} restrictions are left to test.")
         rank = rank if df_constraints is None else df_constraints
         value: Any = statistic if scalar in (True, None) else np.array([[statistic]])
-        if self.use_t if use_f is None else use_f:
+        if use_f:
             df = self.df_resid_inference
             return ContrastResults(F=value / (rank or np.nan), df_denom=df, df_num=rank)
         return _chi_squared(value, rank)
@@ -137,7 +199,8 @@ class WaldTests(Estimates):
         Returns
         -------
         ContrastResults
-            With `statistic`, `pvalue` and `df`; robust under a robust `cov_type`.
+            With `statistic`, `pvalue` and `df`; robust under a robust `cov_type`. The p-value
+            allows for any inequality that binds or is near.
 
         Examples
         --------
@@ -147,9 +210,7 @@ class WaldTests(Estimates):
         4.0
         """
         labels, kinds = self._facts["labels"], np.array(self._facts["kinds"], dtype=str)
-        is_equality = np.isin(
-            kinds, ["linear equality", "nonlinear equality", "definition", "fixed"]
-        )
+        is_equality = ~self._inequalities
         users = is_equality & ~np.array(self._facts["own"], dtype=bool)
         tested = users & (kinds != "fixed") if (users & (kinds != "fixed")).any() else users
         if constraints is not None:
@@ -160,8 +221,6 @@ class WaldTests(Estimates):
             tested = np.isin(labels, chosen)
         if not tested.any():
             raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
-        if (self._solution.active & ~is_equality & ~np.array(self._facts["absorbed"])).any():
-            warn("An inequality binds too, so the chi-squared p-value is only approximate.")
         values, cov = self._multiplier_moments()
         tested = tested & ~np.isnan(values)
         form = quadratic_form(values[tested], cov[np.ix_(tested, tested)])
@@ -170,7 +229,15 @@ class WaldTests(Estimates):
                 "The multipliers have no usable covariance: the equalities only identify the "
                 "model, or the information is indefinite at the estimates (try cov_type='opg')."
             )
-        return _chi_squared(form.statistic, form.rank)
+        if not (form.rank and any(self._near_boundary())):
+            return _chi_squared(form.statistic, form.rank)
+        if not self._has_likelihood:
+            warn("An inequality is near too, so the chi-squared p-value is only approximate.")
+            return _chi_squared(form.statistic, form.rank)
+        statistic, pvalue = self._score_test(tested)
+        result = _chi_squared(statistic, form.rank)
+        result.pvalue = pvalue
+        return result
 
 
 def _chi_squared(statistic: Any, df: int) -> ContrastResults:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
 from cmlstats.inference._draws_file import DrawsFile
 from cmlstats.inference._replicates import Refit, Replicate
 from cmlstats.problem._parallel import Parcel, active_workers, one_blas_thread, process_map
+from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
 
 BATCH_SECONDS = 0.5  # long beside the cost of sending a batch, and little to lose in a crash
-BAR_AFTER_SECONDS = 3.0
+
+Replicator = Callable[[int], Replicate]
 
 
 def run_replicates(
-    refit: Refit,
+    refit: Replicator,
     nrep: int,
     n_jobs: int | None,
     deadline: float,
@@ -24,12 +26,17 @@ def run_replicates(
     progress: bool,
 ) -> list[Replicate]:
     """Replicates 1 to `nrep`, or as many as begin before `deadline` on the monotonic clock."""
-    workers, began, bar = active_workers(n_jobs), time.monotonic(), None
+    workers = active_workers(n_jobs)
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())  # sums must round as they do on a worker
-        stored = [] if file is None else stack.enter_context(file.opened(refit))
+        stored: list[Replicate] = []
+        if file is not None:
+            assert isinstance(refit, Refit)
+            stored = stack.enter_context(file.opened(refit))
         done = {each.number: each for each in stored if each.number <= nrep}
         wanted = [number for number in range(1, nrep + 1) if number not in done]
+        delay = BAR_AFTER_SECONDS if progress else float("inf")
+        bar = stack.enter_context(Progress(nrep, "fit", delay, len(done)))
         if workers == 1 or not wanted:
             batches = _here(refit, wanted, deadline)
         else:
@@ -38,16 +45,11 @@ def run_replicates(
             if file is not None:
                 file.append(batch)
             done.update((each.number, each) for each in batch)
-            if bar is not None:
-                bar.update(len(batch))
-            elif progress and time.monotonic() - began > BAR_AFTER_SECONDS:
-                from tqdm import tqdm
-
-                bar = stack.enter_context(tqdm(total=nrep, initial=len(done), unit="fit"))
+            bar.advance(len(batch))
     return [done[number] for number in sorted(done)]
 
 
-def _here(refit: Refit, numbers: Sequence[int], deadline: float) -> Iterator[list[Replicate]]:
+def _here(refit: Replicator, numbers: Sequence[int], deadline: float) -> Iterator[list[Replicate]]:
     for count, number in enumerate(numbers):
         if count >= 2 and time.monotonic() > deadline:  # two are the least that have a spread
             return
@@ -55,7 +57,7 @@ def _here(refit: Refit, numbers: Sequence[int], deadline: float) -> Iterator[lis
 
 
 def _on_workers(
-    refit: Refit, numbers: Sequence[int], deadline: float, n_jobs: int | None, workers: int
+    refit: Replicator, numbers: Sequence[int], deadline: float, n_jobs: int | None, workers: int
 ) -> Iterator[list[Replicate]]:
     pace = float("inf")  # seconds a replicate; joblib draws the batches as workers fall free
 

@@ -17,6 +17,9 @@ from cmlstats.solver._options import check_count
 
 MOST_EXACT = 15
 DRAWS = 100_000
+_WORK = 1e8  # draws times a cone's entries; a test of a large cone takes fewer draws
+_BATCH = 2000
+_MOST_PRUNED = 300  # rows; with more, looking for redundant ones costs more than it saves
 
 
 class Weights(NamedTuple):
@@ -39,7 +42,9 @@ def root_of(cov: Array) -> Array:
     return root * (cov.diagonal() > 0)[:, None]
 
 
-def cone_weights(root: Array, method: str = "auto", draws: int = DRAWS, rng: Any = 0) -> Weights:
+def cone_weights(
+    root: Array, method: str = "auto", draws: int | None = None, rng: Any = 0
+) -> Weights:
     """Weights of the cone `root @ z >= 0`, for standard normal z."""
     root = _without_redundant_rows(root)
     count, rank = root.shape
@@ -51,20 +56,39 @@ def cone_weights(root: Array, method: str = "auto", draws: int = DRAWS, rng: Any
             return Weights(weights)
     if method == "exact":
         raise InputError("cov is singular or nearly so: its weights can only be simulated.")
-    generator, transposed = np.random.default_rng(rng), np.ascontiguousarray(root.T)
-    faces = np.zeros(rank + 1)
-    for _ in range(draws):
-        # The rows that hold the projection back are those with a positive multiplier.
-        held = optimize.nnls(transposed, generator.standard_normal(rank), maxiter=30 * count)[0]
-        faces[max(rank - np.count_nonzero(held > 1e-10), 0)] += 1
-    return Weights(faces / draws, draws)
+    draws = draws or int(np.clip(_WORK / root.size, DRAWS / 5, DRAWS))
+    generator, polar = np.random.default_rng(rng), False
+    if count == rank and np.linalg.cond(root) < 1e6:
+        # The polar cone has the same weights in reverse, and is faster if fewer of its rows bind.
+        polar = _rows_binding(root, 20, np.random.default_rng(0)).mean() > rank / 2
+    binding = _rows_binding(np.linalg.inv(root).T if polar else root, draws, generator)
+    faces = binding if polar else np.maximum(rank - binding, 0)
+    return Weights(np.bincount(faces, minlength=rank + 1) / draws, draws)
+
+
+def _rows_binding(root: Array, draws: int, generator: np.random.Generator) -> Array:
+    """How many rows hold back the projection of each draw: those with a positive multiplier."""
+    transposed, limit = np.ascontiguousarray((root / row_norms(root)[:, None]).T), 30 * len(root)
+    counts = []
+    for first in range(0, draws, _BATCH):
+        points = generator.standard_normal((min(_BATCH, draws - first), root.shape[1]))
+        held = np.array([optimize.nnls(transposed, point, maxiter=limit)[0] for point in points])
+        counts.append(np.count_nonzero(held > 1e-10, axis=1))
+    return np.concatenate(counts)
+
+
+def tails(degrees: Any, statistic: Any, df: float) -> Array:
+    """The chance that chi-square, or with finite `df` its degrees times F, exceeds a statistic."""
+    if np.isinf(df):
+        return special.chdtrc(degrees, statistic)
+    return special.fdtrc(degrees, df, statistic / degrees)
 
 
 def _without_redundant_rows(root: Array) -> Array:
     """Unit rows, less those that the others imply, as a repeated constraint is."""
     root = root[root.any(axis=1)]
     root = root / row_norms(root)[:, None]
-    for row in range(len(root) - 1, -1, -1):
+    for row in range(len(root) - 1, -1, -1) if len(root) <= _MOST_PRUNED else ():
         if len(root) > max(root.shape[1], 1):
             others = np.delete(root, row, axis=0)
             root = others if optimize.nnls(others.T, root[row])[1] < 1e-7 else root
@@ -133,6 +157,9 @@ class ChiBarSquared:
     ----------
     weights : array_like
         By degrees of freedom from 0, as :func:`chibar_weights` gives them.
+    df : float, optional
+        The degrees of freedom of an estimated variance. It makes this the F-bar distribution,
+        whose part with k degrees is k times F(k, `df`).
 
     Examples
     --------
@@ -142,7 +169,12 @@ class ChiBarSquared:
     (2.7055, 0.05)
     """
 
-    def __init__(self, weights: ArrayLike) -> None:
+    df = np.inf
+
+    def __init__(self, weights: ArrayLike, df: float = np.inf) -> None:
+        if isinstance(df, str) or not df > 0:
+            raise InputError(describe("df", "must be positive", df))
+        self.df = float(df)
         values = as_finite(weights, "weights")
         if values.ndim != 1 or (values < 0).any() or abs(values.sum() - 1) > 1e-6:
             raise InputError(describe("weights", "must be non-negative and sum to 1", weights))
@@ -152,14 +184,18 @@ class ChiBarSquared:
     def sf(self, x: ArrayLike) -> Any:
         """P(T >= x), the p-value. It counts the mass at zero, so it is 1 there."""
         at = np.asarray(x, dtype=float)
-        tails = special.chdtrc(self._degrees, np.maximum(at, 0.0)[..., None]) @ self.weights[1:]
-        return np.where(at <= 0, 1.0, tails)[()]
+        above = tails(self._degrees, np.maximum(at, 0.0)[..., None], self.df) @ self.weights[1:]
+        return np.where(at <= 0, 1.0, above)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(T <= x)."""
         at = np.asarray(x, dtype=float)
-        below = special.chdtr(self._degrees, np.maximum(at, 0.0)[..., None]) @ self.weights[1:]
-        return np.where(at < 0, 0.0, self.weights[0] + below)[()]
+        degrees, positive = self._degrees, np.maximum(at, 0.0)[..., None]
+        if np.isinf(self.df):
+            below = special.chdtr(degrees, positive)
+        else:
+            below = special.fdtr(degrees, self.df, positive / degrees)
+        return np.where(at < 0, 0.0, self.weights[0] + below @ self.weights[1:])[()]
 
     def ppf(self, q: ArrayLike) -> Any:
         """The least x with `cdf(x) >= q`."""
@@ -172,6 +208,8 @@ class ChiBarSquared:
             if level == 1:
                 return np.inf
             top = special.chdtri(len(self.weights), 1 - level) + 1
+            while self.sf(top) > 1 - level:
+                top *= 2
             if level < 0.5:
                 return optimize.brentq(lambda x: self.cdf(x) - level, 0.0, top, xtol=1e-300)
             return optimize.brentq(lambda x: self.sf(x) - (1 - level), 0.0, top, xtol=1e-14)
@@ -181,11 +219,14 @@ class ChiBarSquared:
     def rvs(self, size: Any = None, rng: Any = None) -> Any:
         """Random draws; `rng` is a seed or a Generator."""
         generator = np.random.default_rng(rng)
-        return generator.gamma(generator.choice(len(self.weights), size, p=self.weights) / 2, 2.0)
+        drawn = generator.gamma(generator.choice(len(self.weights), size, p=self.weights) / 2, 2.0)
+        return drawn if np.isinf(self.df) else drawn * self.df / generator.chisquare(self.df, size)
 
     def mean(self) -> float:
         """The expected value."""
-        return float(self._degrees @ self.weights[1:])
+        mean = float(self._degrees @ self.weights[1:])
+        return mean / (1 - 2 / self.df) if self.df > 2 else np.inf if mean else 0.0
 
     def __repr__(self) -> str:
-        return f"ChiBarSquared({self.weights.round(6).tolist()})"
+        df = "" if np.isinf(self.df) else f", df={self.df:g}"
+        return f"ChiBarSquared({self.weights.round(6).tolist()}{df})"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from cmlstats._errors import InputError
@@ -11,33 +9,30 @@ from cmlstats._types import Array
 from cmlstats.inference._chibar import root_of
 from cmlstats.inference._covariance import Covariance, Local
 from cmlstats.problem._constraints import ConstraintSet
-from cmlstats.problem._linalg import row_norms, solve_qp, split_space
+from cmlstats.problem._linalg import row_norms, split_space
 
 
-def signatures(
-    constraints: ConstraintSet, local: Local, columns: Sequence[int] | None = None
-) -> Array:
+def signatures(constraints: ConstraintSet, local: Local) -> Array:
     """A unit vector for each row, equal up to sign for rows with the same boundary.
 
-    It holds the row's value and gradient at the estimates and at a point nearby. `columns`
-    places the set's parameters among the fit's.
+    It holds the row's value and gradient at the estimates and at a point nearby.
     """
     params, scale, box = local.solution.params, local.scale, local.problem.constraints
-    columns = list(range(len(params)) if columns is None else columns)
     nearby = params + 0.01 * scale * np.cos(1.7 * np.arange(len(params)))
     parts = []
     for point in (params, np.clip(nearby, box.lower, box.upper)):
-        slopes = np.zeros((len(constraints), len(params)))
         with np.errstate(all="ignore"):
-            slopes[:, columns] = constraints.jacobian(point[columns], scale[columns])
-            parts += [constraints.values(point[columns])[:, None], slopes * scale]
+            parts += [
+                constraints.values(point)[:, None],
+                constraints.jacobian(point, scale) * scale,
+            ]
     stacked = np.nan_to_num(np.hstack(parts), posinf=0.0, neginf=0.0)
     return stacked / row_norms(stacked)[:, None]
 
 
-def restated(rows: Array, others: Array, either_way: bool = True) -> Array:
+def restated(rows: Array, others: Array) -> Array:
     """Which signatures in `rows` are also in `others`."""
-    signed = np.vstack([others, -others]) if either_way else others
+    signed = np.vstack([others, -others])
     return np.array([(np.abs(signed - row).max(axis=1) < 1e-7).any() for row in rows], dtype=bool)
 
 
@@ -64,17 +59,3 @@ def within(root: Array, equality: Array) -> Array:
     rest = root[~equality] @ split_space(root[equality], 1e-8)[1]
     rest[np.linalg.norm(rest, axis=1) <= 1e-8 * np.linalg.norm(root[~equality], axis=1)] = 0.0
     return root_of(rest @ rest.T)
-
-
-def squared_distance(values: Array, root: Array, equality: Array) -> float:
-    """From `values` to the set where the rows hold, in the metric of their covariance."""
-    varies, size = root.any(axis=1), root.shape[1]
-    values, root, equality = values[varies], root[varies], equality[varies]
-    if equality.all():  # rows may repeat each other, which least squares does not mind
-        norms = row_norms(root)
-        move = np.linalg.lstsq(root / norms[:, None], values / norms, rcond=1e-8)[0]
-        return float(move @ move)
-    found = solve_qp(np.eye(size), np.zeros(size), root, values, equality)
-    if found is None:
-        raise InputError("The parts of the hypothesis contradict each other.")
-    return float(found[0] @ found[0])

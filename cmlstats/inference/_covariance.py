@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -66,16 +67,43 @@ class Covariance(NamedTuple):
 
 
 class Local:
-    """A problem near one solution: all that first-order inference needs."""
+    """A problem near one solution: all that first-order inference needs.
+
+    `df` is that of the t and F distributions, and infinite where the normal is used.
+    """
 
     def __init__(
-        self, problem: Problem, solution: Solution, kind: CovarianceKind, options: SolverOptions
+        self,
+        problem: Problem,
+        solution: Solution,
+        kind: CovarianceKind,
+        options: SolverOptions,
+        df: float = np.inf,
     ) -> None:
         self.problem, self.solution, self.kind, self.options = problem, solution, kind, options
+        self.df = df
         self._differencing = problem  # where scores may be differenced
 
     def with_kind(self, kind: CovarianceKind) -> Local:
-        return Local(self.problem, self.solution, kind, self.options)
+        other = Local(self.problem, self.solution, kind, self.options, self.df)
+        other.exact = self.exact and other.exact
+        return other
+
+    def at(self, problem: Problem, solution: Solution) -> Local:
+        """Another solution, under the same kind of inference."""
+        other = Local(problem, solution, self.kind, self.options, self.df)
+        if self.df < np.inf:
+            other.df += 0 if self.kind.df_correction else self.n_counted - other.n_counted
+            other.exact = self.exact and other.exact
+        return other
+
+    def about(self, rows: Array) -> Local:
+        """This, for inference on functions with these gradients: t is not exact for the scale."""
+        if not (self.exact and rows[:, -1].any()):
+            return self
+        other = copy.copy(self)
+        other.exact = False
+        return other
 
     @cached_property
     def complete(self) -> Local:
@@ -83,7 +111,7 @@ class Local:
         solution = completed(self.problem, self.solution, self.options)
         if solution is self.solution and not (solution.complete and self._scores_are_partial):
             return self
-        other = Local(self.problem, solution, self.kind, self.options)
+        other = self.at(self.problem, solution)
         constraints = self.problem.constraints
         released = constraints.select(constraints.linear & ~constraints.equality)
         other._differencing = self.problem.constrained(released)
@@ -125,7 +153,7 @@ class Local:
         else:
             weights = problem.freq_weights, problem.sampling_weights
             products = score_products(kind, self.scores(), *weights)
-        return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_free)
+        return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_counted)
 
     def outer_product(self) -> Array:
         """The outer-product estimate of the information, in which every weight enters once."""
@@ -145,6 +173,38 @@ class Local:
         if not (constraints.equality & ~constraints.linear).any():
             return constraints.space.size
         return self.tangent(constraints.equality).shape[1]
+
+    @cached_property
+    def n_counted(self) -> int:
+        """The parameters that use up degrees of freedom: in a normal linear model, the mean's."""
+        count = self.problem.likelihood.n_coefficients
+        if count is None:
+            return self.n_free
+        if not self.problem.constraints.equality.any():
+            return count
+        moves = self.tangent(self.problem.constraints.equality) / self.scale[:, None]
+        return split_space(moves[:count] * (np.abs(moves[:count]) > 1e-12), 1e-8)[0].shape[1]
+
+    @cached_property
+    def unbiasing(self) -> float:
+        """n / (n - k) where it makes t and F exact: in a normal linear model, if sigma is free."""
+        problem, solution = self.problem, self.solution
+        plain = problem.likelihood.n_coefficients == len(solution.params) - 1
+        if not plain or self.kind.name != "nonrobust":
+            return 1.0
+        nobs, held = problem.nobs or 0, solution.jacobian[solution.active, -1].any()
+        return 1.0 if held or nobs <= self.n_counted else nobs / (nobs - self.n_counted)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether t and F distributions are asked for, and are exact."""
+        return self.df < np.inf and self.unbiasing > 1
+
+    @cached_property
+    def expected_information(self) -> Array | None:
+        with np.errstate(all="ignore"):
+            found = self.problem.weighted.information(self.solution.params)
+        return found if found is not None and np.isfinite(found).all() else None
 
     @cached_property
     def scale(self) -> Array:
@@ -205,6 +265,8 @@ class Local:
         if self.kind.name == "opg":
             return self.bread(binding, self.score_variance)
         bread = self.bread(binding)
+        if self.exact:
+            return bread._replace(matrix=bread.matrix * self.unbiasing)
         if not self.kind.robust or np.isnan(bread.matrix).any():
             return bread
         return bread._replace(matrix=bread.matrix @ self.score_variance @ bread.matrix)
@@ -213,7 +275,8 @@ class Local:
         """Multipliers of the independent active rows, and their covariance; NaN for the rest.
 
         They are minus M times the score, with M = Y'(I - A Omega) and J Y = I. That gives
-        (J A^-1 J')^-1 without inverting A, and the sandwich M B M'.
+        (J A^-1 J')^-1 without inverting A, and the sandwich M B M'. A is the expected
+        information if the model has it, since the observed one grows with the score itself.
         """
         local = self.complete
         solution, constraints = local.solution, self.problem.constraints
@@ -222,7 +285,8 @@ class Local:
         usable = solution.complete and np.isfinite(solution.hessian).all()
         if self.kind.name == "none" or not (usable and solution.active.any()):
             return values, matrix
-        information = local.score_variance if self.kind.name == "opg" else -solution.hessian
+        information = local.score_variance if self.kind.name == "opg" else self.expected_information
+        information = -solution.hessian if information is None else information
         diagonal = np.abs(information.diagonal())
         scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, local.scale)
         priority = np.lexsort((solution.multipliers == 0, ~constraints.equality))
@@ -268,4 +332,4 @@ def expansion(problem: Problem, at: Local) -> Local:
         scale=np.where(objective.scale > 0, objective.scale, 1.0) / np.sqrt(problem.unit),
         complete=not space.has_equalities,
     )
-    return Local(problem, solution, at.kind, options)
+    return at.at(problem, solution)

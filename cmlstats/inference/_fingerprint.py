@@ -73,7 +73,7 @@ def foreign_replicate(refit: Refit, stored: Sequence[Replicate]) -> int | None:
     whole = [each for each in stored if np.isfinite(each.params).all()]
     for each in whole[:4] + whole[4:][-4:]:
         problem = refit.resampled(each.number)
-        if not np.any(problem.weights):
+        if problem.weights is not None and not problem.weights.any():
             return each.number
         if refit.options.reject is not None and refit.options.reject(each.params.copy()):
             return each.number

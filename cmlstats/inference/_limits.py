@@ -2,179 +2,289 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from cmlstats._types import Array
 from cmlstats.inference._covariance import Local
+from cmlstats.inference._cutoffs import Boundary, Cutoffs
+from cmlstats.inference._face import along_the_face
 from cmlstats.inference._profiler import ProfilePoint, Profiler
-from cmlstats.inference._target import Target, critical_root
+from cmlstats.inference._quadratic import Quadratic, QuadraticProfiler
+from cmlstats.inference._target import Target
 from cmlstats.inference._unrestricted import Unrestricted
-from cmlstats.problem._linalg import cholesky
-from cmlstats.problem._objective import Objective
 
 _TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
+_SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
+_MOST_REFITS, _MOST_FAILURES, _MOST_BRANCHES = 250, 12, 4
+_GROWTH = 4.0  # of the distance covered, in one step
+_CROOKED = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
 
 
 class Limit(NamedTuple):
     value: float
-    status: str  # "root", "bound", "unbounded" or "failed"
+    status: Literal["root", "bound", "unbounded", "edge", "failed"]
+
+
+class Trial(NamedTuple):
+    point: ProfilePoint
+    excess: float  # negative where the test accepts; NaN if that is not known
+
+    @property
+    def phi(self) -> float:
+        return self.point.phi
+
+
+class Limits(NamedTuple):
+    lower: Limit
+    upper: Limit
+    pvalue: float  # of a value of zero, if it was asked for and zero is in the feasible range
+    pieces: list[tuple[float, float]]  # other stretches that the test accepts
+    higher: ProfilePoint | None
+    raised: list[str]
 
 
 _FAILED = Limit(np.nan, "failed")
 
 
+@dataclass(frozen=True)
+class Inverter:
+    """Gives the limits of any target, in whichever process it is asked."""
+
+    local: Local
+    free: Unrestricted
+    walls: Array
+    alpha: float
+    boundary: Boundary
+    with_pvalue: bool
+    tick: Callable[[int], None] | None = None
+
+    def __call__(self, target: Target) -> Limits:
+        kind = (
+            QuadraticProfiler if isinstance(self.local.problem.likelihood, Quadratic) else Profiler
+        )
+        profiler = kind(self.local, target, self.free, self.tick)
+        inversion = Inversion(Cutoffs(profiler, self.walls, self.alpha, self.boundary))
+        with np.errstate(all="ignore"):
+            ends = {side: inversion.limit(side) for side in (-1, 1)}
+            pieces = inversion.other_pieces(ends)
+            pvalue = inversion.pvalue(0.0, ends) if self.with_pvalue else np.nan
+        return Limits(ends[-1], ends[1], pvalue, pieces, profiler.higher, profiler.raised)
+
+
 class Inversion:
-    """Finds where the root of F reaches the critical value, on either side of the estimate."""
+    """Finds where the test starts to reject, on either side of the estimate."""
 
-    def __init__(self, profiler: Profiler, alpha: float, boundary: bool) -> None:
-        self.profiler, self.alpha, self.boundary = profiler, alpha, boundary
-
-    def critical(self, phi: float) -> float:
-        distances = [np.inf, np.inf]
-        for k, side in enumerate((-1, 1) if self.boundary and self.profiler.regular else ()):
-            if (end := self.profiler.end(side, phi)).sharp:
-                distances[k] = max(side * (end.value - phi), 0.0) / self.profiler.std_err
-        return critical_root(self.alpha, (distances[0], distances[1]))
+    def __init__(self, cutoffs: Cutoffs) -> None:
+        self.cutoffs, self.profiler = cutoffs, cutoffs.profiler
+        self._tolerance = _SIMULATED_TOLERANCE if cutoffs.boundary == "simulated" else _TOLERANCE
+        self._accepted: list[Trial] = []
+        self._roots: dict[int, Trial] = {}
 
     def limit(self, side: int) -> Limit:
-        profiler = self.profiler
-        if profiler.pinned or profiler.end(side, profiler.estimate).value == profiler.estimate:
+        profiler, critical = self.profiler, self.cutoffs.critical
+        if profiler.pinned:
             return Limit(profiler.estimate, "bound")
-        with np.errstate(all="ignore"):
-            direct = self._along_the_face(side)
-            return self._by_refits(side) if direct is None else Limit(direct, "root")
-
-    def _along_the_face(self, side: int) -> float | None:
-        """Newton's method for the limit itself (Venzon and Moolgavkar): one evaluation a step.
-
-        It holds the fit's active constraints, and gives up unless everything stays regular.
-        """
-        profiler = self.profiler
-        problem, solution = profiler.local.problem, profiler.local.solution
-        slopes, constraints = profiler.target.row.coefficients, problem.constraints
-        if problem.weighted.order < 2 or slopes is None or not constraints.linear.all():
-            return None
-        space, objective = constraints.space, Objective(problem, reject=profiler.options.reject)
-        binding = solution.active[space.row_index]
-        basis = profiler.local.face
-        slopes = space.reduce(slopes)
-        if not np.abs(slopes @ basis).max(initial=0.0) > 1e-8 * np.abs(slopes) @ solution.scale:
-            return None
-        z, phi, value = solution.params[space.free], profiler.estimate, solution.value
-        gradient, hessian = space.reduce(solution.gradient), space.reduce_matrix(solution.hessian)
-        for _ in range(10):
-            factor = cholesky(basis.T @ -hessian @ basis)
-            if factor is None:
-                return None
-            both = np.column_stack([gradient, slopes])
-            climb, along = (basis @ lapack.dpotrs(factor, basis.T @ both)[0]).T
-            floor = solution.value - self.critical(phi) ** 2 / profiler.factor
-            room = 2 * (value - floor) + gradient @ climb
-            if not room > 0:
-                return None
-            pull = side * np.sqrt(room / (slopes @ along))
-            move = climb + pull * along
-            z, phi = z + move, phi + float(slopes @ move)
-            if not space.contains(z):
-                return None
-            if -(move @ hessian @ move) * profiler.factor < _TOLERANCE and (
-                abs(self.critical(phi) ** 2 / profiler.factor + floor - solution.value)
-                < _TOLERANCE / profiler.factor
-            ):
-                push = (gradient + hessian @ move + pull * slopes) * solution.scale
-                rows = space.rows[binding] * solution.scale
-                released = len(rows) and (np.linalg.lstsq(rows.T, -push, rcond=None)[0] < 0).any()
-                return None if released or side * (phi - profiler.estimate) <= 0 else phi
-            point = objective.at(z, 2)
-            if not -np.inf < point.value < solution.value:
-                return None
-            value, gradient, hessian = (
-                point.value,
-                objective.gradient(point),
-                objective.hessian(point),
-            )
-        return None
-
-    def _excess(self, point: ProfilePoint) -> float:
-        return float(np.sqrt(np.maximum(point.deviance, 0.0)) - self.critical(point.phi))
-
-    def _by_refits(self, side: int) -> Limit:
-        """Newton or secant steps on the root of F, kept inside a bracket once there is one."""
-        profiler = self.profiler
-        origin, width = profiler.estimate, profiler.std_err
-        inside = previous = profiler.points[0]
-        outside: ProfilePoint | None = None
-        phi, failures = origin + side * self.critical(origin) * width, 0
-        for _ in range(120):
-            end = profiler.end(side, phi).value
-            phi = end if side * (phi - end) >= 0 else phi
-            point = profiler.at(phi)
-            excess = self._excess(point)
-            if point.deviance < -1e-5:
+        if side * ((end := profiler.end(side, profiler.estimate)) - profiler.estimate) <= 1e-12 * profiler.std_err:
+            return Limit(end, "bound")
+        inside = Trial(profiler.points[0], -critical)
+        phi = profiler.estimate + side * critical * profiler.std_err
+        direct = (
+            None
+            if isinstance(profiler, QuadraticProfiler)
+            else along_the_face(profiler, side, critical)
+        )
+        if direct is not None and not self.cutoffs.in_reach(direct.params, direct.phi, critical):
+            found, self._roots[side] = Limit(direct.phi, "root"), Trial(direct, 0.0)
+        else:
+            found = self._search(side, inside, phi if direct is None else direct.phi)
+        for _ in range(_MOST_BRANCHES):
+            other = self._other_branch(self._roots[side]) if found.status == "root" else None
+            if other is None:
+                break
+            inside = Trial(other, self.cutoffs.excess(other))
+            if other.deviance < -1e-5:
                 return _FAILED
-            if abs(excess) < _TOLERANCE:
-                return Limit(phi, "root")
-            if excess < 0:
-                if phi == end:
-                    return Limit(end, "bound")
-                if outside is None and self._levels_off(inside, point):
-                    return Limit(side * np.inf, "unbounded")
-                inside = point
-                if outside is not None and np.isnan(outside.deviance):
-                    outside = None  # from this nearer start, the refit may succeed
+            if not inside.excess < 0:
+                break
+            found = self._search(side, inside, other.phi + side * profiler.std_err / 2)
+        return found
+
+    def _other_branch(self, root: Trial) -> ProfilePoint | None:
+        """Ready models are left alone while their refits go well; one's own may be anything."""
+        profiler, critical = self.profiler, self.cutoffs.critical
+        likelihood = profiler.problem.likelihood
+        doubtful = profiler.troubled or likelihood.prefers_scoring or not likelihood.trusted
+        if not doubtful or likelihood.differences_itself or isinstance(likelihood, Quadratic):
+            return None
+        stretch = abs(root.phi - profiler.estimate) / (critical * profiler.std_err)
+        cramped = self.cutoffs.in_reach(root.point.params, root.phi, critical)
+        crooked = stretch > _CROOKED or (stretch < 1 / _CROOKED and not cramped)
+        return profiler.other_branch(root.point, profiler.troubled or crooked)
+
+    def _try(self, phi: float) -> Trial:
+        point = self.profiler.at(phi)
+        if point.converged:
+            trial = Trial(point, self.cutoffs.excess(point))
+        else:  # a feasible point that is high enough settles the matter, converged or not
+            excess = np.sqrt(np.maximum(point.deviance, 0.0)) - self.cutoffs.critical
+            trial = Trial(point, excess if excess < -0.5 else np.nan)
+        if trial.excess < 0:
+            self._accepted.append(trial)
+        return trial
+
+    def _search(self, side: int, inside: Trial, phi: float, outside: Trial | None = None) -> Limit:
+        """Newton or secant steps from an accepted point, inside a bracket once there is one.
+
+        A refit that fails halves the step, so that the next starts nearer to its answer.
+        """
+        profiler, origin = self.profiler, inside.phi
+        previous, reach, failures = inside, np.inf, 0
+        for _ in range(_MOST_REFITS):
+            end = (
+                profiler.end(side, phi)
+                if origin == profiler.estimate
+                else self._end(side, phi, origin)
+            )
+            phi = inside.phi + side * reach if side * (phi - inside.phi) > reach else phi
+            trial = self._try(end if side * (phi - end) >= 0 else phi)
+            if trial.excess < 0:
+                trial = self._connected(inside, trial)
+            if trial.point.deviance < -1e-5:
+                return _FAILED
+            if np.isnan(trial.excess):
+                reach, failures = abs(trial.phi - inside.phi) / 2, failures + 1
+                failures -= trial.point.deviance == np.inf  # these cost next to nothing
+                if failures > _MOST_FAILURES or reach < self._resolution(trial.phi):
+                    return self._at_an_edge(side, inside, trial, end)
+                continue
+            if abs(trial.excess) < self._tolerance:
+                self._roots[side] = trial
+                return Limit(trial.phi, "root")
+            if trial.excess > 0:
+                outside = trial
+            elif trial.phi == end:
+                return Limit(end, "bound")
+            elif outside is None and self._levels_off(inside, trial):
+                return Limit(side * np.inf, "unbounded")
             else:
-                outside, failures = point, failures + int(np.isnan(excess))
-                if failures > 8:
-                    return _FAILED
-            if outside is not None and abs(outside.phi - inside.phi) < 1e-10 * width + 1e-14 * abs(
-                phi
-            ):
-                return self._at_a_jump(inside, outside, end)
-            phi, previous = self._next(side, point, previous, inside, outside), point
+                inside, reach = trial, 2 * reach
+            if outside is not None and abs(outside.phi - inside.phi) < self._resolution(phi):
+                # F jumps here, unless that refit had strayed to a lower maximum.
+                profiler.points[:] = [p for p in profiler.points if p is not outside.point]
+                if not (again := self._try(outside.phi)).excess < 0:
+                    self._roots[side] = inside
+                    return Limit(inside.phi, "root")
+                trial, inside, outside = again, again, None
+            phi, previous = self._next(side, origin, trial, previous, inside, outside), trial
         return _FAILED
 
-    def _levels_off(self, before: ProfilePoint, point: ProfilePoint) -> bool:
-        profiler = self.profiler
-        far = abs(point.phi - profiler.estimate) / max(profiler.std_err, abs(profiler.estimate))
-        gain = self._excess(point) - self._excess(before)
-        return far > 1e9 or (far > 1e3 and gain < -1e-3 * self._excess(point))
+    def _end(self, side: int, phi: float, origin: float) -> float:
+        """For a search that began away from the estimate, perhaps beyond the end of its range."""
+        end = self.profiler.end(side, phi)
+        return end if side * (end - origin) > 0 else side * np.inf
 
-    def _at_a_jump(self, inside: ProfilePoint, outside: ProfilePoint, end: float) -> Limit:
-        """The bracket has closed without F meeting the critical value to full precision."""
-        if outside.deviance == np.inf or outside.phi == end:
-            return Limit(end if outside.phi == end else inside.phi, "bound")
-        near = max(abs(self._excess(inside)), abs(self._excess(outside))) < 1e-2
-        return Limit(inside.phi, "root") if near else _FAILED
+    def _resolution(self, phi: float) -> float:
+        profiler = self.profiler
+        return (
+            1e-8 * min(profiler.std_err, abs(phi - profiler.estimate)) + 1e-13 * abs(phi) + 1e-300
+        )
+
+    def _connected(self, inside: Trial, trial: Trial) -> Trial:
+        """An accepted trial, or else a rejected one that the step to it passed over.
+
+        That can happen where a ratio goes through infinity, or F rose far less than expected.
+        """
+        profiler, near, far = self.profiler, inside, trial
+        while profiler.target.has_pole(near.point.params, far.point.params):
+            apart = np.abs(far.point.params - near.point.params) / profiler.local.scale
+            if apart.max() < 0.02 * np.sqrt(profiler.problem.unit):
+                return trial
+            if abs(far.phi - near.phi) < self._resolution(far.phi):
+                return trial
+            middle = self._try((near.phi + far.phi) / 2)
+            if not middle.excess < 0:
+                return middle
+            crossed = profiler.target.has_pole(near.point.params, middle.point.params)
+            near, far = (near, middle) if crossed else (middle, far)
+        step = abs(trial.phi - inside.phi) / profiler.std_err
+        rise = np.sqrt(max(trial.point.deviance, 0.0)) - np.sqrt(max(inside.point.deviance, 0.0))
+        if 1 < step < 100 and rise < step / 2 and not isinstance(profiler, QuadraticProfiler):
+            middle = self._try((inside.phi + trial.phi) / 2)
+            return middle if middle.excess > 0 else trial
+        return trial
+
+    def _at_an_edge(self, side: int, inside: Trial, failed: Trial, end: float) -> Limit:
+        """No refit succeeds beyond `inside`, however near."""
+        if abs(end - inside.phi) < 4 * self._resolution(inside.phi):
+            return Limit(end, "bound")
+        return Limit(inside.phi, "edge") if failed.point.deviance == np.inf else _FAILED
+
+    def _levels_off(self, before: Trial, trial: Trial) -> bool:
+        profiler = self.profiler
+        far = abs(trial.phi - profiler.estimate) / max(profiler.std_err, abs(profiler.estimate))
+        gain, stride = trial.excess - before.excess, abs(trial.phi - before.phi)
+        striding = stride > abs(before.phi - profiler.estimate)
+        return far > 1e9 or (far > 1e3 and striding and gain < -1e-3 * trial.excess)
 
     def _next(
         self,
         side: int,
-        point: ProfilePoint,
-        previous: ProfilePoint,
-        inside: ProfilePoint,
-        outside: ProfilePoint | None,
+        origin: float,
+        trial: Trial,
+        previous: Trial,
+        inside: Trial,
+        outside: Trial | None,
     ) -> float:
-        excess, nudge = self._excess(point), 1e-6 * self.profiler.std_err
-        rate = point.slope / (2 * np.sqrt(np.float64(point.deviance)))
-        rate -= (self.critical(point.phi) - self.critical(point.phi - side * nudge)) / (
-            side * nudge
-        )
-        if not side * rate > 0:
-            rate = (excess - self._excess(previous)) / np.float64(point.phi - previous.phi)
-        guess = point.phi - excess / rate if side * rate > 0 else side * np.inf
+        point, step = trial.point, np.float64(trial.phi - previous.phi)
+        secant = (trial.excess - previous.excess) / step
+        roots = np.sqrt(np.maximum([point.deviance, previous.point.deviance], 0.0))
+        # F's slope is known; that of the cut-off, which is the rest of the excess, is not.
+        rate = point.slope / (2 * roots[0]) + secant - (roots[0] - roots[1]) / step
+        rate = rate if 0 < side * rate < np.inf else secant
+        guess = trial.phi - trial.excess / rate if side * rate > 0 else side * np.inf
         if outside is None:
-            origin = self.profiler.estimate
-            return origin + side * min(side * (guess - origin), 4 * side * (inside.phi - origin))
-        stalled = abs(excess) > 0.7 * abs(self._excess(previous))
+            covered = max(side * (inside.phi - origin), self.profiler.std_err / _GROWTH)
+            return float(origin + side * min(side * (guess - origin), _GROWTH * covered))
+        stalled = abs(trial.excess) > 0.7 * abs(previous.excess)
         within = side * inside.phi < side * guess < side * outside.phi
-        return guess if within and not stalled else (inside.phi + outside.phi) / 2
+        return float(guess if within and not stalled else (inside.phi + outside.phi) / 2)
 
+    def other_pieces(self, ends: dict[int, Limit]) -> list[tuple[float, float]]:
+        """Accepted stretches beyond a rejected one. A ratio that runs to infinity on one side
+        comes back from it on the other."""
+        profiler, pieces, roots = self.profiler, [], dict(self._roots)
+        for side in (-1, 1):
+            if ends[side].status != "root":
+                continue
+            if ends[-side].status == "unbounded" and profiler.target.quotient is not None:
+                farthest = max(abs(trial.phi - profiler.estimate) for trial in self._accepted)
+                mirrored = self._try(profiler.estimate + side * farthest)
+                reached = profiler.target.at(mirrored.point.params)[0]
+                if mirrored.excess < 0 and not np.isclose(reached, mirrored.phi, rtol=1e-3):
+                    self._accepted.pop()  # it stands at 0 / 0
+            margin = 1e-3 * abs(ends[side].value - profiler.estimate)
+            beyond = [t for t in self._accepted if side * (t.phi - ends[side].value) > margin]
+            if beyond:
+                start = min(beyond, key=lambda trial: side * trial.phi)
+                inner = self._search(-side, start, (start.phi + roots[side].phi) / 2, roots[side])
+                if side * (inner.value - ends[side].value) > margin or np.isnan(inner.value):
+                    outer = self._search(side, start, 2 * start.phi - profiler.estimate)
+                    pieces.append((inner.value, outer.value)[::side])
+        return [(low, high) for low, high in pieces]
 
-def both_limits(
-    local: Local, free: Unrestricted, alpha: float, boundary: bool, target: Target
-) -> tuple[Limit, Limit, ProfilePoint | None]:
-    """The lower and upper limit, and any point found above the maximum."""
-    inversion = Inversion(Profiler(local, target, free), alpha, boundary)
-    return inversion.limit(-1), inversion.limit(1), inversion.profiler.higher
+    def pvalue(self, phi: float, ends: dict[int, Limit]) -> float:
+        profiler = self.profiler
+        side = 1 if phi > profiler.estimate else -1
+        if profiler.pinned or side * (phi - profiler.end(side, phi)) > 0:
+            return np.nan
+        if abs(phi - profiler.estimate) <= 1e-12 * profiler.std_err:
+            return 1.0
+        point = profiler.at(phi)
+        if point.converged:
+            return self.cutoffs.pvalue(point)
+        impossible = point.deviance == np.inf and side * (phi - ends[side].value) > 0
+        return 0.0 if impossible else np.nan

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cmlstats._errors import InfeasibleError, InputError, StartError, describe
+from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference._covariance import Local
+from cmlstats.inference._covariance import Local, expansion
+from cmlstats.inference._multistart import scattered_starts
+from cmlstats.inference._normal_limit import NormalLimit
 from cmlstats.inference._sandwich import CovarianceKind
-from cmlstats.inference._target import End, Target, range_end
-from cmlstats.inference._unrestricted import OBSERVED, Unrestricted, refit_options
-from cmlstats.problem._likelihood import Evaluation, Likelihood
-from cmlstats.problem._problem import Problem
+from cmlstats.inference._target import Target, range_end
+from cmlstats.inference._unrestricted import Unrestricted, refit_options, unrestricted, value_at
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
+_RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
+_SCATTERED = 4
+Start = tuple[Array, Array | None]  # a point, and the information near it
+
 
 class ProfilePoint(NamedTuple):
+    """If the refit did not converge, `deviance` is only an upper bound on F."""
+
     phi: float
-    deviance: float  # F: inf outside the domain, NaN if the refit failed
+    deviance: float  # F: inf where no start could be evaluated, NaN if no feasible point was found
     slope: float  # of F, NaN if unknown
     params: Array
     value: float
+    converged: bool = True
+    fit: Local | None = None
 
 
 class Profiler:
@@ -35,34 +44,41 @@ class Profiler:
     std_err : float
         The target's standard error with the inequalities ignored; a rough scale if the
         data do not determine it.
-    factor : float
-        What turns a fall in the log-likelihood into F.
     higher : ProfilePoint or None
         A point above the fit's maximum, if one was met.
+    raised : list of str
+        The last error that the user's likelihood raised, if any.
     """
 
-    def __init__(self, local: Local, target: Target, free: Unrestricted) -> None:
-        self.local, self.target, self.free = local, target, free
-        self.options = refit_options(local.options)
+    def __init__(
+        self,
+        local: Local,
+        target: Target,
+        free: Unrestricted,
+        tick: Callable[[int], None] | None = None,
+    ) -> None:
         solution = local.solution
         self.estimate, gradient = target.at(solution.params)
         if not (np.isfinite(self.estimate) and np.isfinite(gradient).all()):
             raise InputError(f"{target.row.label!r} is not finite or smooth at the estimates.")
-        linear = target.row.coefficients is not None
-        rows, space = gradient[None], local.problem.constraints.space
+        self.local, self.target, self.free = local.about(gradient[None]), target, free
+        self.options, self._tick = refit_options(local.options), tick
+        self.raised: list[str] = []
+        self.problem = local.problem.forgiving(self.raised)
+        linear, space = target.linear, local.problem.constraints.space
         moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
         self.pinned = not moved.any() and (linear or bool(gradient.any()) or not space.size)
-        plain = free.bread.std_errors(rows)[0]
-        robust = free.covariance.std_errors(rows)[0] if local.kind.robust else plain
+        scaled = local.kind.robust or self.local.exact
+        error = (free.covariance if scaled else free.bread).std_errors(gradient[None])[0]
         rough = float(np.linalg.norm(gradient * local.scale))
-        rough = rough if linear else max(rough * (not robust > 0), self._swing())
+        rough = rough if linear else max(rough * (not error > 0), self._swing())
         # A target that is stationary here, as a * b is at zero, has no standard error.
-        self.regular = bool(robust > (0 if linear else 1e-3 * rough))
-        self.factor = 2 * (plain / robust) ** 2 if self.regular else 2 / local.problem.unit
-        self.std_err = float(robust) if self.regular else rough or 1.0
+        self.regular = bool(error > (0 if linear else 1e-3 * rough))
+        self.std_err = float(error) if self.regular else rough or 1.0
         self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
         self.higher: ProfilePoint | None = None
-        self._ends: dict[int, tuple[End, float]] = {}
+        self.troubled = False  # whether a refit has failed
+        self._ends: dict[int, tuple[float, float]] = {}
 
     def _swing(self) -> float:
         """How much the target changes over moves of about one standard error."""
@@ -72,141 +88,167 @@ class Profiler:
         changes = np.abs([self.target.at(params + move)[0] - self.estimate for move in moves])
         return float(np.median(changes[changes > 0])) if (changes > 0).any() else 0.0
 
-    def end(self, side: int, phi: float) -> End:
+    def _variance_ratio(self, params: Array, phi: float) -> float:
+        """The target's robust variance over the one that the likelihood implies."""
+        if self.local.kind.robust:
+            row, free = self.target.normal(params, phi)[None], self.free
+            with np.errstate(all="ignore"):
+                ratio = (free.covariance.std_errors(row) / free.bread.std_errors(row))[0] ** 2
+            if ratio > 0:
+                return float(ratio)
+        return self.problem.unit
+
+    def deviance(self, value: float, params: Array, phi: float) -> tuple[float, float]:
+        """F at a point with this log-likelihood, and the rate at which a fall adds to it."""
+        fall = self.local.solution.value - value
+        if self.local.exact:  # the F statistic, from the ratio of the sums of squares
+            count, growth = self.problem.nobs or 1, np.expm1(2 * fall / (self.problem.nobs or 1))
+            return count * growth / self.free.inflation, 2 * (1 + growth) / self.free.inflation
+        rate = 2 / self._variance_ratio(params, phi)
+        return rate * fall, rate
+
+    def fall(self, deviance: float) -> float:
+        """The inverse of `deviance`, for a linear target."""
+        if self.local.exact:
+            count = self.problem.nobs or 1
+            return float(count * np.log1p(deviance * self.free.inflation / count) / 2)
+        return deviance * self._variance_ratio(self.local.solution.params, self.estimate) / 2
+
+    def end(self, side: int, phi: float) -> float:
         """The end of the feasible range, looked for well beyond `phi`."""
         needed = max(side * (phi - self.estimate), 0.0) + 6 * self.std_err
-        end, horizon = self._ends.get(side, (End(side * np.inf), 0.0))
-        if np.isinf(end.value) and horizon < needed:
+        end, horizon = self._ends.get(side, (side * np.inf, 0.0))
+        if np.isinf(end) and horizon < needed:
             end = range_end(self.target, self.local, side, 2 * needed)
-            if side * (end.value - self.estimate) < 1e-9 * self.std_err:
-                end = End(self.estimate, end.sharp)
-            self._ends[side] = end, 2 * needed
+            end = self.estimate if side * (end - self.estimate) < 1e-9 * self.std_err else end
+            end = 0.0 if abs(end) < 1e-13 * self.std_err else end
+            self._ends[side] = end, np.inf if self._straight else 2 * needed
         return end
 
+    @property
+    def _straight(self) -> bool:
+        return self.target.linear and bool(self.problem.constraints.linear.all())
+
     def at(self, phi: float) -> ProfilePoint:
-        problem, held = self.local.problem, phi
-        if not problem.constraints.linear.all() or self.target.row.coefficients is None:
+        best = None
+        for point in self._refits(phi, self._starts(phi)):
+            best = point if best is None or _is_better(point, best) else best
+            if best.converged:
+                self.points.append(best)
+                break
+            self.troubled = True
+        assert best is not None
+        return best
+
+    def _refits(self, phi: float, starts: Iterable[Start]) -> Iterator[ProfilePoint]:
+        held, size = phi, len(self.local.solution.params)
+        if not self._straight:
             # At a curved end the feasible set shrinks to a point, which has no multipliers.
             for side, (end, _) in self._ends.items():
-                held -= side * 1e-7 * self.std_err * (phi == end.value)
-        problem = problem.constrained(problem.constraints.extended([self.target.equal_to(held)]))
-        point = ProfilePoint(phi, np.inf, np.nan, self.local.solution.params, -np.inf)
-        for start, metric in self._starts(phi):
+                held -= side * 1e-7 * self.std_err * (phi == end)
+        row = self.target.equal_to(held, size)
+        problem = self.problem.constrained(self.problem.constraints.extended([row]))
+        for start, metric in starts:
+            if self._tick is not None:
+                self._tick(0)
             try:
                 found = solve(problem, start, options=self.options, metric=metric, maxiter=300)
-            except (StartError, InfeasibleError):
+            except (ArithmeticError, ValueError):  # among them, no start or no feasible point
+                yield ProfilePoint(phi, np.inf, np.nan, start, -np.inf, False)
                 continue
             # A supremum that a nuisance parameter only approaches is still the profile's value.
             levelled = found.status is Status.NO_MAXIMUM and found.kkt.stationarity < 1e-4
-            deviance = self.factor * (self.local.solution.value - found.value)
-            slope = self.factor * found.multipliers[-1]
-            point = ProfilePoint(phi, deviance, slope, found.params, found.value)
-            if deviance < -1e-5 and found.kkt.feasibility < 1e-6:
+            settled = found.converged or levelled
+            deviance, rate = self.deviance(found.value, found.params, phi)
+            slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
+            if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
+                deviance = np.nan
+            fit = Local(problem, found, self.local.kind, self.options)
+            point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
+            if deviance < -1e-5:
                 self.higher = max(point, self.higher or point, key=lambda p: p.value)
-            if found.converged or levelled:
-                self.points.append(point)
-                return point
-            point = point._replace(deviance=np.nan)
-        return point
+            yield point
 
-    def _starts(self, phi: float) -> list[tuple[Array, Array | None]]:
+    def _starts(self, phi: float) -> Iterator[Start]:
         nearest, *others = sorted(self.points, key=lambda point: abs(point.phi - phi))
         gradient = self.target.at(nearest.params)[1]
-        direction = np.nan_to_num(self.free.bread.matrix @ gradient)
+        direction = np.nan_to_num(self.free.bread.matrix @ np.nan_to_num(gradient))
         direction = (
             direction / (gradient @ direction) if gradient @ direction > 0 else 0 * direction
         )
         if others and others[0].phi != nearest.phi:
             direction = (others[0].params - nearest.params) / (others[0].phi - nearest.phi)
-        predicted = nearest.params + (phi - nearest.phi) * direction
-        return [(predicted, self.local.solution.information), (nearest.params, None)]
+        # A quotient's parameters are far from linear in it; the refit's projection does better.
+        share = self.target.quotient is None
+        predicted = nearest.params + share * (phi - nearest.phi) * direction
+        yield predicted, self.local.solution.information
+        if nearest.fit is not None and nearest.fit.solution.complete:
+            yield nearest.params, nearest.fit.solution.information
+        yield nearest.params, None
+        if nearest is not self.points[0]:
+            yield self.points[0].params, None
+
+    def other_branch(self, point: ProfilePoint, thorough: bool) -> ProfilePoint | None:
+        """A higher maximum at the same value of the target, which the profile then follows.
+
+        Refits start wherever the likelihood rises again along a ray from the point and, if
+        `thorough`, from the fit's own start and from scattered ones.
+        """
+        starts = self._rises(point)
+        if thorough:
+            first = self.local.solution.history[0].params
+            scattered = scattered_starts(self.local, first, _SCATTERED, 1.0, 0)
+            starts += [first, self.points[0].params, *scattered]
+        found = self._refits(point.phi, ((start, None) for start in starts))
+        best = min((p for p in found if p.converged), key=lambda p: p.deviance, default=point)
+        if not best.deviance < point.deviance - 1e-3:
+            return None
+        self.points[1:] = [best]
+        return best
+
+    def _rises(self, point: ProfilePoint) -> list[Array]:
+        cov, normal = self.free.bread.matrix, self.target.normal(point.params, point.phi)
+        pull = cov @ normal
+        given = (cov - np.outer(pull, pull) / (normal @ pull)) * self.problem.unit
+        moving = np.flatnonzero(given.diagonal() > 1e-10 * cov.diagonal() * self.problem.unit)
+        axes, rises = given[moving] / np.sqrt(given.diagonal()[moving, None]), []
+        for axis in (*axes, *-axes):
+            before = point.value
+            for step in _RAY_STEPS:
+                params = point.params + step * axis
+                if not self.problem.constraints.space.contains(
+                    params[self.problem.constraints.space.free]
+                ):
+                    break
+                value = value_at(self.local, params)
+                if value > before + 1e-3 * self.problem.unit > -np.inf:
+                    rises.append((value, params))
+                before = value
+        return [params for _, params in sorted(rises, key=lambda pair: -pair[0])[:2]]
+
+    def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:
+        """The local model at a point, on the scale of F.
+
+        Distances are taken there, since the errors at the estimates mislead under separation.
+        Only a sandwich's shape is carried over from the estimates.
+        """
+        if point.fit is None:
+            return None
+        at = self.local.at(self.problem, expansion(self.problem, point.fit).solution)
+        at = at if at.exact else at.with_kind(CovarianceKind())
+        free = unrestricted(at, expected=True)
+        if not (np.isfinite(free.bread.matrix).all() and np.isfinite(free.step).all()):
+            return None
+        limit = NormalLimit.of_likelihood(at, free)
+        if not self.local.kind.robust or np.isnan(self.free.covariance.matrix).any():
+            return limit
+        ratio = self._variance_ratio(point.params, point.phi) / self.problem.unit
+        limit = replace(limit, root=limit.root * np.sqrt(ratio))
+        return limit.with_covariance(self.free.covariance.matrix)
 
 
-class Grid(NamedTuple):
-    center: float | None
-    width: float | None
-    increment: float | None
-    num_points: int | None
-
-    def values(self, estimate: float, std_err: float) -> Array:
-        for name, value in (("width", self.width), ("increment", self.increment)):
-            if value is not None and not 0 < value < np.inf:
-                raise InputError(describe(name, "must be positive", value))
-        reach, count = (self.width or 3.0) * std_err, self.num_points or 21
-        if self.increment is not None and self.num_points is None:
-            count = 2 * int(reach / self.increment + 1e-9) + 1
-        if count > 10_000:
-            raise InputError(describe("The grid", "may have at most 10,000 points", count))
-        spacing = self.increment or 2 * reach / (count - 1)
-        centre = estimate if self.center is None else self.center
-        return centre + spacing * (np.arange(count) - (count - 1) / 2)
-
-
-class GridProfile(NamedTuple):
-    table: Array  # value, delta, tau, llf
-    params: Array
-    estimate: float
-    std_err: float
-    higher: ProfilePoint | None
-
-
-def profile_on_grid(
-    local: Local, free: Unrestricted, job: tuple[Target, Grid]
-) -> GridProfile | None:
-    """The profile at a grid's feasible points; None for a target that the equalities set."""
-    profiler = Profiler(local, job[0], free)
-    if profiler.pinned:
-        return None
-    estimate, std_err = profiler.estimate, profiler.std_err
-    grid = job[1].values(estimate, std_err)
-    grid = np.unique(
-        np.clip(grid, profiler.end(-1, grid[0]).value, profiler.end(1, grid[-1]).value)
-    )
-    outwards = sorted(grid, key=lambda phi: abs(phi - estimate))
-    found = {phi: profiler.points[0] if phi == estimate else profiler.at(phi) for phi in outwards}
-    deviance, _, params, value = map(np.array, zip(*(found[phi][1:] for phi in grid), strict=True))
-    tau = np.sign(grid - estimate) * np.sqrt(np.maximum(deviance, 0.0))
-    table = np.column_stack([grid, (grid - estimate) / std_err, tau, value])
-    table[~np.isfinite(deviance), 2:] = params[~np.isfinite(deviance)] = np.nan
-    return GridProfile(table, params, estimate, std_err, profiler.higher)
-
-
-class Quadratic(Likelihood):
-    order = 2
-
-    def __init__(self, centre: Array, gradient: Array, information: Array) -> None:
-        self._centre, self._gradient, self._information = centre, gradient, information
-
-    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
-        move = params - self._centre
-        pull = self._information @ move
-        value = float((self._gradient - pull / 2) @ move)
-        return Evaluation(value, self._gradient - pull, -self._information)
-
-
-def quadratic_fit(local: Local, free: Unrestricted) -> Local:
-    """The fit of the likelihood's quadratic model, under the same constraints."""
-    solution, scale = local.solution, local.scale
-    if np.isnan(free.covariance.matrix).any() or (
-        free.information == OBSERVED and free.bread.flat.shape[1] > solution.flat.shape[1]
-    ):
-        raise InputError(
-            "Without its inequalities the likelihood is not concave at the estimates, so it has "
-            "no Wald statistic to invert. Use profile_limits()."
-        )
-    if free.covariance is free.bread and free.information == OBSERVED:
-        gradient, information = np.nan_to_num(solution.gradient), -np.nan_to_num(solution.hessian)
-    else:
-        tangent, flat = free.bread.tangent, free.bread.flat
-        coordinates = np.linalg.pinv(tangent / scale[:, None]) / scale
-        if flat.size:  # no curvature is claimed along a flat direction
-            unknown = np.linalg.qr(coordinates @ flat, mode="complete")[0]
-            coordinates = unknown[:, flat.shape[1] :].T @ coordinates
-        values, vectors = np.linalg.eigh(coordinates @ free.covariance.matrix @ coordinates.T)
-        root = coordinates.T @ vectors / np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0)))
-        information = root @ root.T
-        gradient = information @ free.step
-    model = Quadratic(solution.params, gradient, information)
-    problem = Problem(model, local.problem.constraints, local.problem.names)
-    options = replace(refit_options(local.options), reject=None)
-    return Local(problem, solve(problem, solution.params), CovarianceKind(), options)
+def _is_better(point: ProfilePoint, other: ProfilePoint) -> bool:
+    """A maximum is better than a failure, unless that had already climbed higher."""
+    if not np.isfinite(other.deviance):
+        return point.deviance != np.inf
+    return point.deviance < other.deviance + (1e-4 if point.converged else 0.0)

@@ -1,15 +1,15 @@
-"""One replicate: the problem under random frequencies, solved from the estimates."""
+"""One replicate: the problem under random frequencies or responses, solved from the estimates."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from cmlstats._errors import InfeasibleError, StartError
+from cmlstats._errors import DataError, InfeasibleError, StartError
 from cmlstats._types import Array
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._sandwich import CovarianceKind
@@ -45,33 +45,46 @@ class Refit:
     options: SolverOptions
     scheme: Scheme
     seed: int
+    samples: Callable[[int], Problem] | None = None  # in place of the scheme's weights
 
     @classmethod
-    def of(cls, local: Local, scheme: Scheme, seed: int) -> Refit:
+    def of(
+        cls,
+        local: Local,
+        scheme: Scheme,
+        seed: int,
+        samples: Callable[[int], Problem] | None = None,
+    ) -> Refit:
         options = replace(refit_options(local.options), tol=local.options.tol)
         problem, solution = local.problem, local.solution
-        influence = local.scores() @ local.bread(solution.active).matrix
+        influence = np.zeros((1, len(solution.params)))
+        if problem.likelihood.n_terms is not None:
+            influence = local.scores() @ local.bread(solution.active).matrix
         if problem.sampling_weights is not None:
             influence *= problem.sampling_weights[:, None]
         with np.errstate(all="ignore"):
             terms = problem.likelihood.terms(solution.params)
         scale = local.scale * np.sqrt(problem.unit)
         near = (solution.params, solution.information, scale, terms, influence)
-        return cls(problem, *near, options, scheme, seed)
+        return cls(problem, *near, options, scheme, seed, samples)
 
     def resampled(self, number: int) -> Problem:
+        if self.samples is not None:
+            return self.samples(number)
         return self.problem.reweighted(self.scheme.draw(self.seed, number))
 
     def __call__(self, number: int) -> Replicate:
-        problem = self.resampled(number)
-        if not np.any(problem.weights):
-            return self._failed(number, Status.BAD_WEIGHTS)
         try:
+            problem = self.resampled(number)
+            if problem.weights is not None and not problem.weights.any():
+                return self._failed(number, Status.BAD_WEIGHTS)
             solution = self._from_forecast(problem) or solve(
                 problem, self.estimates, options=self.options
             )
         except StartError:
             return self._failed(number, Status.BAD_START)
+        except (DataError, ArithmeticError):  # the simulated response is not one to be fitted
+            return self._failed(number, Status.BAD_DATA)
         except InfeasibleError:
             return self._failed(number, Status.INFEASIBLE)
         if not solution.converged:
@@ -86,6 +99,8 @@ class Refit:
 
     def _from_forecast(self, problem: Problem) -> Solution | None:
         """Save an iteration by starting at the linear forecast, where that proves sound."""
+        if self.samples is not None:
+            return None
         start = self.estimates + problem.freq_weights @ self.influence / self.scheme.share
         if not np.isfinite(start).all():
             return None

@@ -32,16 +32,25 @@ def seed_from(rng: Any) -> int:
     return int(bits.random_raw())
 
 
+def _bits(seed: int, number: int) -> np.random.PCG64:
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(number,)))
+
+
 def stream(seed: int, number: int) -> np.random.RandomState:
     """One replicate's own stream. NumPy keeps RandomState's draws fixed, but not Generator's."""
-    return np.random.RandomState(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(number,))))
+    return np.random.RandomState(_bits(seed, number))
+
+
+def generator(seed: int, number: int) -> np.random.Generator:
+    """The same for a model's simulation, whose author expects a Generator."""
+    return np.random.Generator(_bits(seed, number))
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """How the units, rows or clusters, are reweighted. A row of frequency f is f units."""
 
-    method: str  # "poisson", "pairs" or "dirichlet"
+    method: str  # "poisson", "pairs" or "dirichlet"; "parametric" draws responses, and no weights
     n_terms: int
     frequencies: Array | None = None
     groups: Array | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +85,12 @@ class NonlinearLikelihood(Likelihood):
         information = self._gauss_newton(jacobian_of(jet, len(self.y), len(params)))
         information[-1, -1] = 2 * self.count
         return information / self.sigma(params, self.total((self.y - jet.value) ** 2)) ** 2
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        rows = slice(None) if rows is None else rows
+        mean = (self.y - self.residuals(params))[rows]
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return NonlinearLikelihood(rng.normal(mean, params[-1]), self.mean, columns)
 
 
 class Concentrated(NonlinearLikelihood):

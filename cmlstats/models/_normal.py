@@ -53,6 +53,27 @@ def log_probability(low: Any, high: Any, mean: Array, sigma: Any) -> Partials:
     )
 
 
+def censored_information(low: Any, high: Any, mean: Array, sigma: Any) -> tuple[Any, Any, Any]:
+    """Expected information in (m, m), (m, s) and (s, s), for a response censored at the ends."""
+    a, b = (low - mean) / sigma, (high - mean) / sigma
+    inside = special.ndtr(b) - special.ndtr(a)
+    mm, ms, ss = inside, 0.0, 2 * inside
+    for end, sign in ((a, 1.0), (-b, -1.0)):  # the upper end mirrors the lower
+        open_end, z = np.isinf(end), np.where(np.isinf(end), 0.0, end)
+        log_height = np.where(open_end, -np.inf, -0.5 * z * z - LOG_ROOT_2PI)
+        height, mills = np.exp(log_height), np.exp(log_height - special.log_ndtr(z))
+        mm = mm + height * (z + mills)
+        ms = ms + sign * height * (z * (z + mills) + 1)
+        ss = ss + height * z * (z * (z + mills) + 1)
+    return mm / sigma**2, ms / sigma, ss
+
+
+def truncated_information(low: Any, high: Any, mean: Array, sigma: Any) -> tuple[Any, Any, Any]:
+    """The same, for a response that is sampled only between the ends."""
+    sampled = log_probability(low, high, mean, sigma)
+    return sigma**-2.0 + sampled.mm, 2 * sampled.m + sampled.ms, 2 + 2 * sampled.s + sampled.ss
+
+
 def expectation(which: str, low: Any, high: Any, mean: Array, sigma: Any) -> tuple[Any, Any, Any]:
     """A prediction with its derivatives in the mean and in log sigma.
 

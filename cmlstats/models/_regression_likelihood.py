@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.models._normal import Partials, log_density, log_probability
-from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.models._normal import (
+    Partials,
+    censored_information,
+    log_density,
+    log_probability,
+    truncated_information,
+)
+from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 
 BLOCK = 16384  # rows at a time, so that temporaries stay in the cache
 
@@ -39,6 +45,8 @@ class RegressionLikelihood(Likelihood):
     ) -> None:
         self.y, self.x, self.z, self.left, self.right = y, x, z, left, right
         self.truncated, self.n_terms = truncated, len(y)
+        if not (np.ndim(left) or np.ndim(right)) and left == -right == -np.inf:
+            self.n_coefficients = x.shape[1]
 
     def subset(self, rows: Any) -> RegressionLikelihood:
         y, x, z, left, right = (
@@ -51,11 +59,13 @@ class RegressionLikelihood(Likelihood):
     def _blocks(self) -> list[RegressionLikelihood]:
         return [self.subset(slice(a, a + BLOCK)) for a in range(0, len(self.y), BLOCK)]
 
-    def _partials(self, params: Array) -> Partials:
+    def _mean_and_sigma(self, params: Array) -> tuple[Array, Any]:
         k = self.x.shape[1]
         mean, sigma = self.x @ params[:k], params[k] if params[k] > 0 else np.float64(np.nan)
-        if self.z is not None:
-            sigma = sigma * np.exp(self.z @ params[k + 1 :])
+        return mean, sigma if self.z is None else sigma * np.exp(self.z @ params[k + 1 :])
+
+    def _partials(self, params: Array) -> Partials:
+        mean, sigma = self._mean_and_sigma(params)
         found = log_density(self.y, mean, sigma)
         if self.truncated:
             sampled = log_probability(self.left, self.right, mean, sigma)
@@ -99,8 +109,50 @@ class RegressionLikelihood(Likelihood):
         if order > 0:
             found.append(np.concatenate([p.m @ x, p.s @ z]))
         if order > 1:
-            cross = x.T @ (z * p.ms[:, None])
-            hessian = np.block([[(x.T * p.mm) @ x, cross], [cross.T, (z.T * p.ss) @ z]])
+            hessian = _by_parameters(x, z, p.mm, p.ms, p.ss)
             hessian[k, k] -= p.s.sum() / params[k] ** 2
             found.append(hessian)
         return found
+
+    def _limits_are_outcomes(self) -> bool:
+        """Whether only the censored rows have a limit, so that the others' limits are unknown."""
+        sides = ((self.left, self.y <= self.left), (self.right, self.y >= self.right))
+        return not self.truncated and any(
+            np.ndim(limit) and censored.any() and (censored == np.isfinite(limit)).all()
+            for limit, censored in sides
+        )
+
+    def information(self, params: Array) -> Array | None:
+        if self._limits_are_outcomes():
+            return None
+        by_row = truncated_information if self.truncated else censored_information
+        total = np.zeros((len(params),) * 2)
+        for block in self._blocks():
+            parts = by_row(block.left, block.right, *block._mean_and_sigma(params))
+            weights = 1.0 if block.weights is None else block.weights
+            design = block._log_scale_design(params)
+            total += _by_parameters(block.x, design, *(weights * part for part in parts))
+        return total
+
+    def simulated(
+        self, params: Array, rng: np.random.Generator, rows: Any = None
+    ) -> RegressionLikelihood:
+        if self._limits_are_outcomes():
+            raise no_simulation("only its censored rows have a limit; every row needs its own.")
+        drawn = self.subset(slice(None) if rows is None else rows)
+        mean, sigma = drawn._mean_and_sigma(params)
+        if self.truncated:
+            from scipy.stats import truncnorm
+
+            ends = ((limit - mean) / sigma for limit in (drawn.left, drawn.right))
+            errors = truncnorm.ppf(rng.random(len(mean)), *ends)
+        else:
+            errors = rng.standard_normal(len(mean))
+        drawn.y = np.clip(mean + sigma * errors, drawn.left, drawn.right)
+        return drawn
+
+
+def _by_parameters(x: Array, z: Array, mm: Array, ms: Array, ss: Array) -> Array:
+    """Sum the rows' second derivatives in the mean and log sigma, whose designs are x and z."""
+    cross = x.T @ (z * ms[:, None])
+    return np.block([[(x.T * mm) @ x, cross], [cross.T, (z.T * ss) @ z]])

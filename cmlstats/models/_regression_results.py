@@ -247,8 +247,17 @@ class RegressionResults(ConstrainedLikelihoodResults):
         return self._null_fit()["llf"]
 
     @property
+    def _is_linear(self) -> bool:
+        if not self._has_likelihood and "linear" not in self._facts:  # saved by release 0.1
+            return self._title() == "Linear"
+        return self._known("linear", lambda: self.model._observed_mean == "latent")
+
+    @property
     def prsquared(self) -> float:
-        """McFadden's pseudo R-squared, 1 - llf / llnull."""
+        """McFadden's pseudo R-squared, 1 - llf / llnull. For `Linear` it is Cox and Snell's,
+        which is free of the units and, with a constant scale, the ordinary R-squared."""
+        if self._is_linear:
+            return float(-np.expm1(-self.llr / self._unit / self.nobs))
         return 1 - self.llf / self.llnull
 
     @property
@@ -264,7 +273,10 @@ class RegressionResults(ConstrainedLikelihoodResults):
 
     def _model_facts(self) -> list[tuple[str, str]]:
         facts = [("LL-Null:", fixed(self.llnull))]
-        if max(self.llf, self.llnull) < 0:  # a density above 1 makes the ratio meaningless
+        if self._is_linear:
+            name = "R-squared:" if self._in_memory.scale is None else "Pseudo R-squ. (CS):"
+            facts.append((name, fixed(self.prsquared, 4)))
+        elif max(self.llf, self.llnull) < 0:  # a density above 1 makes the ratio meaningless
             facts.append(("Pseudo R-squ.:", fixed(self.prsquared, 4)))
         if hasattr(self.model, "_counts"):
             left, right = self.model._counts()

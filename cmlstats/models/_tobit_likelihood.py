@@ -47,6 +47,12 @@ class TobitLikelihood(RegressionLikelihood):
         clone._sum_up(weights)
         return clone
 
+    def simulated(
+        self, params: Array, rng: np.random.Generator, rows: Any = None
+    ) -> TobitLikelihood:
+        drawn = super().simulated(params, rng, rows)
+        return TobitLikelihood(drawn.y, drawn.x, drawn.left, drawn.right, params[:-1])
+
     def _concave(self, olsen: Array, order: int) -> tuple[float, Array, Array]:
         """Value, gradient and Hessian in Olsen's parameters, as far as `order` needs."""
         gradient, hessian = -self._products @ olsen, -self._products

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cmlstats._errors import ShapeError, describe
+from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 
 if TYPE_CHECKING:
@@ -56,6 +57,8 @@ class Likelihood:
         Whether `differenced` gives the derivatives that `evaluate` lacks.
     weights : ndarray or None
         What each term is multiplied by in `evaluate` and `information`.
+    n_coefficients : int or None
+        In a normal linear model, how many of the parameters, the first, are the mean's.
     """
 
     order = 0
@@ -66,6 +69,7 @@ class Likelihood:
     trusted = True
     differences_itself = False
     weights: Array | None = None
+    n_coefficients: int | None = None
 
     @property
     def by_row(self) -> bool:
@@ -99,9 +103,26 @@ class Likelihood:
         """Expected information, weighted, if the model knows it."""
         return None
 
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        """The unweighted likelihood of a response drawn from the model at these parameters.
+
+        `rows` repeats each row as often as its frequency says, so that each gets its own draw.
+        """
+        raise no_simulation(
+            "it does not say how its response is drawn. In a subclass of "
+            "ConstrainedLikelihoodModel, write simulate(self, params, rng), returning a new endog."
+        )
+
     def unidentified(self, params: Array) -> list[int]:
         """Parameters that the model knows to lose their meaning at this point."""
         return []
+
+    def forgiving(self, raised: list[str]) -> Likelihood:
+        """This likelihood, with any error in the user's code taken to mean "outside the domain".
+
+        The errors are described in `raised`.
+        """
+        return self
 
     def weighted(self, weights: Array) -> Likelihood:
         """This likelihood with `weights` in place of its own."""
@@ -123,6 +144,16 @@ class Likelihood:
         if np.isfinite(total).all():
             return total
         return self.weights[self.weights != 0] @ rows[self.weights != 0]
+
+
+def no_simulation(reason: str) -> InputError:
+    return InputError(f"This model cannot be simulated: {reason}")
+
+
+def refuse_repeats(rows: Any) -> None:
+    """For a likelihood that cannot give each repeat of a row a draw of its own."""
+    if rows is not None:
+        raise no_simulation("it has freq_weights. Repeat the rows instead.")
 
 
 class FunctionLikelihood(Likelihood):
@@ -231,6 +262,13 @@ class FunctionLikelihood(Likelihood):
             lambda params: self.terms(params)[rows].sum(), lambda params: batch(params, rows)
         )
 
+    def forgiving(self, raised: list[str]) -> Likelihood:
+        clone = copy.copy(self)
+        for name in ("function", "_gradient", "_hessian", "_scores"):
+            if (function := getattr(self, name)) is not None:
+                setattr(clone, name, partial(_forgiven, function, raised))
+        return clone
+
     def limited(self, order: int) -> FunctionLikelihood:
         """This likelihood without the user's derivatives above `order`."""
         clone = copy.copy(self)
@@ -239,6 +277,14 @@ class FunctionLikelihood(Likelihood):
             clone._gradient, clone._scores, clone.has_scores = None, None, False
         clone.order = 1 if clone._gradient or clone._scores else 0
         return clone
+
+
+def _forgiven(function: Callable[[Array], Any], raised: list[str], params: Array) -> Any:
+    try:
+        return function(params)
+    except Exception as error:
+        raised[:] = [f"{type(error).__name__}: {error}"]
+        raise ValueError(raised[0]) from error
 
 
 def _shaped(what: str, returned: Any, shape: tuple[int, ...]) -> Array:
@@ -252,7 +298,22 @@ class ValuesOnly(Likelihood):
     """Another likelihood without its derivatives, so that they are differenced."""
 
     def __init__(self, inner: Likelihood) -> None:
-        self._inner, self.n_terms = inner, inner.n_terms
+        self._inner, self.n_terms, self.n_coefficients = inner, inner.n_terms, inner.n_coefficients
+
+    def information(self, params: Array) -> Array | None:
+        inner = self._inner if self.weights is None else self._inner.weighted(self.weights)
+        return inner.information(params)
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        return ValuesOnly(self._inner.simulated(params, rng, rows))
+
+    def unidentified(self, params: Array) -> list[int]:
+        return self._inner.unidentified(params)
+
+    def forgiving(self, raised: list[str]) -> Likelihood:
+        clone = copy.copy(self)
+        clone._inner = self._inner.forgiving(raised)
+        return clone
 
     def terms(self, params: Array) -> Array:
         return self._inner.terms(params)

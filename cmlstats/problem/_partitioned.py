@@ -12,7 +12,7 @@ import numpy as np
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
 from cmlstats.problem._constraints import ConstraintSet
-from cmlstats.problem._likelihood import Differencing, Evaluation, Likelihood
+from cmlstats.problem._likelihood import Differencing, Evaluation, Likelihood, no_simulation
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._partitions import Partitions
 from cmlstats.problem._problem import Problem, product
@@ -125,6 +125,7 @@ class PartitionedLikelihood(Likelihood):
         self.partitions, self.opener, self.n_rows = partitions, opener, n_rows
         self._like, self._n_like = like.weighted, like.n_rows
         self.order, self.trusted = self._like.order, self._like.trusted
+        self.n_coefficients = self._like.n_coefficients
         self._seen: dict[Any, list[Any]] = {}
 
     @property
@@ -154,6 +155,15 @@ class PartitionedLikelihood(Likelihood):
         function = partial(_evaluate, self.opener, params, asked)
         value, *derivatives = self._pass((key[0], asked), lambda: function)
         return Evaluation(float(value), *derivatives[:order])
+
+    def information(self, params: Array) -> Array | None:
+        if self._like.information(params) is None:
+            return None
+        function = partial(_information, self.opener, params)
+        return self._pass((params.tobytes(), "information"), lambda: function)[0]
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        raise no_simulation("its rows are in a Dask DataFrame, and each draw would need them all.")
 
     def differenced(
         self, params: Array, constraints: ConstraintSet, how: Differencing
@@ -194,6 +204,13 @@ def _evaluate(opener: Opener, params: Array, order: int, piece: Any) -> list[Any
         except (ArithmeticError, ValueError):  # outside the domain, as in `Objective`
             return [share.n_rows, *unknown]
     return [share.n_rows, *(b if a is None else a for a, b in zip(found, unknown, strict=False))]
+
+
+def _information(opener: Opener, params: Array, piece: Any) -> list[Any]:
+    with np.errstate(all="ignore"):
+        share = opener(piece, params)
+        found = share.weighted.information(params)
+    return [share.n_rows, np.full((len(params),) * 2, np.nan) if found is None else found]
 
 
 def _as_frequencies(opener: Opener, piece: Any, params: Array) -> Share:

@@ -72,6 +72,11 @@ class Problem:
         other.__dict__["weighted"] = self.weighted  # weighting may have been real work
         return other
 
+    def forgiving(self, raised: list[str]) -> Problem:
+        """The same problem, in which an error in the user's code means "outside the domain"."""
+        likelihood = self.likelihood.forgiving(raised)
+        return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
+
     def reweighted(self, freq_weights: Array) -> Problem:
         """The same problem with these frequencies in place of its own."""
         return replace(self, freq_weights=freq_weights)

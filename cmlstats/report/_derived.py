@@ -37,6 +37,7 @@ class Prediction:
     ) -> None:
         self.predicted = self.predicted_mean = values
         self.se = self.se_mean = errors
+        results._warn_of_wald()
         self._results, self._index, self._is_probability = results, index, is_probability
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -83,6 +84,7 @@ class MarginalEffects(Reported):
         self.margeff, self.margeff_cov, self.margeff_se = values, cov, np.sqrt(cov.diagonal())
         self.tvalues = values / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
         self.pvalues = results._two_sided(self.tvalues)
+        results._warn_of_wald()
         self._results, self._names, self._method, self._facts = results, names, method, facts
 
     def conf_int(self, alpha: float = 0.05) -> Array:

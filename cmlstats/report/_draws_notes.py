@@ -29,6 +29,8 @@ class Notes:
 
 
 def scheme_facts(scheme: Scheme) -> Facts:
+    if scheme.method == "parametric":
+        return [("Responses:", "drawn from the model")]
     method = scheme.method if scheme.method == "pairs" else scheme.method.capitalize()
     if scheme.exponent is not None:
         method += f", exponent {scheme.exponent:g}"
@@ -51,13 +53,28 @@ def on_run(notes: Notes, sample: Sample, nrep: int, scheme: Scheme) -> None:
         notes.add(f"With only {scheme.n_units:.0f} clusters, the limits tend to be too narrow.")
 
 
-def on_missing_draws(notes: Notes, sample: Sample, names: Sequence[str]) -> None:
+def on_simulation(notes: Notes, cov_type: str) -> None:
+    if cov_type in ("cluster", "HAC"):
+        notes.add(
+            f"The simulation takes the model at face value, so it lacks the dependence that the "
+            f"{cov_type} covariance allows for.",
+            True,
+        )
+    elif cov_type in ("qml", "HC0", "HC1"):
+        notes.add("The simulation takes the model at face value, unlike the sandwich covariance.")
+
+
+def on_failures(notes: Notes, sample: Sample) -> None:
     if sample.failures:
         notes.add(
             f"{failures(sample)} and are left out. They are often the extreme ones, so the "
             "spread may be understated.",
             sample.n_failed > 0.01 * sample.n_run,
         )
+
+
+def on_missing_draws(notes: Notes, sample: Sample, names: Sequence[str]) -> None:
+    on_failures(notes, sample)
     open_ = np.isnan(sample.params).sum(axis=0)
     if open_.any():
         which = listing([f"{n} in {k}" for n, k in zip(names, open_, strict=True) if k])
@@ -80,11 +97,12 @@ def on_boundary(notes: Notes, sample: Sample, scheme: Scheme, near: Sequence[str
             )
     elif near or share > _NEAR:
         which = f" ({listing(near)})" if near else ""
+        other = f", or the m-out-of-n bootstrap with, say, m={math.ceil(scheme.n_units ** (2 / 3))}"
+        other *= scheme.method != "parametric"
         notes.add(
             f"The estimates are on or near a boundary{which}, and an inequality binds in "
             f"{share:.0%} of the replicates. The ordinary bootstrap is inconsistent there: use "
-            "profile_limits(), or the m-out-of-n bootstrap with, say, "
-            f"m={math.ceil(scheme.n_units ** (2 / 3))}.",
+            f"profile_limits(), chibarsq(nrep=999) to test by simulation{other}.",
             True,
         )
 

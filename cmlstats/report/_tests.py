@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
-from cmlstats.inference._chibar import ChiBarSquared
+from cmlstats.inference._chibar import ChiBarSquared, tails
 from cmlstats.inference._one_sided import Verdict
 from cmlstats.report._summary import facts_table, listing, significant
 from cmlstats.report._tables import Reported, Summary, Table
 
 _NAMES = {"lr": "Likelihood-Ratio", "wald": "Wald", "score": "Score"}
+_BASES = {
+    "sandwich": "The p-value is from the statistic's distribution under the sandwich covariance.",
+    "conditional": "The p-value allows for other inequalities that bind or are near.",
+}
 
 
 class ChiBarTest(Reported):
@@ -24,10 +27,12 @@ class ChiBarTest(Reported):
     pvalue_bounds : tuple of float
         The least and greatest p-value that any covariance could give (Kodde and Palm).
     pvalue_std_err : float
-        From simulating the weights; zero if they are exact.
+        From any simulation; zero if the p-value needed none.
     weights : ndarray
-        Of the null distribution, by degrees of freedom.
+        Of the chi-bar-square distribution, by degrees of freedom.
     distribution : ChiBarSquared
+        It gives `pvalue`, unless the summary says that this allows for a sandwich or for a
+        maintained inequality, or comes from simulating the model.
     null_hypothesis, alternative : str
         In words.
 
@@ -50,45 +55,55 @@ class ChiBarTest(Reported):
     ) -> None:
         self.statistic, self.test = float(verdict.statistic), test
         self.weights = verdict.weights.values
-        self.distribution = ChiBarSquared(self.weights)
-        self.pvalue = float(self.distribution.sf(self.statistic))
+        self.distribution = ChiBarSquared(self.weights, verdict.df)
+        self.pvalue, self.pvalue_std_err = verdict.pvalue, verdict.std_err
         self.null_hypothesis, self.alternative = hypotheses
-        tails = np.ones(len(self.weights))
+        chances = np.ones(len(self.weights))
         if self.statistic > 0:
-            tails = np.append(0.0, special.chdtrc(np.arange(1, len(tails)), self.statistic))
-        low, high = tails[verdict.shift :][:2].mean(), tails[verdict.shift :][-2:].mean()
+            chances = np.append(0.0, tails(np.arange(1, len(chances)), self.statistic, verdict.df))
+        low, high = chances[verdict.shift :][:2].mean(), chances[verdict.shift :][-2:].mean()
         self.pvalue_bounds = (float(min(low, self.pvalue)), float(max(high, self.pvalue)))
-        spread = max(float(self.weights @ tails**2) - self.pvalue**2, 0.0)
-        self.pvalue_std_err = float(np.sqrt(spread / (verdict.weights.draws or np.inf)))
         self._verdict, self._maintained, self._cov_type = verdict, list(maintained), cov_type
+
+    @property
+    def _distribution_name(self) -> str:
+        if self._verdict.basis != "weights":
+            return self._verdict.basis
+        single, normal = self.weights.max() == 1, np.isinf(self._verdict.df)
+        if normal:
+            return "chi2" if single else "chi-bar-square"
+        return f"{'df times F' if single else 'F-bar'}, {self._verdict.df:g} residual df"
 
     def summary(self) -> Summary:
         """The hypotheses in words, the statistic, and its null distribution."""
-        low, high = self.pvalue_bounds
+        verdict, (low, high) = self._verdict, self.pvalue_bounds
         left = [("Statistic:", significant(self.statistic)), ("P-value:", f"{self.pvalue:.4g}")]
-        right = [
-            ("Covariance Type:", self._cov_type),
-            ("P-value bounds:", f"{low:.4g} to {high:.4g}"),
-        ]
-        weights = [[str(k), f"{w:.6f}"] for k, w in enumerate(self.weights) if w > 0]
-        tables = [
-            facts_table(left, right, f"Chi-Bar-Square {_NAMES[self.test]} Test"),
-            Table(weights, ["degrees of freedom", "weight"]),
-        ]
+        right = [("Covariance Type:", self._cov_type)]
+        family = "Chi-Bar-Square" if np.isinf(verdict.df) else "F-Bar"
         notes = [f"Null hypothesis: {self.null_hypothesis}.", f"Alternative: {self.alternative}."]
         if self._maintained:
             notes.append(f"Maintained under both: {listing(self._maintained, 12)}.")
-        if draws := self._verdict.weights.draws:
+        weights = []
+        if verdict.basis == "weights":
+            right.append(("P-value bounds:", f"{low:.4g} to {high:.4g}"))
+            rows = [[str(k), f"{w:.6f}"] for k, w in enumerate(self.weights) if w > 0]
+            weights.append(Table(rows, ["degrees of freedom", "weight"]))
+            if verdict.weights.draws:
+                notes.append(f"The weights are simulated from {verdict.weights.draws:,} draws.")
+        elif verdict.basis in _BASES:
+            notes.append(_BASES[verdict.basis])
+        if verdict.df < np.inf and verdict.basis != "simulation":
+            left.append(("Df Residuals:", f"{verdict.df:g}"))
+        if self.pvalue_std_err:
             notes.append(
-                f"The weights are simulated from {draws:,} draws, which gives the p-value a "
-                f"standard error of {self.pvalue_std_err:.2g}."
+                f"Simulation gives the p-value a standard error of {self.pvalue_std_err:.2g}."
             )
-        cautions = [f"WARNING: {text}" for text in self._verdict.cautions]
-        return Summary(tables, notes + self._verdict.notes + cautions)
+        tables = [facts_table(left, right, f"{family} {_NAMES[self.test]} Test"), *weights]
+        return Summary(tables, notes + verdict.notes + [f"WARNING: {c}" for c in verdict.cautions])
 
 
 def hypotheses_in_words(
-    inequalities: Sequence[str], equalities: Sequence[str], against_free: bool
+    inequalities: Sequence[str], equalities: Sequence[str], null: str
 ) -> tuple[str, str]:
     """The null and the alternative."""
 
@@ -96,8 +111,11 @@ def hypotheses_in_words(
         verb = "holds" if len(labels) == 1 else "all hold"
         return f"{listing(labels, 20)} {verb}{how}"
 
-    if against_free:
+    if null == "inequality":
         return hold([*inequalities, *equalities]), "no restriction, so at least one of them fails"
     also = f", and {hold(equalities)}" if equalities else ""
+    if null == "any-fails":
+        some = f"at least one of {listing(inequalities, 20)} fails or holds with equality"
+        return some + also, hold(inequalities, " strictly") + also
     strictly = " strictly" if len(inequalities) == 1 else ", at least one strictly"
     return hold(inequalities, " with equality") + also, hold(inequalities, strictly) + also

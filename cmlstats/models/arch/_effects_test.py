@@ -12,7 +12,6 @@ from cmlstats.inference._sandwich import CovarianceKind
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.problem._constraints import Constraint
 from cmlstats.problem._functions import UserFunction
-from cmlstats.problem._likelihood import Evaluation
 from cmlstats.report._tests import ChiBarTest
 
 if TYPE_CHECKING:
@@ -20,11 +19,7 @@ if TYPE_CHECKING:
 
 
 class Studentised(ARCHLikelihood):
-    """A likelihood whose curvature is the expected information, scaled to the errors' tails.
-
-    The observed information grows with the very score that is tested, which costs a score
-    test much of its size and power. The scaling keeps heavy tails from passing for ARCH.
-    """
+    """A likelihood whose information is scaled to the errors' tails, lest they pass for ARCH."""
 
     def __init__(self, plain: ARCHLikelihood, params: Array, weights: Array | None) -> None:
         super().__init__(plain.mean, plain.variance, plain.distribution)
@@ -33,11 +28,8 @@ class Studentised(ARCHLikelihood):
         spread = np.average((1 + z * self.distribution.slopes(z, shape).z) ** 2, weights=weights)
         self._factor = spread / self.distribution.information(shape)[1, 1]
 
-    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
-        found = super().evaluate(params, min(order, 1))
-        if order < 2:
-            return found
-        return found._replace(hessian=-self._factor * self.information(params))
+    def information(self, params: Array) -> Array:
+        return self._factor * super().information(params)
 
 
 def effects_test(results: ARCHResults, lags: int) -> ChiBarTest:

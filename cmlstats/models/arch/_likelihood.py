@@ -16,7 +16,7 @@ from cmlstats.models._regression_likelihood import rows_of
 from cmlstats.models.arch._distributions import ROUGH, Distribution
 from cmlstats.models.arch._mean import Mean
 from cmlstats.models.arch._variance import Recursion, Variance
-from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
 
 BLOCK = 8192  # periods at a time, so that temporaries stay in the cache
 
@@ -100,6 +100,15 @@ class ARCHLikelihood(Likelihood):
             return []
         betas = range(k + variance.blocks[2].start, k + variance.blocks[2].stop)
         return [*betas, *[self.first_shape - 1] * (variance.power is None)]
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        """The series starts from the sample's first lags and presample variance."""
+        refuse_repeats(rows)
+        in_mean, _, shape = self.split(params)
+        errors = self.recursion(params).driven_by(
+            self.distribution.draw(rng, (len(self.mean.y),), shape)
+        )
+        return type(self)(self.mean.driven_by(in_mean, errors), self.variance, self.distribution)
 
     def is_rough(self, params: Array) -> tuple[bool, bool]:
         """Whether the news, and whether the density, is too sharp at zero for a Hessian."""

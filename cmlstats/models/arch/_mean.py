@@ -55,6 +55,15 @@ class Mean:
 
     def continued(self, params: Array, regressors: Array, errors: Array) -> Array:
         """The response after the sample, given its errors; time runs along the last axis."""
+        return self._following(self.series, params, regressors, errors)
+
+    def driven_by(self, params: Array, errors: Array) -> Mean:
+        """The equation of the series that these errors would give, from the same first lags."""
+        lead = self.series[: self.depth]
+        series = np.append(lead, self._following(lead, params, self.regressors, errors))
+        return Mean(series, self.regressors, self.lags)
+
+    def _following(self, past: Array, params: Array, regressors: Array, errors: Array) -> Array:
         from scipy.signal import lfilter, lfiltic
 
         inputs, polynomial = (
@@ -63,6 +72,6 @@ class Mean:
         )
         if not self.depth:
             return inputs
-        state = lfiltic([1.0], polynomial, self.series[: -self.depth - 1 : -1])
+        state = lfiltic([1.0], polynomial, past[: -self.depth - 1 : -1])
         state = np.broadcast_to(state, (*inputs.shape[:-1], self.depth))
         return lfilter([1.0], polynomial, inputs, zi=state)[0]

@@ -265,6 +265,13 @@ class ARCH(ConstrainedLikelihoodModel):
             *_restrictions.ranges(*pieces),
         ]
 
+    def dropped_values(self, restricted: Any) -> dict[str, float]:
+        """The normal is the GED at nu = 2, and the t at infinity; a power is the other model's."""
+        values = {"nu": 2.0 if self.dist == "ged" else np.inf}
+        if not isinstance(power := getattr(restricted, "power", 2.0), str):
+            values["power"] = float(power)
+        return {name: value for name, value in values.items() if name in self.exog_names}
+
     def _default_start(self) -> Array:
         return _starts.first_start(self._likelihood)
 

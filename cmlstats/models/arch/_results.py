@@ -12,9 +12,13 @@ from cmlstats._errors import DataError, InputError, ShapeError, check_alpha, des
 from cmlstats._types import Array
 from cmlstats.base._frames import as_frame, as_numbers, as_pandas
 from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.inference._covariance import Local
+from cmlstats.inference._unrestricted import refit
+from cmlstats.models._regression_likelihood import rows_of
 from cmlstats.models.arch._effects_test import effects_test
 from cmlstats.models.arch._forecast import Future
 from cmlstats.models.arch._likelihood import ARCHLikelihood
+from cmlstats.models.arch._mean import Mean
 from cmlstats.report import _volatility_plots
 from cmlstats.report._summary import fixed, listing
 from cmlstats.report._tests import ChiBarTest
@@ -319,6 +323,33 @@ class ARCHResults(ConstrainedLikelihoodResults):
         self._require_data()
         lags = max(self.model.arch, 1) if lags is None else check_count("lags", lags)
         return effects_test(self, lags)
+
+    def _comparable(self, restricted: Any) -> Local:
+        """Refit a model with fewer lags on this one's rows, and from the same presample."""
+        fit, ours = restricted._for_inference, self._local.problem.likelihood
+        theirs = fit.problem.likelihood
+        if not (isinstance(ours, ARCHLikelihood) and isinstance(theirs, ARCHLikelihood)):
+            return fit
+        lost = ours.mean.depth - theirs.mean.depth
+        backcast = self.model.presample == restricted.model.presample == "backcast"
+        if (
+            lost < 0
+            or not (lost or backcast)
+            or not np.array_equal(ours.mean.series, theirs.mean.series)
+        ):
+            return fit
+        mean = Mean(theirs.mean.series[lost:], theirs.mean.regressors[lost:], theirs.mean.lags)
+        variance = replace(theirs.variance, regressors=theirs.variance.regressors[:, lost:])
+        if backcast:
+            variance = replace(variance, presample=ours.variance.presample)
+        weights = {
+            name: rows_of(getattr(fit.problem, name), slice(lost, None))
+            for name in ("freq_weights", "sampling_weights")
+        }
+        problem = replace(
+            fit.problem, likelihood=type(theirs)(mean, variance, theirs.distribution), **weights
+        )
+        return refit(fit.at(problem, fit.solution), problem.constraints)
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [

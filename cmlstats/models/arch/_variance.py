@@ -134,6 +134,24 @@ class Recursion:
             inputs[:j] += beta * self.before
         self.s = self._filter(inputs)
 
+    def driven_by(self, u: Array) -> Array:
+        """The errors that these standardised ones would give, from the same presample.
+
+        Given them, s is linear in its own past, so the whole path is one banded solve.
+        """
+        from scipy.linalg import lapack
+
+        c, size = self.c, np.abs(u) ** self.c.power
+        band = np.zeros((self.variance.depth + 1, len(u)))
+        for coefficients, news in ((c.alpha, size), (c.gamma, size * (u < 0)), (c.beta, 1.0)):
+            band[1 : 1 + len(coefficients)] -= coefficients[:, None] * news
+        inputs = c.omega + c.slopes @ self.variance.regressors
+        inputs[: self.variance.depth] += self._entry * self.before
+        s = lapack.dtbtrs(band, inputs[:, None], uplo="L", diag="U")[0][:, 0]
+        if not (s > 0).all():
+            raise FloatingPointError("The simulated variance is not positive.")
+        return s ** (1 / c.power) * u
+
     def _filter(self, inputs: Array) -> Array:
         from scipy.signal import lfilter
 

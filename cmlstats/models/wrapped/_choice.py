@@ -14,9 +14,10 @@ from cmlstats.models._identification import refuse_collinear, refuse_too_few_row
 from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood
 from cmlstats.models.wrapped._index_model import Designs, IndexModel, level
 from cmlstats.models.wrapped._jet import Jet, exp, log_expit, log_ndtr, where
+from cmlstats.models.wrapped._laws import MultinomialLaw
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._separation import Margins, listed
-from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
 from cmlstats.problem._problem import Problem
 
 
@@ -39,6 +40,7 @@ class Multinomial(IndexModel):
 
     _probabilities = ("mean",)
     _shifts = ()
+    _law = MultinomialLaw()
     _fitted_is_linear = True
 
     def _read(self, original: Any) -> None:
@@ -120,6 +122,38 @@ def _ordered(tails: Tails, indices: list[Jet], lowest: Array, highest: Array) ->
 class OrderedLikelihood(IndexLikelihood):
     """Linear in the cutpoints, whose parameters are the first and the logs of the steps."""
 
+    def __init__(self, tails: Tails, mean: Equation, chosen: Array) -> None:
+        """`chosen` has a column a level."""
+        self._tails, first = tails, mean.columns.stop
+        cuts = slice(first, first + chosen.shape[1] - 1)
+        equations = [mean, Equation(chosen[:, 1:], cuts), Equation(chosen[:, :-1], cuts)]
+        ends = (chosen[:, 0] == 1, chosen[:, -1] == 1)
+        super().__init__(partial(_ordered, tails), equations, ends)
+        self.trusted = tails.exact is not None
+
+    def _choosing(self, levels: Any) -> OrderedLikelihood:
+        """The likelihood if each row had chosen its entry of `levels`, or all the same one."""
+        chosen = np.eye(self.equations[1].design.shape[1] + 1)[levels]
+        chosen = np.broadcast_to(chosen, (len(self.data[0]), chosen.shape[-1]))
+        return OrderedLikelihood(self._tails, self.equations[0], chosen)
+
+    def information(self, params: Array) -> Array:
+        total = np.zeros((len(params),) * 2)
+        for level_ in range(self.equations[1].design.shape[1] + 1):
+            alike = self._choosing(level_)
+            mass = np.exp(alike.terms(params)) * (1.0 if self.weights is None else self.weights)
+            scores = alike.scores(params)[mass > 0]
+            total += (scores.T * mass[mass > 0]) @ scores
+        return total
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        refuse_repeats(rows)
+        mean = self.equations[0]
+        errors = self._tails.distribution.ppf(rng.random(len(self.data[0])))
+        latent = mean.design @ params[mean.columns] + mean.offset + errors
+        cuts = self._cutpoints(params)[0][mean.columns.stop :]
+        return self._choosing(np.searchsorted(cuts, latent))
+
     def _cutpoints(self, params: Array) -> tuple[Array, Array]:
         """The coefficients and cutpoints, and their Jacobian."""
         first = self.equations[1].columns.start
@@ -159,24 +193,13 @@ class Ordered(IndexModel):
 
     def _read(self, original: Any) -> None:
         self._tails, self._n_levels = Tails(original.distr), original.k_levels
-        self._trusted = self._tails.exact is not None
         self._layout = ("exog", *[""] * (self._n_levels - 1))
         if self._n_levels < 2:
             raise refusal(original, "its response has only one level.")
 
     def _likelihood_of(self, designs: Designs) -> Likelihood:
-        design, chosen = designs["exog"], self._observed()
-        size = design.shape[1]
-        cuts = slice(size, size + self._n_levels - 1)
-        equations = [
-            Equation(design, slice(0, size), self._offset),
-            Equation(chosen[:, 1:], cuts),
-            Equation(chosen[:, :-1], cuts),
-        ]
-        ends = (chosen[:, 0] == 1, chosen[:, -1] == 1)
-        likelihood = OrderedLikelihood(partial(_ordered, self._tails), equations, ends)
-        likelihood.trusted = self._trusted
-        return likelihood
+        mean = Equation(designs["exog"], slice(0, designs["exog"].shape[1]), self._offset)
+        return OrderedLikelihood(self._tails, mean, self._observed())
 
     def _sizes(self) -> Array:
         return np.append(np.abs(self._designs["exog"]).max(axis=0), np.ones(self._n_levels - 1))

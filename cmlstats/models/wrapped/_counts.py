@@ -11,9 +11,10 @@ import numpy as np
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
 from cmlstats.models.wrapped import _count_densities as densities
-from cmlstats.models.wrapped._glm import is_whole, mean_start
+from cmlstats.models.wrapped._glm import mean_start
 from cmlstats.models.wrapped._index_model import Designs, IndexModel, level
 from cmlstats.models.wrapped._jet import Jet, exp
+from cmlstats.models.wrapped._laws import CountLaw, is_whole
 from cmlstats.models.wrapped._links import read_link
 
 
@@ -42,6 +43,7 @@ class Counts(IndexModel):
             "generalized": partial(densities.generalized_poisson, self._power),
         }
         self._density = self._counts = kinds[self._kind]
+        self._law = CountLaw(self._density, self._kind, self._power)
         self._layout = ("exog", "") if self._kind in ("nb", "generalized") else ("exog",)
         self._last_is_positive = self._kind == "nb"
 
@@ -111,6 +113,13 @@ class ZeroInflated(Counts):
         self._other_columns = [name.removeprefix("inflate_") for name in names]
         self._layout = ("exog_infl", *self._layout)
         self._density = partial(densities.zero_inflated, self._link, self._counts)
+        self._law = CountLaw(self._density, self._kind, self._power, self._link)
+
+    def dropped_values(self, restricted: Any) -> dict[str, float]:
+        """The extra zeros vanish as a constant in their equation goes to minus infinity."""
+        design = self._designs["exog_infl"]
+        constant = (design == design[0]).all(axis=0) & (design[0] != 0)
+        return {self.exog_names[j]: -np.inf * design[0, j] for j in np.flatnonzero(constant)}
 
     def _pulls(self) -> dict[str, Array]:
         return {**super()._pulls(), "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}

@@ -14,7 +14,7 @@ from cmlstats.models.wrapped._index_model import Designs, IndexModel
 from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._separation import MOST_ROWS, Margins
-from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 from cmlstats.problem._problem import Problem
 
 
@@ -54,6 +54,12 @@ class PartialLikelihood(Likelihood):
         terms, scores, hessian = self._rows(params, order)
         gradient = self.total(scores) if order else None
         return Evaluation(float(self.total(terms)), gradient, hessian if order > 1 else None)
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        raise no_simulation(
+            "a partial likelihood says nothing of the baseline hazard or of the censoring. Use "
+            "bootstrap(method='pairs')."
+        )
 
     def narrowest(self, direction: Array) -> Array:
         """An event's regressors less those of a row at risk, where the row's index leads most."""

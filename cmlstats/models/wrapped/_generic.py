@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel
 
+from cmlstats._types import Array
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 
-_METHODS = ("loglike", "loglikeobs", "nloglikeobs", "score", "score_obs", "hessian")
+_METHODS = ("loglike", "loglikeobs", "nloglikeobs", "score", "score_obs", "hessian", "simulate")
+_FORMULA_KEYS = ("formula", "design_info", "model_spec", "missing_idx")
 
 
 def _is_written(model: Any, name: str) -> bool:
@@ -68,6 +70,18 @@ class Generic(WrappedModel):
             names = (names + [f"par{k}" for k in range(size - len(names))])[:size]
         self._name_parameters(names)
         self.k_extra = max(len(names) - count, 0)
+
+    def _with_response(self, response: Array) -> Generic:
+        original, twin = self._original, object.__new__(Generic)
+        twin.__dict__ = dict(vars(self))
+        regressors = () if original.exog is None else (original.data.orig_exog,)
+        settings = {k: v for k, v in original._get_init_kwds().items() if k not in _FORMULA_KEYS}
+        model = type(original)(response, *regressors, **settings)
+        for name, value in vars(self._working).items():
+            vars(model).setdefault(name, value)
+        for name in set(_METHODS) & set(vars(self)):
+            setattr(twin, name, getattr(model, name))
+        return twin
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """The subclass's own prediction."""

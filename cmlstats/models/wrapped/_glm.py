@@ -12,15 +12,13 @@ from cmlstats._types import Array
 from cmlstats.models.wrapped import _densities
 from cmlstats.models.wrapped._index_model import Designs, IndexModel, least_squares, level
 from cmlstats.models.wrapped._jet import Jet, exp
+from cmlstats.models.wrapped._laws import BetaLaw, BinomialLaw, PowerLaw, is_whole
 from cmlstats.models.wrapped._links import Link, Log, read_link
 from cmlstats.models.wrapped._model import refusal
+from cmlstats.problem._likelihood import Likelihood
 
 _POWERS = {"Gaussian": 0, "Poisson": 1, "Gamma": 2, "InverseGaussian": 3}
 _WITH_SCALE = {0: _densities.gaussian, 2: _densities.gamma, 3: _densities.inverse_gaussian}
-
-
-def is_whole(values: Array) -> bool:
-    return bool((np.abs(values - np.round(values)) <= 1e-6 * np.maximum(np.abs(values), 1)).all())
 
 
 def mean_start(link: Link, design: Array, guess: Array, offset: Any, weights: Array) -> Array:
@@ -36,7 +34,6 @@ class Generalised(IndexModel):
 
     _predictions = ("mean", "linear", "var_unscaled")
     _power: float | None = None  # of the mean in the variance, if that is its form
-    _alpha: float | None = None  # the negative binomial's
 
     def _frequencies(self) -> Array | None:
         given = getattr(self._original, "freq_weights", None)
@@ -71,8 +68,9 @@ class Generalised(IndexModel):
         y, weights, link = self.endog, self._precisions, self._link
         self._require((y >= 0) & (y <= 1), "must lie between 0 and 1")
         self._probabilities = ("mean",)
-        self._precisions = weights * trials
-        if link.symmetric and (trials == 1).all() and np.isin(y, (0, 1)).all():
+        self._precisions, self._law = weights * trials, BinomialLaw(link)
+        single = (trials == 1).all() and (weights == 1).all()
+        if link.symmetric and single and np.isin(y, (0, 1)).all():
             self._density = partial(_densities.bernoulli, link)
         else:
             self._density, self._data = partial(_densities.binomial, link), (y, weights, trials)
@@ -81,7 +79,7 @@ class Generalised(IndexModel):
 
     def _read_counts(self, alpha: float | None) -> None:
         self._require(self.endog >= 0, "must not be negative")
-        self._power, self._alpha = 1, alpha
+        self._power, self._law = 1, PowerLaw(self._link, 1, alpha)
         known = _densities.poisson if alpha is None else partial(_densities.known_dispersion, alpha)
         self._density = partial(known, self._link)
         if not (is_whole(self.endog) or is_whole(self.endog * self._precisions)):
@@ -105,7 +103,7 @@ class Generalised(IndexModel):
             )
         if not self._precisions.all():
             raise WeightsError("var_weights must be positive where the scale is estimated.")
-        self._power, self._layout = power, ("exog", "")
+        self._power, self._layout, self._law = power, ("exog", ""), PowerLaw(self._link, power)
         self._last_is_positive = self._cox_snell = True
         self._name_parameters([*self._columns, "scale"])
 
@@ -121,12 +119,15 @@ class Generalised(IndexModel):
         weights = self._precisions * (1.0 if self.freq_weights is None else self.freq_weights)
         return {"exog": np.where(weights > 0, pulls, np.nan)} if pulls.any() else {}
 
+    def _likelihood_of(self, designs: Designs) -> Likelihood:
+        likelihood = super()._likelihood_of(designs)
+        if self._power == 0 and type(self._link.of).__name__.lower() == "identity":
+            likelihood.n_coefficients = designs["exog"].shape[1]
+        return likelihood
+
     def _variance(self, mean: Jet) -> Jet:
-        if self._power is None:
-            return mean * (1.0 - mean)
-        if self._alpha is not None:
-            return mean * (mean * self._alpha + 1.0)
-        return mean**self._power if self._power else mean * 0.0 + 1.0
+        law = self._law
+        return law.variance(mean) if isinstance(law, PowerLaw) else mean * (1.0 - mean)
 
     def _start(self, designs: Designs) -> Array:
         """The better of a step of IRLS and a constant mean, which is surer to be in range."""
@@ -194,7 +195,7 @@ class Beta(IndexModel):
         self._other_columns = [name.removeprefix("precision-") for name in names]
         self._links = read_link(original.link), read_link(original.link_precision)
         self._trusted = all(link.trusted for link in self._links)
-        self._density = partial(_densities.beta, *self._links)
+        self._density, self._law = partial(_densities.beta, *self._links), BetaLaw(*self._links)
 
     def _start(self, designs: Designs) -> Array:
         y, (link, precision_link) = self.endog, self._links

@@ -11,7 +11,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.models._regression_likelihood import BLOCK, rows_of
 from cmlstats.models.wrapped._jet import Jet
-from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 
 
 class Equation(NamedTuple):
@@ -34,11 +34,25 @@ def gradients_by_row(equations: Sequence[Equation], jet: Jet, size: int) -> Arra
     return rows
 
 
+class Law:
+    """The response's distribution, given the indices and the likelihood's data."""
+
+    def draw(self, indices: list[Jet], data: Sequence[Array], rng: np.random.Generator) -> Array:
+        """A new response, to take the place of the first of the data."""
+        raise NotImplementedError
+
+    def information(self, indices: list[Jet], data: Sequence[Array]) -> Array | None:
+        """Each row's expected information in the indices, as M x M x N, if it is known."""
+        return None
+
+
 class IndexLikelihood(Likelihood):
     """Terms `density(indices, *data)`, where each array of `data` has a value a row."""
 
     order = 2
     has_scores = True
+    law = Law()
+    quasi: str | None = None  # why the response cannot have this distribution
 
     def __init__(
         self, density: Callable[..., Jet], equations: Sequence[Equation], data: Sequence[Array]
@@ -74,11 +88,35 @@ class IndexLikelihood(Likelihood):
             if block.weights is not None:
                 jet = Jet(*(np.where(block.weights != 0, block.weights * p, 0) for p in jet.parts))
             value += float(jet.value.sum())
-            for j, row in enumerate(block.equations if order else ()):
-                gradient[row.columns] += jet.first[j] @ row.design
-                for k, column in enumerate(block.equations[: j + 1] if order > 1 else ()):
-                    products = (row.design.T * jet.second[j, k]) @ column.design
-                    hessian[row.columns, column.columns] += products
-                    if k < j:
-                        hessian[column.columns, row.columns] += products.T
+            for row, slope in zip(block.equations, jet.first, strict=True) if order else ():
+                gradient[row.columns] += slope @ row.design
+            if order > 1:
+                hessian += block._by_parameters(jet.second, len(params))
         return Evaluation(value, gradient if order else None, hessian if order > 1 else None)
+
+    def _by_parameters(self, second: Array, size: int) -> Array:
+        """Sum the rows' second derivatives in the indices, carried over to the parameters."""
+        total = np.zeros((size, size))
+        for j, row in enumerate(self.equations):
+            for k, column in enumerate(self.equations[: j + 1]):
+                products = (row.design.T * second[j, k]) @ column.design
+                total[row.columns, column.columns] += products
+                if k < j:
+                    total[column.columns, row.columns] += products.T
+        return total
+
+    def information(self, params: Array) -> Array | None:
+        by_row = self.law.information(indices_at(self.equations, params, 1), self.data)
+        if by_row is None:
+            return None
+        if self.weights is not None:
+            by_row = np.where(self.weights != 0, self.weights * by_row, 0.0)
+        return self._by_parameters(by_row, len(params))
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        if self.quasi:
+            raise no_simulation(f"it is a quasi-likelihood. {self.quasi}.")
+        drawn = self.subset(slice(None) if rows is None else rows)
+        response = self.law.draw(indices_at(drawn.equations, params, 0), drawn.data, rng)
+        drawn.data = [response, *drawn.data[1:]]
+        return drawn

@@ -20,7 +20,7 @@ from cmlstats._errors import (
 from cmlstats._types import Array
 from cmlstats.base._frames import aligned, as_numbers, as_pandas, column, refuse_non_finite
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
-from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood, indices_at
+from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood, Law, indices_at
 from cmlstats.models.wrapped._index_results import IndexResults
 from cmlstats.models.wrapped._jet import Jet
 from cmlstats.models.wrapped._model import (
@@ -78,6 +78,7 @@ class IndexModel(WrappedModel):
     _quasi: str | None = None  # why the response cannot have this distribution
     _trusted = True
     _density: Callable[..., Jet]
+    _law: Law
     _data: Sequence[Array]
 
     def _set_up(self) -> None:
@@ -136,7 +137,7 @@ class IndexModel(WrappedModel):
     def _likelihood_of(self, designs: Designs) -> Likelihood:
         equations = self._equations(designs, self._offset)
         likelihood = IndexLikelihood(self._density, equations, self._data)
-        likelihood.trusted = self._trusted
+        likelihood.trusted, likelihood.law, likelihood.quasi = self._trusted, self._law, self._quasi
         return likelihood
 
     def _floor(self, size: int) -> list[Any]:

@@ -33,6 +33,11 @@ class LagPolynomial(VectorFunction):
             self._select[lag // unit - 1, j] = sign
         self.size = max(len(self._select) - 2, 0)
 
+    @property
+    def last(self) -> list[int]:
+        """The position of the last lag, if there is any."""
+        return self._positions[-1:]
+
     def _partials(self, params: Array) -> Array:
         """From the first to the last, by Durbin's recursion run backwards."""
         a = self._select @ params

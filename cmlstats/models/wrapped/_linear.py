@@ -14,7 +14,7 @@ from cmlstats.models._regression import Linear
 from cmlstats.models.wrapped._index_model import Designs, IndexModel
 from cmlstats.models.wrapped._jet import Jet
 from cmlstats.models.wrapped._model import refusal
-from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._solution import Solution
 
@@ -28,10 +28,18 @@ class Whitened(Likelihood):
     def __init__(self, inner: Likelihood, log_jacobian: Array) -> None:
         self._inner, self._log_jacobian = inner, log_jacobian
         self.n_terms, self.weights = inner.n_terms, inner.weights
+        self.n_coefficients = inner.n_coefficients
         self._constant = float(self.total(log_jacobian))
 
     def weighted(self, weights: Array) -> Likelihood:
         return Whitened(self._inner.weighted(weights), self._log_jacobian)
+
+    def information(self, params: Array) -> Array | None:
+        return self._inner.information(params)
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        refuse_repeats(rows)
+        return Whitened(self._inner.simulated(params, rng), self._log_jacobian)
 
     def terms(self, params: Array) -> Array:
         return self._inner.terms(params) + self._log_jacobian

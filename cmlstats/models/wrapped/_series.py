@@ -14,6 +14,7 @@ import numpy as np
 from cmlstats._errors import StartError
 from cmlstats._types import Array
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.models.wrapped import _series_draws
 from cmlstats.models.wrapped._lag_polynomial import LagPolynomial
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 from cmlstats.models.wrapped._series_results import SeriesResults
@@ -54,6 +55,18 @@ class FilterLikelihood(Likelihood):
                 return terms
         return np.full(len(self._seen), np.nan)
 
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        with _FILTER:
+            drawn = copy.deepcopy(self)
+            model = drawn._model
+            series = _series_draws.draw(model, params, rng).reshape(model.endog.shape)
+            model.endog = np.where(np.isnan(model.endog), np.nan, series)
+            if hasattr(model, "ssm"):
+                model.ssm.bind(np.ascontiguousarray(model.endog))
+            for cache in filter_caches(model):
+                cache.clear()
+        return drawn
+
 
 class KalmanLikelihood(FilterLikelihood):
     """With scores by the complex step.
@@ -65,6 +78,11 @@ class KalmanLikelihood(FilterLikelihood):
     order = 1
     has_scores = True
     typical: Array
+    last_lags: list[list[int]]  # of an autoregression and its moving average
+
+    def unidentified(self, params: Array) -> list[int]:
+        """Where both last lags vanish, any factor common to the two polynomials fits as well."""
+        return [j for pair in self.last_lags if not params[pair].any() for j in pair]
 
     def scores(self, params: Array) -> Array:
         if not all(allows(params) for allows in self._allowed):
@@ -183,6 +201,10 @@ class StateSpace(Series):
         spread = min(np.diff(seen, order).std() or np.inf for order in range(3))
         self._likelihood = KalmanLikelihood(_steadier(model, spread), self._burn, allowed)
         self._likelihood.typical = self._typical(own, spread)
+        lags = [
+            [LagPolynomial(own, f"{p}.{s}", 1.0).last for p in ("ar", "ma")] for s in ("", "S.")
+        ]
+        self._likelihood.last_lags = [[*a, *b] for a, b in lags if a and b]
 
     def _typical(self, names: Sequence[str], spread: float) -> Array:
         """A size for each parameter in the data's units. Regressors are named ""."""

@@ -1,0 +1,82 @@
+"""Signs that the local model lies, in which case it must not make a test reject more often."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from cmlstats._types import Array
+from cmlstats.inference._covariance import Local
+from cmlstats.inference._normal_limit import NormalLimit
+from cmlstats.inference._polyhedra import TIGHT, Polyhedron
+from cmlstats.inference._unrestricted import Unrestricted, value_at
+from cmlstats.problem._constraints import ConstraintSet
+
+_IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
+_AGREES, _DISAGREES = 1.25, 1.5  # ratios of the real statistic to the local model's, either way
+_WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
+
+
+def walls(local: Local, free: Unrestricted) -> Array:
+    """Which nearby inequalities can never bind, since the likelihood plunges at their edge.
+
+    Such are a variance's bound of zero, and a probability's once an event has been seen.
+    """
+    constraints, solution = local.problem.constraints, local.solution
+    found = np.zeros(len(constraints), dtype=bool)
+    if solution.active.all() or np.isnan(free.bread.matrix).any():
+        return found
+    limit = NormalLimit.of_likelihood(local, free)
+    rows, here = limit.polyhedron(constraints), limit.coordinates(solution.params)
+    for row in np.flatnonzero(limit.near(rows) & ~solution.active):
+        edge = rows.binding(np.arange(len(rows)) == row).project(here)
+        if edge is None:
+            continue
+        move = limit.root @ (edge - here)
+        share = _share_inside(constraints, solution.params, move)
+        edge = here + share * (edge - here)
+        fall = 2 * (solution.value - value_at(local, solution.params + share * move))
+        expected = max(edge @ edge - here @ here, 0.0)
+        found[row] = not fall / local.problem.unit <= _WALL_FACTOR * expected + _WALL_MARGIN
+    return found
+
+
+def _share_inside(constraints: ConstraintSet, params: Array, move: Array) -> float:
+    """How much of a move keeps the curved inequalities. It stops a hair short of the edge,
+    where a formula may give 0 / 0 although its limit is finite."""
+    curved = ~constraints.linear & ~constraints.equality
+    low, high = 0.0, 1 - 1e-9
+
+    def holds(share: float) -> bool:
+        with np.errstate(all="ignore"):
+            return bool((constraints.values(params + share * move)[curved] >= -1e-12).all())
+
+    if not curved.any() or holds(high):
+        return high
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def credence(allowed: Polyhedron, noise: Array | None, real: float, modelled: float) -> float:
+    """From 1 where the local model can be believed, to 0 where the data contradict it.
+
+    They do if its centre lies implausibly far outside the `allowed` set, as with no events in
+    many trials, or if its statistic is unlike the real one, as under separation.
+    """
+    if noise is not None:
+        allowed = Polyhedron.of(allowed.rows @ noise, allowed.offsets, allowed.equality)
+    nearest = allowed.project()
+    if nearest is None or not min(real, modelled) > 0:
+        return 0.0
+    count = min(int(((allowed.slack(nearest) <= TIGHT) & allowed.varies).sum()), len(nearest))
+    tails = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
+    if count and tails.sum() / 2 < _IMPLAUSIBLE:
+        return 0.0
+    return float(np.interp(max(real / modelled, modelled / real), [_AGREES, _DISAGREES], [1, 0]))
+
+
+def guarded(corrected: float, plain: float, credence: float) -> float:
+    """A p-value may always be raised, but it is lowered only as far as the model is believed."""
+    return max(corrected, credence * corrected + (1 - credence) * plain)
