@@ -60,7 +60,7 @@ class BoundaryInference(ProfileLimits):
         nrep : int, optional
             Find the p-value from this many samples, simulated from the model under the null.
         draws : int, optional
-            The size of any simulation of the asymptotic distribution: from 20,000 to 100,000
+            The size of any simulation of the asymptotic distribution: from 5,000 to 100,000
             by default.
         rng : int or numpy.random.Generator
             The seed of either simulation.

@@ -99,16 +99,16 @@ def convex_pvalue(alternative: Polyhedron, given: Given, level: float, df: float
                 return np.nan
             move = nearest - point
             excess, slope = t * t - float(move @ move) - level, 2 * float(t + move @ along)
+            if excess < 0 and side * t >= _GRID[-1]:
+                t = side * np.inf
+                break
             if side * slope > 1e-11 * (1 + abs(t)):
-                t, outside = t - excess / slope, True
+                t, outside = side * min(side * (t - excess / slope), _GRID[-1]), True
                 if abs(excess / slope) < 1e-6:  # the error is now about its square
                     break
             elif excess >= 0 and (outside or side * slope > -1e-11 * (1 + abs(t))):
                 return 1.0  # past the minimum, or on a floor, and still above the level
             else:
                 t += side * (1 + 3 * abs(t))
-            if side * t > _GRID[-1] and not outside:
-                t = side * np.inf
-                break
         total += float(tail(side * t, df))
     return min(total, 1.0)

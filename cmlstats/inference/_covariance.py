@@ -26,6 +26,8 @@ from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 
+_EXPLODED = 1e3  # expected information over the observed one plus the squared score
+
 
 class Covariance(NamedTuple):
     """A covariance that is singular where constraints bind.
@@ -200,11 +202,22 @@ class Local:
         """Whether t and F distributions are asked for, and are exact."""
         return self.df < np.inf and self.unbiasing > 1
 
+    @property
+    def trusts_expectation(self) -> bool:
+        """Whether expected information may replace the Hessian under this kind of covariance."""
+        return self.problem.likelihood.robust_information or not self.kind.robust
+
     @cached_property
     def expected_information(self) -> Array | None:
+        """None if the model has none, or if it explodes, as at a probability of zero."""
+        solution, space = self.solution, self.problem.constraints.space
         with np.errstate(all="ignore"):
-            found = self.problem.weighted.information(self.solution.params)
-        return found if found is not None and np.isfinite(found).all() else None
+            found = self.problem.weighted.information(solution.params)
+        if found is None or not np.isfinite(found).all():
+            return None
+        seen = np.abs(space.reduce_matrix(solution.hessian).diagonal())
+        seen += space.reduce(solution.gradient) ** 2 / self.problem.unit
+        return None if (space.reduce_matrix(found).diagonal() > _EXPLODED * seen).any() else found
 
     @cached_property
     def scale(self) -> Array:
@@ -285,8 +298,11 @@ class Local:
         usable = solution.complete and np.isfinite(solution.hessian).all()
         if self.kind.name == "none" or not (usable and solution.active.any()):
             return values, matrix
-        information = local.score_variance if self.kind.name == "opg" else self.expected_information
-        information = -solution.hessian if information is None else information
+        information = -solution.hessian
+        if self.kind.name == "opg":
+            information = local.score_variance
+        elif self.trusts_expectation and self.expected_information is not None:
+            information = self.expected_information
         diagonal = np.abs(information.diagonal())
         scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, local.scale)
         priority = np.lexsort((solution.multipliers == 0, ~constraints.equality))

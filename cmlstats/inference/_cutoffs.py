@@ -19,9 +19,9 @@ from cmlstats.inference._conditional import (
     standard_draws,
     tail,
 )
-from cmlstats.inference._guards import credence, guarded
+from cmlstats.inference._guards import ceiling, credence, guarded
 from cmlstats.inference._normal_limit import NormalLimit
-from cmlstats.inference._polyhedra import Polyhedron
+from cmlstats.inference._polyhedra import TIGHT, Polyhedron
 from cmlstats.inference._profiler import ProfilePoint, Profiler
 from cmlstats.problem._linalg import split_space
 
@@ -99,7 +99,12 @@ class Cutoffs:
             return None
         plain = self._plain(point)
         if found >= plain:
-            return found
+            binds = allowed.slack(here) <= 100 * TIGHT
+            hidden = 2 * int((binds & allowed.varies & ~self._rows.linear).any())
+            most = ceiling(
+                allowed.select(binds) & plane, hidden, limit.noise, point.deviance, self.df
+            )
+            return max(min(found, most), plain)
         return guarded(found, plain, credence(allowed, limit.noise, real, here @ here - nearest))
 
     def _bend(self, limit: NormalLimit, nearest: float) -> float:

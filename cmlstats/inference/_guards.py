@@ -1,4 +1,4 @@
-"""Signs that the local model lies, in which case it must not make a test reject more often."""
+"""Where the local model lies, it must not make a test reject more often, or accept absurdities."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
+from cmlstats.inference._chibar import tails
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._normal_limit import NormalLimit
 from cmlstats.inference._polyhedra import TIGHT, Polyhedron
@@ -14,6 +15,7 @@ from cmlstats.problem._constraints import ConstraintSet
 
 _IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
 _AGREES, _DISAGREES = 1.25, 1.5  # ratios of the real statistic to the local model's, either way
+_SPARE = 0.02  # the share of a test's level that is spent on `ceiling`
 _WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
 
@@ -71,8 +73,8 @@ def credence(allowed: Polyhedron, noise: Array | None, real: float, modelled: fl
     if nearest is None or not min(real, modelled) > 0:
         return 0.0
     count = min(int(((allowed.slack(nearest) <= TIGHT) & allowed.varies).sum()), len(nearest))
-    tails = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
-    if count and tails.sum() / 2 < _IMPLAUSIBLE:
+    chances = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
+    if count and chances.sum() / 2 < _IMPLAUSIBLE:
         return 0.0
     return float(np.interp(max(real / modelled, modelled / real), [_AGREES, _DISAGREES], [1, 0]))
 
@@ -80,3 +82,15 @@ def credence(allowed: Polyhedron, noise: Array | None, real: float, modelled: fl
 def guarded(corrected: float, plain: float, credence: float) -> float:
     """A p-value may always be raised, but it is lowered only as far as the model is believed."""
     return max(corrected, credence * corrected + (1 - credence) * plain)
+
+
+def ceiling(binding: Polyhedron, hidden: int, noise: Array | None, real: float, df: float) -> float:
+    """The most that a conditional p-value may be, given the rows that bind at the null's fit.
+
+    Conditioning ignores evidence that lies in the nuisance parameters, as when the null leaves
+    them little room. The statistic is at most chi-square on the rank of those rows (Cox and
+    Shi, 2023), with `hidden` more for curved ones, so one far beyond that is rejected anyway.
+    """
+    span = binding.binding(binding.varies).span
+    spread = 1.0 if noise is None else np.linalg.norm(span.T @ noise, 2) ** 2
+    return float(tails(span.shape[1] + hidden, real / spread, df) / _SPARE)

@@ -86,9 +86,8 @@ class Inversion:
 
     def limit(self, side: int) -> Limit:
         profiler, critical = self.profiler, self.cutoffs.critical
-        if profiler.pinned:
-            return Limit(profiler.estimate, "bound")
-        if side * ((end := profiler.end(side, profiler.estimate)) - profiler.estimate) <= 1e-12 * profiler.std_err:
+        end = profiler.estimate if profiler.pinned else profiler.end(side, profiler.estimate)
+        if side * (end - profiler.estimate) <= 1e-12 * profiler.std_err:
             return Limit(end, "bound")
         inside = Trial(profiler.points[0], -critical)
         phi = profiler.estimate + side * critical * profiler.std_err
@@ -188,10 +187,8 @@ class Inversion:
         return end if side * (end - origin) > 0 else side * np.inf
 
     def _resolution(self, phi: float) -> float:
-        profiler = self.profiler
-        return (
-            1e-8 * min(profiler.std_err, abs(phi - profiler.estimate)) + 1e-13 * abs(phi) + 1e-300
-        )
+        span = min(self.profiler.grain, abs(phi - self.profiler.estimate))
+        return 1e-8 * span + 1e-13 * abs(phi) + 1e-300
 
     def _connected(self, inside: Trial, trial: Trial) -> Trial:
         """An accepted trial, or else a rejected one that the step to it passed over.
@@ -200,10 +197,7 @@ class Inversion:
         """
         profiler, near, far = self.profiler, inside, trial
         while profiler.target.has_pole(near.point.params, far.point.params):
-            apart = np.abs(far.point.params - near.point.params) / profiler.local.scale
-            if apart.max() < 0.02 * np.sqrt(profiler.problem.unit):
-                return trial
-            if abs(far.phi - near.phi) < self._resolution(far.phi):
+            if abs(far.phi - near.phi) < max(1e-3 * profiler.grain, self._resolution(far.phi)):
                 return trial
             middle = self._try((near.phi + far.phi) / 2)
             if not middle.excess < 0:
@@ -224,11 +218,14 @@ class Inversion:
         return Limit(inside.phi, "edge") if failed.point.deviance == np.inf else _FAILED
 
     def _levels_off(self, before: Trial, trial: Trial) -> bool:
-        profiler = self.profiler
+        profiler, stride = self.profiler, abs(trial.phi - before.phi)
         far = abs(trial.phi - profiler.estimate) / max(profiler.std_err, abs(profiler.estimate))
-        gain, stride = trial.excess - before.excess, abs(trial.phi - before.phi)
-        striding = stride > abs(before.phi - profiler.estimate)
-        return far > 1e9 or (far > 1e3 and striding and gain < -1e-3 * trial.excess)
+        distant = far > 1e3 and stride > abs(before.phi - profiler.estimate)
+        # The target may run away while the parameters stand still, as log(b) does when b nears 0.
+        move = np.abs(trial.point.params - before.point.params) / profiler.local.scale
+        still = stride > profiler.std_err and move.max() < 1e-6 * np.sqrt(profiler.problem.unit)
+        level = trial.excess - before.excess < -1e-3 * trial.excess
+        return far > 1e9 or (level and (distant or still))
 
     def _next(
         self,

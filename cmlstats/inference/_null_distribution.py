@@ -13,11 +13,12 @@ from cmlstats._types import Array
 from cmlstats.inference._chibar import ChiBarSquared, Weights, cone_weights, root_of, tails
 from cmlstats.inference._conditional import ZERO, Given, line_pvalue, standard_draws
 from cmlstats.inference._cones import within
-from cmlstats.inference._guards import credence, guarded
+from cmlstats.inference._guards import ceiling, credence, guarded
 from cmlstats.inference._polyhedra import TIGHT, Polyhedron
 
 FAR = 4.0  # standard errors of slack, from which an inequality is taken not to bind
 PROJECTIONS = 20_000  # draws of a p-value that has no closed form
+_WORK = 2e7  # draws times squared size
 _VERTEX_TRIES = 32
 
 
@@ -170,7 +171,7 @@ class Nesting:
         # On cones T grows with the square of a draw's length, so only directions are simulated.
         size = span.shape[1]
         directions = standard_draws(
-            1 if size == 1 else (draws or PROJECTIONS) // 2 + 1, size, np.inf, rng
+            1 if size == 1 else (draws or _projections(size)) // 2 + 1, size, np.inf, rng
         )
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         spread = span @ root_of(span.T @ self.noise @ self.noise.T @ span)
@@ -214,7 +215,7 @@ class Nesting:
         if given.loadings.shape[1] == 1:
             pvalue, error = line_pvalue(null, alternative, given, statistic, self.df), 0.0
         else:
-            count = draws or PROJECTIONS
+            count = draws or _projections(len(null))
             points = given.at(standard_draws(count, given.loadings.shape[1], self.df, rng))
             hits, plain_hits = (
                 inner.distances(points) - outer.distances(points) >= statistic - 100 * ZERO
@@ -225,7 +226,9 @@ class Nesting:
             pvalue = min(plain.pvalue + change, 1.0) if change > 0 else plain.pvalue * ratio
             error = float(np.hypot(plain.std_err, np.sqrt(np.mean(hits != plain_hits) / count)))
         belief = credence(self.alternative, self.noise, statistic, self.statistic)
-        pvalue = guarded(pvalue, plain.pvalue, belief)
+        binding = self.null.select(face | (self._slack <= TIGHT))
+        most = max(ceiling(binding, 0, self.noise, statistic, self.df), plain.pvalue)
+        pvalue = min(guarded(pvalue, plain.pvalue, belief), most)
         if abs(pvalue - plain.pvalue) <= 1e-5 * plain.pvalue:
             return plain
         return plain._replace(pvalue=float(pvalue), std_err=error, basis="conditional")
@@ -235,3 +238,8 @@ def _narrowed(cone: Array) -> Array:
     """The same rows with as many columns as their rank."""
     left, singular, _ = np.linalg.svd(cone, full_matrices=False)
     return (left * singular)[:, singular > TIGHT]
+
+
+def _projections(size: int) -> int:
+    """Fewer where each costs much."""
+    return int(np.clip(_WORK / size**2, PROJECTIONS / 4, PROJECTIONS))

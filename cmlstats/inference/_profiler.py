@@ -13,8 +13,9 @@ from cmlstats._types import Array
 from cmlstats.inference._covariance import Local, expansion
 from cmlstats.inference._multistart import scattered_starts
 from cmlstats.inference._normal_limit import NormalLimit
+from cmlstats.inference._range import is_straight, range_end
 from cmlstats.inference._sandwich import CovarianceKind
-from cmlstats.inference._target import Target, range_end
+from cmlstats.inference._target import Target
 from cmlstats.inference._unrestricted import Unrestricted, refit_options, unrestricted, value_at
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
@@ -44,6 +45,8 @@ class Profiler:
     std_err : float
         The target's standard error with the inequalities ignored; a rough scale if the
         data do not determine it.
+    grain : float
+        The least width of a feature of the profile. A ratio's can be far below `std_err`.
     higher : ProfilePoint or None
         A point above the fit's maximum, if one was met.
     raised : list of str
@@ -75,6 +78,13 @@ class Profiler:
         # A target that is stationary here, as a * b is at zero, has no standard error.
         self.regular = bool(error > (0 if linear else 1e-3 * rough))
         self.std_err = float(error) if self.regular else rough or 1.0
+        self.grain = self.std_err
+        if target.quotient is not None:
+            parts = (
+                part.jet(solution.params, 1).gradient(len(gradient)) for part in target.quotient
+            )
+            above, below = (float(np.linalg.norm(slopes * local.scale)) for slopes in parts)
+            self.grain = min(self.grain, above / below) if above and below else self.grain
         self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
         self.higher: ProfilePoint | None = None
         self.troubled = False  # whether a refit has failed
@@ -127,7 +137,7 @@ class Profiler:
 
     @property
     def _straight(self) -> bool:
-        return self.target.linear and bool(self.problem.constraints.linear.all())
+        return is_straight(self.target, self.problem.constraints)
 
     def at(self, phi: float) -> ProfilePoint:
         best = None

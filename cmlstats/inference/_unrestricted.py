@@ -42,6 +42,7 @@ def unrestricted(local: Local, expected: bool | None = None) -> Unrestricted:
     constraints, held = problem.constraints, problem.constraints.equality
     if expected is None:
         expected = bool(solution.multipliers[solution.active & ~held].any())
+    expected = expected and local.trusts_expectation
     sources = {
         OBSERVED: lambda: -solution.hessian,
         EXPECTED: lambda: local.expected_information,

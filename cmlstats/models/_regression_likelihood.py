@@ -47,6 +47,7 @@ class RegressionLikelihood(Likelihood):
         self.truncated, self.n_terms = truncated, len(y)
         if not (np.ndim(left) or np.ndim(right)) and left == -right == -np.inf:
             self.n_coefficients = x.shape[1]
+        self.robust_information = self.n_coefficients is not None
 
     def subset(self, rows: Any) -> RegressionLikelihood:
         y, x, z, left, right = (

@@ -57,6 +57,9 @@ class Likelihood:
         Whether `differenced` gives the derivatives that `evaluate` lacks.
     weights : ndarray or None
         What each term is multiplied by in `evaluate` and `information`.
+    robust_information : bool
+        Whether `information` stays right when only the moments that it models are, as a
+        sandwich needs.
     n_coefficients : int or None
         In a normal linear model, how many of the parameters, the first, are the mean's.
     """
@@ -69,6 +72,7 @@ class Likelihood:
     trusted = True
     differences_itself = False
     weights: Array | None = None
+    robust_information = True
     n_coefficients: int | None = None
 
     @property
@@ -299,6 +303,7 @@ class ValuesOnly(Likelihood):
 
     def __init__(self, inner: Likelihood) -> None:
         self._inner, self.n_terms, self.n_coefficients = inner, inner.n_terms, inner.n_coefficients
+        self.robust_information = inner.robust_information
 
     def information(self, params: Array) -> Array | None:
         inner = self._inner if self.weights is None else self._inner.weighted(self.weights)

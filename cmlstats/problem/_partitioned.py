@@ -126,6 +126,7 @@ class PartitionedLikelihood(Likelihood):
         self._like, self._n_like = like.weighted, like.n_rows
         self.order, self.trusted = self._like.order, self._like.trusted
         self.n_coefficients = self._like.n_coefficients
+        self.robust_information = self._like.robust_information
         self._seen: dict[Any, list[Any]] = {}
 
     @property

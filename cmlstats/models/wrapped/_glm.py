@@ -121,6 +121,7 @@ class Generalised(IndexModel):
 
     def _likelihood_of(self, designs: Designs) -> Likelihood:
         likelihood = super()._likelihood_of(designs)
+        likelihood.robust_information = True
         if self._power == 0 and type(self._link.of).__name__.lower() == "identity":
             likelihood.n_coefficients = designs["exog"].shape[1]
         return likelihood

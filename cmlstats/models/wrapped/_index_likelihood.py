@@ -51,6 +51,7 @@ class IndexLikelihood(Likelihood):
 
     order = 2
     has_scores = True
+    robust_information = False
     law = Law()
     quasi: str | None = None  # why the response cannot have this distribution
 
