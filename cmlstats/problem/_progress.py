@@ -12,7 +12,7 @@ class Progress:
     """Counts finished steps. Use it as a context, so that its bar is closed."""
 
     def __init__(
-        self, total: int, unit: str, delay: float = BAR_AFTER_SECONDS, done: int = 0
+        self, total: int | None, unit: str, delay: float = BAR_AFTER_SECONDS, done: int = 0
     ) -> None:
         self._total, self._unit, self._done = total, unit, done
         self._due = time.monotonic() + delay
