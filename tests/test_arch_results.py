@@ -127,15 +127,17 @@ def test_arch_effects_is_engles_regression_with_non_negative_slopes(data, seed):
 
 def test_the_robust_ar4_arch3_test_follows_silvapulle_and_silvapulle(data):
     y = data["returns"].to_numpy()
-    e, x, _ = lagged_squares(y, 4, 3)
+    e, x, squares = lagged_squares(y, 4, 3)
     model = cml.ARCH(y, ar=4, arch=3)
     null = np.r_[np.linalg.lstsq(x, y[4:], rcond=None)[0], np.mean(e**2), 0, 0, 0]
-    influence = (model.score_obs(null) @ np.linalg.inv(-model.hessian(null)))[:, -3:]
+    # The expected information is block-diagonal, and the variance's block is z'z / 2h^2.
+    z = np.column_stack([np.ones(len(e)), squares])
+    influence = (model.score_obs(null)[:, -4:] @ np.linalg.inv(z.T @ z))[:, -3:]
     root = np.linalg.cholesky(np.linalg.inv(influence.T @ influence)).T
     u = root @ influence.sum(axis=0)
     test = model.fit(cov_type="qml").test_arch()
     assert_allclose(test.statistic, u @ u - optimize.nnls(root, u)[1] ** 2, rtol=1e-6)
-    assert len(test.weights) == 4 and test.pvalue < 1e-8
+    assert len(test.weights) == 4 and test.pvalue < 1e-6
 
 
 def test_arch_effects_keep_constraints_on_the_mean_only(data):

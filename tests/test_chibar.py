@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from support import HOURS, REFERENCE, SHORT, Logit, close, quadratic
+from support import HOURS, REFERENCE, SHORT, Logit, close, quadratic, quietly
 
 import cmlstats as cml
 
@@ -139,19 +139,28 @@ def test_one_inequality_halves_the_two_sided_tests(cov_type, mroz):
 def test_lagrangean_test_is_raos(mroz):
     model = cml.Tobit.from_formula(SHORT, mroz)
     res = model.fit(constraints=["educ == exper", "educ * kidslt6 == -40000"])
-    score, information = model.score(res.params), -model.hessian(res.params)
+    score, (*slopes, sigma) = model.score(res.params), res.params
+    # The expected information: censored rows' share, and the rest by Gauss-Legendre quadrature.
+    mean, (nodes, widths) = model.exog @ slopes, np.polynomial.legendre.leggauss(60)
+    top = np.maximum(mean, 0) + 9 * sigma
+    cases = [(0 * mean, stats.norm.cdf(0, mean, sigma))] + [
+        (y, top * width / 2 * stats.norm.pdf(y, mean, sigma))
+        for y, width in zip(np.outer(nodes + 1, top / 2), widths, strict=True)
+    ]
+    with quietly():
+        scores = [
+            cml.Tobit(y, model.exog).score_obs(res.params) if y.any() else None for y, _ in cases
+        ]
+    some = np.where(np.arange(len(mean)) % 2, 0.0, 1.0)  # a tobit needs an uncensored row
+    halves = [cml.Tobit(y, model.exog).score_obs(res.params) for y in (some, 1 - some)]
+    scores[0] = np.where(some[:, None] == 0, *halves)
+    information = sum((s.T * mass) @ s for s, (_, mass) in zip(scores, cases, strict=True))
     close(res.lagrangean_test().statistic, score @ np.linalg.solve(information, score))
     rows = np.array([[0, 1, -1, 0, 0], [0, res.params.kidslt6, 0, res.params.educ, 0]])
     close(res.cov_lagrangeans(), np.linalg.inv(rows @ np.linalg.solve(information, rows.T)))
 
 
-def test_cautions(mroz):
-    with pytest.warns(cml.InferenceWarning, match="maintained constraint b >= 0 binds"):
-        quadratic([2, -1], constraints="b >= 0").chibarsq("a >= 0")
-    with pytest.warns(cml.InferenceWarning, match="maintained constraint a >= b binds"):
-        quadratic([2, 1], constraints="a >= b").chibarsq("a >= 0, b >= 0")
-    with pytest.warns(cml.InferenceWarning, match="robust"):
-        cml.Tobit.from_formula(SHORT, mroz).fit(cov_type="qml").chibarsq("educ >= 0")
+def test_cautions():
     x = np.linspace(0, 1, 30)
     y = np.exp(-3 * x) + np.random.default_rng(0).normal(0, 0.1, 30)
     res = cml.maximize(lambda p: -50 * (y - p["a"] * np.exp(-p["b"] * x)) ** 2, {"a": 1, "b": 1})

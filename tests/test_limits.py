@@ -102,7 +102,8 @@ def test_robust_profile_limits_scale_the_ratio():
 def test_ratio_gives_fiellers_limits():
     res, critical = quadratic([3.0, 6.0, 0.5], COV), stats.chi2.ppf(0.95, 1)
     roots = np.roots([36 - critical * 2, -2 * (18 - critical * 0.6), 9 - critical])
-    table = res.profile_limits(params=["a / b", "a / c"])
+    with pytest.warns(cml.InferenceWarning, match="a / c has another piece"):
+        table = res.profile_limits(params=["a / b", "a / c"])
     close(ends(table)[0], np.sort(roots))
     assert (
         table.loc["a / c", "upper_status"] == "unbounded" and table.loc["a / c", "upper"] == np.inf

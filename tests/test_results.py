@@ -72,7 +72,7 @@ def test_robust_results_leave_the_original(bound):
 
 
 def test_summary_marks_what_needs_care(bound):
-    text = " ".join(str(bound.summary()).split())
+    text = " ".join(str(bound.summary(limits="wald")).split())
     assert (
         "kidsge6 0.0000 0.0000 pinned" in text
         and "Wald inference is unsafe here: kidsge6 >= 0 binds" in text

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from support import DATA, SHORT, Logit, close
 
 import cmlstats as cml
+from cmlstats.inference._unrestricted import unrestricted
 
 
 def reloaded(res, **keywords):
@@ -102,6 +104,21 @@ def test_files(mroz, tmp_path, monkeypatch):
 FORMAT_1 = DATA / "results_format_1"
 
 
+def check_limits_of_format_1(res, name, limits):
+    """They had Feldman and Cousins' cut-off, at their distance from the range's ends.
+
+    The profile must still reach it there, which shows that the likelihood is the same.
+    """
+    box = res._local.problem.constraints
+    ends = np.array([box.lower[1], box.upper[1]])
+    error = np.sqrt(unrestricted(res._local, expected=False).covariance.matrix[1, 1])
+    for limit in set(limits) - set(ends):
+        row = res.profile(name, center=limit, increment=1e-12, num_points=2)[name].iloc[0]
+        root = abs(row["tau"])
+        gaps = np.maximum(np.minimum(np.abs(ends - limit) / error, root), 1e-9)
+        close(stats.norm.sf((root**2 + gaps**2) / (2 * gaps)).sum(), 0.05, 1e-5)
+
+
 @pytest.mark.parametrize("name", ["tobit", "arch", "nonlinear", "wrapped", "slim", "function"])
 def test_format_1_opens_whole(name):
     """Saved under Python 3.10, statsmodels 0.14 and pandas 2, with what they gave then."""
@@ -115,7 +132,7 @@ def test_format_1_opens_whole(name):
     close(res.lagrangeans["multiplier"], expected["multipliers"], 1e-12)
     assert res.converged and all(label in str(res.summary()) for label in expected["multipliers"])
     if "profile" in expected:
-        close(res.profile_limits(params=res.params.index[1]).iloc[0, :2], expected["profile"])
+        check_limits_of_format_1(res, res.params.index[1], expected["profile"])
         close(res.predict().iloc[-3:], expected["predicted"])
     if name in ("tobit", "wrapped"):
         close(res.predict(res.model.data.frame.tail(3)), expected["predicted"])

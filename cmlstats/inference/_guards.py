@@ -14,8 +14,8 @@ from cmlstats.inference._unrestricted import Unrestricted, value_at
 from cmlstats.problem._constraints import ConstraintSet
 
 _IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
-_AGREES, _DISAGREES = 1.25, 1.5  # ratios of the real statistic to the local model's, either way
-_SPARE = 0.02  # the share of a test's level that is spent on `ceiling`
+_AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
+_SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
 _WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
 

@@ -263,7 +263,7 @@ class Inversion:
                 reached = profiler.target.at(mirrored.point.params)[0]
                 if mirrored.excess < 0 and not np.isclose(reached, mirrored.phi, rtol=1e-3):
                     self._accepted.pop()  # it stands at 0 / 0
-            margin = 1e-3 * abs(ends[side].value - profiler.estimate)
+            margin = 1e-3 * min(profiler.grain, abs(ends[side].value - profiler.estimate))
             beyond = [t for t in self._accepted if side * (t.phi - ends[side].value) > margin]
             if beyond:
                 start = min(beyond, key=lambda trial: side * trial.phi)
@@ -278,7 +278,7 @@ class Inversion:
         side = 1 if phi > profiler.estimate else -1
         if profiler.pinned or side * (phi - profiler.end(side, phi)) > 0:
             return np.nan
-        if abs(phi - profiler.estimate) <= 1e-12 * profiler.std_err:
+        if abs(phi - profiler.estimate) <= 1e-9 * profiler.grain:
             return 1.0
         point = profiler.at(phi)
         if point.converged:

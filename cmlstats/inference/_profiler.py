@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from cmlstats.solver._status import Status
 
 _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
 _SCATTERED = 4
+_HOPELESS = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
 
 
@@ -141,7 +143,7 @@ class Profiler:
 
     def at(self, phi: float) -> ProfilePoint:
         best = None
-        for point in self._refits(phi, self._starts(phi)):
+        for point in chain(self._refits(phi, self._starts(phi)), self._refits_inside(phi)):
             best = point if best is None or _is_better(point, best) else best
             if best.converged:
                 self.points.append(best)
@@ -150,12 +152,23 @@ class Profiler:
         assert best is not None
         return best
 
-    def _refits(self, phi: float, starts: Iterable[Start]) -> Iterator[ProfilePoint]:
-        held, size = phi, len(self.local.solution.params)
-        if not self._straight:
-            # At a curved end the feasible set shrinks to a point, which has no multipliers.
-            for side, (end, _) in self._ends.items():
-                held -= side * 1e-7 * self.std_err * (phi == end)
+    def _inside(self, phi: float) -> float:
+        """The same value, or a hair inside it if it is an end of the range."""
+        sides = [side for side, (end, _) in self._ends.items() if phi == end]
+        return phi - sum(sides) * 1e-7 * self.grain
+
+    def _refits_inside(self, phi: float) -> Iterator[ProfilePoint]:
+        """On a bound a formula may give NaN although it has a finite limit, as 0 log 0 does."""
+        held, (start, metric) = self._inside(phi), next(self._starts(self._inside(phi)))
+        if held != phi and self.deviance(value_at(self.local, start), start, phi)[0] < _HOPELESS:
+            yield from self._refits(phi, [(start, metric)], held)
+
+    def _refits(
+        self, phi: float, starts: Iterable[Start], held: float | None = None
+    ) -> Iterator[ProfilePoint]:
+        size = len(self.local.solution.params)
+        if held is None:  # at a curved end the feasible set is a point, which has no multipliers
+            held = phi if self._straight else self._inside(phi)
         row = self.target.equal_to(held, size)
         problem = self.problem.constrained(self.problem.constraints.extended([row]))
         for start, metric in starts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import Constraint, ConstraintSet, from_expression
-from cmlstats.problem._expression import Expression, Product, Sum
+from cmlstats.problem._expression import Expression, Number, Power, Product, Sum
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,13 @@ class Target:
 
 
 def _as_quotient(expression: Expression) -> tuple[Expression, Expression] | None:
-    if isinstance(expression, Product):
-        below = [(False, f) for divides, f in expression.factors if divides and f.degree()]
-        above = [(divides, f) for divides, f in expression.factors if not (divides and f.degree())]
-        return (Product(tuple(above)), Product(tuple(below))) if below else None
+    if isinstance(expression, Product | Power):
+        listed = expression.factors if isinstance(expression, Product) else [(False, expression)]
+        factors = [_with_positive_power(*factor) for factor in listed]
+        below = [(False, f) for divides, f in factors if divides and f.degree()]
+        above = [(divides, f) for divides, f in factors if not (divides and f.degree())]
+        if below:
+            return Product(((False, Number(1.0)), *above)), Product(tuple(below))
     if isinstance(expression, Sum):
         parts = [_as_quotient(term) for _, term in expression.terms]
         found = [part for part in parts if part is not None]
@@ -82,3 +85,11 @@ def _as_quotient(expression: Expression) -> tuple[Expression, Expression] | None
             )
             return Sum(tuple(terms)), found[0][1]
     return None
+
+
+def _with_positive_power(divides: bool, factor: Expression) -> tuple[bool, Expression]:
+    if isinstance(factor, Power) and not factor.exponent.degree():
+        power = float(factor.exponent.jet(np.zeros(0)).value)
+        if power < 0:
+            return not divides, factor.base if power == -1 else Power(factor.base, Number(-power))
+    return divides, factor

@@ -106,7 +106,7 @@ class IndexResults(WrappedResults):
         >>> import statsmodels.formula.api as smf
         >>> import cmlstats as cml
         >>> model = cml.constrain(smf.logit("inlf ~ educ + kidslt6", cml.datasets.mroz()))
-        >>> float(model.fit(constraints="kidslt6 >= 0").get_margeff().margeff_se[1])
+        >>> float(model.fit(constraints="kidslt6 == 0").get_margeff().margeff_se[1])
         0.0
         """
         self._require_data()

@@ -1,0 +1,120 @@
+"""What the default table says near a bound, and the linear model's degrees of freedom."""
+
+import io
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+from support import HOURS, close, quadratic
+
+import cmlstats as cml
+
+WAGES = "lwage ~ educ + exper + kidslt6 + kidsge6"
+NEW = {"educ": 12, "exper": 10, "kidslt6": 2, "kidsge6": 0}
+
+
+def words(summary):
+    return " ".join(str(summary).split())
+
+
+def test_the_default_table_allows_for_the_bound(mroz):
+    res = cml.Tobit.from_formula(HOURS, mroz).fit(constraints="kidsge6 >= 0")
+    upper = res.inverse_wald_limits().loc["kidsge6", "upper"]
+    assert f"kidsge6 0.0000 0.0000 1.000 0.0000 {upper:.4f} pinned" in words(res.summary())
+    assert "p-values are inverse-Wald ones" in words(res.summary())
+    assert "inverse-Wald" not in words(res.summary(limits="wald"))
+    close(res.summary2().tables[1].iloc[:, 4:], res.inverse_wald_limits().iloc[:, :2])
+    free = res.model.fit()
+    assert str(free.summary()) == str(free.summary(limits="wald"))
+
+
+@pytest.mark.parametrize("limits", ["auto", "profile"])
+def test_p_values_agree_with_the_limits(limits):
+    res = quadratic([1.7, 1.0, 2.5], constraints=["a >= 0", "a <= b", "c >= 1"])
+    table = res.tidy(limits=limits)
+    close(table.loc["a", "pvalue"], stats.norm.sf(1.7), 1e-5)
+    for name in "ab":
+        p = table.loc[name, "pvalue"]
+        below, above = (res.inverse_wald_limits(p * k).loc[name, "lower"] for k in (0.99, 1.01))
+        assert below <= 0 < above
+    assert np.isnan(table.loc["c", "pvalue"]) and "rule out zero for c" in words(res.summary())
+
+
+def test_results_without_their_data_keep_the_right_table(mroz):
+    model = cml.Linear.from_formula(WAGES, mroz)
+    for constraints, alpha in (("kidslt6 >= kidsge6", 0.1), ("kidslt6 * educ >= 0", 0.05)):
+        res, file = model.fit(constraints=constraints, cov_type="HC1"), io.BytesIO()
+        res.save(file, remove_data=True)
+        slim = pickle.loads(file.getvalue())
+        assert str(slim.summary(alpha=alpha)) == str(res.summary(alpha=alpha))
+    assert "Use profile_limits()" in words(slim.summary(alpha=0.2))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda res: res.conf_int(),
+        lambda res: res.t_test("kidslt6 = 0.08"),
+        lambda res: res.wald_test("kidslt6 = 0.08"),
+        lambda res: res.f_test("kidslt6 = 0.08"),
+        lambda res: res.tidy(),
+        lambda res: res.get_prediction(NEW),
+        lambda res: res.get_margeff(),
+    ],
+)
+def test_unsafe_wald_figures_warn_once_a_fit(ask, mroz):
+    for model in (cml.Linear.from_formula(WAGES, mroz), cml.constrain(smf.ols(WAGES, mroz))):
+        res = model.fit(constraints="kidslt6 >= kidsge6")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            ask(model.fit(constraints="educ >= 0")), res.summary(), pickle.dumps(res)
+            assert not caught
+            ask(res), ask(res), res.conf_int()
+        assert len(caught) == 1 and "kidslt6 >= kidsge6 binds" in str(caught[0].message)
+
+
+def linear_models(data):
+    lags = np.abs(np.subtract.outer(*[np.arange(len(data))] * 2))
+    ols, wls = smf.ols(WAGES, data), smf.wls(WAGES, data, weights=data.age)
+    gls = smf.gls(WAGES, data, sigma=0.4**lags)
+    yield cml.Linear.from_formula(WAGES, data), ols
+    yield cml.constrain(smf.glm(WAGES, data, family=sm.families.Gaussian())), ols
+    yield from ((cml.constrain(peer), peer) for peer in (ols, wls, gls))
+
+
+def test_linear_models_count_as_statsmodels_does(mroz):
+    data = mroz.dropna(subset="lwage").head(30)
+    for model, peer in linear_models(data):
+        for keywords in (
+            {},
+            {"cov_type": "HC1"},
+            {"cov_type": "cluster", "cov_kwds": {"groups": data.educ.astype(int)}},
+        ):
+            ours, theirs = model.fit(use_t=True, **keywords), peer.fit(use_t=True, **keywords)
+            assert ours.df_resid == theirs.df_resid == 25
+            close([ours.bse[:5], ours.pvalues[:5]], [theirs.bse, theirs.pvalues], 1e-5)
+        for res in (model.fit(), model.fit(use_t=True)):
+            hypothesis = "educ = 0, exper = 0.1"
+            close(res.f_test(hypothesis).pvalue, peer.fit().f_test(hypothesis).pvalue, 1e-5)
+
+
+def test_equalities_give_back_their_degrees_of_freedom(mroz):
+    data = mroz.dropna(subset="lwage").head(30)
+    res = cml.Linear.from_formula(WAGES, data).fit(constraints="kidslt6 == kidsge6", use_t=True)
+    peer = smf.ols("lwage ~ educ + exper + I(kidslt6 + kidsge6)", data).fit()
+    close([res.df_resid, *res.bse[:4]], [26, *peer.bse])
+    assert res.model.fit(fixed={"sigma": 1}).df_resid == 25
+
+
+@pytest.mark.parametrize("unit", [1, 100, 0.01])
+def test_r_squared_is_free_of_units(unit, mroz):
+    data = mroz.assign(lwage=unit * mroz.lwage)
+    res = cml.Linear.from_formula(WAGES, data).fit()
+    close(res.prsquared, smf.ols(WAGES, mroz).fit().rsquared)
+    weighted = cml.Linear.from_formula(WAGES, data, weights="age").fit()
+    close(weighted.prsquared, smf.wls(WAGES, mroz, weights=mroz.age).fit().rsquared)
+    assert f"R-squared: {res.prsquared:.4f}" in words(res.summary())
