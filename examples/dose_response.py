@@ -71,8 +71,8 @@ print(f"Rising, against any shape:       LR = {rising.statistic:.2f}, p = {risin
 
 # %%
 limits = monotone.profile_limits(params=doses)[["lower", "upper"]]
-wald = monotone.conf_int().loc[doses].set_axis(["Wald lower", "Wald upper"], axis=1)
-print(limits.join(wald).round(3))
+simulated = monotone.profile_limits(params=doses, boundary="simulated")[["lower", "upper"]]
+print(limits.join(simulated.add_prefix("simulated ")).round(3))
 
 # %% [markdown]
 # ## How to read it
@@ -84,8 +84,11 @@ print(limits.join(wald).round(3))
 #   smaller than that of the ordinary test, and so is its p-value, since it spends no power on
 #   shapes that theory rules out. Its null distribution is a mixture of chi-squares.
 # - **The order is not contradicted.** Dips of this size are common when the truth rises (p = 0.33).
-# - **Do not use the Wald limits.** The lowest dose is pinned at 0, so its standard error is 0 and
-#   its Wald interval is a point, which misses the true 0.2. The profile limits, 0 to 0.67, are the
-#   answer: that dose may do nothing, or may nearly double the odds of recovery.
+# - **Do not use the standard errors.** The lowest dose is pinned at 0, so its standard error is 0
+#   and its Wald interval would be a point, which misses the true 0.2. The profile limits, 0 to
+#   0.67, are the answer: that dose may do nothing, or may nearly double the odds of recovery.
+# - **Two kinds of limits.** The default ones hold their level whatever the truth is, and so rest
+#   mostly on each dose's own patients. For the top dose they reach 0. The simulated ones borrow
+#   more from the lower doses and are shorter there, but their level is only approximate.
 # - **Ties are not findings.** Doses 2, 3 and 4 share one estimate, but the true effect of dose 4 is
 #   larger. Sixty patients a dose cannot show that.

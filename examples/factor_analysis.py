@@ -39,9 +39,9 @@ print(res.summary())
 
 # %% [markdown]
 # **How to read it.** `psi[0]` is pinned at 0 with a standard error of 0. That does not make it
-# certain: Wald limits mean nothing on a bound, as the note under the table says. The profile
-# limits give the range that the data allow, and the test asks whether the negative estimate was
-# more than chance.
+# certain. The table's limits allow for the bound, as the note under it says. The profile limits
+# give the same range more accurately, and the test asks whether the negative estimate was more than
+# chance.
 
 # %%
 print(res.profile_limits(params="psi[0]"))

@@ -22,7 +22,8 @@ print(res.summary(limits="profile"))
 # stops at 0.
 #
 # The coefficients describe *desired* hours, which may be negative. Effects on hours worked, and
-# on the chance of working at all, are smaller.
+# on the chance of working at all, are smaller. Their limits are Wald ones, and a warning says that
+# these ignore the nearby constraint. That matters for `kidsge6`, and little for the others.
 
 # %%
 print(res.get_margeff())

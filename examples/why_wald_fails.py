@@ -5,11 +5,14 @@
 # above zero. How often do 95% limits cover it?
 
 # %%
+import warnings
+
 import numpy as np
 import pandas as pd
 
 import cmlstats as cml
 
+warnings.filterwarnings("ignore", "Wald inference is unsafe")  # that is what we are here to see
 rng = np.random.default_rng(0)
 n, truth, rows = 100, 0.025, []
 for _ in range(300):
