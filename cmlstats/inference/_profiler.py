@@ -146,11 +146,27 @@ class Profiler:
         for point in chain(self._refits(phi, self._starts(phi)), self._refits_inside(phi)):
             best = point if best is None or _is_better(point, best) else best
             if best.converged:
+                best = self._on_own_branch(best)
                 self.points.append(best)
                 break
             self.troubled = True
         assert best is not None
         return best
+
+    def _is_steep(self, point: ProfilePoint) -> bool:
+        return point.deviance > 10 + (3 * (point.phi - self.estimate) / self.std_err) ** 2
+
+    def _on_own_branch(self, point: ProfilePoint) -> ProfilePoint:
+        """A long step can land on a lower branch, which later refits would then keep to."""
+        if not self._is_steep(point):
+            return point
+        gentle = [p for p in self.points if not self._is_steep(p)]
+        nearest = min(gentle, key=lambda p: abs(p.phi - point.phi))
+        again = next(self._refits(point.phi, [(nearest.params, None)]))
+        if not (again.converged and again.deviance < point.deviance - 1e-3):
+            return point
+        self.points[:] = gentle
+        return again
 
     def _inside(self, phi: float) -> float:
         """The same value, or a hair inside it if it is an end of the range."""
