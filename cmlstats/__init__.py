@@ -3,7 +3,9 @@
 The names in ``__all__`` are the public interface; everything else is private.
 """
 
-from cmlstats import datasets
+import sys as _sys
+
+from cmlstats import _stable_paths, datasets
 from cmlstats._errors import (
     ConstraintError,
     DataError,
@@ -16,14 +18,11 @@ from cmlstats._errors import (
     WeightsError,
 )
 from cmlstats._version import __version__
-from cmlstats.base import _storage
 from cmlstats.base._criteria import goric_table
 from cmlstats.base._derivatives import check_derivatives, numeric_gradient, numeric_hessian
 from cmlstats.base._fitting import FitInterrupted
-from cmlstats.base._maximize import FunctionModel as _FunctionModel
 from cmlstats.base._maximize import maximize
 from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base._model import rebuild_model as _rebuild_model
 from cmlstats.base._results import ConstrainedLikelihoodResults, load
 from cmlstats.inference._chibar import ChiBarSquared, chibar_weights
 from cmlstats.models._nonlinear import NonlinearLS, NonlinearResults
@@ -32,7 +31,6 @@ from cmlstats.models._regression_results import RegressionResults
 from cmlstats.models.arch._model import ARCH
 from cmlstats.models.arch._results import ARCHResults
 from cmlstats.models.wrapped._constrain import constrain
-from cmlstats.models.wrapped._index_results import IndexResults as _IndexResults
 from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.problem._parameters import Parameters
 from cmlstats.report._derivative_check import DerivativeCheck
@@ -99,11 +97,4 @@ __all__ = [
     "simplex",
 ]
 
-# Saved results refer to these names, so none may ever be dropped or changed.
-_restore = _storage._restore
-_storage.STORED_NAMES.update(
-    {name: globals()[name] for name in __all__ if callable(globals()[name])},
-    IndexResults=_IndexResults,
-    FunctionModel=_FunctionModel,
-    rebuild_model=_rebuild_model,
-)
+_stable_paths.install(_sys.modules[__name__])

@@ -23,7 +23,11 @@ from cmlstats.problem._problem import Problem, product
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 
-_NOT_USER_STATE = ("endog", "exog", "data", "formula", "_data_attr", "_init_keys")
+# The constructor makes these again, so a subclass's pickle neither holds nor restores them.
+_NOT_USER_STATE = (
+    *("endog", "exog", "data", "formula", "_data_attr", "_init_keys"),
+    *("_arguments", "_source", "_likelihood"),
+)
 
 
 class ConstrainedLikelihoodModel(ModelWithData):
@@ -296,13 +300,12 @@ class ConstrainedLikelihoodModel(ModelWithData):
         source = None if self._source is None else self._source.state()
         state = {}
         if not _is_library_class(type(self)):
-            internal = (*_NOT_USER_STATE, "_arguments", "_source", "_likelihood")
-            state = {name: value for name, value in vars(self).items() if name not in internal}
+            state = _user_state(vars(self))
         state["exog_names"] = self.exog_names
         return rebuild_model, (type(self), self._arguments, source), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = _user_state(state)
         self.data.xnames = state.pop("exog_names")
         for name, value in state.items():
             setattr(self, name, value)
@@ -372,9 +375,13 @@ class ConstrainedLikelihoodModel(ModelWithData):
 
 
 def _is_library_class(kind: type) -> bool:
-    if not kind.__module__.startswith(("cmlstats.", "statsmodels.base.")):
+    if not f"{kind.__module__}.".startswith(("cmlstats.", "statsmodels.base.")):
         return False
-    return getattr(sys.modules[kind.__module__], kind.__name__, None) is kind
+    return getattr(sys.modules[kind.__module__], kind.__qualname__, None) is kind
+
+
+def _user_state(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in attributes.items() if name not in _NOT_USER_STATE}
 
 
 def rebuild_model(

@@ -66,4 +66,4 @@ class PartitionedResults(_Results):
     def __reduce__(self) -> tuple[Any, ...]:
         """The frame is a plan that may name a cluster's memory, so only the numbers are kept."""
         self._settle()
-        return _storage._restore, (_storage.payload(self, with_data=False),)
+        return _storage.restore, (_storage.payload(self, with_data=False),)

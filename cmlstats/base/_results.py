@@ -190,11 +190,11 @@ class ConstrainedLikelihoodResults(Reports):
         (True, 'Linear Results')
         """
         self._settle()
-        self.__dict__ = vars(_storage._restore(_storage.payload(self, with_data=False)))
+        self.__dict__ = vars(_storage.restore(_storage.payload(self, with_data=False)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._settle()
-        return _storage._restore, (_storage.payload(self),)
+        return _storage.restore, (_storage.payload(self),)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open binary file, in a versioned format.
@@ -217,7 +217,7 @@ class ConstrainedLikelihoodResults(Reports):
         True
         """
         self._settle()
-        stored = _storage._restore(_storage.payload(self, False)) if remove_data else self
+        stored = _storage.restore(_storage.payload(self, False)) if remove_data else self
         content = pickle.dumps(stored, protocol=4)
         if hasattr(fname, "write"):
             fname.write(content)

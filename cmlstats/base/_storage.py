@@ -36,7 +36,7 @@ FORMAT = 1
 # Facts that release 0.1 could get wrong. With the model at hand they are worked out afresh.
 _CORRECTED_SINCE = ("multipliers", "goric", "model_facts")
 
-# Our classes and functions, by the name they are stored under. The package fills this in.
+# Our classes and functions, by the name they are stored under. `_stable_paths` fills it in.
 STORED_NAMES: dict[str, Any] = {}
 _BY_FIELDS = {kind.__name__: kind for kind in (NamedConstraint, SolverOptions, Switch, Request)}
 
@@ -173,7 +173,7 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
     }
 
 
-def _restore(stored: dict[str, Any]) -> Any:
+def restore(stored: dict[str, Any]) -> Any:
     """Results from a payload of any format so far."""
     if stored["format"] > FORMAT:
         raise InputError(
@@ -198,10 +198,6 @@ def _restore(stored: dict[str, Any]) -> Any:
     kind = CovarianceKind(**stored["kind"])
     results._set_up(model, request, Solution(**{**plain, **typed}), kind, stored["use_t"])
     return results
-
-
-# A pickle names this function by its module, and that name must outlast our layout.
-_restore.__module__ = "cmlstats"
 
 
 def _live_part(stored: dict[str, Any]) -> tuple[Any, Request | None]:

@@ -55,7 +55,9 @@ class NonlinearResults(ConstrainedLikelihoodResults):
         reject_unknown("get_prediction", keywords, ())
         matrix, index = self._transform_predict_exog(exog)
         matrix, params = self.model.exog if exog is None else matrix, self._solution.params
-        jet = self.model._mean.jet(params, 1, dict(zip(self.model._columns, matrix.T, strict=True)))
+        jet = self.model._likelihood.mean.jet(
+            params, 1, dict(zip(self.model._columns, matrix.T, strict=True))
+        )
         index = self.model.data.row_labels if exog is None else index
         jacobian = jacobian_of(jet, len(matrix), len(params))
         return jet.value + np.zeros(len(matrix)), jacobian, index, False
@@ -124,13 +126,13 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         names = pd.DataFrame(table).columns
         self._columns = [n if isinstance(n, str) else f"x{j + 1}" for j, n in enumerate(names)]
         parser = Parser(list(self._start), self._columns)
-        self._mean = parser.expression(mean)
+        function = parser.expression(mean)
         for name in set(self._start) - set(parser.names_in(mean)):
             raise InputError(f"start gives {name!r}, which the function {mean!r} does not use.")
         self.data.xnames, self.k_extra = [*self._start, "sigma"], 1
         self.nparams = len(self._start) + 1
         columns = dict(zip(self._columns, np.ascontiguousarray(self.exog.T), strict=True))
-        self._likelihood = NonlinearLikelihood(self.endog, self._mean, columns)
+        self._likelihood = NonlinearLikelihood(self.endog, function, columns)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -186,7 +188,9 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         """The regression function, for the model's rows or a matrix with the same columns."""
         matrix = self.exog if exog is None else np.asarray(exog, dtype=float)
         columns = dict(zip(self._columns, matrix.T, strict=True))
-        return self._mean.jet(self._vector(params), 0, columns).value + np.zeros(len(matrix))
+        return self._likelihood.mean.jet(self._vector(params), 0, columns).value + np.zeros(
+            len(matrix)
+        )
 
     def _default_start(self) -> Array:
         start = np.array([*self._start.values(), 1.0])
@@ -206,7 +210,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             uses_sigma = constraints.jacobian(start)[:, last] != 0
         if problem.likelihood is not self._likelihood or uses_sigma.sum() > 1:
             return solve(start)
-        likelihood = Concentrated(self.endog, self._mean, self._likelihood.columns)
+        likelihood = Concentrated(self.endog, self._likelihood.mean, self._likelihood.columns)
         held = constraints.extended([bound("sigma", last, "==", 1.0, self.nparams)])
         reduced = replace(problem, likelihood=likelihood, constraints=held)
         try:

@@ -187,7 +187,7 @@ class NormalRegression(ConstrainedLikelihoodModel):
 
     def _null_model(self) -> NormalRegression:
         """The same limits and weights, with only an intercept and a constant scale."""
-        kind = next(c for c in type(self).__mro__ if c.__module__ == __name__)
+        kind = next(c for c in type(self).__mro__ if c in (Linear, Tobit, Truncated))
         limits = {} if kind is Linear else {"left": self.left, "right": self.right}
         return kind(self.endog, freq_weights=self.freq_weights, weights=self.weights, **limits)
 

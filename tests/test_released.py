@@ -1,0 +1,124 @@
+"""The two promises: release 0.1's interface is still there, and its pickles still open."""
+
+import inspect
+import io
+import json
+import pickle
+import sys
+
+import cloudpickle
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from own_models import OwnCurve
+from support import DATA, close
+
+import cmlstats as cml
+from cmlstats import _stable_paths
+from cmlstats.base import _storage
+
+RELEASE = DATA / "release_0_1"
+NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
+READINGS = {
+    cml.ConstrainedLikelihoodResults: lambda r: [r.params, r.bse, r.llf, r.model.fit().llf],
+    cml.ConstrainedLikelihoodModel: lambda model: [model.fit().params],
+    cml.ChiBarTest: lambda test: [test.statistic, test.pvalue],
+    cml.Profile: lambda profile: [profile["educ"]],
+    (cml.BootstrapResults, cml.BayesResults): lambda draws: [draws.params, draws.conf_int()],
+    cml.Multistart: lambda search: [search.best.params],
+    cml.SolverOptions: lambda options: [options.tol],
+    object: lambda derived: [derived.summary_frame().iloc[:, :2]],
+}
+# These hold pandas' or statsmodels' own pickles, which older versions of those cannot read.
+NEED_PANDAS_3 = ("model", "profile", "bootstrap", "bayes", "margins", "prediction", "multistart")
+
+
+def stored(name):
+    try:
+        return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+    except Exception:
+        if name in NEED_PANDAS_3:
+            pytest.importorskip("pandas", "3")
+        raise
+
+
+def reading(item):
+    read = next(read for kind, read in READINGS.items() if isinstance(item, kind))
+    return np.concatenate([np.ravel(part) for part in read(item)])
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_objects_give_their_numbers(name):
+    item = stored(name)
+    close(reading(item), NUMBERS[name], 1e-5, 1e-8)
+    close(reading(pickle.loads(pickle.dumps(item))), NUMBERS[name], 1e-5, 1e-8)
+
+
+def accepts(function, released):
+    """Whether the shortest, the longest and the all-named call of the release still bind."""
+    plain = [(name, kind, needed) for name, kind, needed in released if not kind.startswith("VAR")]
+    placed = [name for name, kind, _ in plain if kind.startswith("POSITIONAL")]
+    signature = inspect.signature(function)
+    try:
+        signature.bind(**{name: 0 for name, _, needed in plain if needed})
+        signature.bind(**{name: 0 for name, _, _ in plain})
+    except TypeError:
+        return False
+    return list(signature.parameters)[: len(placed)] == placed
+
+
+def test_the_interface_is_still_there():
+    pytest.importorskip("statsmodels", "0.15")  # the record includes what is inherited from it
+    for path, released in json.loads((RELEASE / "interface.json").read_text()).items():
+        owner, _, member = path.partition(".")
+        if owner.startswith("<"):  # the class of an object that the package returns
+            if not member:
+                continue
+            found = returned_class(owner[1:-1])
+        else:
+            found = getattr(cml, owner)
+        found = getattr(found, member) if member else found
+        if released and not any(kind == "POSITIONAL_ONLY" for _, kind, _ in released):
+            assert accepts(found, released), path
+
+
+def returned_class(name, known={}):  # noqa: B006
+    if name not in known:
+        known[name] = type(stored(name))
+    return known[name]
+
+
+def test_old_paths_load_after_their_modules_have_gone(monkeypatch):
+    for home in _stable_paths.HOMES_IN_0_1:
+        monkeypatch.delitem(sys.modules, f"cmlstats.{home}")
+    _stable_paths.add_aliases(_storage.STORED_NAMES)
+    for name in ("test", "options", "own_curve"):
+        close(reading(stored(name)), NUMBERS[name], 1e-5, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The estimates are on or near")
+def test_new_pickles_name_only_the_package(mroz, monkeypatch):
+    named = set()
+
+    class Recorder(_storage._Reader):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    class Local(cml.ARCH):
+        pass
+
+    monkeypatch.setattr(_storage, "_Reader", Recorder)
+    res = cml.Tobit.from_formula("hours ~ center(educ) + kidsge6", mroz).fit(
+        constraints="kidsge6 >= 0"
+    )
+    curve = OwnCurve.from_formula("lwage ~ a * exp(b * educ)", mroz, {"a": 1, "b": 0})
+    function = cml.maximize(lambda p: -((p["b"] - 1) ** 2).sum(), {"b": [0.0, 0.0]})
+    items = [res, res.model, res.chibarsq(), res.profile("kidsge6", num_points=3), res.summary()]
+    items += [res.bootstrap(5, rng=0), res.get_margeff(), res.get_prediction(), res.diagnose()]
+    items += [res.multistart(2, rng=0), res.status, res.kkt, cml.simplex("b"), cml.DataError("")]
+    items += [curve, curve.fit(), function, function.model, cml.SolverOptions(tol=1e-6)]
+    items += [cml.constrain(smf.logit("inlf ~ educ", mroz)), Local(mroz.nwifeinc).fit()]
+    for item in items:
+        Recorder(io.BytesIO(cloudpickle.dumps(item))).load()
+    assert {module for module in named if module.startswith("cmlstats")} == {"cmlstats"}
