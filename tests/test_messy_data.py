@@ -274,7 +274,7 @@ def test_empty_text_is_missing(clean):
     [
         ("hours ~ I((exper - 1)^2)", r"write \*\*"),
         ("hours ~ tanh(educ)", "np.tanh"),
-        ("hours ~ lambda", "'lambda'.*backticks"),
+        ("hours ~ np.log(lambda)", "'lambda'.*backticks"),
         ("hours ~ day", "'day' holds dates"),
         ("hours ~ weight", "'weight' holds numbers as text"),
     ],

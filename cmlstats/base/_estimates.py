@@ -394,6 +394,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def _multiplier_moments(self) -> list[Array]:
         return self._known("multipliers", lambda: list(self._local.multiplier_covariance()))
 
+    def _multiplier_covariance(self, rows: Array) -> Array:
+        """For the marked constraints; NaN for those that are idle or repeated."""
+        values, block = self._multiplier_moments()
+        places = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1)[rows]
+        return np.pad(block, (0, 1), constant_values=np.nan)[np.ix_(places, places)]
+
     @property
     def lagrangeans(self) -> pd.DataFrame:
         """A row a constraint: `kind`, `slack`, `active`, `multiplier` and `std_err`.
@@ -402,7 +408,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         relaxed, or by which the right side of an equality is lowered. Inactive and repeated
         constraints have no standard error.
         """
-        variances = self._multiplier_moments()[1].diagonal()
+        values, block = self._multiplier_moments()
+        variances = np.full(len(values), np.nan)
+        variances[~np.isnan(values)] = block.diagonal()
         columns = {
             "kind": self._facts["kinds"],
             "slack": self._solution.slack + 0.0,
@@ -428,7 +436,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         array([[4.]])
         """
         labels, active = self._facts["labels"], self._solution.active & self._listed
-        return pd.DataFrame(self._multiplier_moments()[1], labels, labels).loc[active, active]
+        shown = pd.Index(labels)[active]
+        return pd.DataFrame(self._multiplier_covariance(active), shown, shown)
 
     def unpack(self) -> dict[str, Any]:
         """The estimates by name, shaped as in `Parameters` if the start had blocks.

@@ -22,6 +22,7 @@ from cmlstats._errors import (
 )
 from cmlstats._types import Array
 from cmlstats.base._covariance_request import requested_covariance
+from cmlstats.base.data._copies import owned
 from cmlstats.problem._autodiff import with_jax
 from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.problem._likelihood import FunctionLikelihood, ValuesOnly
@@ -186,7 +187,10 @@ def _checked(request: Request, legacy: Mapping[str, Any]) -> Request:
             options = replace(options, **{new: legacy[old]})
     return replace(
         request,
-        constraints=flatten(request.constraints),
+        constraints=owned(flatten(request.constraints)),
+        bounds=owned(request.bounds),
+        fixed=owned(request.fixed),
+        define=owned(request.define),
         method=check_method(request.method, options),
         options=options,
         derivatives=choose("derivatives", request.derivatives, ("auto", "numeric", "jax")),

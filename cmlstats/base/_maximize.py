@@ -12,7 +12,8 @@ from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._results import ConstrainedLikelihoodResults
-from cmlstats.base._weights import checked_weights
+from cmlstats.base.data._copies import owned
+from cmlstats.base.data._weights import checked_weights
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters, as_finite
 from cmlstats.problem._problem import Problem
@@ -49,6 +50,8 @@ class FunctionModel(ConstrainedLikelihoodModel):
         freq_weights: Any,
         weights: Any,
     ) -> None:
+        args, start = tuple(map(self._own, args)), owned(start)
+        freq_weights, weights = self._own(freq_weights), self._own(weights)
         super().__init__(np.zeros(1))
         self.freq_weights = checked_weights(freq_weights, "freq_weights", None)
         self.weights = checked_weights(weights, "weights", None)

@@ -13,10 +13,11 @@ from statsmodels.base.data import PandasData
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.base import _fitting, _formula
-from cmlstats.base._frames import as_pandas
+from cmlstats.base import _fitting
 from cmlstats.base._model_data import ModelWithData
 from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.base.data._frames import as_pandas
+from cmlstats.base.data._source import Source
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
@@ -26,7 +27,7 @@ from cmlstats.solver._solution import Solution
 # The constructor makes these again, so a subclass's pickle neither holds nor restores them.
 _NOT_USER_STATE = (
     *("endog", "exog", "data", "formula", "_data_attr", "_init_keys"),
-    *("_arguments", "_source", "_likelihood"),
+    *("_arguments", "_copies", "_source", "_likelihood"),
 )
 
 
@@ -90,13 +91,6 @@ class ConstrainedLikelihoodModel(ModelWithData):
     _likelihood: Likelihood | None = None
     _searches_from_any_start = False  # whether `_search` also serves the user's own start
     _independent_rows = True  # false where a term depends on earlier rows
-
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        model = super().__new__(cls)
-        model._arguments = (args, kwargs)  # a model is stored as the call that built it
-        return model
 
     def own_constraints(self) -> Any:
         """The constraints that the model itself needs, in any form that `fit` takes.
@@ -346,7 +340,9 @@ class ConstrainedLikelihoodModel(ModelWithData):
             whole = pd.DataFrame(whole, given.index, given.columns)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the constructor warned when it first ran
-            twin = type(self)(whole, *args[1:], **{k: v for k, v in kwargs.items() if k != "endog"})
+            twin: Any = type(self)(
+                whole, *args[1:], **{k: v for k, v in kwargs.items() if k != "endog"}
+            )
         twin.data.xnames, twin.nparams = list(self.exog_names), len(self.exog_names)
         for name, value in vars(self).items():
             vars(twin).setdefault(name, value)
@@ -392,5 +388,5 @@ def rebuild_model(
     """Undo `__reduce__`. Stored results call this, so its arguments are fixed."""
     model = kind(*arguments[0], **arguments[1])
     if source is not None:
-        model._attach(_formula.Source(**source))
+        model._attach(Source(**source))
     return model

@@ -7,23 +7,25 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.base import _formula
-from cmlstats.base._frames import (
-    aligned,
+from cmlstats.base.data._copies import owned
+from cmlstats.base.data._design import Design
+from cmlstats.base.data._formula import caller_scope, names_in, parsed
+from cmlstats.base.data._frames import (
     as_frame,
     as_numbers,
     as_pandas,
-    column,
     is_missing,
     refuse_non_finite,
     take,
 )
-from cmlstats.base._weights import checked_weights
+from cmlstats.base.data._new_rows import NewRows, read_new_rows
+from cmlstats.base.data._rows import Rows, aligned
+from cmlstats.base.data._source import MAIN, Source, read, variables
+from cmlstats.base.data._weights import checked_weights
 from cmlstats.problem._partitions import is_dask
 
 _WEIGHTS = ("freq_weights", "weights")
@@ -46,9 +48,26 @@ class ModelWithData(GenericLikelihoodModel):
     )  # may be column names, like the weights
     _formula_arguments: ClassVar[tuple[str, ...]] = ()  # may be one-sided formulas
     _partitioned: ClassVar[Any] = None  # mixed in for a Dask DataFrame, if not the usual class
-    _source: _formula.Source | None = None
+    _source: Source | None = None
     freq_weights: Array | None
     weights: Array | None
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _copies: dict[int, tuple[Any, Any]]  # by id, until the constructor has taken them
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        model = super().__new__(cls)
+        # A model is stored as the call that built it.
+        positional, named = model._arguments = owned((args, kwargs))
+        pairs = list(zip((*args, *kwargs.values()), (*positional, *named.values()), strict=True))
+        pairs += [pair for p in pairs if type(p[0]) is tuple for pair in zip(*p, strict=True)]
+        model._copies = {id(given): (given, copy) for given, copy in pairs}
+        return model
+
+    def _own(self, value: Any) -> Any:
+        """The model's copy of an array or a table. Other objects stay the user's."""
+        if not hasattr(value, "shape"):
+            return value
+        return self._copies[id(value)][1] if id(value) in self._copies else owned(value)
 
     def __init__(
         self,
@@ -70,9 +89,11 @@ class ModelWithData(GenericLikelihoodModel):
             raise InputError(f"{type(self).__name__} has no keyword {name!r}. {advice}")
         if isinstance(extra_params_names, str):
             extra_params_names = [extra_params_names]
+        given = {"freq_weights": freq_weights, "weights": weights, **kwds}
+        given = {name: self._own(value) for name, value in given.items()}
+        endog, exog, self._copies = self._own(endog), self._own(exog), {}
         if getattr(endog, "dtype", None) == np.dtype(object) and hasattr(endog, "index"):
             endog = as_numbers(endog, "endog")
-        given = {"freq_weights": freq_weights, "weights": weights, **kwds}
         endog, exog, given = self._paired_rows(endog, exog, given, missing)
         for name in _WEIGHTS:
             setattr(self, name, checked_weights(given.pop(name), name, len(endog)))
@@ -190,41 +211,40 @@ class ModelWithData(GenericLikelihoodModel):
         >>> cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit().nobs
         428
         """
-        formulas = {_formula.MAIN: formula}
+        formulas = {MAIN: formula}
         for name in cls._formula_arguments:
             if isinstance(kwargs.get(name), str):
                 formulas[name] = kwargs.pop(name)
-        if (
-            not isinstance(formula, str)
-            or not formula.partition("~")[0].strip()
-            or "~" not in formula
-        ):
+        if not (isinstance(formula, str) and "~" in formula and parsed(formula).left):
             raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
-        namespace = _formula.caller_namespace(kwargs.pop("eval_env", None), formulas.values())
+        for name, text in formulas.items():
+            if name != MAIN and parsed(text).left:
+                right = text.partition("~")[2].strip()
+                raise InputError(describe(name, f"has no left side: write '~ {right}'", text))
+        scope = caller_scope(kwargs.pop("eval_env", None))
+        data = data if is_dask(data) else owned(as_frame(data))
+        columns = getattr(data, "columns", ())
+        namespace = owned(variables(names_in(formulas.values()), scope, columns))
         missing = choose("missing", kwargs.pop("missing", "drop"), ("none", "drop", "raise"))
         for name, value in (*namespace.items(), *(("An argument", value) for value in args)):
-            if is_dask(value) and name not in getattr(data, "columns", ()):
+            if is_dask(value):
                 raise DataError(f"{name} is a Dask collection: make it a column of the data.")
         prepare = partial(_model_arguments, formula, drop_cols, cls._formula_max_endog)
         if is_dask(data):
             return cls._on_partitions().of(
                 cls, formulas, data, subset, namespace, missing, prepare, args, kwargs
             )
-        frame = as_frame(data)
         declared = (*_WEIGHTS, *cls._row_arguments, *cls._formula_arguments)
         extras = {
             name: kwargs.pop(name)
             for name, value in list(kwargs.items())
             if (name in declared and (isinstance(value, str) or np.ndim(value)))
-            or (hasattr(value, "shape") and np.shape(as_pandas(value))[:1] == (len(frame),))
+            or (hasattr(value, "shape") and np.shape(as_pandas(value))[:1] == (len(data),))
         }
-        source, extras = _formula.evaluate(formulas, frame, subset, extras, namespace, missing)
-        designs = {name: source.labelled(design.matrix) for name, design in source.designs.items()}
-        rows = prepare(
-            {**designs, "endog": source.labelled(source.designs[_formula.MAIN].response)}
-        )
+        source, tables, extras = read(formulas, data, subset, extras, namespace, missing)
+        rows = prepare(tables)
         build: Callable[..., Any] = cls  # a subclass has its own signature
-        model = build(rows.pop("endog"), rows.pop(_formula.MAIN), *args, **kwargs, **extras, **rows)
+        model = build(rows.pop("endog"), rows.pop(MAIN), *args, **kwargs, **extras, **rows)
         model._attach(source)
         return model
 
@@ -239,37 +259,45 @@ class ModelWithData(GenericLikelihoodModel):
             )
         return cls._partitioned or PartitionedModel
 
-    def _attach(self, source: _formula.Source) -> None:
+    def _attach(self, source: Source) -> None:
         """Leave the formula where statsmodels and its companions look for it."""
         self._source = source
         if not source.formulas:
             return
-        self.formula = self.data.formula = source.formulas[_formula.MAIN]
+        self.formula = self.data.formula = source.formulas[MAIN]
         self.data.frame = source.frame
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
-        self.data.design_info = self.data.model_spec = source.designs[_formula.MAIN].spec
+        self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
+
+    def _main_design(self) -> Design | None:
+        return None if self._source is None else self._source.designs.get(MAIN)
+
+    def _regressor_names(self) -> list[str]:
+        return self.exog_names[: self.exog.shape[1]] if self.exog is not None else []
+
+    def _fitted_rows(self) -> Rows:
+        if self._source is not None:
+            return Rows.of(self._source.frame, self._source.rows)
+        kept = np.delete(np.arange(self._n_given), self._dropped)
+        return Rows(kept, self._n_given, None if self._index is None else self._index[kept])
 
     def _row_values(self, values: Any, argument: str) -> Any:
-        """A row-wise argument given after construction, cut to the rows that are fitted."""
-        source, values = self._source, as_pandas(values)
-        if isinstance(values, str):
-            values = column(None if source is None else source.frame, values, argument)
-        if source is not None:
-            return _formula.by_row(values, argument, source.frame, source.rows)
-        kept = np.delete(np.arange(self._n_given), self._dropped)
-        if isinstance(values, pd.Series | pd.DataFrame) and self._index is not None:
-            whole = values.index.equals(self._index)
-            values = values if whole else aligned(values, self._index[kept], argument)
-        if not np.ndim(values) or len(values) not in (self._n_given, len(kept)):
-            raise ShapeError(describe(argument, f"must have {len(kept)} rows", np.shape(values)))
-        return take(values, kept) if len(values) > len(kept) else values
+        """A row-wise argument given after construction, cut to the likelihood's terms."""
+        return self._fitted_rows().pair(values, argument)
+
+    def _new_rows(self, exog: Any, transform: bool) -> NewRows:
+        """The rows of a prediction: the fitted ones if `exog` is None."""
+        if exog is None:
+            return NewRows(None, self._fitted_rows(), self.data.row_labels)
+        design = self._main_design() if transform else None
+        return read_new_rows(exog, design, self._regressor_names(), self._labelled)
 
 
 def _model_arguments(
     formula: str, drop_cols: list[str] | None, most: int | None, rows: dict[str, Any]
 ) -> dict[str, Any]:
     """The formulas' tables as the constructor takes them."""
-    endog, exog = rows["endog"], rows[_formula.MAIN]
+    endog, exog = rows["endog"], rows[MAIN]
     for name in set(drop_cols or ()) - set(exog.columns):
         raise DataError(f"drop_cols names no column {name!r}. {suggestion(name, exog.columns)}")
     exog = exog.drop(columns=drop_cols) if drop_cols else exog
@@ -280,4 +308,4 @@ def _model_arguments(
             f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
             f"but it makes {endog.shape[1]}: it is text, categorical, or several terms."
         )
-    return {**rows, "endog": endog, _formula.MAIN: exog}
+    return {**rows, "endog": endog, MAIN: exog}

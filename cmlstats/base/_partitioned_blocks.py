@@ -14,10 +14,10 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
-from cmlstats.base._frames import as_numbers, plain_column
 from cmlstats.base._partitioned_design import Recipe
 from cmlstats.base._partitioned_factors import telling_rows
-from cmlstats.base._weights import checked_weights
+from cmlstats.base.data._frames import as_numbers, plain_column
+from cmlstats.base.data._weights import checked_weights
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood, ValuesOnly
 from cmlstats.problem._partitioned import Share
 from cmlstats.problem._problem import product

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,12 +12,15 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from cmlstats._errors import DataError, suggestion
+from cmlstats._errors import DataError
 from cmlstats._types import Array
-from cmlstats.base._design import Design, UnknownName, columns_for, names_in, uses_incomplete_rows
-from cmlstats.base._formula import MAIN
-from cmlstats.base._frames import column, is_missing, plain_column, refuse_numbers_as_text
-from cmlstats.base._partitioned_factors import TAG, Factors, column_of, factor_codes, telling_rows
+from cmlstats.base._partitioned_factors import (
+    TAG,
+    PartitionFactors,
+    column_of,
+    telling_rows,
+    without_tags,
+)
 from cmlstats.base._partitioned_transforms import (
     Call,
     Moments,
@@ -25,34 +29,25 @@ from cmlstats.base._partitioned_transforms import (
     frozen,
     tagged,
 )
+from cmlstats.base.data._design import Design
+from cmlstats.base.data._factors import UnknownName, not_a_column, used_columns
+from cmlstats.base.data._formula import code_of, names_in, parsed
+from cmlstats.base.data._frames import column, is_missing, plain_column
+from cmlstats.base.data._levels import MOST_LEVELS, refuse_numbers_as_text
+from cmlstats.base.data._source import tables_of
 from cmlstats.problem._partitions import Partitions
-
-_MOST_LEVELS = 5000
 
 
 class TaggedDesign(Design):
     """A design whose columns are named as if its formula had no tags."""
 
-    def __init__(self, *args: Any) -> None:
-        try:
-            super().__init__(*args)
-        except DataError as error:
-            error.args = (TAG.sub("", str(error)),)
-            raise
-        self.matrix = _untagged(self.matrix)
-        self.response = None if self.response is None else _untagged(self.response)
+    @staticmethod
+    def shown(names: Iterable[str]) -> list[str]:
+        return [TAG.sub("", name) for name in names]
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
-        try:
-            return _untagged(super().apply(frame))
-        except DataError as error:
-            error.args = (TAG.sub("", str(error)),)
-            raise
-
-
-def _untagged(table: pd.DataFrame) -> pd.DataFrame:
-    table.columns = [TAG.sub("", name) for name in table.columns]
-    return table
+        with without_tags():
+            return super().apply(frame)
 
 
 @dataclass(frozen=True)
@@ -85,7 +80,11 @@ class Recipe:
         all_columns: Sequence[Any],
     ) -> Recipe:
         texts = tagged(formulas, namespace)
-        codes = list(dict.fromkeys(c for t in texts.values() for c in factor_codes(t, engine)))
+        with without_tags():
+            factors = [
+                code for text in texts.values() for code in parsed(text, engine).factors.values()
+            ]
+        codes = list(dict.fromkeys(code.text for code in factors))
         settings = (dict(namespace), engine, dict(named_columns), missing)
         recipe = cls(texts, *settings, codes, calls_in(codes))
         try:
@@ -93,9 +92,7 @@ class Recipe:
                 recipe = recipe._with_states(partitions, ready)
             anchor = _some(partitions.reduce(recipe._survey, recipe._merged_anchors))
         except UnknownName as error:
-            raise DataError(f"{error} {suggestion(error.name, all_columns)}") from None
-        for text in formulas.values():
-            columns_for(text, anchor)  # it refuses numbers that were read as text
+            raise DataError(not_a_column(error.name, all_columns)) from None
         recipe = replace(recipe, anchor=anchor)
         return replace(recipe, copied=recipe._copied_columns())
 
@@ -104,13 +101,13 @@ class Recipe:
         numeric = {name for name, values in self.anchor.items() if values.dtype.kind in "if"}
         if "Intercept" in self.anchor or not {column_of(code) for code in self.codes} <= numeric:
             return None
-        found = {key: list(table.columns) for key, table in self._evaluated(self.anchor).items()}
+        found = {key: list(table.columns) for key, table in self.read(self.anchor)[2].items()}
         plain = all(set(names) <= numeric | {"Intercept"} for names in found.values())
         return found if plain else None
 
     @property
-    def _factors(self) -> Factors:
-        return Factors(self.namespace, self.engine)
+    def _factors(self) -> PartitionFactors:
+        return PartitionFactors(self.namespace, self.engine)
 
     @property
     def _stateless(self) -> list[str]:
@@ -119,7 +116,9 @@ class Recipe:
         return [code for code in dict.fromkeys(codes) if not TAG.search(code)]
 
     def _columns(self, partition: pd.DataFrame) -> pd.DataFrame:
-        return columns_for(" + ".join(self.formulas.values()), partition, check_text=False)
+        names = names_in(self.formulas.values(), self.engine)
+        columns = used_columns(names, partition.reset_index(drop=True))
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(partition)), copy=False)
 
     def _usable(self, partition: pd.DataFrame, frame: pd.DataFrame) -> Array:
         """Positions of the rows in which no factor and no row-wise argument is missing."""
@@ -127,18 +126,21 @@ class Recipe:
         gaps = {n: is_missing(column(partition, n, a)) for a, n in self.named_columns.items()}
         for code in self._stateless if len(frame) else ():
             name = column_of(code)
-            values = frame[name] if name in frame else factors.values(code, frame)[0]
-            gaps[name or code] = is_missing(values)
-        if not uses_incomplete_rows(self.formulas.values()):
-            gaps.update({name: is_missing(frame[name]) for name in frame})
+            if name in frame:
+                gaps[name] = is_missing(frame[name])
+            else:
+                culprits = [n for n in code_of(code).names if n in frame and frame[n].hasnans]
+                name = culprits[0] if culprits else code
+                gaps[name] = gaps.get(name, False) | factors.unknown(code, frame)
         for name, gap in gaps.items():
             if self.missing != "drop" and gap.any():
                 raise DataError(f"There are missing values in {name!r}. Pass missing='drop'.")
             incomplete |= gap
         return np.flatnonzero(~incomplete)
 
-    def _kept(self, partition: pd.DataFrame) -> pd.DataFrame | None:
-        return self._complete(partition, self._columns(partition))[1] if len(partition) else None
+    def _whole_and_kept(self, partition: pd.DataFrame) -> list[pd.DataFrame] | None:
+        frame = self._columns(partition)
+        return [frame, self._complete(partition, frame)[1]] if len(partition) else None
 
     def _complete(self, partition: pd.DataFrame, frame: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
         """The usable rows, typed anew: without its gaps, a column may be integer or boolean."""
@@ -150,22 +152,24 @@ class Recipe:
         return [call for call in self.calls if call.name not in known and call.needs <= known]
 
     def _with_states(self, partitions: Partitions, calls: list[Call]) -> Recipe:
-        frames, states = partitions.map(self._kept), {}
+        """As in memory, a call learns from all rows, or from the kept ones if gaps defeat it."""
+        frames, states = partitions.map(self._whole_and_kept), {}
         found = _some(frames.reduce(partial(self._moments, calls), partial(_merged_moments, calls)))
-        for call, moments in zip(calls, found, strict=True):
-            values = frames.map(partial(self._argument, call))
+        for call, (whole, kept) in zip(calls, found, strict=True):
+            has_gaps = whole is None or np.isnan(whole.mean).any()
+            moments = _some(kept if has_gaps else whole)
+            values = frames.map(partial(self._argument, call, int(has_gaps)))
             quantiles = partial(exact_quantiles, values, moments)
             states[call.name] = frozen(call, moments, self.engine, quantiles)
         return replace(self, namespace={**self.namespace, **states})
 
-    def _moments(self, calls: list[Call], frame: pd.DataFrame) -> list[Moments] | None:
-        if not len(frame):
-            return None
-        factors = Factors({**self.namespace, **{c.name: Moments.of for c in calls}}, self.engine)
-        return [factors.raw(call.code, frame) for call in calls]
+    def _moments(self, calls: list[Call], frames: list[pd.DataFrame]) -> list[list[Moments | None]]:
+        measures = {call.name: Moments.of for call in calls}
+        factors = PartitionFactors({**self.namespace, **measures}, self.engine)
+        return [[factors.raw(c.code, f) if len(f) else None for f in frames] for c in calls]
 
-    def _argument(self, call: Call, frame: pd.DataFrame) -> Array | None:
-        return self._factors.values(call.argument, frame)[0] if len(frame) else None
+    def _argument(self, call: Call, which: int, frames: list[pd.DataFrame]) -> Array | None:
+        return self._factors.values(call.argument, frames[which])[0] if len(frames[which]) else None
 
     def _survey(self, partition: pd.DataFrame) -> pd.DataFrame | None:
         frame = self._columns(partition)
@@ -190,25 +194,24 @@ class Recipe:
             values, categorical = factors.values(code, frame)
             if categorical:
                 rows.append(np.flatnonzero(~pd.DataFrame(values).duplicated()))
-                if len(rows[-1]) > _MOST_LEVELS:
+                if len(rows[-1]) > MOST_LEVELS:
                     name = column_of(code) or TAG.sub("", code)
                     refuse_numbers_as_text(pd.Series(values.ravel(), name=name, dtype=object))
                     raise DataError(
-                        f"{name} has over {_MOST_LEVELS} levels, each of which would be a column "
+                        f"{name} has over {MOST_LEVELS} levels, each of which would be a column "
                         "of the design."
                     )
         return frame.iloc[np.unique(np.concatenate(rows))].reset_index(drop=True)
 
-    def designs(self, frame: pd.DataFrame) -> dict[str, Design]:
-        found: dict[str, Design] = {}
-        for key, text in self.formulas.items():
-            found[key] = TaggedDesign(text, frame, self.namespace, self.engine)
-        return found
-
-    def _evaluated(self, frame: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        designs = self.designs(frame)
-        response: Any = designs[MAIN].response
-        return {"endog": response, **{key: design.matrix for key, design in designs.items()}}
+    def read(self, frame: pd.DataFrame) -> tuple[dict[str, Design], Array, dict[str, pd.DataFrame]]:
+        """The designs, the rows that all of them have, and their tables for those."""
+        designs: dict[str, Design] = {
+            key: TaggedDesign(parsed(text, self.engine), self.namespace, sample=True)
+            for key, text in self.formulas.items()
+        }
+        everything = np.ones(len(frame), dtype=bool)
+        with without_tags():
+            return designs, *tables_of(designs, frame, everything, everything)
 
     def tables(self, partition: pd.DataFrame) -> tuple[Array, dict[str, pd.DataFrame]] | None:
         """Positions of the partition's usable rows, and their response and matrices."""
@@ -218,19 +221,14 @@ class Recipe:
         if self.copied is not None:
             index = partition.index[rows]
             return rows, {key: _copy(frame, names, index) for key, names in self.copied.items()}
-        frame = stacked([self.anchor, frame])
-        for name in frame.columns:  # the engines read categories far faster than text
-            uses = [code for code in self.codes if name in names_in(code)]
-            plain = all(column_of(code) == name for code in uses)
-            if plain and pd.api.types.infer_dtype(self.anchor[name]) == "string":
-                frame[name] = frame[name].astype("category")
-        tables, present = self._evaluated(frame), np.arange(len(frame)) >= skip
-        for table in tables.values():
-            present &= np.isin(np.arange(len(frame)), table.index)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the anchor has the same levels
+            _, kept, tables = self.read(stacked([self.anchor, frame]))
+        present = kept >= skip
         if self.missing != "drop" and present.sum() < len(rows):
             raise DataError("There are missing values in the formula. Pass missing='drop'.")
-        index = partition.index[rows := rows[present[skip:]]]
-        tables = {key: table[present[table.index]].set_axis(index) for key, table in tables.items()}
+        index = partition.index[rows := rows[kept[present] - skip]]
+        tables = {key: table[present].set_axis(index) for key, table in tables.items()}
         return (rows, tables) if len(rows) else None
 
 
@@ -247,8 +245,12 @@ def _some(found: Any) -> Any:
     return found
 
 
-def _merged_moments(calls: list[Call], parts: list[list[Moments]]) -> list[Moments]:
-    return [Moments.merged(call, [part[k] for part in parts]) for k, call in enumerate(calls)]
+def _merged_moments(calls: list[Call], parts: list[list[Any]]) -> list[list[Moments | None]]:
+    def merged(k: int, which: int) -> Moments | None:
+        found = [part[k][which] for part in parts if part[k][which] is not None]
+        return Moments.merged(calls[k], found) if found else None
+
+    return [[merged(k, 0), merged(k, 1)] for k in range(len(calls))]
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

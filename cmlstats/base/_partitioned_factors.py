@@ -2,105 +2,84 @@
 
 from __future__ import annotations
 
-import ast
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from cmlstats._errors import DataError, InputError
+from cmlstats._errors import DataError, InputError, ShapeError
 from cmlstats._types import Array
-from cmlstats.base._design import _explained, names_in
-from cmlstats.base._frames import is_missing
+from cmlstats.base.data._engines import engine_called
+from cmlstats.base.data._factors import Factors
+from cmlstats.base.data._formula import Code, code_of
+from cmlstats.base.data._frames import is_missing
 
 TAG = re.compile(r"__cml\d+_")  # marks a call whose state is learnt from all partitions
-_ACROSS_ROWS = re.compile(
-    r"\.(shift|diff|cum(sum|prod|max|min)|rolling|expanding|ewm|pct_change|[bf]fill|interpolate"
-    r"|groupby|rank|duplicated|value_counts|iloc|loc)\s*[(\[]"
+_ACROSS_ROWS = frozenset(
+    ("shift", "diff", "cumsum", "cumprod", "cummax", "cummin", "rolling", "expanding", "ewm")
+    + ("pct_change", "bfill", "ffill", "interpolate", "groupby", "rank", "duplicated")
+    + ("value_counts", "iloc", "loc", "index")
 )
 
 
-def factor_codes(formula: str, engine: str) -> list[str]:
-    """Each factor of the formula as a Python expression."""
-
-    def quoted(text: str) -> str:
-        return re.sub(r"`([^`]*)`", lambda match: f"Q({match.group(1)!r})", text)
-
+@contextmanager
+def without_tags() -> Iterator[None]:
     try:
-        if engine == "patsy":
-            description = patsy.ModelDesc.from_formula(quoted(formula))
-            terms = description.lhs_termlist + description.rhs_termlist
-            codes = [factor.code for term in terms for factor in term.factors]
-        else:
-            from formulaic import Formula
-
-            parsed = Formula(formula)
-            sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else (parsed,)
-            factors = [factor for side in sides for term in side for factor in term.factors]
-            codes = [
-                f"Q({f.expr!r})" if f.eval_method.value == "lookup" else quoted(f.expr)
-                for f in factors
-                if f.eval_method.value != "literal"
-            ]
-        return [ast.unparse(ast.parse(code.strip(), mode="eval")) for code in codes]
-    except Exception as error:
-        raise _explained(error, TAG.sub("", formula)) from error
+        yield
+    except DataError as error:
+        error.args = (TAG.sub("", str(error)),)
+        raise
 
 
-def engine_functions(engine: str) -> dict[str, Any]:
-    if engine == "patsy":
-        return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-    from formulaic.transforms import TRANSFORMS
-
-    return dict(TRANSFORMS)
+def column_of(code: str) -> Any:
+    """The label, if the code is only a column or ``C`` of one."""
+    return code_of(code).column
 
 
-def column_of(code: str) -> str | None:
-    """The name, if the code is only a name or ``C`` of one."""
-    match = re.fullmatch(r"(?:C\()?(?:(\w+)|Q\('([^'\\]*)'\))\)?", code)
-    return None if match is None else match.group(1) or match.group(2)
-
-
-class _Declared:
-    """What ``C`` gives here: the values, and no coding of them."""
-
-    def __init__(self, data: Any, *args: Any, **kwargs: Any) -> None:
-        self.data = data
-
-
-class Factors:
-    """Evaluates the user's own formula code in the scope that the engine would give it."""
+class PartitionFactors:
+    """Evaluates each factor alone, and refuses one that needs other rows than its own."""
 
     def __init__(self, namespace: Mapping[str, Any], engine: str) -> None:
-        self._scope = {**engine_functions(engine), **namespace, "C": _Declared}
+        self._namespace, self._engine = namespace, engine_called(engine)
+
+    def _on(self, code: Code, frame: pd.DataFrame) -> Factors:
+        return Factors(frame, code.names, self._namespace, self._engine)
 
     def raw(self, code: str, frame: pd.DataFrame) -> Any:
-        scope = {**self._scope, **dict(frame.items())}
-        scope["Q"] = lambda name: frame[name] if name in frame else self.raw(name, frame)
+        with without_tags():
+            return self._on(code_of(code), frame).raw(code_of(code))[0].data
+
+    def _value(self, code: Code, factors: Factors) -> Any:
         try:
-            with np.errstate(all="ignore"):
-                return eval(code, scope)
-        except InputError:
-            raise
-        except Exception as error:
-            raise _explained(error, TAG.sub("", code)) from error
+            with without_tags():
+                return factors.value(code, longer=False)[0]
+        except ShapeError:
+            raise across_rows(
+                code.text, "does not give one value for each row of a partition"
+            ) from None
 
     def values(self, code: str, frame: pd.DataFrame) -> tuple[Array, bool]:
         """A row for each of the frame's, and whether the factor is categorical."""
-        value = self.raw(code, frame)
-        value, declared = (value.data, True) if isinstance(value, _Declared) else (value, False)
-        value = getattr(value, "__wrapped__", value)
-        if isinstance(value, dict):
-            value = np.column_stack([v for k, v in value.items() if not str(k).startswith("__")])
-        array = np.asarray(value)
-        if array.shape[:1] != (len(frame),):
-            raise across_rows(code, "does not give one value for each row of a partition")
-        coded = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
-        return array, declared or coded or array.dtype.kind not in "iuf"
+        value = self._value(code_of(code), self._on(code_of(code), frame))
+        data = value.data
+        array = np.column_stack(list(data.values())) if isinstance(data, dict) else np.asarray(data)
+        coded = isinstance(getattr(data, "dtype", None), pd.CategoricalDtype)
+        return array, value.declared or coded or array.dtype.kind not in "iuf"
+
+    def unknown(self, text: str, frame: pd.DataFrame) -> Array:
+        """The rows in which the factor is missing. As in memory, gaps may defeat it altogether."""
+        code = code_of(text)
+        factors = self._on(code, frame)
+        try:
+            return factors.unknown(code, self._value(code, factors))
+        except DataError:
+            if (complete := factors.complete(code.names)).all():
+                raise
+            return ~complete
 
     def refuse_across_rows(self, codes: Iterable[str], frame: pd.DataFrame, mix: bool) -> None:
         """Each row must get the same value in other company, in another order, and alone.
@@ -109,21 +88,20 @@ class Factors:
         shows means within groups even where no group occurs twice.
         """
         for code in codes:
-            if _ACROSS_ROWS.search(code):
+            if _ACROSS_ROWS & code_of(code).methods:
                 raise across_rows(code)
             if column_of(code) in frame.columns or not len(frame):
                 continue
             whole = self.values(code, frame)[0]
-            used = frame[
-                [name for name in frame.columns if name in names_in(code)] or frame.columns
-            ]
+            used = frame[[n for n in frame.columns if n in code_of(code).names] or frame.columns]
             order = np.arange(len(used))[::-1]
             alone = np.union1d(telling_rows(used), telling_rows(pd.DataFrame(whole)))
             for rows in (order[::2], order[1::2], *alone[:, None]):
                 if len(rows) and not self._agrees(code, used.iloc[rows], whole[rows], False):
                     raise across_rows(code)
             for name in used.columns if mix else ():
-                other = used.assign(**{name: used[name].iloc[np.roll(order[::-1], 1)].array})
+                other = used.copy()
+                other[name] = used[name].iloc[np.roll(order[::-1], 1)].array
                 if not self._agrees(code, pd.concat([used, other]), whole, True):
                     raise across_rows(code)
 

@@ -17,14 +17,16 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from cmlstats._errors import DataError, InputError, StartError, WeightsError, describe
 from cmlstats._types import Array
-from cmlstats.base import _fitting, _formula
-from cmlstats.base._design import current_engine, names_in
-from cmlstats.base._frames import column, normalised
+from cmlstats.base import _fitting
 from cmlstats.base._partitioned_absent import Absent, needs_rows
 from cmlstats.base._partitioned_blocks import Block, Builder, Census, Opener, Part, mixed
 from cmlstats.base._partitioned_clusters import Clusters
 from cmlstats.base._partitioned_design import Recipe
 from cmlstats.base._partitioned_results import PartitionedResults
+from cmlstats.base.data._engines import current_engine
+from cmlstats.base.data._formula import names_in
+from cmlstats.base.data._frames import column, normalised
+from cmlstats.base.data._source import Source
 from cmlstats.inference._unrestricted import refit_options
 from cmlstats.problem._likelihood import FunctionLikelihood
 from cmlstats.problem._partitioned import PartitionedLikelihood, Share
@@ -86,9 +88,8 @@ class PartitionedModel(_Model):
         if not hasattr(frame, "npartitions") or frame.ndim != 2 or not hasattr(frame, "columns"):
             raise DataError(describe("data", "must be a DataFrame", type(frame)))
         frame, named = _with_row_arguments(kind, frame, subset, kwargs)
-        words = {normalised(word) for text in formulas.values() for word in names_in(text)}
+        words = {normalised(word) for word in names_in(formulas.values())}
         used = [*(name for name in frame.columns if normalised(name) in words), *named.values()]
-        namespace = {name: value for name, value in namespace.items() if name not in frame.columns}
         partitions = _read(frame, used or frame.columns[:1])
         recipe = Recipe.learnt(
             partitions, formulas, namespace, current_engine(), named, missing, list(frame.columns)
@@ -104,10 +105,10 @@ class PartitionedModel(_Model):
         blocks = blocks.kept_if_small(census.totals["bytes"])
         model = cls._assembled(builder, Rows(frame, used, recipe, blocks, census))
         none = np.zeros(0, dtype=int)
-        source = _formula.Source(
+        source = Source(
             formulas, recipe.anchor.iloc[:0], recipe.namespace, recipe.engine, none, none, named
         )
-        source._designs = recipe.designs(recipe.anchor)
+        source.designs = recipe.read(recipe.anchor)[0]
         model._attach(source)
         model.data.frame = frame
         model._as_built = dict(vars(model))

@@ -6,9 +6,7 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from cmlstats._errors import InputError
-from cmlstats.base import _storage
 from cmlstats.base._partitioned_absent import needs_rows
-from cmlstats.base._partitioned_factors import TAG
 from cmlstats.base._results import ConstrainedLikelihoodResults
 
 if TYPE_CHECKING:
@@ -32,18 +30,12 @@ def _in_one_process(name: str) -> Any:
 class PartitionedResults(_Results):
     """Mixed into the model's own results class."""
 
-    def _transform_predict_exog(self, exog: Any, transform: bool = True) -> tuple[Any, Any]:
+    def _new_rows(self, exog: Any, transform: bool) -> Any:
         if exog is None and self.model.endog is not None:
             raise needs_rows(
                 "A prediction or residual for the fitted rows", "Give predict a pandas DataFrame."
             )
-        return super()._transform_predict_exog(exog, transform)
-
-    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
-        """As in statsmodels."""
-        found = super().wald_test_terms(*args, **kwargs)
-        found.table.index = [TAG.sub("", str(name)) for name in found.table.index]
-        return found
+        return super()._new_rows(exog, transform)
 
     multistart = _in_one_process("multistart")
     profile = _in_one_process("profile")
@@ -63,7 +55,6 @@ class PartitionedResults(_Results):
         note = "Separation was not looked for: that needs the rows of the Dask DataFrame at once."
         return {**found, "not checked": note}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _payload(self, with_data: bool = True) -> dict[str, Any]:
         """The frame is a plan that may name a cluster's memory, so only the numbers are kept."""
-        self._settle()
-        return _storage.restore, (_storage.payload(self, with_data=False),)
+        return super()._payload(with_data=False)

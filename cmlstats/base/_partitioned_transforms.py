@@ -18,7 +18,8 @@ import numpy as np
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
-from cmlstats.base._partitioned_factors import TAG, across_rows, engine_functions
+from cmlstats.base._partitioned_factors import TAG, across_rows
+from cmlstats.base.data._engines import engine_called
 from cmlstats.problem._partitions import Partitions
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
@@ -106,7 +107,7 @@ def frozen(
     name, text = TAG.sub("", call.name), TAG.sub("", call.code)
     if not np.isfinite([moments.low, moments.high]).all():
         raise DataError(f"{text} cannot be learnt: some of its values are infinite.")
-    function = engine_functions(engine)[name]
+    function = engine_called(engine).functions()[name]
     if engine == "patsy":
         template = partial(function.__patsy_stateful_transform__.transform, None)
     try:
@@ -135,7 +136,7 @@ def _affine(shift: Any, divisor: Any, values: Any, *args: Any, **kwargs: Any) ->
 
 
 def _spline(engine: str, state: dict[str, Any], values: Any, *args: Any, **kwargs: Any) -> Any:
-    return engine_functions(engine)["bs"](values, **state)
+    return engine_called(engine).functions()["bs"](values, **state)
 
 
 def _spline_state(

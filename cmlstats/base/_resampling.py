@@ -16,7 +16,7 @@ from cmlstats._errors import DataError, InputError, choose, describe, warn
 from cmlstats._types import Array
 from cmlstats.base._covariance_request import cluster_codes
 from cmlstats.base._simulation import drawing
-from cmlstats.base._wald_tests import WaldTests
+from cmlstats.base._terms import TermTests
 from cmlstats.inference._batches import run_replicates
 from cmlstats.inference._bayes import LogPrior, posterior_draws, resampled
 from cmlstats.inference._bootstrap import acceleration
@@ -43,7 +43,7 @@ def _search(model: Any, start: Array, problem: Problem, solve: Callable[..., Sol
     return model._search(problem, start, solve)
 
 
-class Resampling(WaldTests):
+class Resampling(TermTests):
     if TYPE_CHECKING:
 
         def _title(self) -> str: ...

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import pickle
-import tempfile
-from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,10 +12,13 @@ from statsmodels.base.model import Model
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.base import _formula, _storage
-from cmlstats.base._frames import as_frame, as_pandas, design_matrix
+from cmlstats.base import _storage
+from cmlstats.base._files import replace_file
 from cmlstats.base._reports import Reports
+from cmlstats.base.data._frames import as_numbers
+from cmlstats.base.data._new_rows import NewRows
 from cmlstats.inference._delta import delta_jacobian
+from cmlstats.problem._problem import product
 from cmlstats.report._derived import Prediction
 
 
@@ -58,30 +59,16 @@ class ConstrainedLikelihoodResults(Reports):
                 "This needs the model and its data, and these results are without them."
             )
 
-    def _transform_predict_exog(self, exog: Any, transform: bool = True) -> tuple[Any, Any]:
-        """New data as a design matrix, and its index."""
+    def _new_rows(self, exog: Any, transform: bool) -> NewRows:
         self._require_data()
-        model = self.model
-        if exog is None:
-            return None, None
-        names = model.exog_names[: model.exog.shape[1]] if model.exog is not None else []
-        if transform and model._source is not None:
-            frame = exog.to_frame().T.infer_objects() if isinstance(exog, pd.Series) else exog
-            exog = model._source.designs[_formula.MAIN].apply(as_frame(frame, "exog"))
-        elif isinstance(exog, pd.Series) and len(names) > 1:
-            exog = exog.to_frame().T
-        exog = as_frame(exog, "exog") if isinstance(exog, Mapping) else as_pandas(exog)
-        matrix = design_matrix(exog, names, "exog", self._facts["labelled"])
-        return matrix, exog.index if isinstance(exog, pd.DataFrame) else None
+        return self.model._new_rows(exog, transform)
 
-    def _for_prediction(self, exog: Any, transform: bool) -> tuple[Any, Any]:
-        self._require_data()
+    def _require_predictions(self) -> None:
         if type(self.model).predict is Model.predict:
             raise InputError(
                 "This model makes no predictions. A subclass can, by defining "
                 "predict(self, params, exog=None)."
             )
-        return self._transform_predict_exog(exog, transform)
 
     def _by_row(self, values: Any, index: Any = None) -> Any:
         """Label values by the fitted rows, or by `index`."""
@@ -100,24 +87,22 @@ class ConstrainedLikelihoodResults(Reports):
         >>> res.predict({"educ": [12, 16]}).round(3).tolist()
         [1.119, 1.553]
         """
-        matrix, index = self._for_prediction(exog, transform)
-        values = self.model.predict(self._solution.params, matrix, *args, **kwargs)
-        return values if exog is not None and index is None else self._by_row(values, index)
+        new = self._new_rows(exog, transform)
+        self._require_predictions()
+        values = self.model.predict(self._solution.params, new.matrix, *args, **kwargs)
+        return values if exog is not None and new.index is None else self._by_row(values, new.index)
 
-    def _linearised(
-        self, exog: Any, transform: bool, keywords: dict[str, Any]
-    ) -> tuple[Array, Array, Any, bool]:
-        """Predictions (rows by outcomes), their gradients, the index, and if they are chances."""
-        matrix, index = self._for_prediction(exog, transform)
+    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
+        """Predictions (rows by outcomes), their gradients, and whether they are chances."""
+        self._require_predictions()
 
         def function(params: Array) -> Array:
-            return np.ravel(self.model.predict(params, matrix, **keywords))
+            return np.ravel(self.model.predict(params, new.matrix, **keywords))
 
         params = self._solution.params
-        values = np.asarray(self.model.predict(params, matrix, **keywords), dtype=float)
+        values = np.asarray(self.model.predict(params, new.matrix, **keywords), dtype=float)
         jacobian = delta_jacobian(function, params, self._covariance)
-        index = self.model.data.row_labels if exog is None else index
-        return values, jacobian.reshape(*values.shape, -1), index, False
+        return values, jacobian.reshape(*values.shape, -1), False
 
     def get_prediction(
         self,
@@ -140,7 +125,7 @@ class ConstrainedLikelihoodResults(Reports):
             In place of the data's index.
         average : bool
             Average over the rows, weighted by `agg_weights` or, for the fitted rows, by
-            their frequencies.
+            the model's weights.
 
         Examples
         --------
@@ -152,10 +137,13 @@ class ConstrainedLikelihoodResults(Reports):
         """
         if agg_weights is not None and not average:
             raise InputError("agg_weights has no effect without average=True.")
-        values, jacobian, index, is_probability = self._linearised(exog, transform, kwargs)
+        new = self._new_rows(exog, transform)
+        index, (values, jacobian, is_probability) = new.index, self._linearised(new, kwargs)
         if average:
-            own = self.model.freq_weights if exog is None else None
-            weights = own if agg_weights is None else np.asarray(agg_weights, dtype=float)
+            weights = product(self.model.freq_weights, self.model.weights) if exog is None else None
+            if agg_weights is not None:
+                paired = new.rows.pair(agg_weights, "agg_weights")
+                weights = np.asarray(as_numbers(paired, "agg_weights"))
             if weights is not None and weights.shape != values.shape[:1]:
                 rule = f"must have {len(values)} values"
                 raise ShapeError(describe("agg_weights", rule, weights.shape))
@@ -175,6 +163,8 @@ class ConstrainedLikelihoodResults(Reports):
             self.summary()
             self._multiplier_moments()
             self._derivatives()
+            with suppress(InputError):
+                self._terms()
 
     def remove_data(self) -> None:
         """Let go of the data. Estimates, Wald tests and the summary still work.
@@ -189,12 +179,14 @@ class ConstrainedLikelihoodResults(Reports):
         >>> res.model.endog is None, res.summary().tables[0].title
         (True, 'Linear Results')
         """
+        self.__dict__ = vars(_storage.restore(self._payload(with_data=False)))
+
+    def _payload(self, with_data: bool = True) -> dict[str, Any]:
         self._settle()
-        self.__dict__ = vars(_storage.restore(_storage.payload(self, with_data=False)))
+        return _storage.payload(self, with_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._settle()
-        return _storage.restore, (_storage.payload(self),)
+        return _storage.restore, (self._payload(),)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open binary file, in a versioned format.
@@ -202,7 +194,8 @@ class ConstrainedLikelihoodResults(Reports):
         Parameters
         ----------
         fname : path or file
-            An existing file is replaced only once the new one is complete.
+            An existing file is replaced only once the new one is complete, and keeps its
+            permissions. A symbolic link is followed.
         remove_data : bool
             Leave the model and its data out of the file. These results keep theirs.
 
@@ -216,16 +209,13 @@ class ConstrainedLikelihoodResults(Reports):
         >>> cml.load(io.BytesIO(file.getvalue())).llf == res.llf
         True
         """
-        self._settle()
-        stored = _storage.restore(_storage.payload(self, False)) if remove_data else self
-        content = pickle.dumps(stored, protocol=4)
+        stored = self._payload(with_data=not remove_data)
+        _storage.warn_unless_it_loads(stored)
+        content = pickle.dumps(_storage.Stored(stored), protocol=4)
         if hasattr(fname, "write"):
             fname.write(content)
-            return
-        with tempfile.TemporaryDirectory(dir=os.path.dirname(os.path.abspath(fname))) as folder:
-            with open(draft := os.path.join(folder, "results"), "wb") as file:
-                file.write(content)
-            os.replace(draft, fname)
+        else:
+            replace_file(fname, content)
 
     @classmethod
     def load(cls, fname: Any) -> ConstrainedLikelihoodResults:

@@ -1,10 +1,13 @@
 """The stored form of results, which every later release must open.
 
-Format 1 is a pickle of ``cmlstats._restore(payload)``. The payload is a dict of plain
-values and NumPy arrays: the numbers of the fit, and under "live" the model and the request
-as a second pickle. That one names our classes by their public names and holds pandas
-objects as plain columns, so it depends on neither our layout nor the pandas version. If it
-cannot be loaded (the user's class is gone), the numbers still open.
+It is a pickle of ``cmlstats._restore(payload)``. The payload is a dict of plain values and
+NumPy arrays: the numbers of the fit, and under "live" the model and the request as a second
+pickle. That one names our classes by their public names and holds pandas objects as plain
+columns, so it depends on neither our layout nor the pandas version. If it cannot be loaded (the
+user's class is gone), the numbers still open.
+
+Format 1 differs in three ways. Its formulas' transforms are not stored, and are learnt again. An
+index's frequency is a string. And the multipliers' covariance has rows for idle constraints too.
 """
 
 from __future__ import annotations
@@ -19,10 +22,10 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import pandas as pd
 
 from cmlstats._errors import InputError, warn
 from cmlstats._version import __version__
+from cmlstats.base import _stored_tables
 from cmlstats.base._estimates import Estimates
 from cmlstats.base._fitting import Request
 from cmlstats.inference._covariance import Covariance
@@ -32,7 +35,7 @@ from cmlstats.solver._options import SolverOptions, Switch
 from cmlstats.solver._solution import KKT, Record, Solution
 from cmlstats.solver._status import Status
 
-FORMAT = 1
+FORMAT = 2
 # Facts that release 0.1 could get wrong. With the model at hand they are worked out afresh.
 _CORRECTED_SINCE = ("multipliers", "goric", "model_facts")
 
@@ -43,41 +46,6 @@ _BY_FIELDS = {kind.__name__: kind for kind in (NamedConstraint, SolverOptions, S
 
 def _fields(item: Any) -> dict[str, Any]:
     return {field.name: getattr(item, field.name) for field in fields(item)}
-
-
-def _plain_values(values: Any) -> tuple[Any, ...]:
-    """A column or an index as arrays and strings."""
-    dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        codes = np.asarray(pd.Categorical(values).codes)
-        return "categorical", codes, dtype.categories, bool(dtype.ordered)
-    if isinstance(dtype, pd.IntervalDtype):
-        intervals = pd.IntervalIndex(values)
-        return "interval", intervals.left, intervals.right, intervals.closed
-    if isinstance(dtype, pd.PeriodDtype):
-        return "period", np.asarray(pd.PeriodIndex(values).asi8), str(dtype)
-    if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", np.asarray(pd.DatetimeIndex(values).tz_convert(None)), str(dtype.tz)
-    if isinstance(dtype, np.dtype):
-        return "array", np.asarray(values)
-    objects = np.array(values.astype(object))
-    objects[np.asarray(pd.isna(values))] = None
-    return "nullable", objects, dtype.kind
-
-
-def _values(kind: str, *parts: Any) -> Any:
-    if kind == "categorical":
-        return pd.Categorical.from_codes(*parts)
-    if kind == "interval":
-        return pd.IntervalIndex.from_arrays(*parts).array
-    if kind == "period":
-        return pd.arrays.PeriodArray(parts[0], dtype=pd.api.types.pandas_dtype(parts[1]))
-    if kind == "zoned":
-        return pd.DatetimeIndex(parts[0]).tz_localize("UTC").tz_convert(parts[1]).array
-    if kind == "nullable":
-        nullable = {"b": "boolean", "i": "Int64", "u": "UInt64", "f": "Float64"}
-        return pd.array(parts[0], nullable[parts[1]]) if parts[1] in nullable else parts[0]
-    return parts[0]
 
 
 class _Writer(cloudpickle.Pickler):
@@ -95,19 +63,7 @@ class _Writer(cloudpickle.Pickler):
             if isinstance(item, SolverOptions):  # a monitor belongs to the run that it watched
                 state = {name: state[name] for name in item._changed() if name != "monitor"}
             return "fields", type(item).__name__, state
-        if isinstance(item, pd.DataFrame):
-            columns = [_plain_values(item.iloc[:, j]) for j in range(item.shape[1])]
-            return "frame", columns, item.index, item.columns
-        if isinstance(item, pd.Series):
-            return "series", _plain_values(item), item.index, item.name
-        if isinstance(item, pd.MultiIndex):
-            return "levels", [item.get_level_values(k) for k in range(item.nlevels)]
-        if isinstance(item, pd.RangeIndex):
-            return "range", item.start, item.stop, item.step, item.name
-        if isinstance(item, pd.Index):
-            frequency = item.freqstr if isinstance(item, pd.DatetimeIndex) else None
-            return "index", _plain_values(item), item.name, frequency
-        return None
+        return _stored_tables.plain(item)
 
 
 class _Reader(pickle.Unpickler):
@@ -117,17 +73,7 @@ class _Reader(pickle.Unpickler):
             return STORED_NAMES[parts[0]]
         if kind == "fields":
             return _BY_FIELDS[parts[0]](**parts[1])
-        if kind == "frame":
-            columns = {j: _values(*column) for j, column in enumerate(parts[0])}
-            return pd.DataFrame(columns, index=parts[1]).set_axis(parts[2], axis=1)
-        if kind == "series":
-            return pd.Series(_values(*parts[0]), index=parts[1], name=parts[2])
-        if kind == "levels":
-            return pd.MultiIndex.from_arrays(parts[0])
-        if kind == "range":
-            return pd.RangeIndex(*parts[:3], name=parts[3])
-        index = pd.Index(_values(*parts[0]), name=parts[1], tupleize_cols=False)
-        return pd.DatetimeIndex(index, freq=parts[2]) if parts[2] else index
+        return _stored_tables.rebuilt(kind, *parts)
 
 
 def _dumps(item: Any) -> tuple[bytes, bool]:
@@ -135,6 +81,34 @@ def _dumps(item: Any) -> tuple[bytes, bool]:
     writer = _Writer(buffer)
     writer.dump(item)
     return buffer.getvalue(), writer.holds_code
+
+
+def _loads(live: bytes) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the constructor warned when it first ran
+        return _Reader(io.BytesIO(live)).load()
+
+
+def warn_unless_it_loads(stored: dict[str, Any]) -> None:
+    try:
+        if stored["live"] is not None:
+            _loads(stored["live"])
+    except Exception as error:  # the user's constructor may raise anything
+        warn(
+            f"The model was saved, but will not load again ({error}). The file will give the "
+            "estimates, Wald tests and the summary, and nothing that needs the likelihood.",
+            UserWarning,
+        )
+
+
+class Stored:
+    """Pickles as the results that the payload describes."""
+
+    def __init__(self, stored: dict[str, Any]) -> None:
+        self._stored = stored
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self._stored,)
 
 
 def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
@@ -189,6 +163,9 @@ def restore(stored: dict[str, Any]) -> Any:
     if request is not None and stored["release"].startswith("0.1."):
         for name in _CORRECTED_SINCE:
             results._facts.pop(name, None)
+    if stored["format"] == 1 and "multipliers" in results._facts:
+        values, cov = results._facts["multipliers"]
+        results._facts["multipliers"] = [values, cov[np.ix_(*[~np.isnan(values)] * 2)]]
     plain = stored["solution"]
     typed = {
         "status": Status(plain["status"]),
@@ -205,9 +182,7 @@ def _live_part(stored: dict[str, Any]) -> tuple[Any, Request | None]:
         try:
             if stored["python"] not in (None, sys.version_info[:2]):
                 raise InputError("its functions were compiled by another version of Python")
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the constructor warned when it first ran
-                return _Reader(io.BytesIO(stored["live"])).load()
+            return _loads(stored["live"])
         except Exception as error:
             warn(
                 f"The results' model could not be loaded ({error}). Estimates, Wald tests and "

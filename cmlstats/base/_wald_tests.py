@@ -221,9 +221,9 @@ class WaldTests(Estimates):
             tested = np.isin(labels, chosen)
         if not tested.any():
             raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
-        values, cov = self._multiplier_moments()
+        values = self._multiplier_moments()[0]
         tested = tested & ~np.isnan(values)
-        form = quadratic_form(values[tested], cov[np.ix_(tested, tested)])
+        form = quadratic_form(values[tested], self._multiplier_covariance(tested))
         if np.isnan(form.statistic):
             warn(
                 "The multipliers have no usable covariance: the equalities only identify the "

@@ -285,7 +285,7 @@ class Local:
         return bread._replace(matrix=bread.matrix @ self.score_variance @ bread.matrix)
 
     def multiplier_covariance(self) -> tuple[Array, Array]:
-        """Multipliers of the independent active rows, and their covariance; NaN for the rest.
+        """Multipliers of the independent active rows, NaN for the rest, and those rows' covariance.
 
         They are minus M times the score, with M = Y'(I - A Omega) and J Y = I. That gives
         (J A^-1 J')^-1 without inverting A, and the sandwich M B M'. A is the expected
@@ -294,7 +294,7 @@ class Local:
         local = self.complete
         solution, constraints = local.solution, self.problem.constraints
         count = len(constraints)
-        values, matrix = np.full(count, np.nan), np.full((count, count), np.nan)
+        values, matrix = np.full(count, np.nan), np.zeros((0, 0))
         usable = solution.complete and np.isfinite(solution.hessian).all()
         if self.kind.name == "none" or not (usable and solution.active.any()):
             return values, matrix
@@ -319,8 +319,10 @@ class Local:
         reference = np.einsum("ji,j,ji->i", right_inverse, np.abs(middle.diagonal()), right_inverse)
         idle = np.abs(block.diagonal()) <= 1e-11 * reference
         block[idle], block[:, idle] = 0.0, 0.0
-        values[rows], matrix[np.ix_(rows, rows)] = -influence @ solution.gradient, block
-        return values, matrix
+        values[rows] = -influence @ solution.gradient
+        order = np.argsort(rows)
+        order = order[~np.isnan(values[rows[order]])]
+        return values, block[np.ix_(order, order)]
 
 
 def expansion(problem: Problem, at: Local) -> Local:

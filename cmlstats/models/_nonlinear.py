@@ -11,10 +11,13 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, describe, reject_unknown
 from cmlstats._types import Array
-from cmlstats.base._formula import Source, by_row, subset_rows
-from cmlstats.base._frames import as_frame, as_numbers, column, refuse_non_finite
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.base.data._copies import owned
+from cmlstats.base.data._frames import as_frame, as_numbers, column, refuse_non_finite
+from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.data._rows import Rows, subset_rows
+from cmlstats.base.data._source import Source
 from cmlstats.models._identification import refuse_constant, refuse_too_few_rows
 from cmlstats.models._nonlinear_likelihood import Concentrated, NonlinearLikelihood, jacobian_of
 from cmlstats.models._normal import LOG_ROOT_2PI
@@ -39,28 +42,14 @@ class NonlinearResults(ConstrainedLikelihoodResults):
     25.99
     """
 
-    def _transform_predict_exog(self, exog: Any, transform: bool = True) -> tuple[Any, Any]:
-        self._require_data()
-        if isinstance(exog, Mapping) or hasattr(exog, "columns"):
-            frame = as_frame(exog, "exog")
-            exog = _columns(frame, self.model._columns)
-        if exog is None:
-            return None, None
-        matrix = np.asarray(as_numbers(exog, "exog"))
-        return matrix.reshape(-1, len(self.model._columns)), getattr(exog, "index", None)
-
-    def _linearised(
-        self, exog: Any, transform: bool, keywords: dict[str, Any]
-    ) -> tuple[Array, Array, Any, bool]:
+    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
         reject_unknown("get_prediction", keywords, ())
-        matrix, index = self._transform_predict_exog(exog)
-        matrix, params = self.model.exog if exog is None else matrix, self._solution.params
-        jet = self.model._likelihood.mean.jet(
-            params, 1, dict(zip(self.model._columns, matrix.T, strict=True))
+        model, params = self.model, self._solution.params
+        matrix = model.exog if new.matrix is None else new.matrix
+        jet = model._likelihood.mean.jet(
+            params, 1, dict(zip(model._columns, matrix.T, strict=True))
         )
-        index = self.model.data.row_labels if exog is None else index
-        jacobian = jacobian_of(jet, len(matrix), len(params))
-        return jet.value + np.zeros(len(matrix)), jacobian, index, False
+        return jet.value + np.zeros(len(matrix)), jacobian_of(jet, len(matrix), len(params)), False
 
     @property
     def fittedvalues(self) -> Any:
@@ -155,7 +144,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             raise InputError(
                 describe("formula", "must have the form 'response ~ function'", formula)
             )
-        frame, (left, right) = as_frame(data), formula.split("~")
+        frame, (left, right) = owned(as_frame(data)), formula.split("~")
         parameters = list(_start_values(start))
         names = [n for n in frame.columns if isinstance(n, str) and n not in parameters]
         parser = Parser(parameters, names)
@@ -173,12 +162,15 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             raise DataError(f"The response {left.strip()!r} is undefined in some complete rows.")
         for name in ("freq_weights", "weights"):
             if kwargs.get(name) is not None:
-                kwargs[name] = by_row(kwargs[name], name, frame, rows)
+                kwargs[name] = Rows.of(frame, rows).pair(kwargs[name], name)
         endog = pd.Series(values, exog.index, name=left.strip())
         model = cls(endog, exog, right.strip(), start, **{"missing": "drop", **kwargs})
         rows = np.delete(rows, model._dropped)
         model._attach(Source({}, frame, {}, "patsy", rows, rows, {}))  # for clusters by name
         return model
+
+    def _regressor_names(self) -> list[str]:
+        return self._columns
 
     def own_constraints(self) -> Any:
         """The model's one constraint, ``sigma >= 0``."""

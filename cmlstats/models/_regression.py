@@ -19,8 +19,11 @@ from cmlstats._errors import (
     warn,
 )
 from cmlstats._types import Array
-from cmlstats.base._frames import as_numbers, refuse_non_finite
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._frames import as_numbers, refuse_non_finite
+from cmlstats.base.data._new_rows import NewRows, other_regressors
+from cmlstats.base.data._rows import Rows
+from cmlstats.models._censoring import onto_limit, onto_limit_after_rounding
 from cmlstats.models._identification import (
     refuse_collinear,
     refuse_constant,
@@ -84,8 +87,7 @@ class NormalRegression(ConstrainedLikelihoodModel):
             row = int(np.argmin(self.left < self.right))
             limits = (rows_of(self.left, row), rows_of(self.right, row))
             raise DataError(describe("left", f"must be below right (row {row})", limits))
-        for limit in (self.left, self.right):
-            self.endog = _onto_limit(self.endog, limit)
+        self._undo_rounding()
         self._scale_names = self._read_scale(scale)
         self._set_extra_params_names(["sigma"])
         self._set_extra_params_names([f"scale[{name}]" for name in self._scale_names])
@@ -93,6 +95,10 @@ class NormalRegression(ConstrainedLikelihoodModel):
             raise InputError("A regressor is called 'sigma', as the scale is; rename that column.")
         self._check_response()
         self._likelihood = self._likelihood_of(slice(None))
+
+    def _undo_rounding(self) -> None:
+        for limit in (self.left, self.right):
+            self.endog = onto_limit(self.endog, limit)
 
     def _limit(self, limit: Any, side: str) -> Any:
         if limit is None:
@@ -202,7 +208,9 @@ class NormalRegression(ConstrainedLikelihoodModel):
             name = self._observed_mean if which == "mean" else which
             return expectation(name, left, right, x @ params[:k], sigma)
 
-    def _setting(self, exog: Any, which: str, scale: Any, left: Any, right: Any) -> tuple[Any, ...]:
+    def _setting(
+        self, new: NewRows, which: str, scale: Any, left: Any, right: Any
+    ) -> tuple[Any, ...]:
         """Regressors and limits for a prediction; those not given are the model's own."""
         given = {"scale": scale, "left": left, "right": right}
         if (
@@ -211,19 +219,30 @@ class NormalRegression(ConstrainedLikelihoodModel):
             and not (left is right is None)
         ):
             raise InputError(f"left and right do not affect a linear model's {which!r}.")
+        if scale is not None and self.scale is None:
+            raise InputError("This model has a constant scale, so it takes no scale=.")
         for name, value in given.items():
-            if value is None and exog is not None and np.ndim(getattr(self, name)):
+            if value is None and new.matrix is not None and np.ndim(getattr(self, name)):
                 raise InputError(
                     f"{name} varies by row in this model: give {name}= for the new rows."
                 )
-            given[name] = getattr(self, name) if value is None else np.asarray(value, dtype=float)
-        x = self.exog if exog is None else np.atleast_2d(np.asarray(exog, dtype=float))
-        if scale is not None:
-            if self.scale is None:
-                raise InputError("This model has a constant scale, so it takes no scale=.")
-            z = given["scale"].reshape(len(x), -1)
-            given["scale"] = z if z.shape[1] == self.scale.shape[1] else z[:, self._scale_columns]
-        return (x, *given.values())
+            if value is None:
+                given[name] = getattr(self, name)
+            elif name == "scale":
+                given[name] = self._new_scale(value, new.rows)
+            else:
+                given[name] = np.asarray(as_numbers(new.rows.pair_or_spread(value, name), name))
+        return (self.exog if new.matrix is None else new.matrix, *given.values())
+
+    def _new_scale(self, values: Any, rows: Rows) -> Array:
+        """The scale's regressors, which may come with the intercept that the fit dropped."""
+        names, columns = self._scale_names, self._scale_columns
+        named = names != [f"z{j + 1}" for j in columns]
+        if not (named and hasattr(values, "keys")):
+            table = np.ndim(values) == 2 or len(rows.kept) == 1
+            if table and np.shape(values)[-1:] > (max(len(names), columns[-1]),):
+                values = np.take(values, columns, axis=np.ndim(values) - 1)
+        return other_regressors(values, rows, names, "scale", named)
 
     def predict(
         self,
@@ -256,23 +275,8 @@ class NormalRegression(ConstrainedLikelihoodModel):
         >>> model.predict([0.0, 1.0], which="probability")
         array([0.5, 0.5, 0.5])
         """
-        setting = self._setting(exog, which, scale, left, right)
+        setting = self._setting(self._new_rows(exog, False), which, scale, left, right)
         return self._expectation(self._vector(params), which, *setting)[0]
-
-
-def _onto_limit(y: Array, limit: Any) -> Array:
-    """Put back on a limit the values that single precision rounded off it.
-
-    Stata stores 2.1 as 2.0999999, which would not count as censored at 2.1.
-    """
-    with np.errstate(over="ignore"):
-        rounded = np.asarray(limit, dtype=np.float32)
-        if not np.ndim(limit) and float(rounded) == limit:
-            return y
-        single = y.astype(np.float32)
-    was_single = (y == single) | ((limit == rounded) & (limit != np.round(limit, 4)))
-    near = (single == rounded) & was_single & (y != limit) & np.isfinite(rounded)
-    return np.where(near, limit, y) if near.any() else y
 
 
 class Linear(NormalRegression):
@@ -333,6 +337,11 @@ class Tobit(NormalRegression):
         if left is _UNSTATED:
             left = 0.0 if right is None else None
         super().__init__(endog, exog, left, right, kwds)
+
+    def _undo_rounding(self) -> None:
+        super()._undo_rounding()
+        for limit, side in ((self.left, "left"), (self.right, "right")):
+            self.endog = onto_limit_after_rounding(self.endog, limit, side, self.endog_names)
 
     def _counts(self) -> list[Any]:
         """Observations censored on the left, and on the right."""

@@ -13,12 +13,11 @@ from scipy import special
 
 from cmlstats._errors import InputError, choose, describe
 from cmlstats._types import Array
-from cmlstats.base._frames import as_frame, as_pandas, column
 from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.base.data._new_rows import NewRows
 from cmlstats.inference._delta import delta_jacobian
 from cmlstats.models._margins import Sample, effects, representative
 from cmlstats.problem._constraints import violations
-from cmlstats.problem._problem import product
 from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._summary import fixed
 
@@ -43,26 +42,14 @@ class RegressionResults(ConstrainedLikelihoodResults):
     True
     """
 
-    def _new_rows(self, exog: Any, transform: bool, given: dict[str, Any]) -> tuple[Any, Any]:
-        """The regressors and limits of new rows, and their index."""
-        matrix, index = self._transform_predict_exog(exog, transform)
-        given = {name: as_pandas(value) for name, value in given.items()}
-        source = self.model._source
-        if exog is not None and transform and source is not None:
-            frame = as_frame(
-                exog.to_frame().T.infer_objects() if isinstance(exog, pd.Series) else exog
-            )
-            if (
-                "scale" in source.designs
-                and given["scale"] is None
-                and self.model.scale is not None
-            ):
-                given["scale"] = source.designs["scale"].apply(frame)
-            for side in ("left", "right"):
-                name = source.named_columns.get(side) if given[side] is None else given[side]
-                given[side] = column(frame, name, side) if isinstance(name, str) else given[side]
-        index = self.model.data.row_labels if exog is None else index
-        return self.model._setting(matrix, **given), index
+    def _setting(self, new: NewRows, which: str, scale: Any, left: Any, right: Any) -> Any:
+        """The regressors and limits of the rows. A formula finds its own in the new data."""
+        model, source, given = self.model, self.model._source, {"left": left, "right": right}
+        if source is not None and new.by_formula:
+            if scale is None and "scale" in source.designs and model.scale is not None:
+                scale = source.designs["scale"].apply(new.rows.frame)
+            given = {k: source.named_columns.get(k) if v is None else v for k, v in given.items()}
+        return model._setting(new, which, scale, **given)
 
     def predict(
         self,
@@ -83,10 +70,10 @@ class RegressionResults(ConstrainedLikelihoodResults):
         >>> res.predict({"educ": 12, "kidslt6": 0}, which="probability").round(2).tolist()
         [0.64]
         """
-        given = {"which": which, "scale": scale, "left": left, "right": right}
-        setting, index = self._new_rows(exog, transform, given)
+        new = self._new_rows(exog, transform)
+        setting = self._setting(new, which, scale, left, right)
         values = self.model._expectation(self._solution.params, which, *setting)[0]
-        return values if index is None else pd.Series(values, index=index)
+        return values if new.index is None else pd.Series(values, index=new.index)
 
     def get_prediction(  # type: ignore[override]  # `which` is second, as in statsmodels
         self,
@@ -120,24 +107,24 @@ class RegressionResults(ConstrainedLikelihoodResults):
         >>> list(res.get_prediction({"educ": 12, "kidslt6": 0}).summary_frame())
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
-        if agg_weights is not None and not average:
-            raise InputError("agg_weights has no effect without average=True.")
-        model, params = self.model, self._solution.params
-        setting, index = self._new_rows(
-            exog, transform, {"which": which, "scale": scale, "left": left, "right": right}
+        given = {"which": which, "scale": scale, "left": left, "right": right}
+        return super().get_prediction(
+            exog,
+            transform,
+            row_labels=row_labels,
+            average=average,
+            agg_weights=agg_weights,
+            **given,
         )
-        values, by_mean, by_log_sigma = model._expectation(params, which, *setting)
+
+    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
+        params, which = self._solution.params, keywords["which"]
+        setting = self._setting(new, **keywords)
+        values, by_mean, by_log_sigma = self.model._expectation(params, which, *setting)
         x, z = setting[:2]
         columns = [x * by_mean[:, None], by_log_sigma / params[x.shape[1]]]
         jacobian = np.column_stack(columns if z is None else [*columns, z * by_log_sigma[:, None]])
-        if average:
-            own = product(model.freq_weights, model.weights) if exog is None else None
-            weights = own if agg_weights is None else agg_weights
-            values, jacobian = (np.average(a, 0, weights)[None] for a in (values, jacobian))
-            index = None
-        index = index if row_labels is None else row_labels
-        errors = self._covariance.std_errors(jacobian)
-        return Prediction(self, values, errors, index, which.lower().startswith("prob"))
+        return values, jacobian, which.lower().startswith("prob")
 
     def get_margeff(
         self,

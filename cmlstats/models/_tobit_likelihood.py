@@ -28,9 +28,9 @@ class TobitLikelihood(RegressionLikelihood):
         above = y >= right
         censored = (y <= left) | above
         self._seen_rows, self._censored_rows = np.flatnonzero(~censored), np.flatnonzero(censored)
-        gaps = np.clip(y, left, right) - x @ centre
-        self._seen = _indices(x, gaps, self._seen_rows)
-        self._censored = _indices(x, gaps, self._censored_rows)
+        self._gaps = np.clip(y, left, right) - x @ centre
+        self._seen: list[Array] = []  # filled, and shared, once the rows are reweighted
+        self._censored = _indices(x, self._gaps, self._censored_rows)
         if above.any():
             self._censored *= np.where(above[self._censored_rows], -1.0, 1.0)
         self._sum_up(None)
@@ -40,7 +40,14 @@ class TobitLikelihood(RegressionLikelihood):
         seen = rows_of(weights, self._seen_rows)
         self._censored_weights = rows_of(weights, self._censored_rows)
         self._count = len(self._seen_rows) if seen is None else seen.sum()
-        self._products = self._seen @ (self._seen if seen is None else self._seen * seen).T
+        if seen is None:  # only the sums are needed, so no second copy of the rows is made
+            parts = np.array_split(self._seen_rows, 1 + len(self._seen_rows) // BLOCK)
+            blocks = (_indices(self.x, self._gaps, rows) for rows in parts)
+            self._products = np.sum([block @ block.T for block in blocks], axis=0)
+            return
+        if not self._seen:
+            self._seen.append(_indices(self.x, self._gaps, self._seen_rows))
+        self._products = self._seen[0] @ (self._seen[0] * seen).T
 
     def weighted(self, weights: Array) -> TobitLikelihood:
         clone = copy.copy(self)

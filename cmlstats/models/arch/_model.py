@@ -11,16 +11,16 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
 from cmlstats._types import Array
-from cmlstats.base import _formula
-from cmlstats.base._design import names_in
-from cmlstats.base._frames import (
-    aligned,
+from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._formula import names_in
+from cmlstats.base.data._frames import (
     as_numbers,
     is_missing,
     refuse_non_finite,
     take,
 )
-from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._rows import aligned
+from cmlstats.base.data._source import Source
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.arch import _restrictions, _series, _starts
 from cmlstats.models.arch._distributions import DISTRIBUTIONS, ROUNDING
@@ -151,7 +151,7 @@ class ARCH(ConstrainedLikelihoodModel):
             kept = np.delete(np.arange(self._n_given), self._dropped)
             first = int(kept[0])
             _series.refuse_gaps(kept, self._n_given, self._index, self._missing_in(whole))
-        _series.refuse_disorder(getattr(endog, "index", getattr(exog, "index", None)))
+        _series.check_index(getattr(endog, "index", getattr(exog, "index", None)))
         refuse_non_finite(endog, "endog")
         self._series, depth, count = np.ravel(endog), max(self.ar, default=0), len(endog)
         if count <= depth + max(self.arch, self.garch, self.asym, 1):
@@ -181,10 +181,10 @@ class ARCH(ConstrainedLikelihoodModel):
 
         return names
 
-    def _attach(self, source: _formula.Source) -> None:
+    def _attach(self, source: Source) -> None:
         """A formula drops incomplete rows before the constructor sees them, so look here."""
         frame = source.frame
-        used = [name for text in source.formulas.values() for name in names_in(text)]
+        used = names_in(source.formulas.values(), source.engine)
         used = [
             name for name in dict.fromkeys([*used, *source.named_columns.values()]) if name in frame
         ]
@@ -194,6 +194,7 @@ class ARCH(ConstrainedLikelihoodModel):
             frame.index,
             lambda row: [name for name in used if is_missing(frame[name].iloc[[row]])[0]],
         )
+        _series.check_date_columns(frame.iloc[source.rows])
         source.rows = source.rows[-len(self.endog) :]
         super()._attach(source)
 
@@ -205,6 +206,7 @@ class ARCH(ConstrainedLikelihoodModel):
                 f"The response {self.endog_names!r} is constant, or the mean equation fits it "
                 "exactly, so there is no variance to model."
             )
+        _series.warn_of_prices(mean.residuals(mean.least_squares), self.endog_names)
         self._variance_names = self._read_variance(variance)
         if not self.arch + self.asym + len(self._variance_names):
             if self.garch:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, check_alpha, describe
 from cmlstats._types import Array
-from cmlstats.base._frames import as_frame, as_numbers, as_pandas
 from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.base.data._frames import as_frame, as_numbers
+from cmlstats.base.data._new_rows import as_table, design_matrix
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._unrestricted import refit
 from cmlstats.models._regression_likelihood import rows_of
@@ -102,7 +104,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
         names = model.exog_names[: known.shape[1]]
         in_mean = None if (known == known[0]).all() else exog
         if source is not None and exog is not None:
-            frame = as_frame(exog, "exog")
+            frame = as_frame(as_table(exog, source.frame.columns), "exog")
             exog = source.designs["exog"].apply(frame) if in_mean is not None else None
             if variance is None and model._variance_names and "variance" in source.designs:
                 variance = source.designs["variance"].apply(frame)
@@ -389,14 +391,8 @@ def _ahead(argument: str, given: Any, known: Array, names: list[str], horizon: i
                 "row(s). For a model from formulas, exog= takes the columns of both equations."
             )
         return np.tile(known[0], (horizon, 1))
-    given = as_pandas(given)
-    given = as_frame(given) if isinstance(given, dict) else given
-    if isinstance(given, pd.DataFrame) and set(names) <= set(given.columns):
-        given = given[names] if names else given
-    given = as_numbers(given, argument)
-    matrix = np.asarray(given)
-    if matrix.ndim < 2 and (len(names) == 1 or horizon == 1):
-        matrix = matrix.reshape((-1, 1) if len(names) == 1 else (1, -1))
+    named = not all(re.fullmatch(r"[xz]\d+|const", name) for name in names)
+    matrix = design_matrix(given, names, argument, named)
     if matrix.shape != (horizon, len(names)):
         rule = f"must have {horizon} row(s), one a period ahead, and {len(names)} column(s)"
         raise ShapeError(describe(argument, rule, np.shape(given)))

@@ -8,8 +8,8 @@ from statsmodels.base.model import Model, Results
 from statsmodels.base.wrapper import ResultsWrapper
 
 from cmlstats._errors import DataError, InputError, describe
-from cmlstats.base._formula import caller_namespace
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._formula import caller_scope
 from cmlstats.models.wrapped._choice import Multinomial, Ordered
 from cmlstats.models.wrapped._counts import Counts, ZeroInflated
 from cmlstats.models.wrapped._cox import Cox
@@ -18,7 +18,7 @@ from cmlstats.models.wrapped._glm import Beta, Binary, Generalised
 from cmlstats.models.wrapped._linear import LeastSquares
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 from cmlstats.models.wrapped._series import StateSpace, Switching
-from cmlstats.models.wrapped._snapshot import formula_of, snapshot, spec_of
+from cmlstats.models.wrapped._snapshot import snapshot, spec_of
 
 # By name, so that none of statsmodels' models need be imported.
 _ADAPTERS: dict[str, type[WrappedModel]] = {
@@ -101,8 +101,7 @@ def constrain(model: Any) -> ConstrainedLikelihoodModel:
     adapter = _adapter(model)
     if model.endog is None:
         raise DataError("The model's data have been removed. Build it again.")
-    scope = caller_namespace(2, [formula_of(model) or ""])
-    return adapter(snapshot(model, scope), spec_of(model))
+    return adapter(snapshot(model, caller_scope(2)), spec_of(model))
 
 
 def _adapter(model: Any) -> type[WrappedModel]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array
-from cmlstats.base._frames import aligned, column
+from cmlstats.base.data._new_rows import NewRows
 from cmlstats.models._identification import refuse_collinear
 from cmlstats.models.wrapped._index_model import Designs, IndexModel
 from cmlstats.models.wrapped._jet import Jet, exp
@@ -192,27 +192,22 @@ class Cox(IndexModel):
     def _observed(self) -> Array:
         raise InputError("PHReg has no mean, and so no residuals from one.")
 
-    def _setting(self, exog: Any, index: Any, table: Any, given: dict[str, Any]) -> Any:
-        return super()._setting(exog, index, table, _with_which(given))
+    def _setting(self, new: NewRows, given: dict[str, Any]) -> Any:
+        return super()._setting(new, _with_which(given))
 
-    def _predict(self, params: Array, rows: tuple[Any, Any, Any], given: dict[str, Any]) -> Array:
+    def _predict(self, params: Array, new: NewRows, given: dict[str, Any]) -> Array:
         given = _with_which(given)
         which = given.get("which")
         if which not in ("cumhaz", "surv"):
-            return super()._predict(params, rows, given)
+            return super()._predict(params, new, given)
         reject_unknown("predict", given, ("which", "offset", "endog", "strata"))
-        ratios = super()._predict(params, rows, {"which": "hr", "offset": given.get("offset")})
-        exog, index, table = rows
+        ratios = super()._predict(params, new, {"which": "hr", "offset": given.get("offset")})
         found = {}
         for name, own in (("endog", self.endog), ("strata", self._original.strata)):
             values = given.get(name)
-            if values is None and exog is not None and own is not None:
+            if values is None and new.matrix is not None and own is not None:
                 raise InputError(f"which={which!r} needs {name}= for the new rows.")
-            if isinstance(values, str):
-                values = (
-                    self._row_values(values, name) if exog is None else column(table, values, name)
-                )
-            values = own if values is None else aligned(values, index, name)
+            values = own if values is None else new.rows.pair_or_spread(values, name)
             found[name] = None if values is None else np.broadcast_to(values, ratios.shape)
         baseline = self._original.predict(
             params, np.zeros((len(ratios), len(params))), pred_type="cumhaz", **found

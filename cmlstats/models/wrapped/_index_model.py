@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cmlstats._errors import (
     DataError,
@@ -18,7 +17,8 @@ from cmlstats._errors import (
     reject_unknown,
 )
 from cmlstats._types import Array
-from cmlstats.base._frames import aligned, as_numbers, as_pandas, column, refuse_non_finite
+from cmlstats.base.data._frames import as_numbers, refuse_non_finite
+from cmlstats.base.data._new_rows import NewRows, other_regressors
 from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood, Law, indices_at
 from cmlstats.models.wrapped._index_results import IndexResults
@@ -26,7 +26,6 @@ from cmlstats.models.wrapped._jet import Jet
 from cmlstats.models.wrapped._model import (
     WrappedModel,
     as_advice_on_building,
-    design_matrix,
     refusal,
 )
 from cmlstats.models.wrapped._separation import Margins, listed
@@ -211,7 +210,7 @@ class IndexModel(WrappedModel):
         return self.endog
 
     def _setting(
-        self, exog: Any, index: Any, table: Any, given: dict[str, Any]
+        self, new: NewRows, given: dict[str, Any]
     ) -> tuple[str, list[Equation], dict[str, Any]]:
         """Read the keywords of a prediction: `which`, the rows' equations, and the rest."""
         others = [key for key in self._designs if key != "exog"]
@@ -220,32 +219,22 @@ class IndexModel(WrappedModel):
         which = self._which(given.get("which"))
         if given.get("y_values") is not None and which != "prob":
             raise InputError("y_values has no effect without which='prob'.")
+        exog = new.matrix
         designs = {"exog": self._designs["exog"] if exog is None else exog}
         size = len(designs["exog"])
         offset: Any = 0.0
-
-        def paired(name: str) -> Any:
-            values = as_pandas(given[name])
-            if exog is None and (isinstance(values, str) or np.ndim(values)):
-                return self._row_values(values, name)
-            return column(table, values, name) if isinstance(values, str) else values
-
         for name in self._shifts:
             if given.get(name) is None:
                 offset = offset + (self._own_shifts[name] if exog is None else 0.0)
                 continue
-            values = np.ravel(as_numbers(aligned(paired(name), index, name), name))
-            if len(values) not in (1, size):
-                raise ShapeError(describe(name, f"must have 1 or {size} values", len(values)))
+            values = np.ravel(as_numbers(new.rows.pair_or_spread(given[name], name), name))
             if name == "exposure" and (values <= 0).any():
                 raise DataError(describe(name, "must be positive", values[values <= 0][0]))
             offset = offset + (np.log(values) if name == "exposure" else values)
         for name in others:
             own = self._designs[name]
             if given.get(name) is not None:
-                own = design_matrix(aligned(paired(name), index, name), self._other_columns, name)
-                if len(own) not in (1, size):
-                    raise ShapeError(describe(name, f"must have {size} rows", own.shape))
+                own = other_regressors(given[name], new.rows, self._other_columns, name, False)
             elif exog is not None:
                 if which not in self._needs_only_exog and (own != own[0]).any():
                     raise InputError(f"{name} varies by row: give {name}= for the new rows.")
@@ -267,12 +256,11 @@ class IndexModel(WrappedModel):
             found = self._expected(which, indices_at(equations, params, order), **options)
         return (found, True) if isinstance(found, list) else ([found], False)
 
-    def _predict(self, params: Array, rows: tuple[Any, Any, Any], given: dict[str, Any]) -> Array:
-        which, equations, options = self._setting(*rows, given)
+    def _predict(self, params: Array, new: NewRows, given: dict[str, Any]) -> Array:
+        which, equations, options = self._setting(new, given)
         jets, several = self._jets(params, which, equations, 0, **options)
         return np.column_stack([jet.value for jet in jets]) if several else jets[0].value
 
     def predict(self, params: Any, exog: Any = None, **kwargs: Any) -> Array:
         """Predict at the given parameters for a design matrix, with statsmodels' keywords."""
-        rows = self._new_rows(exog.to_numpy() if isinstance(exog, pd.Series) else exog, False)
-        return self._predict(self._vector(params), rows, kwargs)
+        return self._predict(self._vector(params), self._new_rows(exog, False), kwargs)

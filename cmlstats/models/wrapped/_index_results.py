@@ -11,6 +11,7 @@ from scipy import special
 
 from cmlstats._errors import InputError, choose, warn
 from cmlstats._types import Array
+from cmlstats.base.data._new_rows import NewRows
 from cmlstats.inference._delta import delta_jacobian
 from cmlstats.models.wrapped._effects import Effects
 from cmlstats.models.wrapped._index_likelihood import gradients_by_row
@@ -67,24 +68,19 @@ class IndexResults(WrappedResults):
         >>> res.predict({"educ": [12, 16]}).round(2).tolist()
         [0.56, 0.72]
         """
-        self._require_data()
-        rows = self.model._new_rows(exog, transform)
-        values = self.model._predict(self._solution.params, rows, kwargs)
-        return values if rows[1] is None else self._by_row(values, rows[1])
+        new = self._new_rows(exog, transform)
+        values = self.model._predict(self._solution.params, new, kwargs)
+        return values if new.index is None else self._by_row(values, new.index)
 
-    def _linearised(
-        self, exog: Any, transform: bool, keywords: dict[str, Any]
-    ) -> tuple[Array, Array, Any, bool]:
-        self._require_data()
+    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
         model, params = self.model, self._solution.params
-        rows = model._new_rows(exog, transform)
-        which, equations, options = model._setting(*rows, keywords)
+        which, equations, options = model._setting(new, keywords)
         jets, several = model._jets(params, which, equations, 1, **options)
         values = np.stack([jet.value for jet in jets], axis=1)
         jacobian = np.stack([gradients_by_row(equations, j, len(params)) for j in jets], axis=1)
         if not several:
             values, jacobian = values[:, 0], jacobian[:, 0]
-        return values, jacobian, rows[1], which in model._probabilities
+        return values, jacobian, which in model._probabilities
 
     def get_margeff(
         self,

@@ -9,19 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import DataError, InputError, ShapeError, describe
+from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
-from cmlstats.base._frames import (
-    aligned,
-    as_frame,
-    as_pandas,
-    column,
-    design_matrix,
-    take,
-)
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._design import Design
+from cmlstats.base.data._rows import Rows
+from cmlstats.models.wrapped._formula import check_columns, design_of
 from cmlstats.models.wrapped._results import WrappedResults
-from cmlstats.models.wrapped._snapshot import FittedDesign, formula_of
+from cmlstats.models.wrapped._snapshot import formula_of
 
 
 def refusal(model: Any, reason: str) -> InputError:
@@ -46,7 +41,7 @@ class WrappedModel(ConstrainedLikelihoodModel):
 
     results_class: ClassVar[type[WrappedResults]] = WrappedResults
     endog: Any
-    _design: FittedDesign | None = None
+    _design: Design | None = None
 
     def __init__(self, original: Any, spec: Any) -> None:
         self._original, data = original, original.data
@@ -70,8 +65,8 @@ class WrappedModel(ConstrainedLikelihoodModel):
         if formula := formula_of(original):
             self.formula = self.data.formula = formula
             self.data.frame = data.frame
-            self._design = FittedDesign(original, spec, self._kept)
-            self._design.check_columns()
+            self._design = design_of(original, spec, self._kept)
+            check_columns(self._design, original, self._kept)
         self._set_up()
 
     def _arrays(self) -> tuple[Any, Any]:
@@ -102,35 +97,12 @@ class WrappedModel(ConstrainedLikelihoodModel):
 
         return constrain, (self._original,), {"exog_names": self.exog_names}
 
-    def _row_values(self, values: Any, argument: str) -> Any:
-        values, labels, kept = as_pandas(values), self._original.data.row_labels, self._kept
-        if isinstance(values, str):
-            values = column(getattr(self.data, "frame", None), values, argument)
-        size = len(values) if np.ndim(values) else None
-        if isinstance(values, pd.Series | pd.DataFrame) and labels is not None:
-            # Position settles repeated labels, where the labels show the order to be the same.
-            same = size == self._n_given and values.index[kept].equals(labels)
-            return values.iloc[kept] if same else aligned(values, labels, argument)
-        if size not in (self._n_given, len(kept)):
-            rule = f"must have {' or '.join(map(str, sorted({len(kept), self._n_given})))} rows"
-            raise ShapeError(describe(argument, rule, np.shape(values)))
-        return take(values, kept) if size == self._n_given else values
+    def _main_design(self) -> Design | None:
+        return self._design
 
-    def _new_rows(self, exog: Any, transform: bool) -> tuple[Any, Any, Any]:
-        """New data as a design matrix, with their index and the table they came in."""
-        if exog is None:
-            return None, self.data.row_labels, getattr(self.data, "frame", None)
-        exog, table = as_pandas(exog), None
-        by_formula = transform and self._design is not None
-        if isinstance(exog, pd.Series) and (by_formula or len(self._columns) > 1):
-            is_column = by_formula and exog.name in self.data.frame.columns
-            exog = exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
-        if by_formula or isinstance(exog, pd.DataFrame | dict):
-            exog = table = as_frame(exog, "exog")
-        if self._design is not None and by_formula:
-            exog = self._design.apply(exog)
-        return design_matrix(exog, self._columns, "exog", self._labelled), _index_of(exog), table
+    def _regressor_names(self) -> list[str]:
+        return self._columns
 
-
-def _index_of(values: Any) -> Any:
-    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+    def _fitted_rows(self) -> Rows:
+        frame = getattr(self.data, "frame", None)
+        return Rows(self._kept, self._n_given, self._original.data.row_labels, frame)

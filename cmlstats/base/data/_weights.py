@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlstats._errors import DataError, WeightsError, describe, warn
 from cmlstats._types import Array
-from cmlstats.base._frames import as_numbers
+from cmlstats.base.data._frames import as_numbers
 
 
 def checked_weights(values: Any, argument: str, n_rows: int | None) -> Array | None:

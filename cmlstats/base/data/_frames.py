@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from cmlstats._errors import DataError, ShapeError, describe, suggestion
+from cmlstats._errors import DataError, describe, suggestion
 from cmlstats._types import Array
 from cmlstats.problem._partitions import is_dask
-
-_NUMBER_AS_TEXT = re.compile(
-    r"\s*[-+−(]?[$€£¥]?\s*(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?[%$€£)]?\s*"
-)
-_UNIT, _NO_UNIT = re.compile(r"(?<=\d) [^\W\d]{1,8}$"), re.compile(r"$^")
-_MISSING_AS_TEXT = re.compile(r"\s*(?:\.[a-z]?|\.\.+|[-–—?]|#?n/?a|nan|null|none|)\s*", re.I)
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -65,7 +58,7 @@ def _refuse_dask(values: Any) -> None:
         )
 
 
-def column(frame: pd.DataFrame | None, name: str, argument: str) -> pd.Series:
+def column(frame: pd.DataFrame | None, name: Any, argument: str) -> pd.Series:
     """The one column of that name."""
     if frame is None:
         raise DataError(describe(argument, "can name a column only with a formula", name))
@@ -103,30 +96,10 @@ def plain_column(series: pd.Series) -> pd.Series:
     return pd.Series(values, index=series.index, name=series.name, dtype=values.dtype)
 
 
-def refuse_numbers_as_text(series: pd.Series) -> None:
-    """Stop a column of numbers that was read as text from becoming a set of dummies."""
-    if series.dtype.kind in "mM":
-        raise DataError(
-            f"Column {series.name!r} holds dates or durations, and would become one dummy a value. "
-            f"Make a number of it, such as {series.name}.dt.year, or write C({series.name})."
-        )
-    if series.dtype != object and not isinstance(series.dtype, pd.CategoricalDtype):
-        return
-    levels = list(series.dropna().unique()[:2000])
-    text = [level for level in levels if isinstance(level, str)]
-    if not text or (series.dtype != object and len(levels) <= 20):
-        return
-    unit = _UNIT if len(levels) > 20 else _NO_UNIT  # "5 kg" may be one of a few doses
-    words = [t for t in text if not _NUMBER_AS_TEXT.fullmatch(unit.sub("", t))]
-    blanks = [t for t in words if _MISSING_AS_TEXT.fullmatch(t)]
-    numbers = len(levels) - len(words)
-    if numbers and numbers >= 4 * (len(words) - len(blanks)):
-        odd = [t for t in text if "," in t] + words + text
-        raise DataError(
-            f"Column {series.name!r} holds numbers as text, such as {odd[0]!r}, and would become "
-            f"one dummy a value. Convert it (read_csv takes decimal=, thousands= and na_values=), "
-            f"or write C({series.name}) if it really is categorical."
-        )
+def holds_text(series: pd.Series) -> bool:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return any(isinstance(level, str) for level in series.cat.categories)
+    return series.dtype.kind == "O" and any(isinstance(v, str) for v in series.dropna().unique())
 
 
 def as_numbers(values: Any, argument: str) -> Any:
@@ -177,43 +150,6 @@ def refuse_non_finite(values: Any, argument: str, index: pd.Index | None = None)
         else:
             problem, remedy = "infinite", "Recode or drop such rows."
         raise DataError(f"{where} is {problem} in {len(bad)} row(s), first at {row}. {remedy}")
-
-
-def aligned(values: Any, index: pd.Index | None, argument: str) -> Any:
-    """Put labelled values in the order of `index`; unlabelled ones are taken by position."""
-    values = as_pandas(values)
-    if index is None or not isinstance(values, pd.Series | pd.DataFrame):
-        return values
-    if values.index.equals(index):
-        return values
-    if values.index.is_unique and index.isin(values.index).all():
-        return values.loc[index]
-    raise ShapeError(
-        f"The index of {argument} does not match the data's, so its rows cannot be paired. "
-        "Give it the same index, or pass a plain array to pair rows by position."
-    )
-
-
-def design_matrix(values: Any, names: Sequence[str], argument: str, named: bool = False) -> Array:
-    """New regressors in the model's order: by name if they have names, else by position.
-
-    If the model's columns are `named`, other names are an error and not a matter of position.
-    """
-    if isinstance(values, pd.DataFrame) and names:
-        given = [str(name) for name in values.columns]
-        absent = [name for name in names if name not in given]
-        if not absent:
-            values = values.set_axis(given, axis=1)[list(names)]
-        elif named and any(isinstance(name, str) for name in values.columns):
-            raise DataError(
-                f"{argument} has no column {absent[0]!r}; the model's are {list(names)}."
-            )
-    matrix = np.asarray(as_numbers(values, argument))
-    if matrix.ndim < 2:
-        matrix = matrix.reshape(-1, 1) if len(names) == 1 else matrix.reshape(1, -1)
-    if names and matrix.shape[1:] != (len(names),):
-        raise ShapeError(describe(argument, f"must have {len(names)} columns", matrix.shape))
-    return matrix
 
 
 def take(values: Any, rows: Array) -> Any:

@@ -1,0 +1,227 @@
+"""A formula with what it learnt from the data, so that it can be applied to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError
+from cmlstats._types import Array
+from cmlstats.base.data._engines import Value
+from cmlstats.base.data._factors import Factors, UnknownName
+from cmlstats.base.data._formula import Code, Formula
+from cmlstats.base.data._frames import holds_text, plain_column, take
+from cmlstats.base.data._levels import check_column, check_factor
+
+
+@dataclass
+class Learnt:
+    """What a formula has learnt. Saved results hold these fields, so a new one needs a default."""
+
+    states: dict[str, Any] = field(default_factory=dict)  # of each factor's transforms
+    levels: dict[str, Any] = field(default_factory=dict)  # of each categorical factor
+    terms: dict[str, list[str]] = field(default_factory=dict)  # each term's columns
+    text: dict[Any, bool] = field(default_factory=dict)  # whether each column held text
+
+
+class _Evaluated(NamedTuple):
+    value: Value
+    rows: Array | None  # those that the value has, if not all
+    whole: bool  # whether its floats would be integers but for gaps
+
+
+class Reading(NamedTuple):
+    """A formula's factors on a frame, and the rows in which all of them are known."""
+
+    factors: dict[str, _Evaluated]
+    present: Array
+
+
+class Design:
+    """Learns from the first rows that it reads, unless it is given what it has `learnt`.
+
+    A `sample` is a few rows chosen to show every level, so their number says nothing.
+
+    Attributes
+    ----------
+    spec
+        The engine's description of the right-hand side, once a matrix has been built.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        namespace: Mapping[str, Any],
+        learnt: Learnt | None = None,
+        sample: bool = False,
+    ) -> None:
+        self.formula, self._namespace, self._sample = formula, namespace, sample
+        self.learnt, self.spec = learnt or Learnt(), None
+
+    def factors_on(self, frame: pd.DataFrame) -> Factors:
+        return Factors(frame, self.formula.names, self._namespace, self.formula.engine)
+
+    def read(self, factors: Factors, complete: Array | None, response: bool = True) -> Reading:
+        """Evaluate each factor on all the rows, or on the `complete` ones if gaps defeat it.
+
+        For new rows `complete` is None: there each factor needs only its own columns.
+        """
+        self.formula.refuse_slips(factors.columns)
+        found, present = {}, np.ones(len(factors.frame), dtype=bool)
+        for name, code in (self.formula.factors if response else self.formula.regressors).items():
+            found[name], known = self._read_factor(name, code, factors, complete)
+            present &= known
+        if not self.learnt.terms:
+            self.learnt.text = kinds_of(factors.columns)
+        return Reading(found, present)
+
+    def _read_factor(
+        self, name: str, code: Code, factors: Factors, complete: Array | None
+    ) -> tuple[_Evaluated, Array]:
+        def attempt(on: Factors) -> tuple[_Evaluated, Array, Any]:
+            value, state = on.value(code, self.learnt.states.get(name), complete is not None)
+            known = ~on.unknown(code, value)
+            return _Evaluated(value, None, on.holds_whole_numbers(code)), known, state
+
+        failure = None
+        try:
+            evaluated, known, state = attempt(factors)
+        except UnknownName:
+            raise
+        except DataError as error:
+            failure = error
+        if failure or not known.any():
+            rows = np.flatnonzero(factors.complete(code.names) if complete is None else complete)
+            if 0 < len(rows) < len(factors.frame):
+                evaluated, among, state = attempt(factors.on(rows))
+                evaluated, known = evaluated._replace(rows=rows), np.zeros(len(factors.frame), bool)
+                known[rows] = among
+            elif failure:
+                raise failure
+        self.learnt.states[name] = state
+        return evaluated, known
+
+    def learn(self, frame: pd.DataFrame, used: Array) -> None:
+        """Make the `spec` from the `used` rows, and learn whatever is not known already."""
+        reading = self.read(self.factors_on(frame), used, response=False)
+        rows = np.flatnonzero(used & reading.present)
+        self.matrix(reading, rows[:1] if self.learnt.terms else rows)
+
+    def response(self, reading: Reading, rows: Array) -> pd.DataFrame:
+        """The left-hand side for some of the rows that are present, numbered from 0."""
+        values = {}
+        for name, code in self.formula.responses.items():
+            value = _cut(reading.factors[name], rows)
+            if not value.declared and getattr(value.data, "dtype", None) == np.dtype(bool):
+                value = value._replace(data=value.data.astype(float))
+            check_column(value.data, code, value.declared)
+            values[name] = value.wrap(value.data, None)
+        return self._built(self.formula.left, values, len(rows))[0]
+
+    def matrix(self, reading: Reading, rows: Array) -> pd.DataFrame:
+        """The same for the right-hand side. The first rows settle each factor's levels."""
+        learnt, values = self.learnt, {}
+        for name, code in self.formula.regressors.items():
+            value, levels = _cut(reading.factors[name], rows), learnt.levels.get(name)
+            if learnt.terms:
+                _refuse_other_values(value.data, code, levels)
+            else:
+                check_factor(
+                    value.data, code, value.declared, np.inf if self._sample else len(rows)
+                )
+            values[name] = value.wrap(_as_categories(value.data), levels)
+        matrix, spec = self._built(self.formula.right, values, len(rows))
+        self.spec = spec if self.spec is None else self.spec
+        if not learnt.terms:
+            _, learnt.levels, learnt.terms = self.formula.engine.described(spec)
+        return matrix
+
+    def _built(self, terms: Any, values: dict[str, Any], size: int) -> tuple[pd.DataFrame, Any]:
+        try:
+            with np.errstate(all="ignore"):
+                engine = self.formula.engine
+                matrix, spec = engine.build(
+                    terms, values, size, self._namespace, self.learnt.states
+                )
+        except InputError:
+            raise
+        except Exception as error:  # a contrast is the user's code too
+            message = f"The formula {self.formula.text!r} cannot be evaluated: {error}"
+            raise DataError(message) from error
+        matrix.columns = self.shown(matrix.columns)
+        return matrix, spec
+
+    @staticmethod
+    def shown(names: Iterable[str]) -> list[str]:
+        """The engine's names of columns or terms, as the user sees them."""
+        return list(names)
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The columns of each term on the right-hand side."""
+        terms = self.learnt.terms
+        return dict(zip(self.shown(terms), map(self.shown, terms.values()), strict=True))
+
+    def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The right-hand side for new rows; NaN where a value is missing."""
+        names = [name for code in self.formula.regressors.values() for name in code.names]
+        factors = Factors(frame, names, self._namespace, self.formula.engine)
+        for name, is_text in kinds_of(factors.columns).items():
+            if is_text != self.learnt.text.get(name, is_text):
+                was, now = "numbers" if is_text else "text", factors.columns[name].dropna().iloc[0]
+                raise DataError(f"Column {name!r} held {was} in the fit, and now holds {now!r}.")
+        reading = self.read(factors, None, response=False)
+        rows = np.flatnonzero(reading.present)
+        if not len(rows):
+            columns = [column for term in self.terms.values() for column in term]
+            return pd.DataFrame(np.nan, frame.index, columns)
+        matrix = self.matrix(reading, rows).set_axis(rows)
+        return matrix.reindex(range(len(frame))).set_axis(frame.index)
+
+
+def kinds_of(columns: Mapping[Any, pd.Series]) -> dict[Any, bool]:
+    """Whether each column that has any value holds text."""
+    return {name: holds_text(series) for name, series in columns.items() if series.notna().any()}
+
+
+def _cut(evaluated: _Evaluated, rows: Array) -> Value:
+    """Without its gaps, a factor gets the type and the levels that its other rows have."""
+    value = evaluated.value
+    rows = rows if evaluated.rows is None else np.searchsorted(evaluated.rows, rows)
+
+    def cut(data: Any) -> Any:
+        data = data if len(data) == len(rows) else take(data, rows)
+        return data.reset_index(drop=True) if hasattr(data, "iloc") else data
+
+    if isinstance(value.data, dict):
+        return value._replace(data={key: cut(part) for key, part in value.data.items()})
+    data = cut(value.data)
+    if isinstance(data, pd.Series):
+        data = plain_column(data)
+        if value.declared and evaluated.whole and data.dtype.kind == "f" and not (data % 1).any():
+            data = data.astype(np.int64)
+        if isinstance(data.dtype, pd.CategoricalDtype):
+            data = data.cat.remove_unused_categories()
+    return value._replace(data=data)
+
+
+def _as_categories(data: Any) -> Any:
+    """The engines read categories far faster than text."""
+    is_text = isinstance(data, pd.Series) and pd.api.types.infer_dtype(data) == "string"
+    return data.astype("category") if is_text else data
+
+
+def _refuse_other_values(data: Any, code: Code, levels: Any) -> None:
+    if levels is None or np.ndim(data) != 1:
+        return
+    for level in (level for level in pd.unique(data) if level not in set(levels)):
+        level = level.item() if isinstance(level, np.generic) else level
+        shown = ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
+        raise DataError(
+            f"{code.column or code.text!r} has the level {level!r}, which no fitted row has. "
+            f"The fit's levels are {shown}."
+        )

@@ -1,0 +1,186 @@
+"""One factor of a formula, evaluated on the user's rows under their own index."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError, ShapeError, suggestion
+from cmlstats._types import Array
+from cmlstats.base.data._engines import Engine, Value
+from cmlstats.base.data._formula import Code
+from cmlstats.base.data._frames import (
+    as_pandas,
+    column,
+    is_missing,
+    normalised,
+    plain_column,
+    take,
+)
+from cmlstats.base.data._levels import refuse_numbers_as_text
+from cmlstats.base.data._rows import aligned, is_numbered
+
+_UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined|no data named '?([^']+?)'? found")
+
+
+class UnknownName(DataError):
+    """A formula uses a name that is neither a column nor a variable."""
+
+    name = ""
+
+
+def used_columns(names: Iterable[Any], frame: pd.DataFrame) -> dict[Any, pd.Series]:
+    """The columns among the names, in plain types. Python spells names in one Unicode form."""
+    spelled = {normalised(label): label for label in frame.columns}
+    labels = {name: name if name in frame.columns else spelled.get(name) for name in names}
+    return {
+        name: plain_column(column(frame, label, "formula"))
+        for name, label in labels.items()
+        if label is not None
+    }
+
+
+class Factors:
+    """Evaluates the user's own formula code on a frame, in the scope that the engine gives it."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        names: Iterable[Any],
+        namespace: Mapping[str, Any],
+        engine: Engine,
+    ) -> None:
+        self.frame, self._engine = frame, engine
+        self.columns = used_columns(names, frame)
+        self._namespace = {name: self._in_step(value) for name, value in namespace.items()}
+
+    def _in_step(self, value: Any) -> Any:
+        """An outside Series with just the frame's labels, in the frame's order."""
+        value, index = as_pandas(value), self.frame.index
+        if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != len(index):
+            return value
+        if value.index.is_unique and index.is_unique and index.isin(value.index).all():
+            return aligned(value, index, "a variable")
+        if is_numbered(value.index) and not index.isin(value.index).any():
+            return value.set_axis(index)
+        return value
+
+    def on(self, rows: Array) -> Factors:
+        """The same for some of the rows, whose columns may then be whole numbers or booleans."""
+        namespace = {
+            name: take(value, rows) if self._has_rows(value) else value
+            for name, value in self._namespace.items()
+        }
+        return Factors(self.frame.iloc[rows], self.columns, namespace, self._engine)
+
+    def _has_rows(self, value: Any) -> bool:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return value.index.equals(self.frame.index)
+        return isinstance(value, np.ndarray) and value.shape[:1] == (len(self.frame),)
+
+    def complete(self, names: Iterable[Any]) -> Array:
+        """Which rows have a value in each of the named columns and variables."""
+        outside = {name: v for name, v in self._namespace.items() if self._has_rows(v)}
+        known = {n: v for n, v in {**outside, **self.columns}.items() if np.ndim(v) == 1}
+        gaps = [is_missing(known[name]) for name in names if name in known]
+        return ~np.any([np.zeros(len(self.frame), dtype=bool), *gaps], axis=0)
+
+    def raw(self, code: Code, state: Any = None) -> tuple[Value, Any]:
+        """What the code gives, and what its transforms have learnt."""
+        shown = {name: _shown(self.columns[name]) for name in code.names if name in self.columns}
+        try:
+            with np.errstate(all="ignore"):
+                return self._engine.evaluate(code.text, shown, self._namespace, state)
+        except InputError:
+            raise
+        except Exception as error:  # the user's code may raise anything
+            raise self._explained(error, code) from error
+
+    def _explained(self, error: Exception, code: Code) -> DataError:
+        if match := _UNKNOWN_NAME.search(str(error)):
+            name = match[1] or match[2]
+            unknown = UnknownName(not_a_column(name, self.frame.columns))
+            unknown.name = name
+            return unknown
+        for name in code.names:
+            if name in self.columns and not code.methods & {"dt", "str"}:
+                refuse_numbers_as_text(self.columns[name])
+        return DataError(f"The formula's {code.text} cannot be evaluated: {error}")
+
+    def value(self, code: Code, state: Any = None, longer: bool = True) -> tuple[Value, Any]:
+        """The same, with one row for each of the frame's.
+
+        If it may be `longer`, a labelled result may hold other rows too, as outside a subset.
+        """
+        found, state = self.raw(code, state)
+        data = found.data
+        if isinstance(data, dict):
+            parts = {key: part for key, part in data.items() if not str(key).startswith("__")}
+            data = {key: self._by_row(part, code, longer) for key, part in parts.items()}
+        else:
+            data = self._by_row(data, code, longer)
+        return found._replace(data=data), state
+
+    def _by_row(self, data: Any, code: Code, longer: bool) -> Any:
+        index, data = self.frame.index, as_pandas(data)
+        if not isinstance(data, pd.Series | pd.DataFrame):
+            is_array = isinstance(data, np.ndarray) or not np.ndim(data) or np.ndim(data) > 1
+            data = np.asarray(data) if is_array else pd.Series(data).array
+            data = np.full(len(index), data) if not data.ndim else data
+        elif not data.index.equals(index) and (longer or len(data) == len(index)):
+            fresh = len(data) == len(index) and is_numbered(data.index)
+            if fresh and index.isin(data.index).any():
+                raise ShapeError(
+                    f"The formula's {code.text} numbers its rows from 0, and the data's index has "
+                    "those numbers in other places. Give it the data's index, or make it an array."
+                )
+            data = data if fresh else aligned(data, index, f"the formula's {code.text}")
+        if len(data) != len(index):
+            raise ShapeError(
+                f"The formula's {code.text} has {len(data)} rows, and the data have {len(index)}. "
+                "Make each variable that it uses a column of the data."
+            )
+        if isinstance(data, np.ndarray) and (data.ndim > 1 or data.dtype.kind in "biuf"):
+            return data
+        if isinstance(data, pd.DataFrame):
+            return data.reset_index(drop=True)
+        return plain_column(pd.Series(data).reset_index(drop=True))
+
+    def unknown(self, code: Code, value: Value) -> Array:
+        """The rows in which the factor is missing, or compares something that is."""
+        parts = value.data.values() if isinstance(value.data, dict) else [value.data]
+        gaps = [is_missing(part) for part in parts]
+        for operand in code.compared():
+            try:
+                data = self.value(operand)[0].data
+            except InputError:  # it has no value for each row, as in a comprehension
+                continue
+            missing = is_missing(data)
+            gaps.append(~self.complete(operand.names) if missing.all() else missing)
+        return np.any(gaps, axis=0)
+
+    def holds_whole_numbers(self, code: Code) -> bool:
+        """Whether the columns that the code reads are floats only because they have gaps."""
+        names = [name for name in code.names if name in self.columns]
+        floats = [name for name in names if self.columns[name].dtype.kind == "f"]
+        given = (self.frame[self.columns[name].name] for name in floats)
+        kinds = {pd.api.types.infer_dtype(series) for series in given}
+        return kinds == {"integer"}
+
+
+def _shown(series: pd.Series) -> pd.Series:
+    """Booleans with gaps must not be objects, for which ``~`` gives -1 and -2."""
+    if series.dtype == object and pd.api.types.infer_dtype(series) == "boolean":
+        return series.astype("boolean")
+    return series
+
+
+def not_a_column(name: str, columns: Iterable[Any]) -> str:
+    hint = suggestion(name, list(columns))
+    if isinstance(getattr(np, name, None), np.ufunc):
+        hint = f"Did you mean 'np.{name}'?"
+    return f"The formula uses {name!r}, which is not a column. {hint}"

@@ -1,0 +1,160 @@
+"""From formulas and a frame to tables, with every row-wise argument kept in step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError
+from cmlstats._types import Array
+from cmlstats.base.data._design import Design, Learnt
+from cmlstats.base.data._engines import current_engine
+from cmlstats.base.data._formula import parsed
+from cmlstats.base.data._frames import is_missing, take
+from cmlstats.base.data._rows import Rows, is_labelled, subset_rows
+
+MAIN = "exog"
+
+
+def variables(names: Iterable[Any], scope: Mapping[str, Any], columns: Any) -> dict[str, Any]:
+    """Those of the caller's variables that formulas with these names use."""
+    scope = {"np": np, **{name: scope[name] for name in names if name in scope}}
+    return {name: scope[name] for name in names if name in scope and name not in columns}
+
+
+class _ByName:
+    """A module, which neither copies nor pickles, as the call that imports it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module, (self._name,)
+
+
+class Source:
+    """Where a model's rows came from, and how its formulas apply to new ones.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        A copy of the user's data, whole.
+    rows : ndarray
+        Positions in it of the rows that the model uses.
+    learnt_from : ndarray
+        Positions of the rows that the formulas saw.
+    """
+
+    def __init__(
+        self,
+        formulas: Mapping[str, str],
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        engine: str,
+        rows: Array,
+        learnt_from: Array,
+        named_columns: Mapping[str, str],
+        learnt: Mapping[str, Mapping[str, Any]] | None = None,  # format 1 has none
+    ) -> None:
+        self.formulas, self.frame, self.namespace = dict(formulas), frame, dict(namespace)
+        self.engine, self.rows, self.learnt_from = engine, rows, learnt_from
+        self.named_columns, self._learnt = dict(named_columns), learnt or {}
+
+    def state(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        plain = ("formulas", "frame", "engine", "rows", "learnt_from", "named_columns")
+        return {
+            **{name: getattr(self, name) for name in plain},
+            "namespace": {
+                name: _ByName(value.__name__) if isinstance(value, ModuleType) else value
+                for name, value in self.namespace.items()
+            },
+            "learnt": {key: vars(design.learnt) for key, design in self.designs.items()},
+        }
+
+    @cached_property
+    def designs(self) -> dict[str, Design]:
+        """A loaded model's are read again, since the engines' specs do not pickle."""
+        designs, seen = {}, _some_rows(self.frame, self.learnt_from)
+        used = np.isin(self.learnt_from, self.rows)
+        for key, text in self.formulas.items():
+            learnt = Learnt(**self._learnt.get(key, {}))
+            design = designs[key] = Design(parsed(text, self.engine), self.namespace, learnt)
+            design.learn(seen, used)
+        return designs
+
+
+def _some_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    return frame if len(rows) == len(frame) else frame.iloc[rows]
+
+
+def read(
+    formulas: Mapping[str, str],
+    frame: pd.DataFrame,
+    subset: Any,
+    extras: Mapping[str, Any],
+    namespace: Mapping[str, Any],
+    missing: str,
+) -> tuple[Source, dict[str, pd.DataFrame], dict[str, Any]]:
+    """The source, the formulas' tables and the `extras`, for the rows that all of them have.
+
+    The tables are each formula's regressors, by its key, and the main one's response as "endog".
+    """
+    selected = subset_rows(frame, subset)
+    if not len(selected):
+        raise DataError("No row is left to fit: the data, or their subset, are empty.")
+    seen, named = (
+        _some_rows(frame, selected),
+        {k: v for k, v in extras.items() if isinstance(v, str)},
+    )
+    extras = {k: Rows.of(frame, selected).pair(value, k) for k, value in extras.items()}
+    if not frame.index.is_unique:  # the labels alone cannot pair a variable with the subset
+        namespace = {
+            name: _some_rows(v, selected) if is_labelled(v) and v.index.equals(frame.index) else v
+            for name, v in namespace.items()
+        }
+    source = Source(formulas, frame, namespace, current_engine(), selected, selected, named)
+    designs = source.designs = {key: Design(parsed(t), namespace) for key, t in formulas.items()}
+    gaps = {repr(named.get(name, name)): is_missing(value) for name, value in extras.items()}
+    usable = ~np.any([np.zeros(len(seen), dtype=bool), *gaps.values()], axis=0)
+    for design in designs.values():
+        factors = design.factors_on(seen)
+        gaps.update({repr(name): ~factors.complete([name]) for name in design.formula.names})
+    complete = ~np.any([~usable, *gaps.values()], axis=0)
+    kept, tables = tables_of(designs, seen, usable, complete)
+    _refuse_gaps(len(kept), len(seen), gaps, missing)
+    source.rows = selected[kept]
+    labels = Rows.of(frame, source.rows).labels
+    for table in tables.values():
+        table.index = labels
+    return source, tables, {name: take(value, kept) for name, value in extras.items()}
+
+
+def tables_of(
+    designs: Mapping[str, Design], frame: pd.DataFrame, usable: Array, complete: Array
+) -> tuple[Array, dict[str, pd.DataFrame]]:
+    """The `usable` rows that every design has, and the tables for them."""
+    readings = {key: each.read(each.factors_on(frame), complete) for key, each in designs.items()}
+    kept = np.flatnonzero(np.all([usable, *(each.present for each in readings.values())], axis=0))
+    if not len(kept):
+        return kept, {}
+    tables = {key: design.matrix(readings[key], kept) for key, design in designs.items()}
+    return kept, {"endog": designs[MAIN].response(readings[MAIN], kept), **tables}
+
+
+def _refuse_gaps(n_kept: int, n_seen: int, gaps: Mapping[str, Array], missing: str) -> None:
+    counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+    if not n_kept and counts:
+        worst = max(counts, key=counts.__getitem__)
+        raise DataError(f"No row is complete: {worst} is missing in {counts[worst]} rows.")
+    if not n_kept:
+        raise DataError("No row is left to fit after the subset and missing values.")
+    if missing != "drop" and n_kept < n_seen:
+        culprits = ", ".join(counts) or "the formula"
+        raise DataError(f"There are missing values in {culprits}. Pass missing='drop'.")
