@@ -1,4 +1,5 @@
 import pytest
+import statsmodels.formula
 
 import cmlstats as cml
 
@@ -6,3 +7,13 @@ import cmlstats as cml
 @pytest.fixture
 def mroz():
     return cml.datasets.mroz()
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    options = getattr(statsmodels.formula, "options", None)
+    if options is not None:
+        monkeypatch.setattr(options, "formula_engine", request.param)
+    elif request.param != "patsy":
+        pytest.skip("statsmodels 0.14 has only patsy")
+    return request.param

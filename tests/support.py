@@ -1,5 +1,6 @@
 """Reference figures and small likelihoods that several test files share."""
 
+import io
 import json
 import warnings
 from contextlib import contextmanager
@@ -51,3 +52,9 @@ def quadratic(centre, cov=None, **keywords):
 
 def normal_terms(y, mean, sigma):
     return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma) - 0.5 * np.log(2 * np.pi)
+
+
+def reloaded(res, **keywords):
+    file = io.BytesIO()
+    res.save(file, **keywords)
+    return cml.load(io.BytesIO(file.getvalue()))

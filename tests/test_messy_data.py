@@ -3,22 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula
 import statsmodels.formula.api as smf
 from support import Logit, close
 
 import cmlstats as cml
 
 FORMULA = "hours ~ educ + I(exper ** 3) + nwifeinc + young + C(region)"
-
-
-@pytest.fixture(autouse=True, params=["patsy", "formulaic"])
-def engine(request, monkeypatch):
-    options = getattr(statsmodels.formula, "options", None)
-    if options is not None:
-        monkeypatch.setattr(options, "formula_engine", request.param)
-    elif request.param != "patsy":
-        pytest.skip("statsmodels 0.14 has only patsy")
+pytestmark = pytest.mark.usefixtures("engine")
 
 
 @pytest.fixture

@@ -11,16 +11,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from support import DATA, SHORT, Logit, close
+from support import DATA, SHORT, Logit, close, reloaded
 
 import cmlstats as cml
 from cmlstats.inference._unrestricted import unrestricted
-
-
-def reloaded(res, **keywords):
-    file = io.BytesIO()
-    res.save(file, **keywords)
-    return cml.load(io.BytesIO(file.getvalue()))
 
 
 def examples(mroz):
@@ -138,3 +132,100 @@ def test_format_1_opens_whole(name):
         close(res.predict(res.model.data.frame.tail(3)), expected["predicted"])
     if name == "function":
         assert res.unpack()["cov"].shape == (2, 2)
+
+
+HOLIDAYS = ["2000-01-17", "2000-02-21"]
+INDEXES = {
+    "holidays": lambda n: pd.bdate_range("2000", periods=n, freq="C", holidays=HOLIDAYS),
+    "week": lambda n: pd.bdate_range("2000", periods=n, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+    "offset": lambda n: pd.date_range("2000", periods=n, freq=pd.DateOffset(months=1, days=2)),
+    "hours": lambda n: pd.date_range(
+        "2000", periods=n, freq=pd.offsets.BusinessHour(start="08:00")
+    ),
+    "fiscal": lambda n: pd.date_range(
+        "1900", periods=n, freq=pd.offsets.QuarterEnd(startingMonth=2)
+    ),
+    "named zone": lambda n: pd.date_range("2000", periods=n, tz="America/New_York"),
+    "dateutil zone": lambda n: pd.date_range("2000", periods=n, tz="dateutil/Europe/Paris"),
+    "fixed zone": lambda n: pd.date_range("2000-01-01T00:00+05:30", periods=n),
+    "durations": lambda n: pd.timedelta_range(0, periods=n, freq="5min"),
+    "periods": lambda n: pd.period_range("2000-01", periods=n, freq="M"),
+    "levels": lambda n: pd.MultiIndex.from_product(
+        [["a"], pd.date_range("2000", periods=n, tz="UTC")]
+    ),
+    "dates": lambda n: pd.Index(pd.date_range("2000", periods=n).date),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("kind", INDEXES)
+def test_any_index_saves_and_opens(kind):
+    index = INDEXES[kind](201)[:200]
+    res = cml.ARCH(cml.datasets.dem_gbp().returns.head(200).set_axis(index)).fit()
+    again = reloaded(res)
+    pd.testing.assert_series_equal(again.resid, res.resid)
+    assert getattr(again.resid.index, "freq", None) == getattr(index, "freq", None)
+    pd.testing.assert_frame_equal(again.forecast(3), res.forecast(3))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_format_1_from_pandas_2_1_opens_whole():
+    """Its aliases, such as M, H and A-DEC, are unknown to later versions."""
+    fits = pickle.loads((FORMAT_1 / "old_aliases.pickle").read_bytes())
+    steps = {name: getattr(res.resid.index, "freq", None) for name, res in fits.items()}
+    assert steps == {
+        "M": pd.offsets.MonthEnd(),
+        "H": pd.offsets.Hour(),
+        "A-DEC": pd.offsets.YearEnd(),
+        "period A-DEC": pd.offsets.YearEnd(),
+        "period H": pd.offsets.Hour(),
+        "holidays": None,
+        "dateutil": pd.offsets.Day(),
+    }
+    for res in fits.values():
+        close(res.model.fit().params, res.params)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", ["tobit", "wrapped", "arch"])
+def test_format_2_opens_whole(name):
+    folder = DATA / "results_format_2"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    res = cml.load(folder / f"{name}.pickle")
+    close([*res.params, *res.bse], expected["estimates"], 1e-12)
+    close(res.lagrangeans["std_err"].fillna(0), expected["std_err"], 1e-12)
+    new = (
+        res.forecast(2)["variance"] if name == "arch" else res.predict(res.model.data.frame.tail(2))
+    )
+    close(new, expected["predicted"])
+
+
+def test_save_warns_at_once_if_the_model_will_not_load(mroz):
+    class Once(cml.Linear):
+        def __init__(self, endog, exog, supply):
+            super().__init__(endog, exog)
+            self.first = next(supply)
+
+    res = Once(mroz.hours, mroz.educ, iter([1])).fit()
+    with pytest.warns(UserWarning, match="will not load again"):
+        res.save(io.BytesIO())
+
+
+def test_save_keeps_the_mode_and_follows_a_link(mroz, tmp_path):
+    res, file, link = cml.Tobit.from_formula(SHORT, mroz).fit(), tmp_path / "a", tmp_path / "b"
+    file.touch(0o600)
+    link.symlink_to(file)
+    res.save(link)
+    assert link.is_symlink() and file.stat().st_mode & 0o777 == 0o600
+    assert cml.load(file).llf == res.llf and len(list(tmp_path.iterdir())) == 2
+
+
+def test_size_is_linear_in_idle_constraints(mroz):
+    model, sizes = cml.Linear.from_formula("lwage ~ educ + exper", mroz), []
+    for count in (200, 800):
+        res = model.fit(
+            constraints=["educ <= 0.05", *(f"educ + exper <= {k + 1}" for k in range(count))]
+        )
+        res.save(file := io.BytesIO(), remove_data=True)
+        sizes.append(file.tell())
+    assert sizes[1] < 4 * sizes[0] and res.cov_lagrangeans().shape == (1, 1)

@@ -71,7 +71,7 @@ def test_bad_requests_for_predictions_are_named():
         ("logit", {"exposure": 2.0}, "no keyword 'exposure'"),
         ("logit", {"which": "maen"}, "Did you mean 'mean'"),
         ("poisson", {"exposure": [1, 0, 1]}, "must be positive"),
-        ("poisson", {"offset": [1, 2]}, "1 or 3 values"),
+        ("poisson", {"offset": [1, 2]}, "offset must have 3 rows"),
         ("poisson", {"y_values": [1]}, "no effect"),
         ("poisson", {"which": "prob", "y_values": [0.5]}, "must be counts"),
         ("zip", {}, "give exog_infl="),

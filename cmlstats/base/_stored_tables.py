@@ -43,7 +43,9 @@ def plain(item: Any) -> tuple[Any, ...] | None:
     ):
         settings = dict(item.kwds)
         if (calendar := settings.pop("calendar", None)) is not None:  # it does not pickle
-            settings.update(holidays=calendar.holidays, weekmask=calendar.weekmask.tolist())
+            settings["holidays"] = calendar.holidays
+            if (np.busdaycalendar(settings["weekmask"]).weekmask != calendar.weekmask).any():
+                settings["weekmask"] = calendar.weekmask.tolist()
         return "offset", type(item).__name__, item.n, item.normalize, settings
     return None
 
@@ -93,7 +95,7 @@ def _respelt(text: str, table: dict[str, str]) -> str:
 def _plain_zone(zone: Any) -> Any:
     """Its name if it has one; a fixed offset in seconds; or else the object itself."""
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
-        return name
+        return f"dateutil/{name}" if type(zone).__module__.startswith("dateutil") else name
     offset = zone.utcoffset(None)
     return zone if offset is None else offset.total_seconds()
 

@@ -12,17 +12,20 @@ from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
 
 from cmlstats._errors import InputError, describe, suggestion
 from cmlstats.base._wald_tests import WaldTests
+from cmlstats.base.data._design import Design
 
 
 class TermTests(WaldTests):
-    def _positions(self) -> dict[str, int]:
+    def _positions(self, design: Design) -> dict[str, int]:
         """The parameter of each column of the design that has one."""
-        columns = [str(name) for name in self.model.data.orig_exog.columns]
-        if set(columns) <= set(self._names):
-            return {name: self._names.index(name) for name in columns}
-        if self.model._source is None:
-            raise InputError("This model's parameters do not follow its terms: use wald_test().")
-        return {name: j for j, name in enumerate(columns[: len(self._names)])}
+        columns = [name for term in design.terms.values() for name in term]
+        fitted = self.model._regressor_names()
+        if set(fitted) <= set(self._names):
+            # A subclass may have renamed its parameters.
+            renamed = len(fitted) == len(columns) and not set(fitted) <= set(columns)
+            if set(own := columns if renamed else fitted) <= set(columns):
+                return dict(zip(own, map(self._names.index, fitted), strict=True))
+        raise InputError("This model's parameters do not follow its terms: use wald_test().")
 
     def _terms(self) -> dict[str, list[int]]:
         """The parameters of each term; without a formula, each parameter is a term."""
@@ -30,7 +33,7 @@ class TermTests(WaldTests):
             design = None if self.model.endog is None else self.model._main_design()
             if design is None or self.model.exog is None:
                 return {name: [j] for j, name in enumerate(self._names)}
-            places = self._positions()
+            places = self._positions(design)
             found = {t: [places[c] for c in cs if c in places] for t, cs in design.terms.items()}
             self._facts["terms"] = {term: found[term] for term in found if found[term]}
         return self._facts["terms"]
@@ -58,8 +61,8 @@ class TermTests(WaldTests):
         Examples
         --------
         >>> import cmlstats as cml
-        >>> res = cml.Tobit.from_formula("hours ~ educ + C(kidslt6)", cml.datasets.mroz()).fit()
-        >>> int(res.wald_test_terms().table.loc["C(kidslt6)", "df_constraint"])
+        >>> res = cml.Tobit.from_formula("hours ~ educ + C(age // 10)", cml.datasets.mroz()).fit()
+        >>> int(res.wald_test_terms().table.loc["C(age // 10)", "df_constraint"])
         3
         """
         terms, identity = self._terms(), np.eye(len(self._names))
@@ -102,7 +105,7 @@ class TermTests(WaldTests):
             raise InputError(describe("term_name", f"must be in {list(design.terms)}", term_name))
         if design.spec is None:  # it does not pickle
             design.learn(self.model.data.frame, np.ones(len(self.model.data.frame), dtype=bool))
-        columns, places = design.shown(design.spec.column_names), self._positions()
+        columns, places = design.shown(design.spec.column_names), self._positions(design)
         selection = np.zeros((len(columns), len(self._names)))
         for k, name in enumerate(columns):
             if name in places:

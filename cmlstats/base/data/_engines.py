@@ -141,7 +141,7 @@ class Patsy(Engine):
             [ready], lambda: iter([data]), self._environment(namespace), complete
         )
         (matrix,) = patsy.build_design_matrices([spec], data, complete)
-        return pd.DataFrame(np.asarray(matrix), columns=spec.column_names, copy=False), spec
+        return _table(matrix, spec.column_names), spec
 
     def described(self, spec: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, list[str]]]:
         infos = {factor.name(): info for factor, info in spec.factor_infos.items()}
@@ -229,7 +229,7 @@ class Formulaic(Engine):
             transform_state={k: v for name in values for k, v in states[name].items()},
             na_action="drop",
         )
-        return pd.DataFrame(matrix.__wrapped__).astype(float), spec
+        return _table(matrix.__wrapped__, matrix.columns), spec
 
     def described(self, spec: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, list[str]]]:
         encoders = {name: state for name, (_, state) in spec.encoder_state.items()}
@@ -238,6 +238,11 @@ class Formulaic(Engine):
             {n: tuple(s["categories"]) for n, s in encoders.items() if "categories" in s},
             {_term_name(part.term): list(part.columns) for part in spec.structure},
         )
+
+
+def _table(matrix: Any, names: Any) -> pd.DataFrame:
+    """Laid out by columns, as a loaded table is, so that both give exactly the same sums."""
+    return pd.DataFrame(np.asfortranarray(matrix, dtype=float), columns=list(names), copy=False)
 
 
 def _look_up(scope: Mapping[Any, Any], label: Any) -> Any:
