@@ -1,6 +1,7 @@
 """Imports point down the list of layers, and the public names stay public."""
 
 import ast
+import re
 from pathlib import Path
 
 import cmlstats as cml
@@ -36,3 +37,12 @@ def test_modules_are_private():
 def test_every_public_name_is_in_the_manual():
     manual = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in cml.__all__ if f"cmlstats.{name}" not in manual] == []
+
+
+def test_ci_runs_the_lowest_versions_that_are_allowed():
+    def versions(path, operator):
+        text = (PACKAGE.parent / path).read_text(encoding="utf-8")
+        found = re.findall(rf"^ *(\w+)(?:\[.*\])?{operator}([\d.]+)$", text, re.MULTILINE)
+        return {(name, re.sub(r"(\.0)+$", "", version)) for name, version in found}
+
+    assert versions("setup.cfg", ">=") - versions(".ci/floors.txt", "==") == {("pytest", "8")}

@@ -93,7 +93,7 @@ def test_editing_the_arguments_changes_nothing(kind, mroz):
     errors = res.get_robustcov_results("cluster", groups=clustered).bse
 
     data.loc[:, ["hours", "educ"]] = 1.0
-    data.sort_values("age", inplace=True)
+    data.loc[:, "age"] = np.sort(data.age)
     table.iloc[:, 1], x[:], y[:], weights[:9], shift[:] = 0.0, 1.0, 0.0, 50, 0
     bounds[name][1], row.A[:], start["c"] = 5.0, 1e6, 1
     for fit in (res, reloaded(res)):

@@ -74,6 +74,9 @@ def _with_frequency(index: pd.Index, frequency: Any) -> pd.Index:
         if isinstance(frequency, str):
             frequency = _by_either_alias(to_offset, frequency, _OF_DATES)
         return type(index)(index, freq=frequency)
+    with suppress(ValueError, TypeError, IndexError):  # pandas can miscount a composite offset
+        if (regular := pd.date_range(index[0], index[-1], freq=frequency)).equals(index):
+            return regular.as_unit(index.unit).rename(index.name)
     return index
 
 

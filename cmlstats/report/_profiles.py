@@ -70,7 +70,7 @@ class Profile(Reported):
             ax.set(xlabel="standard errors from the estimate", ylabel="profile t")
             top = ax.secondary_xaxis(
                 "top",
-                (
+                functions=(
                     lambda d, m=estimate, s=error: m + s * d,
                     lambda v, m=estimate, s=error: (v - m) / s,
                 ),

@@ -34,7 +34,9 @@ def context_of(text: str, spec: Any, frame: pd.DataFrame, scope: Mapping[str, An
         states = (factor.state for factor in spec.factor_infos.values())
         scopes = [state["eval_env"].namespace for state in states if "eval_env" in state]
         scope = {name: each[name] for each in scopes for name in formula.names if name in each}
+    builtin = formula.engine.functions()
     namespace = variables(formula.names, scope, frame.columns)
+    namespace = {name: v for name, v in namespace.items() if v is not builtin.get(name)}
     # Modules neither copy nor pickle, so they go by name.
     modules = {name: v.__name__ for name, v in namespace.items() if isinstance(v, ModuleType)}
     text_columns = kinds_of(used_columns(formula.names, frame))
