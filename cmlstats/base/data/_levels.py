@@ -23,7 +23,7 @@ _NUMBER_AS_TEXT = re.compile(
 )
 _UNIT, _NO_UNIT = re.compile(r"(?<=\d) [^\W\d]{1,8}$"), re.compile(r"$^")
 _MISSING_AS_TEXT = re.compile(r"\s*(?:\.[a-z]?|\.\.+|[-–—?]|#?n/?a|nan|null|none|)\s*", re.I)
-_INVISIBLE = re.compile(r"[\s\u200b-\u200d\u2060\ufeff]+")
+_INVISIBLE = re.compile(r"[\s\x00-\x1f\u200b-\u200d\u2060\ufeff]+|\.\s*$")
 
 
 def check_column(data: Any, code: Code, declared: bool) -> pd.Series | None:
@@ -125,8 +125,8 @@ def _warn_of_spellings(name: Any, levels: list[Any]) -> None:
         if first != level:
             warn(
                 f"{name!r} has the levels {first!a} and {level!a}, which differ only in spaces, "
-                "case or Unicode form, and each gets a dummy. If they are one level, mend them "
-                "with str.strip(), str.lower() or str.normalize('NFKC').",
+                "case, a full stop or Unicode form, and each gets a dummy. If they are one level, "
+                "mend them with str.strip(), str.lower() or str.normalize('NFKC').",
                 UserWarning,
             )
             return
