@@ -352,3 +352,31 @@ def test_criteria_are_design_based_under_sampling_weights(mroz):
     with quietly():
         res.remove_data()
     close(res.aic, deviance + 2 * count)
+
+
+def test_an_empty_cell_does_not_excuse_a_false_null():
+    """On that bound the score's mean is not zero, so there is nothing to condition on."""
+    cells = np.repeat(range(4), [120, 70, 10, 0])
+    res = cml.maximize(
+        lambda p: np.log(p["p"][cells]), {"p": np.full(4, 0.25)}, constraints=cml.simplex("p")
+    )
+    ratio = 2 * (stats.binom.logpmf(10, 200, 0.05) - stats.binom.logpmf(10, 200, 0.12))
+    close(res.chibarsq("p[2] == 0.12").pvalue, stats.chi2.sf(ratio, 1), 1e-4)
+    close(res.profile_limits(params="p[2]").iloc[0, :2], [0.025357, 0.086044], 1e-3)
+
+
+@pytest.mark.parametrize("by", ["formula", "fixed"])
+def test_nested_linear_models_with_use_t_give_the_f_test(by, mroz):
+    few, terms = mroz.head(20), "lwage ~ educ + exper + age"
+    full = cml.Linear.from_formula(terms, few).fit(use_t=True)
+    if by == "formula":
+        restricted = cml.Linear.from_formula("lwage ~ educ", few).fit()
+    else:
+        restricted = full.model.fit(fixed={"exper": 0, "age": 0})
+    expected = smf.ols(terms, few).fit().f_test("exper = 0, age = 0").pvalue
+    close(full.compare_lr_test(restricted).pvalue, expected)
+
+
+def test_both_ends_of_a_range_are_no_null():
+    with pytest.raises(cml.InfeasibleError, match="Test one end"):
+        quadratic([0.3], constraints="0 <= a <= 1").chibarsq()

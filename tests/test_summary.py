@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -118,3 +119,36 @@ def test_r_squared_is_free_of_units(unit, mroz):
     weighted = cml.Linear.from_formula(WAGES, data, weights="age").fit()
     close(weighted.prsquared, smf.wls(WAGES, mroz, weights=mroz.age).fit().rsquared)
     assert f"R-squared: {res.prsquared:.4f}" in words(res.summary())
+
+
+def one_event():
+    y = np.arange(100) < 1
+    return cml.maximize(lambda p: stats.bernoulli.logpmf(y, p[0]), [0.1], bounds=(0, 1))
+
+
+def separated():
+    data = pd.DataFrame({"x": [0] * 20 + [1] * 10, "y": [0] * 14 + [1] * 16})
+    return cml.constrain(smf.logit("y ~ x", data)).fit(constraints="x <= 20")
+
+
+def garch_on_white_noise():
+    return cml.ARCH(np.random.default_rng(0).standard_normal(300), garch=1).fit()
+
+
+def false_bound_under_a_sandwich():
+    x, z, e = np.random.default_rng(0).normal(size=(3, 400))
+    data = pd.DataFrame({"x": x, "z": z, "y": -x + e * np.abs(x + z)})
+    return cml.Linear.from_formula("y ~ x + z", data).fit(constraints="x >= 0", cov_type="HC1")
+
+
+@pytest.mark.parametrize(
+    "fit", [one_event, separated, garch_on_white_noise, false_bound_under_a_sandwich]
+)
+def test_far_from_quadratic_the_summary_profiles(fit):
+    res = fit()
+    table = res.tidy(limits="auto")
+    close(table[["lower", "upper"]], res.profile_limits()[["lower", "upper"]])
+    text = " ".join(str(res.summary()).split())
+    assert "profile-likelihood" in text and "far from quadratic" in text
+    res.remove_data()
+    close(res.tidy(limits="auto")["upper"], table["upper"])

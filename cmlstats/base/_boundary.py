@@ -188,9 +188,7 @@ class BoundaryInference(ProfileLimits):
         dropped = dict(self.model.dropped_values(restricted.model))
         for name in dropped:
             self._reader.position(name, "dropped_values")
-        return nested_test(
-            Local(full.problem, full.solution, full.kind, full.options), null, dropped
-        )
+        return nested_test(full, null, dropped)
 
     def _comparable(self, restricted: BoundaryInference) -> Local:
         """The restricted fit, on the same terms as this one."""

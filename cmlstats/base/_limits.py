@@ -14,7 +14,7 @@ from cmlstats._types import Array
 from cmlstats.base._resampling import Resampling
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._cutoffs import Boundary
-from cmlstats.inference._guards import walls
+from cmlstats.inference._guards import is_crooked, walls
 from cmlstats.inference._limits import Inverter, Limits
 from cmlstats.inference._profile_grid import Grid, profile_on_grid
 from cmlstats.inference._profiler import ProfilePoint
@@ -115,6 +115,21 @@ class ProfileLimits(Resampling):
         task = partial(Inverter, local, free, edges, alpha, boundary, with_pvalue)
         found = _each(task, list(targets.values()), n_jobs, progress)
         return dict(zip(targets, found, strict=True))
+
+    def _misleads(self, found: Mapping[str, Limits]) -> bool:
+        """Whether the likelihood itself contradicts these inverse-Wald limits of all parameters."""
+        if not self._has_likelihood or self._local.problem.likelihood.differences_itself:
+            return False  # on a Dask DataFrame each look would be a pass over the data
+        local, params = self._for_inference, self._solution.params
+        if len(local.problem.likelihood.unidentified(params)):  # as beta is, with no ARCH effect
+            return True
+        margins = 1e-6 * local.scale
+        return any(
+            value < f.lower.value - margin
+            or value > f.upper.value + margin
+            or any(is_crooked(local, point) for point in f.reached)
+            for value, margin, f in zip(params, margins, found.values(), strict=True)
+        )
 
     def _limits_frame(self, found: Mapping[str, Limits]) -> pd.DataFrame:
         """The table of limits, after a warning of whatever makes it less than the whole story."""

@@ -69,19 +69,30 @@ class Reports(Checks, Criteria):
 
     def _corrected(self, alpha: float, kind: Any, asked: bool) -> Array:
         """The p-values and limits of that kind, in three columns."""
+        key = f"{kind} {check_alpha(alpha)!r}"
 
         def compute() -> Array:
-            found = self._inverted(kind, alpha, with_pvalue=True, progress=asked)
+            found = self._inverted(
+                kind, alpha, with_pvalue=True, progress=asked or kind == "profile"
+            )
             if asked:
                 self._limits_frame(found)
+            if kind == "inverse-wald":
+                self._facts[f"{key} misleads"] = self._misleads(found)
             return np.array([(f.pvalue, f.lower.value, f.upper.value) for f in found.values()])
 
-        if kind == "profile":
+        if kind == "profile" and asked and self._has_likelihood:  # it may have warnings to give
             return compute()
-        table = self._known(f"inverse-wald {check_alpha(alpha)!r}", compute)
-        if asked and (doubt := self._quadratic_doubt()):
+        table = self._known(key, compute)
+        if kind == "inverse-wald" and asked and (doubt := self._quadratic_doubt()):
             warn(doubt)
         return table
+
+    def _automatic(self, alpha: float) -> tuple[Array, str]:
+        figures, kind = self._corrected(alpha, "inverse-wald", False), "inverse-wald"
+        if self._facts.get(f"{kind} {check_alpha(alpha)!r} misleads"):
+            return self._corrected(alpha, "profile", False), "profile"
+        return figures, kind
 
     def _table(self, alpha: float, limits: str) -> tuple[pd.DataFrame, str, list[str]]:
         """The estimates, the kind of their limits, and notes on those."""
@@ -91,7 +102,8 @@ class Reports(Checks, Criteria):
             kind = "wald"
             if self.converged and self.cov_type != "none" and self._why_wald_is_unsafe():
                 with suppress(InputError):  # the Wald table then says that it is unsafe
-                    figures, kind = self._corrected(alpha, "inverse-wald", False), "inverse-wald"
+                    figures, kind = self._automatic(alpha)
+                    notes += ["The likelihood is far from quadratic."] * (kind == "profile")
         elif kind != "wald":
             figures = self._corrected(alpha, kind, True)
         if kind == "inverse-wald" and (doubt := self._quadratic_doubt()):
@@ -196,7 +208,8 @@ class Reports(Checks, Criteria):
         limits : {"auto", "wald", "inverse-wald", "profile"}
             How the limits and p-values are made. The last two allow for the inequalities.
             ``"auto"`` is ``"inverse-wald"`` if one binds or is within two standard errors of
-            binding, and otherwise ``"wald"``.
+            binding, and otherwise ``"wald"``. It is ``"profile"`` where the likelihood is so far
+            from quadratic that inverse-Wald limits would mislead.
 
         Returns
         -------

@@ -19,7 +19,7 @@ from cmlstats.inference._conditional import (
     standard_draws,
     tail,
 )
-from cmlstats.inference._guards import ceiling, credence, guarded
+from cmlstats.inference._guards import ceiling, credence, guarded, is_remote
 from cmlstats.inference._normal_limit import NormalLimit
 from cmlstats.inference._polyhedra import TIGHT, Polyhedron
 from cmlstats.inference._profiler import ProfilePoint, Profiler
@@ -97,7 +97,9 @@ class Cutoffs:
             found = self._conditional(limit, allowed, plane, here, real)
         if np.isnan(found) or np.isinf(nearest):
             return None
-        plain = self._plain(point)
+        plain, remote = self._plain(point), is_remote(allowed, limit.noise)
+        if remote and found > plain and self.boundary != "simulated":
+            found = np.fmin(found, self._simulated(limit, allowed, plane, here, point.deviance))
         if found >= plain:
             binds = allowed.slack(here) <= 100 * TIGHT
             hidden = 2 * int((binds & allowed.varies & ~self._rows.linear).any())
@@ -105,7 +107,7 @@ class Cutoffs:
                 allowed.select(binds) & plane, hidden, limit.noise, point.deviance, self.df
             )
             return max(min(found, most), plain)
-        return guarded(found, plain, credence(allowed, limit.noise, real, here @ here - nearest))
+        return plain if remote else guarded(found, plain, credence(real, here @ here - nearest))
 
     def _bend(self, limit: NormalLimit, nearest: float) -> float:
         """What F would gain if curved inequalities ran straight on from the profile's point."""

@@ -15,6 +15,7 @@ from cmlstats.problem._constraints import ConstraintSet
 
 _IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
+_CROOKED = 3.0  # the same ratio, from which inverse-Wald limits are not to be printed
 _SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
 _WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
@@ -61,22 +62,37 @@ def _share_inside(constraints: ConstraintSet, params: Array, move: Array) -> flo
     return low
 
 
-def credence(allowed: Polyhedron, noise: Array | None, real: float, modelled: float) -> float:
-    """From 1 where the local model can be believed, to 0 where the data contradict it.
+def is_remote(allowed: Polyhedron, noise: Array | None) -> bool:
+    """Whether the local model's centre lies implausibly far outside the `allowed` set.
 
-    They do if its centre lies implausibly far outside the `allowed` set, as with no events in
-    many trials, or if its statistic is unlike the real one, as under separation.
+    It does after no events in many trials, where the score's mean is not zero, and under a
+    constraint that is false. There is then no sense in conditioning on it.
     """
     if noise is not None:
         allowed = Polyhedron.of(allowed.rows @ noise, allowed.offsets, allowed.equality)
     nearest = allowed.project()
-    if nearest is None or not min(real, modelled) > 0:
-        return 0.0
+    if nearest is None:
+        return True
     count = min(int(((allowed.slack(nearest) <= TIGHT) & allowed.varies).sum()), len(nearest))
     chances = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
-    if count and chances.sum() / 2 < _IMPLAUSIBLE:
+    return bool(count and chances.sum() / 2 < _IMPLAUSIBLE)
+
+
+def credence(real: float, modelled: float) -> float:
+    """From 1 where the local model's statistic is like the real one, to 0 where it is not."""
+    if not min(real, modelled) > 0:
         return 0.0
     return float(np.interp(max(real / modelled, modelled / real), [_AGREES, _DISAGREES], [1, 0]))
+
+
+def is_crooked(local: Local, params: Array) -> bool:
+    """Whether the likelihood at this point is far from its quadratic model at the estimates."""
+    solution, unit = local.complete.solution, local.problem.unit
+    move = (params - solution.params) * (1 - 1e-9)
+    slope = np.nan_to_num(solution.gradient) + np.nan_to_num(solution.hessian) @ move / 2
+    modelled = -2 * slope @ move / unit
+    real = 2 * (solution.value - value_at(local, solution.params + move)) / unit
+    return not (real <= _CROOKED * modelled + 1 and modelled <= _CROOKED * real + 1)
 
 
 def guarded(corrected: float, plain: float, credence: float) -> float:

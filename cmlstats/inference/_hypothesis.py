@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from cmlstats._errors import InputError
+from cmlstats._errors import InfeasibleError, InputError
 from cmlstats._types import Array
 from cmlstats.inference._conditional import ZERO
 from cmlstats.inference._cones import covariance_root, implied, restated, signatures
@@ -62,6 +62,12 @@ class Remarks:
                 f"distribution does not hold. {SIMULATE}"
             )
         return bool(lost.any())
+
+
+def as_f_statistic(likelihood_ratio: float, fit: Local, free: Unrestricted) -> float:
+    """In the normal linear model: the rise in the sum of squares, over the unbiased variance."""
+    count = fit.problem.nobs or 1
+    return float(count * np.expm1(likelihood_ratio / count) / free.inflation)
 
 
 def walls_of(fit: Local) -> list[Constraint]:
@@ -193,7 +199,17 @@ class Hypothesis:
 
     @cached_property
     def smaller(self) -> Local:
-        return self.fitted(self.null_constraints, "under the null")
+        try:
+            return self.fitted(self.null_constraints, "under the null")
+        except InfeasibleError as error:
+            if self.against_free or self.tested.equality.all():
+                raise
+            raise InfeasibleError(
+                f"The null is that all of {'; '.join(self.tested.labels)} hold with equality, and "
+                "they cannot, as the two ends of a range cannot. Test one end, or pass "
+                "null='inequality' to test whether they hold.",
+                error.conflict,
+            ) from error
 
     def likelihood_ratio(self) -> float:
         if self.larger.solution.value < self.smaller.solution.value - ZERO:  # a local maximum
@@ -215,9 +231,8 @@ class Hypothesis:
         statistic, robust = self.likelihood_ratio(), self.fit.kind.robust
         expected = True if not robust else None
         nesting, free, crowded = self._nesting(self.larger, expected, of_likelihood=True)
-        if self.larger.exact:  # the ratio of the sums of squares gives the F statistic
-            count = self.fit.problem.nobs or 1
-            return count * np.expm1(statistic / count) / free.inflation, nesting
+        if self.larger.exact:
+            return as_f_statistic(statistic, self.fit, free), nesting
         if crowded and not (robust or lost):  # distances to other bounds are those under the null
             nesting = self._nesting(self._expanded(self.smaller), True, of_likelihood=True)[0]
         return statistic, nesting

@@ -45,6 +45,7 @@ class Limits(NamedTuple):
     pieces: list[tuple[float, float]]  # other stretches that the test accepts
     higher: ProfilePoint | None
     raised: list[str]
+    reached: list[Array]  # the parameters at, or nearest to, each limit
 
 
 _FAILED = Limit(np.nan, "failed")
@@ -72,7 +73,8 @@ class Inverter:
             ends = {side: inversion.limit(side) for side in (-1, 1)}
             pieces = inversion.other_pieces(ends)
             pvalue = inversion.pvalue(0.0, ends) if self.with_pvalue else np.nan
-        return Limits(ends[-1], ends[1], pvalue, pieces, profiler.higher, profiler.raised)
+        reached = [profiler.nearest(end.value).params for end in ends.values()]
+        return Limits(ends[-1], ends[1], pvalue, pieces, profiler.higher, profiler.raised, reached)
 
 
 class Inversion:

@@ -13,7 +13,14 @@ from cmlstats._errors import InputError, warn
 from cmlstats._types import Array
 from cmlstats.inference._conditional import ZERO
 from cmlstats.inference._covariance import Local, expansion
-from cmlstats.inference._hypothesis import Remarks, binding_at, check_rank, near_rows, walls_of
+from cmlstats.inference._hypothesis import (
+    Remarks,
+    as_f_statistic,
+    binding_at,
+    check_rank,
+    near_rows,
+    walls_of,
+)
 from cmlstats.inference._normal_limit import NormalLimit
 from cmlstats.inference._null_distribution import FAR, Nesting
 from cmlstats.inference._polyhedra import Polyhedron
@@ -37,15 +44,18 @@ def nested_test(full: Local, restricted: Local, dropped: Mapping[str, float]) ->
     pair = _Pair(full, restricted, dropped)
     statistic, remarks = pair.statistic(), Remarks()
     lost = remarks.on_identification(pair.null)
+    full, tested = full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
     nesting, crowded = pair.nesting(full)
-    if crowded and not (full.kind.robust or lost):  # distances to other bounds are the null's
+    if full.exact:
+        tested = as_f_statistic(statistic, full, unrestricted(full))
+    elif crowded and not (full.kind.robust or lost):  # distances to other bounds are the null's
         nesting = pair.nesting(expansion(full.problem, pair.null))[0]
     difference = full.n_free - restricted.n_free
     if nesting.is_empty and not pair.restricts(full):
         raise InputError("restricted has no restriction that this fit lacks.")
     for caution in remarks.cautions:
         warn(caution)
-    pvalue = 1.0 if nesting.is_empty else nesting.calibrate(statistic, None, 0).pvalue
+    pvalue = 1.0 if nesting.is_empty else nesting.calibrate(tested, None, 0).pvalue
     return NestedTest(statistic, pvalue, difference)
 
 
@@ -87,6 +97,11 @@ class _Pair:
                 operator = "<=" if side > 0 else ">="
                 outer = outer.extended([bound("", int(j), operator, point[j], outer.size)])
         return outer, point
+
+    def extra_rows(self) -> Array:
+        """The gradients of the restricted fit's constraints that the full one does not list."""
+        labels = self.restricted.problem.constraints.labels
+        return self.rows[~np.isin(labels, self.full.problem.constraints.labels)]
 
     def _check_nested(self) -> None:
         outer, scale = self.outer, self.full.scale
@@ -139,7 +154,7 @@ class _Pair:
         binding = binding_at(self.full) + list(rest.select(limit.near(everything, self.point)))
         near = near_rows(limit, rest.select(~face), binding, self.walls, self.point)
         added = self._added(limit, everything.select(~rest.equality) & edge & ties)
-        return Nesting(near & edge, ties & added, limit.noise, np.inf), bool(len(near))
+        return Nesting(near & edge, ties & added, limit.noise, at.df), bool(len(near))
 
     def _inequalities(self, limit: NormalLimit) -> Polyhedron:
         inner, slack = self.restricted.problem.constraints, self.restricted.solution.slack

@@ -13,7 +13,7 @@ from cmlstats._types import Array
 from cmlstats.inference._chibar import ChiBarSquared, Weights, cone_weights, root_of, tails
 from cmlstats.inference._conditional import ZERO, Given, line_pvalue, standard_draws
 from cmlstats.inference._cones import within
-from cmlstats.inference._guards import ceiling, credence, guarded
+from cmlstats.inference._guards import ceiling, credence, guarded, is_remote
 from cmlstats.inference._polyhedra import TIGHT, Polyhedron
 
 FAR = 4.0  # standard errors of slack, from which an inequality is taken not to bind
@@ -118,7 +118,7 @@ class Nesting:
             return worst
         given = Given.of(self.null.binding(face).select(face), self.noise)
         nuisance = self._in_reach(given, nuisance & self.null.varies)
-        if not nuisance.any():
+        if not nuisance.any() or is_remote(self.alternative, self.noise):
             return worst
         alone = len(found) == 1 and (face == self._vertices[0]).all()
         plain = worst if alone else self._at_apex(face, statistic, draws, generator)
@@ -225,7 +225,7 @@ class Nesting:
             ratio = (hits.sum() + 0.5) / (plain_hits.sum() + 0.5)
             pvalue = min(plain.pvalue + change, 1.0) if change > 0 else plain.pvalue * ratio
             error = float(np.hypot(plain.std_err, np.sqrt(np.mean(hits != plain_hits) / count)))
-        belief = credence(self.alternative, self.noise, statistic, self.statistic)
+        belief = credence(statistic, self.statistic)
         binding = self.null.select(face | (self._slack <= TIGHT))
         most = max(ceiling(binding, 0, self.noise, statistic, self.df), plain.pvalue)
         pvalue = min(guarded(pvalue, plain.pvalue, belief), most)

@@ -153,6 +153,9 @@ class Profiler:
         assert best is not None
         return best
 
+    def nearest(self, phi: float) -> ProfilePoint:
+        return min(self.points, key=lambda point: abs(point.phi - phi))
+
     def _is_steep(self, point: ProfilePoint) -> bool:
         return point.deviance > 10 + (3 * (point.phi - self.estimate) / self.std_err) ** 2
 
