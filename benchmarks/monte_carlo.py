@@ -16,8 +16,8 @@ from joblib import Parallel, delayed
 from monte_carlo_designs import DESIGNS, SPACINGS, garch_sample, order, sample, signs
 
 LEVEL, DRAWS = 0.05, 1000
-SAMPLES = {"normal limit": 4000, "linear": 4000, "logit": 1500, "tobit": 1500, "garch": 1000}
-RIVALS = 250  # samples on which the other kinds of limits are found too
+SAMPLES = {"normal limit": 3000, "linear": 3000, "logit": 1200, "tobit": 1200, "garch": 1000}
+RIVALS = 200  # samples on which the other kinds of limits are found too
 IN_MODELS = [name for name in DESIGNS if name.startswith(("2 signs", "8", "Order of 5", "Half"))]
 GARCH = {
     "GARCH(2,1); alpha[2]": (
