@@ -3,7 +3,7 @@
     python benchmarks/monte_carlo.py [--share 1] [--only STUDY ...] [--jobs -1]
 
 Every sample has its own seed, so the tables do not depend on the number of workers. `--share`
-runs that fraction of the samples.
+multiplies the number of samples.
 """
 
 import argparse
@@ -16,8 +16,8 @@ from joblib import Parallel, delayed
 from monte_carlo_designs import DESIGNS, SPACINGS, garch_sample, order, sample, signs
 
 LEVEL, DRAWS = 0.05, 1000
-SAMPLES = {"normal limit": 3000, "linear": 3000, "logit": 1200, "tobit": 1200, "garch": 1000}
-RIVALS = 200  # samples on which the other kinds of limits are found too
+SAMPLES = {"normal limit": 2500, "linear": 1500, "logit": 600, "tobit": 600, "garch": 600}
+RIVALS = 100  # samples on which the other kinds of limits are found too
 IN_MODELS = [name for name in DESIGNS if name.startswith(("2 signs", "8", "Order of 5", "Half"))]
 GARCH = {
     "GARCH(2,1); alpha[2]": (
