@@ -88,17 +88,28 @@ class QuadraticProfiler(Profiler):
         row = self.target.equal_to(phi, constraints.size)
         if limit is None or row.coefficients is None:
             return super().at(phi)
-        plane = limit.polyhedron(ConstraintSet([row], constraints.size))
-        nearest = (self._straight_rows & plane).project() if plane.varies.all() else None
-        if nearest is None:
-            return super().at(phi)
-        params = limit.params + limit.step + limit.root @ nearest
+        params = self._without_inequalities(row.coefficients, phi) if self.target.linear else None
+        if params is None:
+            plane = limit.polyhedron(ConstraintSet([row], constraints.size))
+            nearest = (self._straight_rows & plane).project() if plane.varies.all() else None
+            if nearest is None:
+                return super().at(phi)
+            params = limit.params + limit.step + limit.root @ nearest
         if not (constraints.values(params)[~constraints.linear] >= 0).all():
             return super().at(phi)
         value = self.problem.likelihood.evaluate(params).value
         point = ProfilePoint(phi, self.deviance(value, params, phi)[0], np.nan, params, value)
         self.points.append(point)
         return point
+
+    def _without_inequalities(self, gradient: Array, phi: float) -> Array | None:
+        """The point in closed form, if no inequality binds at it or at the estimates."""
+        constraints, solution = self.problem.constraints, self.local.solution
+        if solution.active[~constraints.equality].any() or not self.regular or self.pinned:
+            return None
+        pull = self.free.bread.matrix @ gradient
+        params = solution.params + (phi - self.estimate) * pull / (gradient @ pull)
+        return params if (constraints.values(params)[~constraints.equality] > 0).all() else None
 
     def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:
         return self._limit or super().normal_limit(point)
