@@ -8,10 +8,13 @@ import os
 import reprlib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
+_MUTED = ContextVar("muted", default=False)
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -128,8 +131,20 @@ def check_alpha(alpha: Any) -> float:
     return float(alpha)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence our own warnings in this thread. `warnings.catch_warnings` is not thread-safe."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = InferenceWarning) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    if _MUTED.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

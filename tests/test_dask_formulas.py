@@ -1,5 +1,7 @@
 """A formula means the same on a Dask DataFrame as in memory, or is refused."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,3 +134,11 @@ def test_quantiles_are_exact(seed):
     levels = np.linspace(0, 1, 12)
     found = exact_quantiles(pieces, Moments.of(values), levels)
     np.testing.assert_allclose(found, np.quantile(values, levels), rtol=1e-14)
+
+
+def test_threads_leave_the_warning_filters_alone(mroz):
+    data = mroz.assign(town=np.array(["no", "yes", "yes "])[mroz.age % 3])
+    with pytest.warns(UserWarning, match="differ only"), dask.config.set(scheduler="threads"):
+        before = list(warnings.filters)
+        cml.Linear.from_formula("hours ~ town", dd.from_pandas(data, npartitions=8)).fit()
+        assert warnings.filters == before

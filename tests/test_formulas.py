@@ -82,7 +82,7 @@ def test_an_outside_series_is_paired_by_label_within_a_subset(kind):
 def test_rows_that_cannot_be_paired_are_refused():
     data, outside = sample("shuffled", 3)
     outside = outside.iloc[1:]
-    for terms in ("outside", "I(pd.Series(np.sort(z)))", "I(z.to_numpy()[1:])"):
+    for terms in ("outside", "I(z.to_numpy()[1:])"):
         with pytest.raises(cml.ShapeError, match="formula's"):
             cml.Linear.from_formula(f"y ~ {terms}", data)
 
@@ -206,3 +206,38 @@ def test_transforms_are_stored(wrapped):
     frame = model.data.frame  # even the model's own copy has no say any more
     frame["z"], frame["f"] = frame.z + 5, frame.f.replace("a", "b")
     close(reloaded(cml.constrain(model).fit()).predict(new), expected)
+
+
+def test_an_outside_series_is_used_as_it_is():
+    data = sample("shuffled", 12, holes=False)[0]
+    table = pd.Series([10.0, 20.0, 50.0])  # noqa: F841
+    in_time = data.sort_values("z").x
+    res = cml.Linear.from_formula("y ~ I(k.map(table))", data).fit()
+    close(res.predict(data.iloc[5:8]), res.fittedvalues.iloc[5:8])
+    made = data.assign(a=in_time.diff(), b=data.z**2, c=data.x.sort_index().shift())
+    terms = "I(in_time.diff()) + I(pd.Series(z.to_numpy() ** 2)) + I(x.sort_index().shift())"
+    res = cml.Linear.from_formula(f"y ~ {terms}", data).fit()
+    close(res.params.iloc[:-1], smf.ols("y ~ a + b + c", made).fit().params)
+
+
+def test_new_columns_get_the_types_of_the_fit():
+    data = sample("dates", 13, holes=False)[0]
+    data["f"], data["b"] = pd.Categorical(data.f, list("cab"), ordered=True), (data.x > 0) * 1
+    name = "z"  # noqa: F841
+    res = cml.Linear.from_formula("y ~ I(f > 'a') + I(f.cat.codes) + k + b + Q(name)", data).fit()
+    new = data.head(4).astype({"f": str, "k": "category", "b": bool})
+    close(reloaded(res).predict(new), res.fittedvalues.head(4))
+
+
+def test_dates_of_any_type_can_be_read_in_a_formula():
+    pytest.importorskip("pyarrow")
+    data = sample("dates", 14)[0].rename_axis("day").reset_index()
+    fits = [
+        cml.Linear.from_formula("y ~ I(day.dt.month)", data.assign(day=day)).fit().params
+        for day in (
+            data.day,
+            data.day.dt.tz_localize("UTC"),
+            data.day.astype("timestamp[us][pyarrow]"),
+        )
+    ]
+    close(fits[1:], [fits[0]] * 2)

@@ -166,7 +166,8 @@ def test_values_that_are_merely_near_a_limit_are_left_alone(seed):
     assert (cml.Tobit(tiny, left=0).endog == tiny).all()
 
 
-DAYS = pd.bdate_range("1990-01-15", periods=300, name="date")
+DAYS = pd.bdate_range("1990-05-15", periods=300, name="date")
+MONTHS = pd.period_range("1960-01", periods=300, freq="M")
 DATED = {
     "iso": lambda d: d.set_index(d.date.dt.strftime("%Y-%m-%d")).drop(columns="date"),
     "european": lambda d: d.set_index(d.date.dt.strftime("%d/%m/%Y")).drop(columns="date"),
@@ -174,6 +175,16 @@ DATED = {
     "words": lambda d: d.assign(date=d.date.dt.strftime("%b %d, %Y")),
     "number": lambda d: d.assign(date=d.date.dt.strftime("%Y%m%d").astype(int)),
     "column": lambda d: d,
+    "footer": lambda d: d.assign(date=d.date.astype(str).mask(d.index == 299, "Total")),
+    "yyyymm": lambda d: d.assign(date=MONTHS.strftime("%Y%m").astype(int)),
+    "months": lambda d: d.assign(date=MONTHS.strftime("%b-%y")).set_index("date"),
+    "centuries": lambda d: d.assign(date=MONTHS.strftime("%m/%d/%y")).set_index("date"),
+    "year first": lambda d: d.assign(date=d.date.dt.strftime("%y/%m/%d")).set_index("date"),
+    "quarters": lambda d: d.assign(date=[f"Q{k % 4 + 1} {1940 + k // 4}" for k in range(300)]),
+    "year": lambda d: d.assign(year=MONTHS.year, date=MONTHS.month).set_index(["year", "date"]),
+    "sessions": lambda d: d.assign(date=DAYS[:150].repeat(2), half=["am", "pm"] * 150).set_index(
+        ["date", "half"]
+    ),
     "level": lambda d: d.assign(ticker="DEM").set_index(["ticker", "date"]),
 }
 
@@ -183,7 +194,7 @@ DATED = {
 def test_arch_finds_the_dates(where):
     data = DATED[where](cml.datasets.dem_gbp()[["returns"]].head(300).assign(date=DAYS))
     assert len(cml.ARCH.from_formula("returns ~ 1", data).endog) == 300
-    with pytest.raises(cml.DataError, match="not in order"):
+    with pytest.raises((cml.DataError, UserWarning), match="not in order"):
         cml.ARCH.from_formula("returns ~ 1", data[::-1])
     with pytest.raises((cml.DataError, UserWarning), match="not in order|repeats"):
         cml.ARCH.from_formula("returns ~ 1", pd.concat([data, data]))
@@ -196,3 +207,53 @@ def test_arch_warns_of_prices():
         with pytest.warns(UserWarning, match="looks like prices"):
             cml.ARCH(series, garch=1)
     assert cml.ARCH(prices, ar=1).ar == (1,)
+
+
+def test_arch_warns_of_stacked_series():
+    index = pd.MultiIndex.from_product([DAYS[:100], ["DEM", "GBP"]])
+    with pytest.warns(UserWarning, match="several series"):
+        cml.ARCH(cml.datasets.dem_gbp().returns.head(200).set_axis(index))
+
+
+@pytest.mark.parametrize("kind", ["SARIMAX", "ARIMA"])
+def test_a_state_space_forecast_reads_its_regressors_by_label(kind):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(63, 2)), DAYS[:63], ["a", "b"])
+    y = 1 + x.a + rng.normal(size=63)
+    res = cml.constrain(getattr(sm.tsa, kind)(y[:60], x[:60], order=(1, 0, 0))).fit()
+    close(res.forecast(3, exog=x[60:].iloc[::-1, ::-1]), res.forecast(3, exog=x[60:].to_numpy()))
+
+
+def test_a_constructor_may_edit_its_arguments(mroz):
+    class Logged(cml.Linear):
+        def __init__(self, endog, exog, **keywords):
+            exog["educ"] = np.log(exog["educ"])
+            super().__init__(endog, exog, **keywords)
+
+    res = reloaded(Logged.from_formula("lwage ~ educ", mroz).fit())
+    close(
+        res.model.fit().params, cml.Linear.from_formula("lwage ~ np.log(educ)", mroz).fit().params
+    )
+
+
+def test_containers_are_copied_unless_they_are_blank():
+    data, calls = {"y": np.arange(5.0)}, []
+    res = cml.maximize(
+        lambda p, d, c: c.append(1) or -((d["y"] - p[0]) ** 2), [0.0], args=(data, calls)
+    )
+    data["y"][:] = 9.0
+    assert calls
+    close(res.model.fit().params, [2.0])
+
+
+def test_two_sources_of_which_one_was_rounded(wages):
+    y = np.log(wages.w)
+    with pytest.warns(UserWarning, match="values of 'w' lie within .* the left limit"):
+        cml.Tobit(y.where(y.index % 2 == 0, y.round(3)), left=np.log(2.1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("limit", [0.02, np.log(1.02)])
+def test_a_skewed_response_is_no_pile(limit):
+    y = np.maximum(np.random.default_rng(0).lognormal(0, 2, 500), limit)
+    assert (cml.Tobit(y, left=np.full(500, limit)).endog == y).all()

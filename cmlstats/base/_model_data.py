@@ -11,7 +11,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.base.data._copies import owned
+from cmlstats.base.data._copies import is_blank, owned
 from cmlstats.base.data._design import Design
 from cmlstats.base.data._formula import caller_scope, names_in, parsed
 from cmlstats.base.data._frames import (
@@ -58,14 +58,18 @@ class ModelWithData(GenericLikelihoodModel):
         model = super().__new__(cls)
         # A model is stored as the call that built it.
         positional, named = model._arguments = owned((args, kwargs))
-        pairs = list(zip((*args, *kwargs.values()), (*positional, *named.values()), strict=True))
-        pairs += [pair for p in pairs if type(p[0]) is tuple for pair in zip(*p, strict=True)]
-        model._copies = {id(given): (given, copy) for given, copy in pairs}
+        model._copies = {}
+        if cls.__init__.__module__.startswith("cmlstats"):  # a user's own may edit its arguments
+            pairs = list(
+                zip((*args, *kwargs.values()), (*positional, *named.values()), strict=True)
+            )
+            pairs += [pair for p in pairs if type(p[0]) is tuple for pair in zip(*p, strict=True)]
+            model._copies = {id(given): (given, copy) for given, copy in pairs}
         return model
 
     def _own(self, value: Any) -> Any:
-        """The model's copy of an array or a table. Other objects stay the user's."""
-        if not hasattr(value, "shape"):
+        """The model's copy of an argument, which is the stored one where that is safe."""
+        if is_blank(value):
             return value
         return self._copies[id(value)][1] if id(value) in self._copies else owned(value)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -12,7 +11,7 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import DataError, InputError
+from cmlstats._errors import DataError, InputError, muted
 from cmlstats._types import Array
 from cmlstats.base._partitioned_design import Recipe
 from cmlstats.base._partitioned_factors import telling_rows
@@ -100,8 +99,7 @@ class Builder:
         built = block.built
         if built is None or built[0] != self.token:
             unweighted = Block({k: v for k, v in block.rows.items() if k not in WEIGHTS})
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the constructor warns once, on the client
+            with muted():  # the constructor warns once, on the client
                 model = self.whole(unweighted, mixed(self.mixin, self.kind))
             for name in WEIGHTS:  # unlike those of the whole, they may all be zero
                 setattr(model, name, block.numbers(name))
@@ -151,8 +149,7 @@ class Census(NamedTuple):
 
     @classmethod
     def of(cls, builder: Builder, block: Block) -> Census:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             for name in WEIGHTS:
                 if name in block.rows and np.any(block.rows[name] != 0):
                     checked_weights(block.rows[name], name, None)

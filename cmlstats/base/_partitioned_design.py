@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from cmlstats._errors import DataError
+from cmlstats._errors import DataError, muted
 from cmlstats._types import Array
 from cmlstats.base._partitioned_factors import (
     TAG,
@@ -221,8 +220,7 @@ class Recipe:
         if self.copied is not None:
             index = partition.index[rows]
             return rows, {key: _copy(frame, names, index) for key, names in self.copied.items()}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the anchor has the same levels
+        with muted():  # the anchor has the same levels, and has warned of them
             _, kept, tables = self.read(stacked([self.anchor, frame]))
         present = kept >= skip
         if self.missing != "drop" and present.sum() < len(rows):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -111,9 +110,7 @@ class PartitionFactors:
             for name, c in frame.reset_index(drop=True).items()
         }
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                found = self.values(code, pd.DataFrame(columns))[0][: len(expected)]
+            found = self.values(code, pd.DataFrame(columns))[0][: len(expected)]
         except InputError:
             return if_error
         if found.shape != expected.shape:

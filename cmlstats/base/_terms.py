@@ -18,8 +18,7 @@ from cmlstats.base.data._design import Design
 class TermTests(WaldTests):
     def _positions(self, design: Design) -> dict[str, int]:
         """The parameter of each column of the design that has one."""
-        columns = [name for term in design.terms.values() for name in term]
-        fitted = self.model._regressor_names()
+        columns, fitted = design.columns, self.model._regressor_names()
         if set(fitted) <= set(self._names):
             # A subclass may have renamed its parameters.
             renamed = len(fitted) == len(columns) and not set(fitted) <= set(columns)

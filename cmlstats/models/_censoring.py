@@ -37,24 +37,33 @@ def onto_limit_after_rounding(y: Array, limit: Any, side: str, name: Any) -> Arr
     if not np.isfinite(limit).any():
         return y
     gaps = y - limit if side == "left" else limit - y
-    if not np.ndim(limit) and gaps.min() <= 0:  # rounding would have moved all of them
+    constant = not np.ndim(limit) or bool((limit == limit[0]).all())
+    reached = bool(gaps.min() <= 0)
+    if constant and reached and np.all(limit == np.round(limit, 2)):  # it is as it would be printed
         return y
-    spread, inside = y.std(), (gaps > 0) & ((limit != 0) | (not np.ndim(limit)))
+    spread, inside = y.std(), gaps > 0
     reach = np.minimum(_SINGLE * np.maximum(np.abs(limit), spread), 1e-4 * spread)
-    pile = inside & (gaps <= reach)
+    pile = inside & (gaps <= reach) & ((limit != 0) | (not reached))
     beyond = np.count_nonzero(inside & ~pile & (gaps <= 100 * reach))
-    if pile.sum() > np.ndim(limit) + beyond / 5:
+    if pile.sum() > (reached or not constant) + beyond / 5:
         return np.where(pile, limit, y)
-    ordered = gaps[inside & (gaps <= 4 * _DECIMALS[-1] * spread)]
-    for reach in spread * np.array(_DECIMALS):
-        count = np.count_nonzero(ordered <= reach)
-        beyond = np.count_nonzero(ordered <= 4 * reach) - count
-        if count >= 3 + beyond + 2 * np.sqrt(count):  # an even spread would give a third of beyond
-            warn(
-                f"{count} values of {name!r} lie within {ordered[ordered <= reach].max():.2g} of "
-                f"the {side} limit, and count as uncensored. If rounding moved them off it, round "
-                "the limit as the data were rounded.",
-                UserWarning,
-            )
-            break
+    if len(near := _pile(gaps[inside & (gaps <= 10 * _DECIMALS[-1] * spread)], spread)):
+        warn(
+            f"{len(near)} values of {name!r} lie within {near.max():.2g} of the {side} limit, and "
+            "count as uncensored. If rounding moved them off it, round the limit as the data were "
+            "rounded.",
+            UserWarning,
+        )
     return y
+
+
+def _pile(gaps: Array, spread: float) -> Array:
+    """The least gaps, if they are too many for a density: as ties, or with a void after them."""
+    for reach in spread * np.array(_DECIMALS):
+        near = gaps[gaps <= reach]
+        excess = len(near) - 3 - 2 * np.sqrt(len(near))
+        tied = 2 * np.unique(near, return_counts=True)[1].max(initial=0) > len(near)
+        width, weight = (4, 1) if tied else (10, 3)
+        if excess >= weight * (np.count_nonzero(gaps <= width * reach) - len(near)):
+            return near
+    return gaps[:0]

@@ -21,7 +21,7 @@ from cmlstats._errors import (
 from cmlstats._types import Array
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._frames import as_numbers, refuse_non_finite
-from cmlstats.base.data._new_rows import NewRows, other_regressors
+from cmlstats.base.data._new_rows import NewRows, are_named, other_regressors
 from cmlstats.base.data._rows import Rows
 from cmlstats.models._censoring import onto_limit, onto_limit_after_rounding
 from cmlstats.models._identification import (
@@ -237,12 +237,11 @@ class NormalRegression(ConstrainedLikelihoodModel):
     def _new_scale(self, values: Any, rows: Rows) -> Array:
         """The scale's regressors, which may come with the intercept that the fit dropped."""
         names, columns = self._scale_names, self._scale_columns
-        named = names != [f"z{j + 1}" for j in columns]
-        if not (named and hasattr(values, "keys")):
+        if not (are_named(names) and hasattr(values, "keys")):
             table = np.ndim(values) == 2 or len(rows.kept) == 1
             if table and np.shape(values)[-1:] > (max(len(names), columns[-1]),):
                 values = np.take(values, columns, axis=np.ndim(values) - 1)
-        return other_regressors(values, rows, names, "scale", named)
+        return other_regressors(values, rows, names, "scale")
 
     def predict(
         self,

@@ -57,3 +57,11 @@ def owned(value: Any) -> Any:
     if isinstance(value, Parameters | pd.api.extensions.ExtensionArray) or sparse.issparse(value):
         return copy.deepcopy(value)
     return value
+
+
+def is_blank(value: Any) -> bool:
+    """Whether it is a list or dict with nothing in it yet, in which a user may count or log."""
+    if not isinstance(value, list | dict):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return all(is_blank(item) or (type(item) is int and not item) for item in items)

@@ -12,7 +12,7 @@ import pandas as pd
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
 from cmlstats.base.data._engines import Value
-from cmlstats.base.data._factors import Factors, UnknownName
+from cmlstats.base.data._factors import Factors, UnknownName, not_a_column
 from cmlstats.base.data._formula import Code, Formula
 from cmlstats.base.data._frames import holds_text, plain_column, take
 from cmlstats.base.data._levels import check_column, check_factor
@@ -26,6 +26,28 @@ class Learnt:
     levels: dict[str, Any] = field(default_factory=dict)  # of each categorical factor
     terms: dict[str, list[str]] = field(default_factory=dict)  # each term's columns
     text: dict[Any, bool] = field(default_factory=dict)  # whether each column held text
+    categories: dict[Any, Any] = field(default_factory=dict)  # of columns, with whether ordered
+
+    def note_columns(self, columns: Mapping[Any, pd.Series]) -> None:
+        self.text = {name: holds_text(c) for name, c in columns.items() if c.notna().any()}
+        self.categories = {
+            name: (c.cat.categories, bool(c.cat.ordered))
+            for name, c in columns.items()
+            if isinstance(c.dtype, pd.CategoricalDtype)
+        }
+
+    def as_fitted(self, name: Any, series: pd.Series) -> pd.Series:
+        """A new column in the type that it had, on which an order or a code may depend."""
+        known = series.dropna()
+        if len(known) and holds_text(known) != self.text.get(name, holds_text(known)):
+            was = "text" if self.text[name] else "numbers"
+            raise DataError(
+                f"Column {name!r} held {was} in the fit, and now holds {known.iloc[0]!r}."
+            )
+        if name in self.categories and known.isin(self.categories[name][0]).all():
+            return series.astype(object).astype(pd.CategoricalDtype(*self.categories[name]))
+        is_coded = isinstance(series.dtype, pd.CategoricalDtype)
+        return plain_column(series.astype(object)) if is_coded else series
 
 
 class _Evaluated(NamedTuple):
@@ -76,7 +98,7 @@ class Design:
             found[name], known = self._read_factor(name, code, factors, complete)
             present &= known
         if not self.learnt.terms:
-            self.learnt.text = kinds_of(factors.columns)
+            self.learnt.note_columns(factors.columns)
         return Reading(found, present)
 
     def _read_factor(
@@ -115,9 +137,7 @@ class Design:
         """The left-hand side for some of the rows that are present, numbered from 0."""
         values = {}
         for name, code in self.formula.responses.items():
-            value = _cut(reading.factors[name], rows)
-            if not value.declared and getattr(value.data, "dtype", None) == np.dtype(bool):
-                value = value._replace(data=value.data.astype(float))
+            value = _as_floats(_cut(reading.factors[name], rows))
             check_column(value.data, code, value.declared)
             values[name] = value.wrap(value.data, None)
         return self._built(self.formula.left, values, len(rows))[0]
@@ -129,6 +149,7 @@ class Design:
             value, levels = _cut(reading.factors[name], rows), learnt.levels.get(name)
             if learnt.terms:
                 _refuse_other_values(value.data, code, levels)
+                value = value if levels is not None else _as_floats(value)
             else:
                 check_factor(
                     value.data, code, value.declared, np.inf if self._sample else len(rows)
@@ -166,26 +187,24 @@ class Design:
         terms = self.learnt.terms
         return dict(zip(self.shown(terms), map(self.shown, terms.values()), strict=True))
 
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms.values() for column in term]
+
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The right-hand side for new rows; NaN where a value is missing."""
         names = [name for code in self.formula.regressors.values() for name in code.names]
-        factors = Factors(frame, names, self._namespace, self.formula.engine)
-        for name, is_text in kinds_of(factors.columns).items():
-            if is_text != self.learnt.text.get(name, is_text):
-                was, now = "numbers" if is_text else "text", factors.columns[name].dropna().iloc[0]
-                raise DataError(f"Column {name!r} held {was} in the fit, and now holds {now!r}.")
+        held = Factors(frame, names, self._namespace, self.formula.engine).columns
+        columns = {name: self.learnt.as_fitted(name, c).array for name, c in held.items()}
+        if absent := [n for n in names if n not in held and n in self.learnt.text]:
+            raise DataError(not_a_column(absent[0], frame.columns))
+        factors = self.factors_on(pd.DataFrame(columns, frame.index, copy=False))
         reading = self.read(factors, None, response=False)
         rows = np.flatnonzero(reading.present)
         if not len(rows):
-            columns = [column for term in self.terms.values() for column in term]
-            return pd.DataFrame(np.nan, frame.index, columns)
+            return pd.DataFrame(np.nan, frame.index, self.columns)
         matrix = self.matrix(reading, rows).set_axis(rows)
         return matrix.reindex(range(len(frame))).set_axis(frame.index)
-
-
-def kinds_of(columns: Mapping[Any, pd.Series]) -> dict[Any, bool]:
-    """Whether each column that has any value holds text."""
-    return {name: holds_text(series) for name, series in columns.items() if series.notna().any()}
 
 
 def _cut(evaluated: _Evaluated, rows: Array) -> Value:
@@ -207,6 +226,16 @@ def _cut(evaluated: _Evaluated, rows: Array) -> Value:
         if isinstance(data.dtype, pd.CategoricalDtype):
             data = data.cat.remove_unused_categories()
     return value._replace(data=data)
+
+
+def _as_floats(value: Value) -> Value:
+    """Booleans, where numbers are wanted and patsy would make dummies."""
+    is_boolean = getattr(value.data, "dtype", None) == np.dtype(bool)
+    return (
+        value._replace(data=value.data.astype(float))
+        if is_boolean and not value.declared
+        else value
+    )
 
 
 def _as_categories(data: Any) -> Any:

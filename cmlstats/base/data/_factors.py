@@ -22,7 +22,7 @@ from cmlstats.base.data._frames import (
     take,
 )
 from cmlstats.base.data._levels import refuse_numbers_as_text
-from cmlstats.base.data._rows import aligned, is_numbered
+from cmlstats.base.data._rows import aligned, is_labelled, is_numbered
 
 _UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined|no data named '?([^']+?)'? found")
 
@@ -55,19 +55,9 @@ class Factors:
         engine: Engine,
     ) -> None:
         self.frame, self._engine = frame, engine
-        self.columns = used_columns(names, frame)
-        self._namespace = {name: self._in_step(value) for name, value in namespace.items()}
-
-    def _in_step(self, value: Any) -> Any:
-        """An outside Series with just the frame's labels, in the frame's order."""
-        value, index = as_pandas(value), self.frame.index
-        if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != len(index):
-            return value
-        if value.index.is_unique and index.is_unique and index.isin(value.index).all():
-            return aligned(value, index, "a variable")
-        if is_numbered(value.index) and not index.isin(value.index).any():
-            return value.set_axis(index)
-        return value
+        self._namespace = namespace
+        held = [value for value in namespace.values() if isinstance(value, str)]  # as in Q(name)
+        self.columns = used_columns([*names, *held], frame)
 
     def on(self, rows: Array) -> Factors:
         """The same for some of the rows, whose columns may then be whole numbers or booleans."""
@@ -91,7 +81,7 @@ class Factors:
 
     def raw(self, code: Code, state: Any = None) -> tuple[Value, Any]:
         """What the code gives, and what its transforms have learnt."""
-        shown = {name: _shown(self.columns[name]) for name in code.names if name in self.columns}
+        shown = {name: _shown(series) for name, series in self.columns.items()}
         try:
             with np.errstate(all="ignore"):
                 return self._engine.evaluate(code.text, shown, self._namespace, state)
@@ -131,14 +121,10 @@ class Factors:
             is_array = isinstance(data, np.ndarray) or not np.ndim(data) or np.ndim(data) > 1
             data = np.asarray(data) if is_array else pd.Series(data).array
             data = np.full(len(index), data) if not data.ndim else data
-        elif not data.index.equals(index) and (longer or len(data) == len(index)):
-            fresh = len(data) == len(index) and is_numbered(data.index)
-            if fresh and index.isin(data.index).any():
-                raise ShapeError(
-                    f"The formula's {code.text} numbers its rows from 0, and the data's index has "
-                    "those numbers in other places. Give it the data's index, or make it an array."
-                )
-            data = data if fresh else aligned(data, index, f"the formula's {code.text}")
+        elif not (data.index.equals(index) or self._is_by_position(data, code)):
+            self._refuse_strangers(code)
+            if longer or len(data) == len(index):
+                data = aligned(data, index, f"the formula's {code.text}")
         if len(data) != len(index):
             raise ShapeError(
                 f"The formula's {code.text} has {len(data)} rows, and the data have {len(index)}. "
@@ -149,6 +135,33 @@ class Factors:
         if isinstance(data, pd.DataFrame):
             return data.reset_index(drop=True)
         return plain_column(pd.Series(data).reset_index(drop=True))
+
+    def _outside(self, code: Code) -> dict[str, pd.Index]:
+        found: dict[str, Any] = {
+            name: self._namespace.get(name) for name in code.names if name not in self.columns
+        }
+        return {name: value.index for name, value in found.items() if is_labelled(value)}
+
+    def _refuse_strangers(self, code: Code) -> None:
+        for name, labels in self._outside(code).items():
+            if not self.frame.index.isin(labels).any():
+                raise ShapeError(
+                    f"The formula's {name} has none of the data's labels, so its rows cannot be "
+                    "paired. Give it the same index, or make it an array to pair them by position."
+                )
+
+    def _is_by_position(self, data: Any, code: Code) -> bool:
+        """Whether pandas numbered these rows for want of labels, as in ``pd.Series(array)``."""
+        index = self.frame.index
+        if len(data) != len(index) or not is_numbered(data.index):
+            return False
+        if self._outside(code):
+            return not index.isin(data.index).any()
+        if not index.isin(data.index).all():
+            return True
+        # The numbers could be the frame's own labels, sorted. If so, they change with those.
+        moved = Factors(self.frame.set_axis(index + 1), self.columns, self._namespace, self._engine)
+        return is_numbered(getattr(moved.raw(code)[0].data, "index", index))
 
     def unknown(self, code: Code, value: Value) -> Array:
         """The rows in which the factor is missing, or compares something that is."""

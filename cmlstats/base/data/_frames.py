@@ -77,7 +77,7 @@ def plain_column(series: pd.Series) -> pd.Series:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series.cat.remove_categories("") if "" in list(dtype.categories) else series
-    if dtype == np.float64 or (isinstance(dtype, np.dtype) and dtype.kind in "mM"):
+    if dtype == np.float64 or dtype.kind in "mM":
         return series
     missing = series.isna().to_numpy()
     kind = getattr(dtype, "kind", "O")

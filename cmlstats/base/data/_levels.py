@@ -93,8 +93,10 @@ def _warn_of_value_labels(series: pd.Series) -> None:
         return
     levels = list(series.cat.categories)
     numbers = sum(map(_is_number, levels))
-    labelled = 0 < 4 * (len(levels) - numbers) <= numbers
-    if labelled or (series.cat.ordered and numbers > _RATING):
+    words = [level for level in levels if not any(map(str.isdigit, str(level)))]  # "5+" is none
+    labelled = 0 < 4 * len(words) <= numbers
+    bins = levels in (list(range(numbers)), list(range(1, numbers + 1)))
+    if labelled or (series.cat.ordered and numbers > _RATING and not bins):
         warn(
             f"Column {series.name!r} holds numbers as categories, so each of its {len(levels)} "
             "values gets a dummy. Stata's value labels do this, unless read_stata is given "

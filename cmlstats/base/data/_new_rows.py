@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +34,17 @@ def as_table(values: Any, wanted: Collection[Any]) -> Any:
         is_row = by_name or (values.name not in wanted and len(wanted) != 1)
         return values.to_frame().T.infer_objects() if is_row else values.to_frame()
     return as_frame(values, "exog") if isinstance(values, Mapping) else as_pandas(values)
+
+
+def are_named(names: Sequence[str]) -> bool:
+    """Whether the user named these columns, and did not leave them to be numbered."""
+    return not all(re.fullmatch(r"[xz]\d+|const", name) for name in names)
+
+
+def in_time_order(values: Any) -> Any:
+    """Regressors for the periods ahead, sorted if their labels are dates."""
+    dated = is_labelled(values) and isinstance(values.index, pd.DatetimeIndex | pd.PeriodIndex)
+    return values.sort_index(kind="stable") if dated else values
 
 
 def design_matrix(values: Any, names: Sequence[str], argument: str, named: bool = False) -> Array:
@@ -70,16 +82,15 @@ def read_new_rows(exog: Any, design: Design | None, names: Sequence[str], named:
         table, matrix = as_table(exog, names), design_matrix(exog, names, "exog", named)
     frame = table if isinstance(table, pd.DataFrame) else None
     index = None if frame is None else frame.index
-    # pandas numbers the rows of a dict or of one row, but the user did not.
+    # pandas numbers the rows of a dict, or of one row with no name, but the user did not.
     parts = exog.values() if isinstance(exog, Mapping) else [exog]
-    has_labels = any(map(is_labelled, parts)) and (len(matrix) > 1 or exog is table)
+    unnamed = isinstance(exog, pd.Series) and exog.name is None and len(matrix) == 1
+    has_labels = any(map(is_labelled, parts)) and not unnamed
     rows = Rows(np.arange(len(matrix)), len(matrix), index if has_labels else None, frame)
     return NewRows(matrix, rows, index, design is not None)
 
 
-def other_regressors(
-    values: Any, rows: Rows, names: Sequence[str], argument: str, named: bool
-) -> Array:
+def other_regressors(values: Any, rows: Rows, names: Sequence[str], argument: str) -> Array:
     """Those of a second equation, for the same rows. One row may stand for all."""
     by_name = isinstance(values, pd.Series) and names[0] in values.index
     if isinstance(values, Mapping):
@@ -87,7 +98,7 @@ def other_regressors(
         values = {name: np.broadcast_to(part, len(rows.kept)) for name, part in parts.items()}
     elif not (by_name or (np.ndim(values) == 1 and len(names) > 1)):
         values = rows.pair_or_spread(values, argument)  # unless it is one row
-    matrix = design_matrix(values, names, argument, named)
+    matrix = design_matrix(values, names, argument, are_named(names))
     if len(matrix) not in (1, len(rows.kept)):
         raise ShapeError(describe(argument, f"must have {len(rows.kept)} rows", matrix.shape))
     return np.broadcast_to(matrix, (len(rows.kept), matrix.shape[1]))

@@ -118,7 +118,7 @@ def subset_rows(frame: pd.DataFrame, subset: Any) -> Array:
         mask = pd.Series(Rows.of(frame, everything).pair(given, "subset"))
         return np.flatnonzero(mask.astype("boolean").to_numpy(dtype=bool, na_value=False))
     numeric = kind in ("integer", "floating", "mixed-integer-float", "categorical")
-    if numeric and len(listed) == len(frame) > 2 and listed.dropna().isin([0, 1]).all():
+    if numeric and len(listed) > 2 and listed.dropna().isin([0, 1]).all():
         raise DataError(
             "subset holds only 0 and 1, which could be a mask or labels from the index. For the "
             "rows where it is 1, write subset=(values == 1)."

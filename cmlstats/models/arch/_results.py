@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from cmlstats._errors import DataError, InputError, ShapeError, check_alpha, des
 from cmlstats._types import Array
 from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.base.data._frames import as_frame, as_numbers
-from cmlstats.base.data._new_rows import as_table, design_matrix
+from cmlstats.base.data._new_rows import are_named, as_table, design_matrix, in_time_order
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._unrestricted import refit
 from cmlstats.models._regression_likelihood import rows_of
@@ -104,7 +103,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
         names = model.exog_names[: known.shape[1]]
         in_mean = None if (known == known[0]).all() else exog
         if source is not None and exog is not None:
-            frame = as_frame(as_table(exog, source.frame.columns), "exog")
+            frame = as_frame(as_table(in_time_order(exog), source.frame.columns), "exog")
             exog = source.designs["exog"].apply(frame) if in_mean is not None else None
             if variance is None and model._variance_names and "variance" in source.designs:
                 variance = source.designs["variance"].apply(frame)
@@ -391,8 +390,7 @@ def _ahead(argument: str, given: Any, known: Array, names: list[str], horizon: i
                 "row(s). For a model from formulas, exog= takes the columns of both equations."
             )
         return np.tile(known[0], (horizon, 1))
-    named = not all(re.fullmatch(r"[xz]\d+|const", name) for name in names)
-    matrix = design_matrix(given, names, argument, named)
+    matrix = design_matrix(in_time_order(given), names, argument, are_named(names))
     if matrix.shape != (horizon, len(names)):
         rule = f"must have {horizon} row(s), one a period ahead, and {len(names)} column(s)"
         raise ShapeError(describe(argument, rule, np.shape(given)))

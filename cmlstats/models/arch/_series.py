@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import re
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,16 +10,10 @@ import pandas as pd
 
 from cmlstats._errors import DataError, warn
 from cmlstats._types import Array
+from cmlstats.base.data._dates import DATE_TYPES, names_series, order_of
 
 _WANDERING = 0.9  # a first autocorrelation that no series of returns has
-_DATE_AS_TEXT = re.compile(
-    r"(?:(?:1[89]|20)\d{6}"  # 19900131
-    r"|\d{4}[-/ ]?[mq]\d\d?|\d{4}[-/]\d\d"  # 1990m1, 1990Q1, 1990-01
-    r"|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"  # 1990-01-31, 31/1/90
-    r"|(?:\d\d?[- ]?)?[a-z]{3,9}\.?[- ]?(?:\d\d?,? )?(?:\d\d|\d{4}))"  # 31jan1990, Jan 31, 1990
-    r"(?:[ T]\d.*)?",
-    re.IGNORECASE,
-)
+_SORT = "The model takes its rows as one series, so sort them, oldest first."
 
 
 def _label(index: pd.Index, row: int) -> str:
@@ -59,66 +50,34 @@ def refuse_gaps(
         )
 
 
-def _dates(values: pd.Index) -> list[pd.Index]:
-    """The values as dates, in each way that they can be read; none if they are not dates."""
-    if isinstance(values, pd.CategoricalIndex):
-        values = values.astype(values.categories.dtype)
-    if values.inferred_type in ("datetime64", "datetime", "date", "period"):
-        return [values]
-    known = values.dropna()
-    if not len(known) or values.inferred_type not in ("string", "integer"):
-        return []
-    if not all(_DATE_AS_TEXT.fullmatch(str(known[k]).strip()) for k in (0, len(known) // 2, -1)):
-        return []
-    text, readings = values.astype(str).str.strip().where(values.notna()), []
-    text = text.str.replace(r"^(\d{4})\s*[mM](\d\d?)$", r"\1-\2", regex=True)  # Stata's months
-    for day_first in (False, True):
-        with warnings.catch_warnings(), suppress(ValueError, OverflowError):
-            warnings.simplefilter("ignore")
-            readings.append(pd.to_datetime(text, dayfirst=day_first, utc=True).tz_localize(None))
-    return sorted(readings, key=lambda dates: not dates.is_monotonic_increasing)
-
-
 def check_index(index: pd.Index | None) -> None:
-    """Raise if the dates in an index, or in a level of it, do not run forwards."""
+    """Dates in an index, or in a level of it, must run forwards."""
     if index is None or isinstance(index, pd.RangeIndex):
         return
-    levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    dated = [readings[0] for readings in map(_dates, levels) if readings]
-    if not dated or (
-        len(levels) > 1 and any(d.is_monotonic_increasing and d.is_unique for d in dated)
-    ):
+    if index.inferred_type in DATE_TYPES:
+        _refuse_disorder(index)
         return
-    # A day may be split by a level that counts, such as the hour, but not by a name.
-    split = index.is_unique and index.is_monotonic_increasing and len(levels) > 1
-    if not (split and all(level.inferred_type != "string" or _dates(level) for level in levels)):
-        _refuse_disorder(dated[0])
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    orders = [order for order in map(order_of, levels) if order is not None]
+    if orders and not any(order.runs_forwards for order in orders):
+        message = f"The date index is not in order: {orders[0].fault}. {_SORT}"
+        if orders[0].runs_backwards:
+            raise DataError(message)
+        warn(message, UserWarning)
+    elif len(orders) == 1 and orders[0].repeats and any(map(names_series, levels)):
+        warn("The date index repeats dates, so it seems to hold several series.", UserWarning)
 
 
 def check_date_columns(frame: pd.DataFrame) -> None:
     """Where the index has no dates, a column may show the order. It may also date other things."""
     index = frame.index
-    if any(_dates(index.get_level_values(k)) for k in range(index.nlevels)):
+    if any(order_of(index.get_level_values(k)) for k in range(index.nlevels)):
         return
-    columns = (
-        frame.iloc[:, j].dropna()
-        for j in range(frame.shape[1])
-        if frame.dtypes.iloc[j].kind not in "fb"
-    )
-    dated = {
-        c.name: found[0] for c in columns if (found := _dates(pd.Index(c))) and c.nunique() > 1
-    }
-    if not dated or any(dates.is_monotonic_increasing for dates in dated.values()):
-        return
-    name, dates = next(iter(dated.items()))
-    row = int(np.argmax(dates[1:] < dates[:-1]))
-    message = (
-        f"The dates in column {name!r} are not in order: {_label(dates, row + 1)} follows "
-        f"{_label(dates, row)}. The model takes its rows as one series, so sort them, oldest first."
-    )
-    if dates.is_monotonic_decreasing:
-        raise DataError(message)
-    warn(message, UserWarning)
+    columns = (pd.Index(frame.iloc[:, j]) for j in range(frame.shape[1]))
+    orders = {column.name: order for column in columns if (order := order_of(column))}
+    if orders and not any(order.runs_forwards for order in orders.values()):
+        name, order = next(iter(orders.items()))
+        warn(f"The dates in column {name!r} are not in order: {order.fault}. {_SORT}", UserWarning)
 
 
 def warn_of_prices(residuals: Array, name: Any) -> None:

@@ -15,7 +15,7 @@ import patsy
 from cmlstats._errors import DataError
 from cmlstats._types import Array
 from cmlstats.base.data._copies import owned
-from cmlstats.base.data._design import Design, Learnt, kinds_of
+from cmlstats.base.data._design import Design, Learnt
 from cmlstats.base.data._factors import used_columns
 from cmlstats.base.data._formula import parsed
 from cmlstats.base.data._levels import check_factor
@@ -39,12 +39,13 @@ def context_of(text: str, spec: Any, frame: pd.DataFrame, scope: Mapping[str, An
     namespace = {name: v for name, v in namespace.items() if v is not builtin.get(name)}
     # Modules neither copy nor pickle, so they go by name.
     modules = {name: v.__name__ for name, v in namespace.items() if isinstance(v, ModuleType)}
-    text_columns = kinds_of(used_columns(formula.names, frame))
+    learnt = Learnt(*formula.engine.described(spec))
+    learnt.note_columns(used_columns(formula.names, frame))
     return {
         "engine": formula.engine.name,
         "namespace": owned({name: v for name, v in namespace.items() if name not in modules}),
         "modules": modules,
-        "learnt": vars(Learnt(*formula.engine.described(spec), text_columns)),
+        "learnt": vars(learnt),
     }
 
 

@@ -234,7 +234,7 @@ class IndexModel(WrappedModel):
         for name in others:
             own = self._designs[name]
             if given.get(name) is not None:
-                own = other_regressors(given[name], new.rows, self._other_columns, name, False)
+                own = other_regressors(given[name], new.rows, self._other_columns, name)
             elif exog is not None:
                 if which not in self._needs_only_exog and (own != own[0]).any():
                     raise InputError(f"{name} varies by row: give {name}= for the new rows.")

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from cmlstats._errors import InputError
+from cmlstats.base.data._new_rows import are_named, design_matrix, in_time_order
 from cmlstats.models.wrapped._results import WrappedResults
 
 
@@ -28,7 +29,18 @@ class SeriesResults(WrappedResults):
     def _method(self, name: str) -> Any:
         if name != "predict" and not hasattr(self.smoothed, "get_forecast"):
             raise InputError(f"{self._title()} has no {name} in statsmodels; use predict.")
-        return getattr(self.smoothed, name)
+        return partial(self._with_regressors_by_name, getattr(self.smoothed, name))
+
+    def _with_regressors_by_name(self, method: Any, *args: Any, **kwargs: Any) -> Any:
+        """statsmodels would take the columns of `exog` by position."""
+        exog, fitted = kwargs.get("exog"), self.model._original.data.orig_exog
+        if hasattr(exog, "keys") and hasattr(fitted, "columns"):
+            names = [str(name) for name in fitted.columns]
+            # ARIMA puts its trend before the user's regressors, and adds it again to a forecast's.
+            arima = getattr(self.model._original, "_spec_arima", None)
+            names = names[0 if arima is None else arima.k_trend :]
+            kwargs["exog"] = design_matrix(in_time_order(exog), names, "exog", are_named(names))
+        return method(*args, **kwargs)
 
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Predictions in and beyond the sample."""
