@@ -239,9 +239,12 @@ def _as_floats(value: Value) -> Value:
 
 
 def _as_categories(data: Any) -> Any:
-    """The engines read categories far faster than text."""
-    is_text = isinstance(data, pd.Series) and pd.api.types.infer_dtype(data) == "string"
-    return data.astype("category") if is_text else data
+    """The engines read categories far faster than text, and patsy reads no date with a zone."""
+    if not isinstance(data, pd.Series):
+        return data
+    if data.dtype.kind in "mM" and not isinstance(data.dtype, np.dtype):
+        return data.astype(object)
+    return data.astype("category") if pd.api.types.infer_dtype(data) == "string" else data
 
 
 def _refuse_other_values(data: Any, code: Code, levels: Any) -> None:
