@@ -257,3 +257,18 @@ def test_two_sources_of_which_one_was_rounded(wages):
 def test_a_skewed_response_is_no_pile(limit):
     y = np.maximum(np.random.default_rng(0).lognormal(0, 2, 500), limit)
     assert (cml.Tobit(y, left=np.full(500, limit)).endog == y).all()
+
+
+def test_what_a_constructor_keeps_is_copied():
+    class Shifted(cml.ConstrainedLikelihoodModel):
+        def __init__(self, endog, shift):
+            self.shift = shift
+            super().__init__(endog, extra_params_names=["mean"])
+
+        def loglikeobs(self, params):
+            return -((self.endog - self.shift - params[0]) ** 2)
+
+    shift = np.ones(5)
+    res = Shifted(np.arange(5.0), shift).fit()
+    shift[:] = 0.0
+    close([res.model.fit().params, reloaded(res).model.fit().params], [[1.0], [1.0]])

@@ -27,7 +27,7 @@ from cmlstats.solver._solution import Solution
 # The constructor makes these again, so a subclass's pickle neither holds nor restores them.
 _NOT_USER_STATE = (
     *("endog", "exog", "data", "formula", "_data_attr", "_init_keys"),
-    *("_arguments", "_copies", "_source", "_likelihood"),
+    *("_arguments", "_copies", "_given", "_source", "_likelihood"),
 )
 
 

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
+from weakref import ref
 
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.base.data._copies import is_blank, owned
+from cmlstats.base.data._copies import is_blank, is_data, owned
 from cmlstats.base.data._design import Design
 from cmlstats.base.data._formula import caller_scope, names_in, parsed
 from cmlstats.base.data._frames import (
@@ -53,6 +54,7 @@ class ModelWithData(GenericLikelihoodModel):
     weights: Array | None
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _copies: dict[int, tuple[Any, Any]]  # by id, until the constructor has taken them
+    _given: Sequence[ref[Any]] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         model = super().__new__(cls)
@@ -65,7 +67,14 @@ class ModelWithData(GenericLikelihoodModel):
             )
             pairs += [pair for p in pairs if type(p[0]) is tuple for pair in zip(*p, strict=True)]
             model._copies = {id(given): (given, copy) for given, copy in pairs}
+        else:
+            model._given = [ref(value) for value in (*args, *kwargs.values()) if is_data(value)]
         return model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """What a user's constructor keeps of its arguments is copied too."""
+        is_theirs = value is not None and any(value is given() for given in self._given)
+        super().__setattr__(name, owned(value) if is_theirs else value)
 
     def _own(self, value: Any) -> Any:
         """The model's copy of an argument, which is the stored one where that is safe."""

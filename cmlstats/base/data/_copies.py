@@ -65,3 +65,7 @@ def is_blank(value: Any) -> bool:
         return False
     items = value.values() if isinstance(value, dict) else value
     return all(is_blank(item) or (type(item) is int and not item) for item in items)
+
+
+def is_data(value: Any) -> bool:
+    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
