@@ -116,9 +116,16 @@ class Polyhedron:
             pivoted = np.concatenate([_by_pivoting(rows @ rows.T, values[each]) for each in parts])
             found[left] += np.nan_to_num(pivoted)
             left = left[np.isnan(pivoted)]
-        for k in left:
-            move = _shortest_move(rows, values[k])
-            found[k] += np.inf if move is None else move @ move
+        while len(left):
+            first, left = left[0], left[1:]
+            move = _shortest_move(rows, values[first])
+            found[first] += np.inf if move is None else move @ move
+            if move is not None:  # many other points have their nearest on the same face
+                lengths = _onto_face(
+                    rows, np.abs(values[first] + rows @ move) <= TIGHT, values[left]
+                )
+                found[left] += np.nan_to_num(lengths)
+                left = left[np.isnan(lengths)]
         return found
 
     def forced(self) -> Array:
@@ -136,6 +143,16 @@ class Polyhedron:
             for row in np.flatnonzero(unsure):
                 forced[row] = not leaves_room(np.arange(len(self)) == row)
         return forced & self.varies
+
+
+def _onto_face(rows: Array, face: Array, values: Array) -> Array:
+    """Squared distances to the face where these rows bind; NaN where it is not the nearest."""
+    pulls = -values[:, face] @ np.linalg.pinv(rows[face] @ rows[face].T, 1e-10, hermitian=True)
+    moves = pulls @ rows[face]
+    slack = values + moves @ rows.T
+    nearest = (pulls >= 0).all(axis=1) & (slack >= -1e-10).all(axis=1)
+    nearest &= (slack[:, face] <= 1e-10).all(axis=1)
+    return np.where(nearest, (moves * moves).sum(axis=1), np.nan)
 
 
 def _shortest_move(rows: Array, values: Array) -> Array | None:
