@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -12,21 +12,48 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
+from cmlstats.problem._noise import NOTICEABLE
 from cmlstats.problem._space import Space, magnitudes
-from cmlstats.problem._stencil import dual_basis, feasible_stencil
+from cmlstats.problem._stencil import dual_basis, feasible_stencil, uneven_shares
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _REACH = 6.0  # three times the sum of two steps is the farthest point visited
-_FIRST_NODES = {True: (1, -1), False: (1, 2)}
+FIRST_NODES = {True: (1, -1), False: (1, 2)}
 _EXTRA_NODES = {True: (2, -2), False: (3, 4)}
+_CROSS_NODES = {True: (1, -1), False: (1, 2, 3)}
+_LONG_CROSS_NODES = {True: (1, -1, 2, -2), False: (0.75, 1.5, 2.25, 3)}  # for steps above noise
+_KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
+_WANTED_ERROR, _MOST_REPEATS = 0.025, 8  # of a noisy second difference; errors get half of it
 
 
 @cache
-def _weights(nodes: tuple[int, ...]) -> Array:
+def node_weights(nodes: tuple[float, ...]) -> Array:
     """Rows that turn changes at the nodes into the first and second derivative."""
     powers = np.array(nodes, dtype=float)[:, None] ** np.arange(1, len(nodes) + 1)
     return np.linalg.inv(powers)[:2] * [[1.0], [2.0]]
+
+
+def _curvature_weights(two_sided: bool) -> Array:
+    """What multiplies each value, the centre's too, in a line's second derivative."""
+    weights = node_weights(FIRST_NODES[two_sided] + _EXTRA_NODES[two_sided])[1]
+    return np.append(weights, -weights.sum())
+
+
+def quiet_height(size: float, unit: float) -> float:
+    """The second difference for values of this size whose only noise is rounding."""
+    return max(4 * np.sqrt(EPS * size * unit), 1e-9 * size)
+
+
+def height_above(noise: float, unit: float) -> float:
+    """The second difference whose errors from noise and from the step's length are alike."""
+    return max(6 * np.sqrt(noise * unit), 50 * noise)
+
+
+class _Levels(NamedTuple):
+    rounding: float
+    height: float  # the second difference to aim for
+    rise: float  # the first difference not to exceed
 
 
 class _Line(NamedTuple):
@@ -45,7 +72,10 @@ class Survey:
     lines: list[_Line]
     dual: Array
     gradient: Array
-    kinked: bool = False  # the Hessian found curvature that grows as the step shrinks
+    # The Hessian fills in the rest.
+    kinks: list[Array] = field(default_factory=list)  # steps whose curvature grows as they shrink
+    misfit: float = 0.0  # of the values to a polynomial, against the second differences
+    error: float = 0.0  # the largest relative error that noise gives a second difference
 
     @property
     def scores(self) -> Array:
@@ -57,7 +87,7 @@ class Differencer:
     """Differences of `total(function(z))` inside a space.
 
     The steps carry over from point to point. Each is resized until its second difference
-    stands a set height above rounding, and after each Hessian they are turned to its
+    stands a set height above the noise, and after each Hessian they are turned to its
     principal axes, so weakly determined directions are as accurate as the others.
 
     Parameters
@@ -84,18 +114,23 @@ class Differencer:
         mapper: Mapper = map,
         rotate: bool = True,
     ) -> None:
-        self._function, self._total, self._space, self._unit = function, total, space, unit
+        self._function, self._total, self.space, self._unit = function, total, space, unit
         self._user_steps, self._map, self._rotate = steps, mapper, rotate and steps is None
         self._basis: Array | None = None
         self._longest: Array | None = None
-        self._height_factor = 1.0
+        self.noise = 0.0  # its standard deviation in the total, where it is more than rounding
 
-    def _levels(self, centre: Array) -> tuple[float, float, float]:
-        """Rounding noise, and the second and first differences to aim for."""
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise > NOTICEABLE * self._unit
+
+    def forget_steps(self) -> None:
+        self._basis = self._longest = None
+
+    def _levels(self, centre: Array) -> _Levels:
         size = max(float(self._total(np.abs(centre))), self._unit)
-        height = max(4 * np.sqrt(EPS * size * self._unit), 1e-9 * size)
-        height = max(height * self._height_factor, 1e4 * EPS * size)
-        return EPS * size, height, 4 * np.sqrt(height * size)
+        height = max(quiet_height(size, self._unit), height_above(self.noise, self._unit))
+        return _Levels(EPS * size, height, 4 * np.sqrt(height * size))
 
     def _start_basis(self, z: Array) -> Array:
         if self._user_steps is not None:
@@ -108,7 +143,7 @@ class Differencer:
 
     def seed(self, scale: Array) -> None:
         """Start from steps that suit these standard errors."""
-        self._basis = np.diag(1e-3 * scale)
+        self._basis = np.diag(max(1e-3, height_above(self.noise / self._unit, 1.0) ** 0.5) * scale)
 
     def survey(
         self, z: Array, centre: Array, keep_terms: bool = False, only: Array | None = None
@@ -125,7 +160,7 @@ class Differencer:
     ) -> tuple[Survey, bool]:
         """One try. Steps mixed from badly sized axes are nearly parallel, and so unsound."""
         basis = self._start_basis(z)
-        stencil = feasible_stencil(self._space, z, basis, _REACH)
+        stencil = feasible_stencil(self.space, z, basis, _REACH)
         on_axes = stencil.steps is basis and not self._rotate
         chosen = np.flatnonzero(only) if only is not None and on_axes else None
         chosen = np.arange(stencil.steps.shape[1]) if chosen is None else chosen
@@ -137,7 +172,7 @@ class Differencer:
 
         lines = list(self._map(measure, chosen))
         steps = np.array([line.step for line in lines]).reshape(len(lines), len(z)).T
-        slopes = np.array([_weights(_FIRST_NODES[ln.two_sided])[0] @ ln.changes for ln in lines])
+        slopes = np.array([node_weights(FIRST_NODES[ln.two_sided])[0] @ ln.changes for ln in lines])
         dual = dual_basis(steps)
         sound = True
         if stencil.steps is not basis and self._user_steps is None and lines:
@@ -158,24 +193,25 @@ class Differencer:
         centre: Array,
         step: Array,
         two_sided: bool,
-        levels: tuple[float, float, float],
+        levels: _Levels,
         keep_terms: bool,
     ) -> _Line:
         _, height, rise = levels
+        leeway = 1.4 if self.is_noisy else 4.0  # between noise and nonlinearity there is little
         shortest, longest = self._stretch_limits(z, step, two_sided)
         stretch, too_short, too_long, line = min(max(1.0, shortest), longest), 0.0, np.inf, None
         for attempt in range(16):
-            move, nodes = (z + stretch * step) - z, _FIRST_NODES[two_sided]
+            move, nodes = (z + stretch * step) - z, FIRST_NODES[two_sided]
             terms = np.array([self._function(z + node * move) - centre for node in nodes])
             changes = np.asarray(self._total(terms.T))
             finite = np.isfinite(changes)
             if finite.all() or line is None or not np.isfinite(line.changes).all():
-                term_slopes = _weights(nodes)[0] @ terms if keep_terms else None
+                term_slopes = node_weights(nodes)[0] @ terms if keep_terms else None
                 line = _Line(move, two_sided, changes, term_slopes)
             if finite.all():
-                slope, curvature = np.abs(_weights(nodes) @ changes)
+                slope, curvature = np.abs(node_weights(nodes) @ changes)
                 excess = max(np.sqrt(curvature / height), slope / rise, 1e-3)
-                if self._user_steps is not None or 0.25 < excess < 4:
+                if self._user_steps is not None or 1 / leeway < excess < leeway:
                     break
             elif two_sided and finite.any() and attempt >= 4 and not too_short:
                 # The edge of the domain is right here: work from the side that exists.
@@ -185,14 +221,14 @@ class Differencer:
                 excess = 10.0
             too_short, too_long = (too_short, stretch) if excess > 1 else (stretch, too_long)
             wanted = min(max(stretch / min(excess, 1e3), shortest), longest)
-            if wanted == stretch or too_long < 3 * too_short:
+            if wanted == stretch or too_long < 0.75 * leeway * too_short:
                 break
             stretch = wanted if too_short < wanted < too_long else np.sqrt(too_short * too_long)
         assert line is not None
         return line
 
     def _stretch_limits(self, z: Array, step: Array, two_sided: bool) -> tuple[float, float]:
-        room = self._space.room(z, np.column_stack([step, -step] if two_sided else [step])).min()
+        room = self.space.room(z, np.column_stack([step, -step] if two_sided else [step])).min()
         cap = 1e10 * np.maximum(np.abs(z), 1.0) if self._longest is None else self._longest
         longest = min(room / _REACH, 1 / (np.abs(step) / cap).max())
         shortest = 1e-13 / (np.abs(step) / np.maximum(np.abs(z), 1e-150)).max()
@@ -202,55 +238,85 @@ class Differencer:
         """First-order slopes of the terms, at half the cost: forwards (+1) or backwards (-1)."""
         if self._basis is None and self._user_steps is None:
             self.survey(z, centre)
-        noise, height, _ = self._levels(centre)
-        shrink = 2 * np.sqrt(noise / height) if self._user_steps is None else 1.0
-        stencil = feasible_stencil(self._space, z, shrink * self._start_basis(z), 1.0)
+        rounding, height, _ = self._levels(centre)
+        shrink = 2 * np.sqrt((rounding + self.noise) / height) if self._user_steps is None else 1.0
+        stencil = feasible_stencil(self.space, z, shrink * self._start_basis(z), 1.0)
         steps = (z[:, None] + stencil.steps * np.where(stencil.two_sided, side, 1.0)) - z[:, None]
         changes = list(self._map(lambda step: self._function(z + step) - centre, steps.T))
         return np.reshape(changes, (len(changes), len(centre))).T @ dual_basis(steps)
 
     def hessian(self, survey: Survey) -> tuple[Array, Array]:
         """A fourth-order gradient and the Hessian, from K(K + 1) more evaluations."""
-        lines = survey.lines
-        noise, height, _ = self._levels(survey.centre)
+        lines, levels = survey.lines, self._levels(survey.centre)
 
-        def changes(step: Array, nodes: tuple[int, ...]) -> Array:
+        def changes(step: Array, nodes: tuple[float, ...]) -> Array:
             moved = (self._function(survey.z + node * step) for node in nodes)
             return np.array([self._total(terms - survey.centre) for terms in moved])
 
-        def refine(line: _Line) -> tuple[float, float, float]:
-            first, extra = _FIRST_NODES[line.two_sided], _EXTRA_NODES[line.two_sided]
-            rough = _weights(first) @ line.changes
-            fine = _weights(first + extra) @ np.append(line.changes, changes(line.step, extra))
+        def refine(line: _Line) -> tuple[float, ...]:
+            first, extra = FIRST_NODES[line.two_sided], _EXTRA_NODES[line.two_sided]
+            rough = node_weights(first) @ line.changes
+            both = np.append(line.changes, changes(line.step, extra))
+            fine = node_weights(first + extra) @ both
             return (*(fine if np.isfinite(fine).all() else rough), rough[1])
 
         slopes, fine, rough = np.array(list(self._map(refine, lines))).reshape(-1, 3).T
 
-        def cross(pair: tuple[int, int]) -> float:
+        def cross(pair: tuple[int, int]) -> tuple[float, float]:
             i, j = pair
             central = lines[i].two_sided and lines[j].two_sided
-            nodes, own = ((1, -1), rough) if central else ((1, 2, 3), fine)
-            joint = _weights(nodes)[1] @ changes(lines[i].step + lines[j].step, nodes)
-            return float(joint - own[i] - own[j]) / 2
+            nodes = (_LONG_CROSS_NODES if self.is_noisy else _CROSS_NODES)[central]
+            own = rough if len(nodes) == 2 else fine
+            for shrink in (1.0, 0.5, 0.25):  # a corner may lie outside the domain
+                found = changes(shrink * (lines[i].step + lines[j].step), nodes)
+                if np.isfinite(found).all():
+                    break
+            slope, joint = node_weights(nodes) @ found / [shrink, shrink**2]
+            return (joint - own[i] - own[j]) / 2, abs(slope - slopes[i] - slopes[j])
 
-        along = np.diag(fine)
+        along, misfit = np.diag(fine), np.abs(fine - rough).max(initial=0.0)
         pairs = list(combinations(range(len(lines)), 2))
-        for (i, j), entry in zip(pairs, self._map(cross, pairs), strict=True):
+        for (i, j), (entry, miss) in zip(pairs, self._map(cross, pairs), strict=True):
             along[i, j] = along[j, i] = entry
-        along[np.abs(along) < 8 * noise] = 0.0
+            misfit = max(misfit, miss)
+        along[np.abs(along) < 8 * levels.rounding] = 0.0
+        lost = np.abs(fine) < 8 * self.noise
+        along[lost], along[:, lost] = 0.0, 0.0
         hessian = survey.dual.T @ along @ survey.dual
+        survey.misfit = misfit / levels.height
         for line, refined, plain in zip(lines, fine, rough, strict=True):
             # Along a flat direction the step is so long that rounding could look the same.
-            stiff = np.abs(hessian.diagonal()) @ line.step**2 < 1e3 * height
-            survey.kinked |= bool(stiff and abs(plain) > 0.03 * height and refined / plain > 1.05)
+            stiff = np.abs(hessian.diagonal()) @ line.step**2 < 1e3 * levels.height
+            grows = abs(refined) - abs(plain) > _KINKED * abs(plain) + 5 * self.noise
+            shows = abs(plain) > 0.03 * levels.height and refined * plain > 0
+            if stiff and grows and shows and line.two_sided:
+                survey.kinks.append(line.step)
+            if abs(refined) > 8 * self.noise > 0:
+                gain = np.linalg.norm(_curvature_weights(line.two_sided))
+                survey.error = max(survey.error, float(gain * self.noise / abs(refined)))
         if self._rotate and len(lines) == len(survey.z) > 0 and np.isfinite(along).all():
-            self._turn_to_axes(hessian, height)
+            self._turn_to_axes(hessian, levels.height)
         return slopes @ survey.dual, (hessian + hessian.T) / 2
+
+    def averaged(self, survey: Survey, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+        """These derivatives, averaged with those at points close by until the noise is tamed."""
+        count = int(np.clip(np.ceil((survey.error / _WANTED_ERROR) ** 2), 1, _MOST_REPEATS))
+        steps = np.column_stack([line.step for line in survey.lines])
+        gradients, hessians = [gradient], [hessian]
+        for k in range(1, count):
+            move = steps @ np.roll(uneven_shares(steps.shape[1]), k) * 0.01 * k / steps.shape[1]
+            centre = self._function(survey.z + move)
+            if np.isfinite(self._total(centre)):
+                slope, curvature = self.hessian(self.survey(survey.z + move, centre))
+                if np.isfinite(curvature).all():
+                    gradients.append(slope - curvature @ move)
+                    hessians.append(curvature)
+        return np.mean(gradients, axis=0), np.mean(hessians, axis=0)
 
     def _turn_to_axes(self, hessian: Array, height: float) -> None:
         diagonal = np.abs(hessian.diagonal())
         if not diagonal.all():
-            self._basis = self._longest = None
+            self.forget_steps()
             return
         axis_steps = np.sqrt(height / diagonal)
         values, vectors = np.linalg.eigh(hessian * axis_steps * axis_steps[:, None] / height)
@@ -267,31 +333,3 @@ class Differencer:
         if not scale.all():
             return True
         return bool(np.abs(np.linalg.eigvalsh(along / scale / scale[:, None])).min() > 0.05)
-
-
-def gradient_differences(
-    gradient: Callable[[Array], Array],
-    space: Space,
-    z: Array,
-    centre: Array,
-    basis: Array,
-    central: bool,
-    mapper: Mapper = map,
-) -> Array:
-    """The Hessian from differences of an exact gradient: of second order if `central`."""
-    stencil = feasible_stencil(space, z, basis, 2.0)
-    moves = (z[:, None] + stencil.steps) - z[:, None]
-
-    def column(j: int) -> Array:
-        move, two_sided = moves[:, j], bool(stencil.two_sided[j])
-        choices = [_FIRST_NODES[two_sided]] if central else []
-        for nodes in [*choices, (1,), *([(-1,)] if two_sided else [])]:
-            changes = np.array([gradient(z + node * move) - centre for node in nodes])
-            if np.isfinite(changes).all():
-                break
-        return _weights(nodes)[0] @ changes if len(nodes) > 1 else changes[0] / nodes[0]
-
-    columns = np.array(list(mapper(column, range(moves.shape[1])))).reshape(-1, len(z))
-    dual = dual_basis(moves)
-    along = columns @ moves
-    return dual.T @ ((along + along.T) / 2) @ dual

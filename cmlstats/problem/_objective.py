@@ -11,14 +11,19 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.problem._constraints import ConstraintSet
-from cmlstats.problem._differences import Differencer, Mapper, Survey, gradient_differences
+from cmlstats.problem._constraints import Constraint
+from cmlstats.problem._differences import Differencer, Mapper, Survey, height_above, quiet_height
+from cmlstats.problem._gradient_differences import CENTRAL_STEP, FORWARD_STEP, GradientDifferencer
 from cmlstats.problem._likelihood import Differencing
-from cmlstats.problem._linalg import EPS, diagonal_scale
+from cmlstats.problem._linalg import EPS
+from cmlstats.problem._noise import NARROW, NOTICEABLE, Gauge
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
 
-MANY_PARAMETERS = 30
+MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's climb
+_SUSPECT = 0.02  # a smooth likelihood's differences misfit by less than this
+_MOST_TURNS = 3  # of the difference steps towards the Hessian's principal axes
+_NEW_LEVEL = 3.0  # measurements of the same noise differ by less than this factor
 _NONE = np.zeros(0)
 
 
@@ -39,6 +44,11 @@ class Point:
     full_jacobian: Array | None = None
     scores: Array | None = None
     survey: Survey | None = None
+    gauged: float = 0.0  # the widest change over which the noise has been measured here
+
+    def forget_derivatives(self) -> None:
+        self.gradient = self.hessian = self.scores = self.survey = None
+        self.precise = False
 
 
 class Objective:
@@ -68,6 +78,12 @@ class Objective:
         self._steps = steps if np.ndim(steps) == 0 else np.asarray(steps)[self.space.free]
         self._by_terms = self.likelihood.n_terms is not None
         self._partial = False
+        self._alarms, self._change, self._least_noise = 0, NARROW, 0.0
+        # Our own models with exact derivatives have no noise but rounding.
+        self.may_be_noisy = not self.likelihood.differences_itself and not (
+            self.likelihood.trusted and self.likelihood.order
+        )
+        self._screened = not self.may_be_noisy
         self._differencer = Differencer(
             self._terms,
             self.likelihood.total if self._by_terms else lambda rows: rows.sum(axis=0),
@@ -87,21 +103,38 @@ class Objective:
         if reject is not None and as_seen is not None:
             reject = lambda params: self.rejects(as_seen(params))  # noqa: E731
         other = Objective(problem, self._scheme, self._all_steps, self._map, reject)
+        other._screened, other._differencer.noise = True, self.noise_level
         try:
             yield other
         finally:
             self.n_values += other.n_values
             self.n_gradients += other.n_gradients
 
-    def under(self, constraints: ConstraintSet) -> AbstractContextManager[Objective]:
-        return self.of(self.problem.constrained(constraints))
+    @contextmanager
+    def holding(self, rows: list[Constraint]) -> Iterator[Objective]:
+        """An objective under more equalities, which keeps off the same edges."""
+        with self.of(self.problem.constrained(self.constraints.extended(rows))) as other:
+            standoffs = np.zeros(len(other.constraints))
+            standoffs[self.space.row_index] = self.space.standoffs
+            for row in np.flatnonzero(standoffs[other.space.row_index]):
+                other.stand_off(row, standoffs[other.space.row_index[row]])
+            yield other
+
+    def stand_off(self, row: int, standoff: float) -> None:
+        """Keep this slack from one of the space's inequalities, on which the value is NaN."""
+        self.space = self._differencer.space = self.space.tightened(row, standoff)
 
     def on_rows(self, rows: Array) -> AbstractContextManager[Objective]:
         batch = self.likelihood.subset(rows)
         return self.of(Problem(batch, self.constraints, self.problem.names))
 
-    def seed(self, scale: Array) -> None:
-        """Size the first difference steps by these standard errors of the free coordinates."""
+    def seed(self, scale: Array, noise: float | None = None) -> None:
+        """Size the first difference steps by these standard errors of the free coordinates.
+
+        `noise` is that of an earlier solution nearby, which saves measuring it again.
+        """
+        if noise is not None:
+            self._screened, self._differencer.noise = True, noise
         self.guessed_scale = scale
         self._differencer.seed(scale)
 
@@ -139,7 +172,7 @@ class Objective:
             return point
         if likelihood.order == 0 or self._partial:
             point.terms = self._terms(z)
-            value = likelihood.total(point.terms) if self._by_terms else point.terms[0]
+            value = self._sum(point.terms)
         else:
             order = min(order, likelihood.order) if likelihood.shares_work else 0
             self.n_values += 1
@@ -150,9 +183,69 @@ class Objective:
             point.value = float(value)
         return point
 
-    def noise(self, point: Point) -> float:
-        """How much of a change in the value could be rounding."""
-        return 16 * EPS * max(abs(point.value), self.unit)
+    def noise(self, point: Point, roundings: float = 1.0) -> float:
+        """How much of a change in the value could be noise, or `roundings` times rounding."""
+        return 16 * roundings * EPS * max(abs(point.value), self.unit) + 5 * self.noise_level
+
+    @property
+    def noise_level(self) -> float:
+        """The standard deviation of the noise last measured; 0 if it was only rounding."""
+        return self._differencer.noise
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise_level > NOTICEABLE * self.unit
+
+    @property
+    def resolution(self) -> float:
+        """The shortest Newton step, in standard errors, that stands out from the noise."""
+        noise = self.noise_level / self.unit
+        return noise and 3 * noise * (self.space.size / height_above(noise, 1.0)) ** 0.5
+
+    def _sum(self, terms: Array) -> float:
+        return float(self.likelihood.total(terms) if self._by_terms else terms[0])
+
+    def _gauge(self, point: Point) -> Gauge:
+        centre = self._centre(point) if point.value == -np.inf else point.terms
+        value = point.value if centre is None else self._sum(centre)
+        size = max(abs(value) if centre is None else self._sum(np.abs(centre)), self.unit)
+        known = self.guessed_scale if self.scale is None else self.scale
+        sizes = np.abs(point.z) if known is None else np.fmax(np.abs(point.z), np.fmin(known, 1.0))
+        sizes = np.where(np.abs(point.z) > 1e-12, sizes, np.where(sizes > 1e-9, sizes, 1.0))
+        floor = 1e-4 * quiet_height(size, self.unit)  # the usual steps leave four digits
+        return Gauge(lambda z: self._sum(self._terms(z)), self.space, point.z, value, sizes, floor)
+
+    def screen(self, point: Point) -> None:
+        """Look for noise once, before the first difference is trusted."""
+        if not self._screened:
+            self._screened = True
+            if not self._gauge(point).is_quiet():
+                self.measure_noise(point)
+
+    def measure_noise(self, point: Point, change: float = NARROW) -> bool:
+        """Measure the noise here; true if that puts the point's derivatives out of date."""
+        change = max(change, self._change)
+        if not self.may_be_noisy or point.gauged >= change:
+            return False
+        point.gauged = change
+        noise = self._gauge(point).measure(change * self.unit)
+        self._change = change if noise else self._change
+        return self._adopt_noise(point, max(noise, self._least_noise))
+
+    def allow_for_jumps(self, point: Point, size: float) -> bool:
+        """Count jumps of this size as noise from now on, though they are too rare to measure."""
+        self._least_noise = max(self._least_noise, size)
+        return self._adopt_noise(point, max(self.noise_level, size))
+
+    def _adopt_noise(self, point: Point, noise: float) -> bool:
+        old, self._differencer.noise = self.noise_level, noise
+        if max(old, noise) <= _NEW_LEVEL * min(old, noise):
+            return False
+        if noise > old:  # what was learnt from shorter steps was learnt from noise
+            self._differencer.forget_steps()
+            self.scale = self.guessed_scale = None
+        point.forget_derivatives()
+        return True
 
     @property
     def has_exact_gradient(self) -> bool:
@@ -170,6 +263,7 @@ class Objective:
         return point.terms
 
     def _survey(self, point: Point, keep_terms: bool = False) -> Survey:
+        self.screen(point)
         survey = point.survey
         if survey is None or (keep_terms and any(ln.term_slopes is None for ln in survey.lines)):
             survey = self._differencer.survey(point.z, self._centre(point), keep_terms)
@@ -183,7 +277,7 @@ class Objective:
             if point.full_gradient is None:
                 point.full_gradient = self.exact(point.params, 1)
             point.gradient = self.space.reduce(point.full_gradient)
-            missing = np.isnan(point.gradient)
+            missing = ~np.isfinite(point.gradient)
             if missing.any():
                 self._partial = True
                 survey = self._differencer.survey(point.z, self._centre(point), only=missing)
@@ -203,6 +297,7 @@ class Objective:
         return self.likelihood.differenced(point.params, self.constraints, how)
 
     def _one_sided(self, point: Point) -> Array:
+        self.screen(point)
         side = 1.0 if self._scheme == "forward" else -1.0
         return self._differencer.one_sided(point.z, self._centre(point), side)
 
@@ -240,6 +335,7 @@ class Objective:
         if point.hessian is not None and (point.precise or not precise):
             return point.hessian
         exact = None
+        self.screen(point)
         if self.likelihood.order == 2:
             if point.full_hessian is None:
                 point.full_hessian = self.exact(point.params, 2)
@@ -269,64 +365,56 @@ class Objective:
             new.hessian, new.precise = old.hessian, True
 
     def _hessian_from_values(self, point: Point, precise: bool) -> Array:
-        hessian = point.hessian
-        for _ in range(3):
+        hessian, turns = point.hessian, 0
+        while True:
             if hessian is None:
                 gradient, hessian = self._differencer.hessian(self._survey(point))
                 if self.likelihood.order == 0:
                     point.gradient = gradient
+            survey = self._survey(point)
+            if survey.misfit > _SUSPECT and self._due_a_look(precise) and self.measure_noise(point):
+                hessian = None
+                continue
             if not precise or not np.isfinite(hessian).all():
                 return hessian
-            point.hessian = hessian
-            if self._differencer.is_sharp(self._survey(point), hessian):
+            turns += 1
+            if turns == _MOST_TURNS or self._differencer.is_sharp(survey, hessian):
                 break
             point.survey = hessian = None
+        if survey.error and self.likelihood.order == 0:
+            point.gradient, hessian = self._differencer.averaged(
+                survey, self.gradient(point), hessian
+            )
         point.precise = True
-        assert point.hessian is not None
-        return point.hessian
+        return hessian
 
-    def _hessian_from_gradient(self, point: Point, precise: bool) -> Array:
+    def _due_a_look(self, precise: bool) -> bool:
+        """Long steps on flat ground misfit too, so the alarm is heeded ever more rarely."""
+        self._alarms += 1
+        return precise or self._alarms & (self._alarms - 1) == 0
+
+    def gradient_differencer(self, point: Point) -> GradientDifferencer:
         def gradient(z: Array) -> Array:
             return self.space.reduce(self.exact(self.space.params(z), 1))
 
-        def along(basis: Array, central: bool) -> Array:
-            centre = self.gradient(point)
-            return gradient_differences(
-                gradient, self.space, point.z, centre, basis, central, self._map
-            )
+        centre = self.gradient(point)
+        return GradientDifferencer(gradient, self.space, point.z, centre, self.unit, self._map)
 
+    def _hessian_from_gradient(self, point: Point, precise: bool) -> Array:
         if not self.space.size:
             return np.zeros((0, 0))
         # One-sided differences give about six digits at half the cost.
-        many = self.space.size > MANY_PARAMETERS
-        central, precise = precise and not many, precise or many
-        size, fraction = np.abs(point.z), 1e-4 if central else 1e-6
-        ceiling = 100 * np.maximum(size, 1.0)
+        many = self.space.size > MANY_PARAMETERS and not self.is_noisy
+        central, point.precise = (precise or self.is_noisy) and not many, precise or many
+        differencer = self.gradient_differencer(point)
+        if self._steps is not None:
+            steps = self._steps * (magnitudes(point.z) if np.ndim(self._steps) == 0 else 1.0)
+            return differencer.along(np.diag(steps), central)
+        fraction = CENTRAL_STEP if central else FORWARD_STEP
+        # The gradient of a noisy likelihood is taken to be as noisy.
+        fraction = max(fraction, 2 * (self.noise_level / self.unit) ** (1 / 3))
         known = self.guessed_scale if self.scale is None else self.scale
-        scale = magnitudes(point.z * (size > 1e-9)) if known is None else known
-        for _ in range(4):
-            scale = np.minimum(np.where(scale > 0, scale, np.maximum(size, 1.0)), ceiling)
-            steps = np.maximum(fraction * scale, 1e-11 * size)
-            if self._steps is not None:
-                steps = self._steps * (magnitudes(point.z) if np.ndim(self._steps) == 0 else 1.0)
-            hessian = along(np.diag(steps), central)
-            diagonal = np.abs(hessian.diagonal()) / self.unit
-            measured = np.where(diagonal > 0, diagonal**-0.5, np.maximum(size, 1.0))
-            ratio = np.maximum(np.minimum(measured, ceiling), 1e-5 * size) / scale
-            slack = 30 if precise else 1e3
-            if self._steps is not None or ((ratio > 1 / slack) & (ratio < slack)).all():
-                break
-            scale, ceiling = scale * ratio, np.where(measured > ceiling, 1e3, 1.0) * ceiling
-        point.precise = precise
-        if precise and self._steps is None and np.isfinite(hessian).all():
-            scale = diagonal_scale(hessian)
-            values, vectors = np.linalg.eigh(-hessian * scale * scale[:, None])
-            if hessian.diagonal().all() and np.abs(values).min() < 1e-4:
-                # Weak directions drown in the rounding of strong ones unless stepped alone.
-                axes = (steps / scale).min() * 1e-4 / fraction * scale[:, None] * vectors
-                sharper = along(axes / np.maximum(np.abs(values), 1e-10) ** 0.25, True)
-                hessian = sharper if np.isfinite(sharper).all() else hessian
-        return hessian
+        return differencer.hessian(known, fraction, central, point.precise)
 
     def information(self, point: Point) -> Array | None:
         """The model's expected information, if it has one."""

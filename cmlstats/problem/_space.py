@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -53,6 +54,7 @@ class Space:
         self.row_index = np.flatnonzero(varies)
         self.rows, self.offsets = rows[varies], offsets[varies]
         self.lower, self.upper = constraints.lower[self.free], constraints.upper[self.free]
+        self.standoffs = np.zeros(len(self.rows))  # by how much each row has been moved inwards
         bounded = constraints.bounded[self.row_index]
         self._only_bounds = not self.has_equalities and bool((bounded >= 0).all())
 
@@ -82,6 +84,20 @@ class Space:
         for row in self.solving_rows[constraints.bounded[self.solving_rows] >= 0]:
             self.basis[constraints.bounded[row]] = 0.0
             self.origin[constraints.bounded[row]] = constraints.limit(row)
+
+    def tightened(self, row: int, standoff: float) -> Space:
+        """This space with one inequality moved inwards."""
+        other, shift = copy.copy(self), standoff * (np.arange(len(self.rows)) == row)
+        other.offsets, other.standoffs = self.offsets - shift, self.standoffs + shift
+        other.lower, other.upper = self.lower.copy(), self.upper.copy()
+        if np.count_nonzero(self.rows[row]) == 1:
+            j = int(np.abs(self.rows[row]).argmax())
+            limit = -other.offsets[row] / self.rows[row, j]
+            if self.rows[row, j] > 0:
+                other.lower[j] = max(self.lower[j], limit)
+            else:
+                other.upper[j] = min(self.upper[j], limit)
+        return other
 
     def params(self, z: Array) -> Array:
         """The full vector; rounding never carries it past a bound."""

@@ -11,6 +11,8 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp, split_space
 from cmlstats.problem._space import Space
 
+_GOLDEN_ANGLE = 2.4
+
 
 class Stencil(NamedTuple):
     """Steps, as columns, and whether each may also be taken backwards."""
@@ -50,6 +52,11 @@ def feasible_stencil(space: Space, z: Array, basis: Array, reach: float) -> Sten
     usable = room > 1e-7 * reach
     steps = steps * np.minimum(1.0, room / reach)
     return Stencil(steps[:, usable], two_sided[usable], bool(usable.all()) and not degenerate)
+
+
+def uneven_shares(count: int) -> Array:
+    """Numbers between 1/2 and 3/2 in no pattern, so that errors in a mix of steps do not cancel."""
+    return 1 + np.cos(np.arange(count) * _GOLDEN_ANGLE) / 2
 
 
 def has_no_interior(space: Space, z: Array, scale: Array) -> bool:

@@ -11,7 +11,7 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS, row_norms, split_space
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.solver._solution import KKT
-from cmlstats.solver._sqp import FEASIBLE, LOCAL, SQP
+from cmlstats.solver._sqp import FEASIBLE, SQP
 from cmlstats.solver._subproblem import Step, Subproblem, linearise
 
 
@@ -26,8 +26,11 @@ class Certificate(NamedTuple):
     flat: Array  # those of them that keep every active constraint
 
 
-def certify(sqp: SQP) -> Certificate:
-    """Measure the KKT conditions at the climb's point, with the true Hessian."""
+def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
+    """Measure the KKT conditions at the climb's point, with the true Hessian.
+
+    `doubts` are the directions without reliable curvature, if those are known already.
+    """
     objective, point = sqp.objective, sqp.point
     ready = point.precise and sqp.curvature.name == "newton" and not len(point.nonlinear)
     if ready and sqp.proposal and not sqp.proposal[0].modified and not sqp.run.options.trust_radius:
@@ -42,16 +45,16 @@ def certify(sqp: SQP) -> Certificate:
     active = equality | (step.multipliers != 0) | near
     firm = equality | (step.multipliers * norms > 1e-7 * root_unit)
 
-    lowest, doubtful = _doubtful_directions(sqp, subproblem, step, firm)
+    lowest, doubtful = _doubtful_directions(sqp, subproblem, step, firm, doubts)
     flat = doubtful
     if doubtful.size and (active != firm).any():
-        lowest, flat = _doubtful_directions(sqp, subproblem, step, active)
+        lowest, flat = _doubtful_directions(sqp, subproblem, step, active, doubts)
     distance = np.inf if step.elastic else subproblem.distance(step)
     if doubtful.size and np.isfinite(distance):
         distance = min(distance, _distance_if_stiff(subproblem, doubtful))
     violation = subproblem.violation()
-    tolerance = max(sqp.run.options.tol, LOCAL)
-    smooth = point.survey is None or not point.survey.kinked
+    tolerance = max(sqp.run.options.tol, sqp.local)
+    smooth = point.survey is None or not point.survey.kinks
     satisfied = (
         smooth
         and violation <= 10 * FEASIBLE
@@ -63,7 +66,7 @@ def certify(sqp: SQP) -> Certificate:
 
 
 def _doubtful_directions(
-    sqp: SQP, subproblem: Subproblem, step: Step, binding: Array
+    sqp: SQP, subproblem: Subproblem, step: Step, binding: Array, known: Array | None
 ) -> tuple[float, Array]:
     """The least curvature along the binding rows, and where curvature cannot be relied on.
 
@@ -74,8 +77,10 @@ def _doubtful_directions(
     along = scale[:, None] * split_space(subproblem.rows[binding], 1e-8)[1]
     values, vectors = np.linalg.eigh(along.T @ subproblem.matrix @ along)
     lowest, along = float(values.min(initial=np.inf)), along @ vectors
+    if known is not None:
+        return lowest, known
     resolved = values > (1e-13 if objective.likelihood.order == 2 else 1e-11) * len(values)
-    recent = sqp.distances[-2:] if sqp.curvature.name == "newton" else []
+    recent = sqp.pace.distances[-2:] if sqp.curvature.name == "newton" else []
     quadratic = len(recent) == 2 and recent[1] < 0.02 * recent[0]
     settled = np.abs(step.move / subproblem.typical).max(initial=0.0) < (
         1e-4 if quadratic else 1e-6
@@ -104,7 +109,7 @@ def _doubtful_directions(
     if not np.isfinite(relative).all():
         return lowest, along
     ratios, vectors = np.linalg.eigh(relative)
-    unsettled = whitened @ vectors[:, np.abs(ratios - 1) > 0.2]
+    unsettled = whitened @ vectors[:, np.abs(ratios - 1) > (0.5 if objective.is_noisy else 0.2)]
     # Curvature that is erratic but enormous, as where two eigenvalues meet, is no cause for doubt.
     spread = np.abs(unsettled / subproblem.typical[:, None]).max(axis=0) * objective.unit**0.5
     return lowest, np.column_stack([along[:, ~resolved], unsettled[:, spread > 1e-2]])

@@ -26,14 +26,16 @@ class Path:
         move: Array,
         slope: float,
         *,
-        noise: float = 0.0,
+        slack: float = 0.0,
         bend: Array | None = None,
         order: int = 0,
         stay_feasible: bool = False,
         capped: bool = False,
     ) -> None:
         self.objective, self.merit, self.origin = objective, merit, origin
-        self.move, self.slope, self.noise, self.bend = move, slope, noise, bend
+        self.move, self.slope, self.bend = move, slope, bend
+        self.noise = objective.noise(origin) + slack
+        self.clear = objective.noise(origin, 100) + 100 * slack  # a gain that is beyond doubt
         self._order, self._stay_feasible, self._capped = order, stay_feasible, capped
         self._base_charge = merit.charge(origin.nonlinear)
         self.points: dict[float, Point | None] = {}
@@ -130,7 +132,7 @@ def stepbt(path: Path) -> float | None:
         if path.hopeless(length):
             return None
     # The model promises half the slope; much more than that means the step was too timid.
-    timid = length == 1 and path(1.0) > 0.8 * path.slope + 100 * path.noise
+    timid = length == 1 and path(1.0) > 0.8 * path.slope + path.clear
     return _lengthened(path) if timid else length
 
 
@@ -153,7 +155,7 @@ def golden(path: Path) -> float | None:
 def brent(path: Path) -> float | None:
     """Bracket the best length, then close in by Brent's method."""
     length = golden(path)
-    if length is None or path(length) <= 100 * path.noise:
+    if length is None or path(length) <= path.clear:
         return length
     ends = (length * _GOLDEN**2, min(length / _GOLDEN, path.longest))
     worst = -10 * path(length)
@@ -213,6 +215,6 @@ def random_search(path: Path, scale: Array, tries: int, rng: np.random.Generator
         z = path.origin.z + scale * rng.uniform(-1, 1, len(scale))
         inside = path.objective.space.nearest(z, scale)
         point = None if inside is None else path.visit(inside)
-        if path.gain_at(point) > 100 * path.noise:
+        if path.gain_at(point) > path.clear:
             return point
     return None

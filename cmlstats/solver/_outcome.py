@@ -25,6 +25,8 @@ class Outcome(NamedTuple):
     certificate: Certificate | None
     method: str
     suspect: bool = False  # the way here was not concave, so there may be other maxima
+    noise: float = 0.0
+    kinks: Array | None = None  # their normals, as rows, in free coordinates
 
     @property
     def feasible(self) -> bool:
@@ -39,7 +41,9 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     constraints, size = objective.constraints, len(point.params)
     unknown = np.full((size, size), np.nan)
     slack = constraints.values(point.params)
-    sizes = np.abs(constraints.matrix) @ np.abs(point.params)
+    first = run.history[0].params if run.history else point.params
+    sizes = np.abs(constraints.matrix) @ np.maximum(np.abs(point.params), np.abs(first))
+    sizes[space.row_index] += 2e12 * space.standoffs
     solution = Solution(
         params=point.params,
         value=point.value,
@@ -60,6 +64,8 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         n_gradients=objective.n_gradients,
         method=outcome.method,
         history=run.history,
+        noise=outcome.noise,
+        kinks=None if outcome.kinks is None else space.embed(outcome.kinks),
     )
     if certificate is None:
         return solution
@@ -72,13 +78,18 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     else:
         multipliers[~active] = 0.0
     params = point.params.copy()
-    for row in np.flatnonzero(active & (constraints.bounded >= 0)):  # 1e-17 is the bound itself
+    reachable = active & (constraints.bounded >= 0)
+    reachable[space.row_index[space.standoffs > 0]] = False
+    for row in np.flatnonzero(reachable):  # 1e-17 is the bound itself
         j, limit = constraints.bounded[row], constraints.limit(row)
         if (
             abs(params[j] - limit)
             <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical
         ):
             params[j], slack[row] = limit, 0.0
+    # Differences of so much noise, or across a kink, measure no curvature.
+    unmeasured = outcome.status in (Status.TOO_NOISY, Status.KINK) and outcome.kinks is None
+    flat = np.diag(certificate.subproblem.scale) if unmeasured else certificate.flat
     exact_gradient = _finite(point.full_gradient)
     exact_hessian = _finite(point.full_hessian)
     hessian = space.embed_matrix(point.hessian) if exact_hessian is None else exact_hessian
@@ -96,7 +107,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         multipliers=multipliers,
         active=active,
         scale=certificate.subproblem.scale,
-        flat=space.basis @ certificate.flat,
+        flat=space.basis @ flat,
         complete=not space.has_equalities or not (exact_gradient is None or exact_hessian is None),
     )
     if (

@@ -19,106 +19,158 @@ from cmlstats.solver._status import Status
 _MOST_DIRECTIONS = 4
 _INWARDS = (0.01, 0.1, 0.5, 0.9, 0.999)
 _OUTWARDS = (0.01, 0.1, 1.0, 10.0)
+_RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
+_RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
+_UPWARD = -1e-2  # scaled curvature that is too negative for rounding
 _INNER_OPTIONS = SolverOptions(tol=1e-5, random_tries=0)
 
 
 class _Side(Enum):
+    RISES = auto()
     FALLS = auto()
     LEVEL = auto()
+    LEVEL_TO_A_WALL = auto()  # as far as a linear constraint
+    BLOCKED = auto()  # by one, at once
     UNKNOWN = auto()
 
 
 class Finding(NamedTuple):
-    higher: Point | None = None
+    higher: Point | None = None  # or as high, and on a constraint
     failure: Status | None = None
 
 
 def probe(sqp: SQP, certificate: Certificate) -> Finding:
     """Move the parameter that leads each doubtful direction, and re-maximise over the rest.
 
-    A rise shows a saddle. Level ground outwards with a fall inwards shows an asymptote.
-    Level ground under upward curvature is a plateau. Otherwise the point is on a ridge or a
-    flat top, and is a maximum.
+    A rise shows a saddle. Level ground outwards with a fall inwards shows an asymptote, unless
+    a constraint ends the level ground: the maximum is then there. Level ground under upward
+    curvature is a plateau. Otherwise the point is on a ridge or a flat top, and is a maximum.
     """
     z, typical = sqp.point.z, certificate.subproblem.typical
-    failure = Status.NO_MAXIMUM if on_a_ray(sqp, certificate) else None
+    higher, failure = on_a_ray(sqp, certificate)
+    if higher is not None:
+        return Finding(higher, failure)
     for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
         # A parameter that has come a long way out is walked all the way back.
         growth = abs(z[leader]) / max(abs(sqp.origin.z[leader]), 1.0)
         way_back = tuple(1 - 10.0**-k for k in range(5, min(int(np.log10(growth + 1)), 14) + 2, 2))
-        sides = []
-        for move, shares in ((-outwards, _INWARDS + way_back), (outwards, _OUTWARDS)):
-            side = _walk(sqp, move, shares, leader, typical)
-            if isinstance(side, Point):
-                return Finding(side, Status.NOT_OPTIMAL)
-            sides.append(side)
-        inner, outer = sides
+        ends = {}
+        for sign, shares in ((-1, _INWARDS + way_back), (1, _OUTWARDS)):
+            side, end = ends[sign] = _walk(sqp, sign * outwards, shares, leader, typical)
+            if side is _Side.RISES:
+                return Finding(end, Status.NOT_OPTIMAL)
+        inner, outer = ends[-1][0], ends[1][0]
+        if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_WALL}:
+            return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL)
+        unending = outer in (_Side.LEVEL, _Side.UNKNOWN)
         if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or (
-            growth > 1e3 and inner is not _Side.LEVEL and outer is not _Side.FALLS
+            growth > _RUNAWAY and inner in (_Side.FALLS, _Side.UNKNOWN) and unending
         ):
             failure = Status.NO_MAXIMUM
-        elif certificate.kkt.curvature < -1e-2 and _Side.FALLS not in sides:
+        elif certificate.kkt.curvature < _UPWARD and _Side.FALLS not in (inner, outer):
             failure = failure or Status.SINGULAR_HESSIAN
     return Finding(failure=failure)
 
 
-def on_a_ray(sqp: SQP, certificate: Certificate) -> bool:
-    """Whether a straight line that falls behind the point stays level far ahead of it.
+def _margins(sqp: SQP) -> tuple[float, float]:
+    """The least rise and the least fall that count."""
+    objective, top = sqp.objective, sqp.point
+    return (
+        _RISE * objective.unit + objective.noise(top, 100),
+        100 * _RISE * objective.unit + objective.noise(top, 1e4) + 5 * objective.noise_level,
+    )
+
+
+def on_a_ray(sqp: SQP, certificate: Certificate) -> Finding:
+    """Look for a straight line that falls behind the point and stays level far ahead of it.
 
     Under separation several parameters run off together, and holding one stops none.
     """
     objective, top, typical = sqp.objective, sqp.point, certificate.subproblem.typical
-    drop = 1e-5 * objective.unit + 1e4 * objective.noise(top)
+    rise, fall = _margins(sqp)
 
-    def value(move: Array) -> float:
+    def visit(move: Array) -> Point | None:
         z = top.z + move
         if not objective.space.contains(z):
-            return np.nan
+            return None
         point = objective.at(z)
         changed = np.abs(point.nonlinear - top.nonlinear) > 0
         blocked = changed & ((point.nonlinear < 0) | objective.nonlinear_equality)
-        return np.nan if blocked.any() or point.value == -np.inf else point.value
+        return None if blocked.any() or point.value == -np.inf else point
+
+    def value(move: Array) -> float:
+        return np.nan if (point := visit(move)) is None else point.value
 
     for direction in (top.z, top.z - sqp.origin.z, certificate.step.move):
         ray = direction / np.abs(direction / typical).max()
-        if np.isfinite(ray).all() and all(
-            value(k * ray) >= top.value - drop / 100 for k in (1, 10)
-        ):
-            return any(value(-k * ray) < top.value - drop for k in (0.5, 0.9, 1.0))
-    return False
+        if np.isfinite(ray).all() and all(value(k * ray) >= top.value - rise for k in (1, 10)):
+            if not any(value(-k * ray) < top.value - fall for k in (0.5, 0.9, 1.0)):
+                break
+            wall = objective.space.settle(top.z + objective.space.room(top.z, ray) * ray, top.z)
+            end = None if wall is None else visit(wall - top.z)
+            if end is not None and end.value >= top.value - rise:
+                return Finding(end, Status.NOT_OPTIMAL)
+            return Finding(failure=Status.NO_MAXIMUM)
+    return Finding()
 
 
 def _walk(
     sqp: SQP, move: Array, shares: tuple[float, ...], leader: int, typical: Array
-) -> Point | _Side:
+) -> tuple[_Side, Point | None]:
+    """What the ground does that way, and the point at which it rises or meets a wall."""
     objective, top = sqp.objective, sqp.point
-    rise = 1e-7 * objective.unit + 100 * objective.noise(top)
-    z, covered = top.z, 0.0
-    for share in shares:
-        goal = z + (share - covered) * move
-        near = objective.space.nearest(goal, typical)
-        if near is None or abs(near[leader] - z[leader]) < 1e-3 * abs(goal[leader] - z[leader]):
-            return _Side.UNKNOWN
-        reached = _best_with_one_held(sqp, near, leader)
+    space, (rise, fall) = objective.space, _margins(sqp)
+    z, value, covered = top.z, top.value, 0.0
+    for share in (*shares, np.inf):
+        stride = share - covered
+        if share == np.inf:  # the rest of the way, if it has an end
+            stride = _room_for_leader(sqp, z, move, leader)
+            if stride == np.inf or (shares is not _OUTWARDS and stride > 1):
+                return _Side.LEVEL, None
+        goal = z + stride * move
+        near = space.nearest(goal, typical)
+        if near is None:
+            return _Side.UNKNOWN, None
+        if abs(near[leader] - z[leader]) <= 1e-3 * abs(goal[leader] - z[leader]):
+            if z is top.z:
+                return _Side.BLOCKED, None
+            break
+        reached = _best_with_one_held(sqp, near, leader, typical)
         if reached is None:
-            return _Side.UNKNOWN
+            return _Side.LEVEL if share == np.inf else _Side.UNKNOWN, None
         point, settled = reached
-        if point.value > top.value + rise:
-            return objective.at(point.params[objective.space.free])
-        if point.value < top.value - 100 * rise:
-            return _Side.FALLS if settled else _Side.UNKNOWN
-        z, covered = point.params[objective.space.free], share
-    return _Side.LEVEL
+        z, value, covered = point.params[space.free], point.value, share
+        if value > top.value + rise:
+            return _Side.RISES, objective.at(z)
+        if value < top.value - fall:
+            side = _Side.FALLS if settled else _Side.UNKNOWN
+            return _Side.LEVEL if share == np.inf else side, None
+    if value < top.value - rise:
+        return _Side.FALLS, None
+    return _Side.LEVEL_TO_A_WALL, objective.at(z)
 
 
-def _best_with_one_held(sqp: SQP, z: Array, leader: int) -> tuple[Point, bool] | None:
+def _room_for_leader(sqp: SQP, z: Array, move: Array, leader: int) -> float:
+    """How many moves fit before a linear constraint on the leading parameter."""
+    space = sqp.objective.space
+    rates = space.rows @ move
+    ahead = (space.rows[:, leader] * move[leader] < 0) & (rates < 0)
+    return float((np.maximum(space.slack(z), 0.0)[ahead] / -rates[ahead]).min(initial=np.inf))
+
+
+def _best_with_one_held(
+    sqp: SQP, z: Array, leader: int, typical: Array
+) -> tuple[Point, bool] | None:
     """The best feasible point found with one coordinate held, and whether the climb settled."""
     outer = sqp.objective
+    if outer.at(z).value == -np.inf and sqp.edges.met(sqp.point, z - sqp.point.z, typical, True):
+        inside = outer.space.nearest(z, typical)
+        z = z if inside is None else inside
     params, position = outer.space.params(z), int(outer.space.free[leader])
     held = bound("probe", position, "==", params[position], len(params))
-    with outer.under(outer.constraints.extended([held])) as objective:
+    with outer.holding([held]) as objective:
         start = objective.at(params[objective.space.free])
         if start.value == -np.inf:
             return None

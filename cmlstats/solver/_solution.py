@@ -81,6 +81,8 @@ class Solution:
     n_gradients: int = 0
     method: str = ""
     history: list[Record] = field(default_factory=list)
+    noise: float = 0.0  # the standard deviation of the values' noise; 0 if it is only rounding
+    kinks: Array | None = None  # rows: the normals of the kinks on which the maximum lies
 
     @property
     def converged(self) -> bool:

@@ -9,21 +9,24 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._differences import Mapper
+from cmlstats.problem._noise import WIDE
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.problem._problem import Problem
-from cmlstats.solver._certificate import certify
+from cmlstats.solver._kinks import along_kinks
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._outcome import Outcome, as_solution
-from cmlstats.solver._probe import on_a_ray, probe
 from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._sqp import SQP, Breakdown, Strategy
+from cmlstats.solver._sqp import SQP, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
+from cmlstats.solver._verdict import STUCK, judge
 
-_STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
+_MOST_RESTARTS = 20  # from points that the check uncovers; more mean that the rise has no end
+_LEVEL = 1e-6  # in log-likelihood: two climbs that end this close have found the same height
+_FINAL = (Status.CONVERGED, Status.KINK, Status.TOO_NOISY)  # another climb would not mend these
 
 
 class Interrupted(KeyboardInterrupt):
@@ -82,9 +85,10 @@ def _search(
     origin = first_point(objective, start, metric, 2 if method == "auto" else 0, run.options)
     best = None
     for outcome in _attempts(objective, run, origin, method):
+        again = best is not None and _repeats(outcome, best, objective)
         if best is None or _beats(outcome, best, objective):
             best = outcome
-        if best.status is Status.CONVERGED or run.limit(objective) is not None:
+        if again or best.status in _FINAL or run.limit(objective) is not None:
             break
     assert best is not None
     if method == "auto" and best.status is Status.CONVERGED and best.suspect:
@@ -133,7 +137,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
         if run.options.polish and run.limit(objective) is None:
             yield _climb(sqp)._replace(method=method)
         else:
-            yield _judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
+            yield judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
         return
     restored = False
     for strategy in strategies(method, objective, run.maxiter):
@@ -151,52 +155,57 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
 
 def _climb(sqp: SQP) -> Outcome:
     """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
-    retried = False
-    for _ in range(20):
+    objective, retried = sqp.objective, False
+    for _ in range(_MOST_RESTARTS):
         status = sqp.climb()
-        outcome, higher = _judge(sqp, status or Status.SINGULAR_HESSIAN)
-        limit = sqp.run.limit(sqp.objective)
-        if higher is not None and limit is None:
-            sqp.move_to(higher)
-            sqp.curvature.restart()
-            sqp.run.record(sqp.objective, higher, sqp.curvature.name)
-            continue
+        outcome, onward = judge(sqp, status or Status.SINGULAR_HESSIAN)
+        limit = sqp.run.limit(objective)
+        if onward is None and limit is None and outcome.status in STUCK:
+            certificate, newton = outcome.certificate, sqp.curvature.name == "newton"
+            # If the method's own Hessian misled it, hand it the true one and go on.
+            if certificate is not None and not newton and status is None and not retried:
+                retried = True
+                if sqp.curvature.restart(certificate.subproblem.matrix):
+                    continue
+            outcome, onward = _over_rough_ground(sqp, outcome)
+            if onward is None and outcome.status in STUCK and not newton:
+                return outcome._replace(status=status or Status.NOT_OPTIMAL)
         if limit is not None and outcome.status is not Status.CONVERGED:
             return outcome._replace(status=limit)
-        certificate = outcome.certificate
-        if certificate is None or certificate.kkt.satisfied or sqp.curvature.name == "newton":
+        if onward is None:
             return outcome
-        # The method's own Hessian misled it: hand it the true one, and go on.
-        if status is None and not retried and sqp.curvature.restart(certificate.subproblem.matrix):
-            retried = True
-            continue
-        return outcome._replace(status=status or Status.NOT_OPTIMAL)
-    return outcome._replace(status=Status.NO_MAXIMUM)
+        moved = onward is not sqp.point
+        sqp.move_to(onward)
+        sqp.curvature.restart()
+        if moved:
+            sqp.run.record(objective, onward, sqp.curvature.name)
+    return outcome._replace(status=Status.NO_MAXIMUM if moved else Status.LINE_SEARCH_FAILED)
 
 
-def _judge(sqp: SQP, failure: Status) -> tuple[Outcome, Point | None]:
-    """The outcome at the climb's point, and a higher point if the check found one."""
-    try:
-        certificate = certify(sqp)
-    except Breakdown as breakdown:
-        return Outcome(sqp.point, breakdown.status, None, sqp.curvature.name), None
-    status, higher = Status.CONVERGED if certificate.kkt.satisfied else failure, None
-    if certificate.kkt.satisfied and certificate.doubtful.size:
-        higher, verdict = probe(sqp, certificate)
-        if verdict is not None:
-            status = verdict
-            certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
-    elif status in _STUCK and on_a_ray(sqp, certificate):
-        status = Status.NO_MAXIMUM
-    suspect = sqp.rough or bool(certificate.doubtful.size)
-    return Outcome(sqp.point, status, certificate, sqp.curvature.name, suspect), higher
+def _over_rough_ground(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None]:
+    """See whether noise or a kink is what stopped the climb, and go on if so."""
+    objective = sqp.objective
+    if not stuck.feasible or objective.likelihood.differences_itself:
+        return stuck, None
+    if objective.measure_noise(sqp.point):
+        return stuck, sqp.point
+    if (found := along_kinks(sqp, stuck)) is not None:
+        return found
+    return stuck, sqp.point if objective.measure_noise(sqp.point, WIDE) else None
+
+
+def _repeats(new: Outcome, old: Outcome, objective: Objective) -> bool:
+    """Whether a different way up has ended in the same failure, at the same height."""
+    margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
+    level = abs(new.point.value - old.point.value) < margin
+    return level and new.feasible and old.feasible and new.status is old.status
 
 
 def _beats(new: Outcome, old: Outcome, objective: Objective, ties: bool = True) -> bool:
     """Higher wins; with `ties`, so does a verdict that is level with a mere failure."""
     if new.feasible != old.feasible:
         return new.feasible
-    margin = 1e-6 * objective.unit + 100 * objective.noise(old.point)
+    margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
     telling = (Status.CONVERGED, Status.NO_MAXIMUM)
     if ties and new.status in telling and old.status is not Status.NO_MAXIMUM:
         margin = -margin

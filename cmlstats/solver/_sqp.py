@@ -11,9 +11,11 @@ from cmlstats.problem._constraints import violations
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.solver._correction import correction
 from cmlstats.solver._curvature import CURVATURES
+from cmlstats.solver._edges import Edges
 from cmlstats.solver._line_search import Path, random_search, search
 from cmlstats.solver._merit import AugmentedLagrangian, ExactPenalty
 from cmlstats.solver._options import Switch
+from cmlstats.solver._pace import Pace
 from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status
 from cmlstats.solver._subproblem import (
@@ -27,6 +29,8 @@ from cmlstats.solver._subproblem import (
 
 FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
+_FARTHEST_IN_NOISE = 0.07  # standard errors; more noise than this allows is too much
+_UNSEEN = 1e-9  # the loss forgiven to such a step, for rounding inside the likelihood
 
 
 @dataclass(frozen=True)
@@ -66,44 +70,51 @@ class SQP:
         self._finishing, self._other_method = strategy.then, strategy.method
         self._elasticity = 10.0
         self.rough = False  # whether a step was taken where the likelihood was not concave
-        self.origin = point
+        self.origin, self.edges = point, Edges(objective)
+        self._gauged_at = point.value
         self.move_to(point)
 
     def move_to(self, point: Point) -> None:
         self.point = point
         self.working: Array | None = None
-        self.distances: list[float] = []  # of the Newton steps so far, latest last
+        self.pace = Pace()
         self.proposal: tuple[Subproblem, Step] | None = None  # the last one made at `point`
         self._scale: Array | None = None
         self._reach: Array | None = None  # a move as long as the model is trusted for
 
     def use(self, method: str) -> None:
         self.curvature = CURVATURES[method](self.objective)
-        self._since_switch, self._finishing, self.distances = 0, None, []
+        self._since_switch, self._finishing, self.pace = 0, None, Pace()
         self._reach = None
 
     def climb(self) -> Status | None:
         """Iterate until no step is left to take (None) or something ends the climb."""
-        idle = 0
+        objective = self.objective
         while True:
             try:
                 subproblem, step = self.proposal = self.propose()
             except Breakdown as breakdown:
-                if self._change_model():
+                typical = np.maximum(np.abs(self.point.z), 1.0)
+                if self._keeps_off_edges(0 * typical, typical, True) or self._change_model():
                     continue
                 return breakdown.status
             distance = np.inf if step.elastic else subproblem.distance(step)
             feasible = subproblem.violation() <= FEASIBLE
-            slowed = self.distances and LOCAL > distance > 0.8 * min(self.distances)
-            idle = idle + 1 if slowed else 0
-            self.distances.append(distance)
-            patience = 2 if self.curvature.name == "newton" else 10
-            near = distance < max(self.strategy.handover, self.run.options.tol) and feasible
-            if self._finishing and (near or idle > patience):
+            kinked = self.point.survey is not None and bool(self.point.survey.kinks)
+            self.pace.note(distance, self.point.value, self.local, kinked)
+            newton, tolerance = self.curvature.name == "newton", self.run.options.tol
+            idle, tolerance = self.pace.is_idle(newton), max(tolerance, objective.resolution)
+            near = distance < max(self.strategy.handover, tolerance) and feasible
+            if self._finishing and (near or idle):
                 self.use(self._finishing)
-                idle = 0
                 continue
-            if (distance <= self.run.options.tol and feasible) or idle > patience:
+            if (distance <= tolerance and feasible) or idle:
+                return None
+            if (
+                newton
+                and feasible
+                and self.pace.stalls(objective.unit, objective.noise(self.point))
+            ):
                 return None
             if (limit := self.run.limit(self.objective)) is not None:
                 return limit
@@ -112,8 +123,39 @@ class SQP:
             if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > 1e100:
                 return Status.NO_MAXIMUM
             failure = self._advance(subproblem, step, distance)
+            if self._outgrew_noise() and self._gauge():
+                continue
             if failure is not None and not self._change_model():
                 return failure
+
+    @property
+    def local(self) -> float:
+        """The distance, in standard errors, within which noise may hide a step's gain."""
+        return max(LOCAL, min(4 * self.objective.resolution, _FARTHEST_IN_NOISE))
+
+    def _outgrew_noise(self) -> bool:
+        """Noise is often a share of the value, and so falls on the way up from a poor start."""
+        return bool(self.objective.noise_level) and abs(self.point.value) < abs(self._gauged_at) / 4
+
+    def _gauge(self) -> bool:
+        """Measure the noise, and start afresh if it is not what it was taken to be."""
+        self._gauged_at = self.point.value
+        if not self.objective.measure_noise(self.point):
+            return False
+        self.move_to(self.point)
+        self.curvature.restart()
+        return True
+
+    def _keeps_off_edges(self, move: Array, typical: Array, last_chance: bool = False) -> bool:
+        """After a step left the domain: whether the constraints that it ended on were moved."""
+        if not self.edges.met(self.point, move, typical, last_chance):
+            return False
+        z = self.objective.space.nearest(self.point.z, typical)
+        if z is not None and (z != self.point.z).any():
+            inside = self.objective.at(z)
+            self.point = inside if inside.value > -np.inf else self.point
+        self.move_to(self.point)
+        return True
 
     def _change_model(self) -> bool:
         """After a failure, try once more with a fresher or better Hessian."""
@@ -190,9 +232,17 @@ class SQP:
         if self.strategy.relative and subproblem.indefinite and distance > 0.01:
             step = _short_of_the_boundary(subproblem, step)
         path = self._path(subproblem, step, distance)
-        taken = search(path, options.line_search) if path.slope > -path.noise else None
+        uphill = path.slope > -path.noise
+        outside = uphill and path(1.0) == -np.inf
+        if outside and self._keeps_off_edges(step.move, subproblem.typical):
+            return None
+        taken = search(path, options.line_search) if uphill else None
         new = None if taken is None else path.point(taken)
-        if new is None and distance > LOCAL and self._random_searches < 3:
+        if new is None and outside and self._keeps_off_edges(step.move, subproblem.typical, True):
+            return None
+        if new is None and self._gauge():
+            return None
+        if new is None and distance > self.local and self._random_searches < 3:
             self._random_searches += 1
             spread = options.random_radius * np.sqrt(subproblem.unit) * subproblem.scale
             spread = np.minimum(spread, subproblem.typical)
@@ -256,7 +306,6 @@ class SQP:
                 else ExactPenalty(self._equality)
             )
         slope = self._merit.prepare(subproblem, step)
-        noise = objective.noise(point) + (1e-9 * objective.unit if distance < LOCAL else 0.0)
         bend = None
         if len(point.nonlinear):
             bend = correction(objective, point, subproblem, step, options.feasible)
@@ -266,7 +315,7 @@ class SQP:
             point,
             step.move,
             slope,
-            noise=noise,
+            slack=_UNSEEN * objective.unit if distance < LOCAL else 0.0,
             bend=bend,
             order=2 if self.curvature.name == "newton" else 1,
             stay_feasible=options.feasible,
@@ -287,6 +336,7 @@ class SQP:
                 self.use(self._other_method)
         elif self._finishing and (
             self._since_switch >= 300 + len(self.point.z)
+            or (self.curvature.name == "bhhh" and self.pace.crawls)
             or change < 4e-4 * self.strategy.handover**2 * self.objective.unit
         ):
             self.use(self._finishing)

@@ -146,3 +146,14 @@ class Status(IntEnum):
         "The method stopped, but the conditions for a maximum do not hold.",
         "Use method='auto', or leave the polish option on.",
     )
+    KINK = (
+        43,
+        "The search ended on a kink, where derivatives cannot verify a maximum.",
+        "Smooth the kink: sqrt(x**2 + c) with a small c can stand for abs(x).",
+    )
+    TOO_NOISY = (
+        44,
+        "The likelihood is too noisy for a maximum or its standard errors to be verified.",
+        "Compute it more accurately: tighten the tolerances of integrals and solvers, and use "
+        "the same random draws on every call.",
+    )

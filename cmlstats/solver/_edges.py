@@ -1,0 +1,77 @@
+"""Linear constraints on which the likelihood is not defined, though it has a limit there.
+
+`n * log(p)` with n = 0 is NaN at p = 0. Such a row is moved inwards by a distance too short to
+matter, and from then on binds like any other.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._linalg import EPS
+from cmlstats.problem._objective import Objective, Point
+
+_FIRST_RUNG = 1e-2  # of the way from the edge; each further rung is a tenth as far
+_NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain
+_ROUNDING = 1e3 * EPS  # a smaller slack, against the row's terms, cannot be kept up
+_SETTLING = 0.6  # differences shrink tenfold under a slope and threefold under a root, never a log
+_LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
+
+
+class Edges:
+    """Watches which rows a climb's steps end on when the likelihood is not finite there."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self._hits: Counter[int] = Counter()
+
+    def met(self, origin: Point, move: Array, typical: Array, last_chance: bool = False) -> bool:
+        """Note a step that left the domain; true if some row has been moved inwards."""
+        space = self.objective.space
+        sizes = np.abs(space.rows) @ np.maximum(typical, np.abs(move)) + np.abs(space.offsets)
+        landed = np.flatnonzero(space.slack(origin.z + move) <= 1e-9 * sizes)
+        self._hits.update(landed.tolist())
+        moved = False
+        for row in landed[space.standoffs[landed] == 0]:
+            # Overshooting a variance once is usual, and such a row is not worth asking often.
+            hits = self._hits[row]
+            if last_chance or (hits > 1 and hits & (hits - 1) == 0):
+                base = origin.z + (1 - _FIRST_RUNG) * move
+                if standoff := self._standoff(row, landed, base, typical):
+                    self.objective.stand_off(row, standoff)
+                    moved = True
+        return moved
+
+    def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:
+        """The slack at which the likelihood has reached its limit; 0 if it has none or needs none."""
+        objective, space = self.objective, self.objective.space
+        normal = space.rows[row]
+        inwards = typical * np.linalg.lstsq(space.rows[landed] * typical, 1.0 * (landed == row))[0]
+        if not normal @ inwards > 1e-3:
+            return 0.0
+        inwards, slack = inwards / (normal @ inwards), space.slack(base)[row]
+        edge = base - slack * inwards
+        size = np.abs(normal) @ typical
+        terms = np.abs(normal) @ np.abs(edge) + abs(space.offsets[row])
+
+        def value(slack: float) -> float:
+            z = space.nearest(edge + slack * inwards, typical)
+            return -np.inf if z is None else objective.at(z).value
+
+        if value(-4 * EPS * terms) > -np.inf:  # as far out as rounding carries a step
+            return 0.0
+        slack = max(slack, _FIRST_RUNG * size / 10)
+        latest, gap = value(slack), np.inf
+        while np.isfinite(latest) and slack / 10 > _ROUNDING * terms:
+            nearer = value(slack / 10)
+            level = _NEAR_ENOUGH * objective.unit + 100 * EPS * abs(latest)
+            level += 5 * objective.noise_level
+            if not abs(nearer - latest) < _SETTLING * gap + level:
+                break
+            slack, latest, gap = slack / 10, nearer, abs(nearer - latest)
+            if gap < level and slack < _NEAR_ENOUGH * size:
+                break
+        return slack if gap < _LARGEST_LOSS * objective.unit and slack < 1e-4 * size else 0.0
