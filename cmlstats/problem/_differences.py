@@ -23,6 +23,7 @@ FIRST_NODES = {True: (1, -1), False: (1, 2)}
 _EXTRA_NODES = {True: (2, -2), False: (3, 4)}
 _CROSS_NODES = {True: (1, -1), False: (1, 2, 3)}
 _LONG_CROSS_NODES = {True: (1, -1, 2, -2), False: (0.75, 1.5, 2.25, 3)}  # for steps above noise
+_NOT_LOCAL, _MOST_RETREATS = 0.3, 4  # three points and five disagree by more than on any kink
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
 _WANTED_ERROR, _MOST_REPEATS = 0.025, 8  # of a noisy second difference; errors get half of it
 
@@ -253,14 +254,26 @@ class Differencer:
             moved = (self._function(survey.z + node * step) for node in nodes)
             return np.array([self._total(terms - survey.centre) for terms in moved])
 
-        def refine(line: _Line) -> tuple[float, ...]:
+        def refine(line: _Line) -> tuple[_Line, float, float, float]:
+            """On flat ground a step grows until it meets a wall, and must then be taken back."""
             first, extra = FIRST_NODES[line.two_sided], _EXTRA_NODES[line.two_sided]
-            rough = node_weights(first) @ line.changes
-            both = np.append(line.changes, changes(line.step, extra))
-            fine = node_weights(first + extra) @ both
-            return (*(fine if np.isfinite(fine).all() else rough), rough[1])
+            for tries in range(_MOST_RETREATS if self._user_steps is None else 0, -1, -1):
+                rough = node_weights(first) @ line.changes
+                both = np.append(line.changes, changes(line.step, extra))
+                fine = node_weights(first + extra) @ both
+                lost = 1e3 * levels.rounding + 50 * self.noise
+                if not (tries and abs(fine[1] - rough[1]) > _NOT_LOCAL * abs(rough[1]) + lost):
+                    break
+                step = (survey.z + line.step / 3) - survey.z
+                line = _Line(step, line.two_sided, changes(step, first), None)
+            slope, curvature = fine if np.isfinite(fine).all() else rough
+            return line, slope, curvature, rough[1]
 
-        slopes, fine, rough = np.array(list(self._map(refine, lines))).reshape(-1, 3).T
+        refined_lines = list(self._map(refine, lines))
+        slopes, fine, rough = np.array([each[1:] for each in refined_lines]).reshape(-1, 3).T
+        if any(each[0] is not line for each, line in zip(refined_lines, lines, strict=True)):
+            lines = survey.lines = [each[0] for each in refined_lines]
+            survey.dual = dual_basis(np.column_stack([line.step for line in lines]))
 
         def cross(pair: tuple[int, int]) -> tuple[float, float]:
             i, j = pair

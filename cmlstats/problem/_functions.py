@@ -136,13 +136,16 @@ class Eigenvalues(VectorFunction):
         self._mixes = np.array([*axes, *between])
         self.size = len(self._mixes)
 
+    def matrix(self, params: Array) -> Array:
+        return np.reshape([e.jet(params).value for e in self._entries], (self.order, self.order))
+
     def _spectrum(self, params: Array) -> tuple[Array, Array]:
-        matrix = np.reshape([e.jet(params).value for e in self._entries], (self.order, self.order))
+        matrix = self.matrix(params)
         if not np.isfinite(matrix).all():
             return np.full(self.order, np.nan), np.eye(self.order)
         return np.linalg.eigh(matrix)
 
-    def _rotated_slopes(self, params: Array, vectors: Array) -> Array:
+    def slopes(self, params: Array, vectors: Array) -> Array:
         """v_k' (dM / dparams) v_l, with axes (parameter, k, l)."""
         slopes = np.array([entry.jet(params, 1).gradient(len(params)) for entry in self._entries])
         return vectors.T @ slopes.T.reshape(-1, self.order, self.order) @ vectors
@@ -151,12 +154,12 @@ class Eigenvalues(VectorFunction):
         return self._mixes**2 @ self._spectrum(params)[0]
 
     def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
-        slopes = self._rotated_slopes(params, self._spectrum(params)[1])
+        slopes = self.slopes(params, self._spectrum(params)[1])
         return ((self._mixes @ slopes) * self._mixes).sum(axis=2).T
 
     def hessian(self, params: Array, weights: Array, typical: Array, box: Box) -> Array:
         values, vectors = self._spectrum(params)
-        slopes = self._rotated_slopes(params, vectors)
+        slopes = self.slopes(params, vectors)
         loads = (self._mixes.T * weights) @ self._mixes
         # Only the pull of eigenvalues that are free bends the boundary.
         gaps = np.abs(values[:, None] - values)

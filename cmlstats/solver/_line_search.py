@@ -13,6 +13,9 @@ from cmlstats.solver._merit import ExactPenalty
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _SHORTEST = 1e-12
+# The model promises half the slope, and a step that gains this much more was too short. On the
+# way to a flat top or an asymptote each Newton step gains about 0.6.
+_TIMID, _TIMID_IF_EAGER = 0.8, 0.55
 
 
 class Path:
@@ -31,12 +34,14 @@ class Path:
         order: int = 0,
         stay_feasible: bool = False,
         capped: bool = False,
+        eager: bool = False,
     ) -> None:
         self.objective, self.merit, self.origin = objective, merit, origin
         self.move, self.slope, self.bend = move, slope, bend
         self.noise = objective.noise(origin) + slack
         self.clear = objective.noise(origin, 100) + 100 * slack  # a gain that is beyond doubt
         self._order, self._stay_feasible, self._capped = order, stay_feasible, capped
+        self.timid = _TIMID_IF_EAGER if eager else _TIMID
         self._base_charge = merit.charge(origin.nonlinear)
         self.points: dict[float, Point | None] = {}
 
@@ -131,8 +136,7 @@ def stepbt(path: Path) -> float | None:
         length = min(max(guess, 0.1 * length), 0.5 * length) if guess > 0 else 0.1 * length
         if path.hopeless(length):
             return None
-    # The model promises half the slope; much more than that means the step was too timid.
-    timid = length == 1 and path(1.0) > 0.8 * path.slope + path.clear
+    timid = length == 1 and path(1.0) > path.timid * path.slope + path.clear
     return _lengthened(path) if timid else length
 
 

@@ -12,7 +12,7 @@ from cmlstats.problem._objective import MANY_PARAMETERS, Objective, Point
 from cmlstats.solver._options import SQP_METHODS, SolverOptions
 from cmlstats.solver._outer import SCIPY_METHODS, outer_loop
 from cmlstats.solver._run import Run
-from cmlstats.solver._sqp import Strategy
+from cmlstats.solver._sqp import FEW_PARAMETERS, Strategy
 from cmlstats.solver._status import Status
 from cmlstats.solver._stochastic import gradient_ascent
 
@@ -95,4 +95,4 @@ def _by_derivatives(objective: Objective) -> tuple[str, str]:
         return "newton", cheap
     if likelihood.order == 1:
         return "damped-bfgs", "newton"
-    return ("newton", cheap) if size <= 6 and not has_rows else (cheap, "newton")
+    return ("newton", cheap) if size <= FEW_PARAMETERS and not has_rows else (cheap, "newton")

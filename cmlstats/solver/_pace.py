@@ -2,34 +2,53 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._objective import Point
+
 _IDLE_NEWTON, _IDLE_OTHER = 2, 10  # steps that may fail to shorten once the gains are rounding
-_CRAWL = 6  # iterations within which a cheap Hessian must halve the distance to the top
-_STALL = 8  # iterations over which a gain must show
+_WINDOW = 6  # iterations in which a sound method halves the distance, or quarters its gains
+_STALL = 8  # iterations over which some gain must show
 _NO_GAIN = 1e-7  # in log-likelihood; a million such iterations would change no test
 
 
 class Pace:
-    """The proposed steps' lengths, in standard errors, and the values, since the method began."""
+    """The points, and the steps proposed there in standard errors, since the method began."""
 
     def __init__(self) -> None:
         self.distances: list[float] = []
+        self.path: list[Array] = []
         self._values: list[float] = []
         self._idle = self._kinked = 0
 
-    def note(self, distance: float, value: float, local: float, kinked: bool) -> None:
+    def note(self, point: Point, distance: float, local: float) -> None:
         slowed = self.distances and local > distance > 0.8 * min(self.distances)
         self._idle = self._idle + 1 if slowed else 0
-        self._kinked = self._kinked + 1 if kinked else 0
+        self._kinked = self._kinked + 1 if point.survey and point.survey.kinks else 0
         self.distances.append(distance)
-        self._values.append(value)
+        self.path.append(point.z)
+        self._values.append(point.value)
 
     def is_idle(self, newton: bool) -> bool:
         return self._idle > (_IDLE_NEWTON if newton else _IDLE_OTHER)
 
     @property
-    def crawls(self) -> bool:
-        recent = self.distances[-_CRAWL - 1 :]
-        return len(recent) > _CRAWL and recent[-1] > recent[0] / 2
+    def creeps(self) -> bool:
+        """Whether the top is coming no nearer, by the steps proposed or by the gains made."""
+        if len(self._values) <= _WINDOW:
+            return False
+        earlier, later = np.diff(self._values[-_WINDOW - 1 :: _WINDOW // 2])
+        recent = self.distances[-_WINDOW - 1 :]
+        return bool(later > earlier / 4 > 0 and max(recent[-3:]) > min(recent[:3]) / 2)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether each step is a steady share of the last, as on the way to a flat top."""
+        recent = self.distances[-3:]
+        return len(recent) == 3 and all(0.2 * a < b < a for a, b in pairwise(recent))
 
     def stalls(self, unit: float, noise: float) -> bool:
         """Whether Newton's method sits on a kink, or neither gains nor closes in."""
@@ -37,6 +56,5 @@ class Pace:
             return True
         if len(self._values) <= _STALL:
             return False
-        recent = self._values[-_STALL - 1 :]
         closing = self.distances[-1] < min(self.distances[:-_STALL]) / 10
-        return max(recent) - min(recent) < _NO_GAIN * unit + noise and not closing
+        return bool(np.ptp(self._values[-_STALL - 1 :]) < _NO_GAIN * unit + noise and not closing)

@@ -22,7 +22,6 @@ _OUTWARDS = (0.01, 0.1, 1.0, 10.0)
 _RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
 _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
 _UPWARD = -1e-2  # scaled curvature that is too negative for rounding
-_INNER_OPTIONS = SolverOptions(tol=1e-5, random_tries=0)
 
 
 class _Side(Enum):
@@ -137,7 +136,7 @@ def _walk(
             if z is top.z:
                 return _Side.BLOCKED, None
             break
-        reached = _best_with_one_held(sqp, near, leader, typical)
+        reached = best_with_one_held(sqp, near, leader, typical)
         if reached is None:
             return _Side.LEVEL if share == np.inf else _Side.UNKNOWN, None
         point, settled = reached
@@ -160,22 +159,25 @@ def _room_for_leader(sqp: SQP, z: Array, move: Array, leader: int) -> float:
     return float((np.maximum(space.slack(z), 0.0)[ahead] / -rates[ahead]).min(initial=np.inf))
 
 
-def _best_with_one_held(
-    sqp: SQP, z: Array, leader: int, typical: Array
+def best_with_one_held(
+    sqp: SQP, z: Array, leader: int, typical: Array, tol: float = 1e-4, maxiter: int = 40
 ) -> tuple[Point, bool] | None:
     """The best feasible point found with one coordinate held, and whether the climb settled."""
     outer = sqp.objective
-    if outer.at(z).value == -np.inf and sqp.edges.met(sqp.point, z - sqp.point.z, typical, True):
+    for last_chance in (False, True):
+        params, position = outer.space.params(z), int(outer.space.free[leader])
+        held = bound("probe", position, "==", params[position], len(params))
+        with outer.holding([held]) as objective:
+            start = objective.at(params[objective.space.free])
+            if start.value > -np.inf:
+                run = Run(SolverOptions(tol=tol, random_tries=0))
+                inner = SQP(objective, run, Strategy("newton", maxiter=maxiter), start)
+                status = inner.climb()
+                if inner.proposal is None or inner.proposal[0].violation() > FEASIBLE:
+                    return None
+                return inner.point, status is None
+        if last_chance or not sqp.edges.met(sqp.point, z - sqp.point.z, typical, True):
+            break
         inside = outer.space.nearest(z, typical)
         z = z if inside is None else inside
-    params, position = outer.space.params(z), int(outer.space.free[leader])
-    held = bound("probe", position, "==", params[position], len(params))
-    with outer.holding([held]) as objective:
-        start = objective.at(params[objective.space.free])
-        if start.value == -np.inf:
-            return None
-        inner = SQP(objective, Run(_INNER_OPTIONS), Strategy("newton", maxiter=40), start)
-        status = inner.climb()
-    if inner.proposal is None or inner.proposal[0].violation() > FEASIBLE:
-        return None
-    return inner.point, status is None
+    return None

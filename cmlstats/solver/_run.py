@@ -108,7 +108,7 @@ class Run:
             return Status.MAX_EVALUATIONS
         return None
 
-    def aside(self, monitor: Callable[[Iteration], Any], most: int) -> Run:
+    def aside(self, monitor: Callable[[Iteration], Any] | None, most: int) -> Run:
         """A silent run within what is left of this one's limits."""
         left = most if self.maxiter is None else min(most, self.maxiter - self.n_iter)
         other = Run(replace(self.options, monitor=monitor), left)

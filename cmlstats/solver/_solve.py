@@ -13,6 +13,7 @@ from cmlstats.problem._noise import WIDE
 from cmlstats.problem._objective import Objective, Point
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._kinks import along_kinks
+from cmlstats.solver._low_rank import LowRank
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._outcome import Outcome, as_solution
@@ -22,6 +23,7 @@ from cmlstats.solver._sqp import SQP, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
+from cmlstats.solver._valley import Valley
 from cmlstats.solver._verdict import STUCK, judge
 
 _MOST_RESTARTS = 20  # from points that the check uncovers; more mean that the rise has no end
@@ -116,6 +118,7 @@ def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcom
         return first
     sqp = SQP(objective, quiet, cautious(objective), origin)
     quiet.record(objective, origin, sqp.curvature.name)
+    _offer_detours(sqp)
     if sqp.climb() is Status.STOPPED or sqp.point.value <= first.point.value:
         return first
     second = _climb(sqp)
@@ -153,9 +156,17 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
                 yield _climb(SQP(objective, run, strategy, origin))
 
 
+def _offer_detours(sqp: SQP) -> None:
+    """Unless the user has said how far, or where, a step may go."""
+    options = sqp.run.options
+    if options.trust_radius is None and not options.feasible and options.line_search != "unit":
+        sqp.detours = [LowRank(sqp.objective), Valley()]
+
+
 def _climb(sqp: SQP) -> Outcome:
     """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
     objective, retried = sqp.objective, False
+    _offer_detours(sqp)
     for _ in range(_MOST_RESTARTS):
         status = sqp.climb()
         outcome, onward = judge(sqp, status or Status.SINGULAR_HESSIAN)

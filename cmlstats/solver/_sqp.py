@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from cmlstats.solver._subproblem import (
 FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
 _FARTHEST_IN_NOISE = 0.07  # standard errors; more noise than this allows is too much
+FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four gradients
 _UNSEEN = 1e-9  # the loss forgiven to such a step, for rounding inside the likelihood
 
 
@@ -49,6 +51,14 @@ class Strategy:
     first_radius: float = np.inf
     maxiter: int = 1000
     quadratic_penalty: bool = False
+
+
+class Detour(Protocol):
+    """Another way forward, offered before each Newton step; None declines."""
+
+    arrives: bool  # whether it ends at the maximum, so that the climb should stop there
+
+    def __call__(self, sqp: SQP) -> Point | None: ...
 
 
 class Breakdown(Exception):
@@ -72,6 +82,7 @@ class SQP:
         self.rough = False  # whether a step was taken where the likelihood was not concave
         self.origin, self.edges = point, Edges(objective)
         self._gauged_at = point.value
+        self.detours: list[Detour] = []
         self.move_to(point)
 
     def move_to(self, point: Point) -> None:
@@ -100,8 +111,7 @@ class SQP:
                 return breakdown.status
             distance = np.inf if step.elastic else subproblem.distance(step)
             feasible = subproblem.violation() <= FEASIBLE
-            kinked = self.point.survey is not None and bool(self.point.survey.kinks)
-            self.pace.note(distance, self.point.value, self.local, kinked)
+            self.pace.note(self.point, distance, self.local)
             newton, tolerance = self.curvature.name == "newton", self.run.options.tol
             idle, tolerance = self.pace.is_idle(newton), max(tolerance, objective.resolution)
             near = distance < max(self.strategy.handover, tolerance) and feasible
@@ -122,11 +132,24 @@ class SQP:
                 return Status.MAX_ITERATIONS
             if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > 1e100:
                 return Status.NO_MAXIMUM
+            if newton and (detour := self._take_detour()) is not None:
+                if detour.arrives:
+                    return None
+                continue
             failure = self._advance(subproblem, step, distance)
             if self._outgrew_noise() and self._gauge():
                 continue
             if failure is not None and not self._change_model():
                 return failure
+
+    def _take_detour(self) -> Detour | None:
+        for detour in self.detours:
+            if (reached := detour(self)) is not None:
+                self.move_to(reached)
+                self._iterations, self.rough = self._iterations + 1, True
+                self.run.record(self.objective, reached, self.curvature.name)
+                return detour
+        return None
 
     @property
     def local(self) -> float:
@@ -318,6 +341,7 @@ class SQP:
             slack=_UNSEEN * objective.unit if distance < LOCAL else 0.0,
             bend=bend,
             order=2 if self.curvature.name == "newton" else 1,
+            eager=self.curvature.name == "newton" and self.pace.is_linear,
             stay_feasible=options.feasible,
             capped=options.trust_radius is not None or step.elastic,
         )
@@ -334,9 +358,13 @@ class SQP:
                 self.use(switch.to)
             elif switch.back:
                 self.use(self._other_method)
+        elif self._finishing and self.curvature.name == "bhhh" and self.pace.creeps:
+            # The outer product is no Hessian for grouped data, or under a wrong model.
+            finishing, few = self._finishing, len(self.point.z) <= FEW_PARAMETERS
+            self.use(finishing if few else "damped-bfgs")
+            self._finishing = None if few else finishing
         elif self._finishing and (
             self._since_switch >= 300 + len(self.point.z)
-            or (self.curvature.name == "bhhh" and self.pace.crawls)
             or change < 4e-4 * self.strategy.handover**2 * self.objective.unit
         ):
             self.use(self._finishing)
