@@ -13,7 +13,7 @@ from cmlstats.problem._stencil import dual_basis, feasible_stencil
 
 _BEND = 2e-5  # the second difference to look at: above the Hessian's, and too low for two kinks
 _SHARE = 0.1  # of it that a change of slope, or a jump, must explain
-_NEGLIGIBLE = 1e-4  # a normal's entries below this share are errors of differencing
+_NEGLIGIBLE = 2e-3  # a normal's entries below this share are errors of differencing
 _SIDE = np.array([1.0, 2.0, 3.0])
 
 

@@ -26,6 +26,7 @@ _SCREEN = np.array([0.0, 0.27, 0.59, 1.0])
 _TABLE = 0.3 + 0.07 * (np.arange(10) + uneven_shares(10) / 2)
 _PLATEAU = 3.0  # two more terms cut a smooth function's residual by more than this
 _STEEP = 1e-8  # of the change along a line, what rounding the points themselves may add
+_MOST_TABLES = 6
 _ALIKE = 5.0  # two tables of the same noise differ by less than this
 
 
@@ -96,13 +97,20 @@ class Gauge:
             if not abs(self._function(self._z + 5 * length * line) - self._value) < change:
                 break
             length *= 5
-        for _ in range(4):
+        retried = False
+        for _ in range(_MOST_TABLES):
             values = self._along(length * line, _TABLE)
             if not np.isfinite(values).all():
                 return np.nan
-            if len(set(values)) > len(values) / 2 or length >= room:
+            if len(set(values)) <= len(values) / 2 and length < room:
+                length = min(4 * length, room)  # rounded values: cross more of their steps
+                continue
+            cubic, quintic = (residual(_TABLE, values, degree) for degree in (3, 5))
+            if cubic <= self._floor + _STEEP * np.ptp(values):
                 break
-            length = min(4 * length, room)  # rounded values: cross more of their steps
-        cubic, quintic = (residual(_TABLE, values, degree) for degree in (3, 5))
-        floor = self._floor + _STEEP * np.ptp(values)
-        return cubic if floor < cubic < _PLATEAU * quintic else 0.0
+            if cubic < _PLATEAU * quintic:
+                return cubic
+            if retried:
+                break
+            length, retried = 0.6 * length, True  # one table of noise in 200 looks smooth
+        return 0.0

@@ -228,7 +228,12 @@ class Objective:
         if not self.may_be_noisy or point.gauged >= change:
             return False
         point.gauged = change
-        noise = self._gauge(point).measure(change * self.unit)
+        gauge, old = self._gauge(point), self.noise_level
+        noise = gauge.measure(change * self.unit)
+        if self.is_noisy and noise < old / 2:  # too low a figure is the dangerous mistake
+            noise = max(noise, gauge.measure(2 * change * self.unit))
+        if old / _NEW_LEVEL < noise < old * _NEW_LEVEL:
+            noise = float(np.hypot(old, noise) / np.sqrt(2))
         self._change = change if noise else self._change
         return self._adopt_noise(point, max(noise, self._least_noise))
 

@@ -54,8 +54,8 @@ class Edges:
             return 0.0
         inwards, slack = inwards / (normal @ inwards), space.slack(base)[row]
         edge = base - slack * inwards
-        size = np.abs(normal) @ typical
         terms = np.abs(normal) @ np.abs(edge) + abs(space.offsets[row])
+        size = max(np.abs(normal) @ np.minimum(typical, 1.0), terms)  # a runaway is no measure
 
         def value(slack: float) -> float:
             z = space.nearest(edge + slack * inwards, typical)
@@ -63,7 +63,7 @@ class Edges:
 
         if value(-4 * EPS * terms) > -np.inf:  # as far out as rounding carries a step
             return 0.0
-        slack = max(slack, _FIRST_RUNG * size / 10)
+        slack = np.clip(slack, _FIRST_RUNG * size / 10, _FIRST_RUNG * size)
         latest, gap = value(slack), np.inf
         while np.isfinite(latest) and slack / 10 > _ROUNDING * terms:
             nearer = value(slack / 10)

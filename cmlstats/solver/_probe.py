@@ -19,6 +19,7 @@ from cmlstats.solver._status import Status
 _MOST_DIRECTIONS = 4
 _INWARDS = (0.01, 0.1, 0.5, 0.9, 0.999)
 _OUTWARDS = (0.01, 0.1, 1.0, 10.0)
+_REFIT, _REFIT_TOL = Strategy("newton", maxiter=40), 1e-4  # this leaves 5e-9 to gain
 _RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
 _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
 _UPWARD = -1e-2  # scaled curvature that is too negative for rounding
@@ -132,11 +133,10 @@ def _walk(
         near = space.nearest(goal, typical)
         if near is None:
             return _Side.UNKNOWN, None
-        if abs(near[leader] - z[leader]) <= 1e-3 * abs(goal[leader] - z[leader]):
-            if z is top.z:
-                return _Side.BLOCKED, None
+        blocked = abs(near[leader] - z[leader]) <= 1e-3 * abs(goal[leader] - z[leader])
+        if blocked and (z is not top.z or not _is_new_wall(sqp, near)):
             break
-        reached = best_with_one_held(sqp, near, leader, typical)
+        reached = best_with_one_held(sqp, near, leader, typical, _REFIT, _REFIT_TOL)
         if reached is None:
             return _Side.LEVEL if share == np.inf else _Side.UNKNOWN, None
         point, settled = reached
@@ -148,7 +148,18 @@ def _walk(
             return _Side.LEVEL if share == np.inf else side, None
     if value < top.value - rise:
         return _Side.FALLS, None
-    return _Side.LEVEL_TO_A_WALL, objective.at(z)
+    if z is top.z:
+        return _Side.BLOCKED, None
+    return (
+        (_Side.LEVEL_TO_A_WALL, objective.at(z)) if _is_new_wall(sqp, z) else (_Side.UNKNOWN, None)
+    )
+
+
+def _is_new_wall(sqp: SQP, z: Array) -> bool:
+    """Whether `z` is on a linear constraint that the climb's point is not on."""
+    space, here = sqp.objective.space, sqp.point.z
+    rounding = 1e-12 * (np.abs(space.rows) @ np.maximum(np.abs(z), np.abs(here)))
+    return bool(((space.slack(z) <= rounding) & (space.slack(here) > rounding)).any())
 
 
 def _room_for_leader(sqp: SQP, z: Array, move: Array, leader: int) -> float:
@@ -160,7 +171,7 @@ def _room_for_leader(sqp: SQP, z: Array, move: Array, leader: int) -> float:
 
 
 def best_with_one_held(
-    sqp: SQP, z: Array, leader: int, typical: Array, tol: float = 1e-4, maxiter: int = 40
+    sqp: SQP, z: Array, leader: int, typical: Array, strategy: Strategy, tol: float
 ) -> tuple[Point, bool] | None:
     """The best feasible point found with one coordinate held, and whether the climb settled."""
     outer = sqp.objective
@@ -171,7 +182,7 @@ def best_with_one_held(
             start = objective.at(params[objective.space.free])
             if start.value > -np.inf:
                 run = Run(SolverOptions(tol=tol, random_tries=0))
-                inner = SQP(objective, run, Strategy("newton", maxiter=maxiter), start)
+                inner = SQP(objective, run, strategy, start)
                 status = inner.climb()
                 if inner.proposal is None or inner.proposal[0].violation() > FEASIBLE:
                     return None

@@ -11,10 +11,12 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._objective import Point
 from cmlstats.solver._probe import best_with_one_held
-from cmlstats.solver._sqp import SQP
+from cmlstats.solver._sqp import SQP, Strategy
 
-_MOST_STRIDES, _MOST_MISSES = 30, 2
-_CLIMB_BACK = 6  # Newton steps; a stride that needs more was too long
+_MOST_STRIDES = 40
+_ALIGNED = 0.9  # the cosine between moves that keep to one direction
+_BOLDEST, _ARRIVED = 4.0, 0.3  # the next stride, and the way left, against the last stride
+_UP_THE_SIDE = 10.0  # the log-likelihood that a stride may lose, and few steps regain
 _FLOOR = 1e-2  # standard errors: how close to the floor is close enough
 
 
@@ -38,29 +40,53 @@ class Valley:
 
 def _follow(sqp: SQP, path: list[Array]) -> Point | None:
     assert sqp.proposal is not None
-    objective, typical = sqp.objective, sqp.proposal[0].typical
-    before, after = np.diff(path, axis=0) / typical
-    leader = int(np.abs(after).argmax())
-    if not before @ after > 0.9 * np.linalg.norm(before) * np.linalg.norm(after) > 0:
+    objective, model = sqp.objective, sqp.proposal[0]
+    before, after = np.diff(path, axis=0) / model.typical
+    leader = int(np.abs(after * model.typical / model.scale).argmax())
+    if not before @ after > _ALIGNED * np.linalg.norm(before) * np.linalg.norm(after) > 0:
         return None
     if not before[leader] * after[leader] > 0:
         return None
-    best, growth, misses = sqp.point, 2.0, 0
+    rows = (objective.likelihood.n_terms or 0) > 2 * len(after) and not objective.likelihood.order
+    back = Strategy("bhhh", maxiter=10) if rows else Strategy("newton", maxiter=5)
+    best, values = sqp.point, [sqp.point.value]
     for _ in range(_MOST_STRIDES):
-        if misses > _MOST_MISSES or sqp.run.limit(objective) is not None:
+        top = _top(np.array(path[-3:])[:, leader], values[-3:]) if len(values) > 3 else np.inf
+        guess = _boldest(sqp, path[-3:], leader, min(top, _BOLDEST), best.value)
+        if guess is None or sqp.run.limit(objective) is not None:
             break
-        guesses = [objective.space.nearest(z, typical) for z in _ahead(path[-3:], leader, growth)]
-        points = [objective.at(z) for z in guesses if z is not None]
-        z = max(points, key=lambda point: point.value, default=best).z
-        reached = None
-        if (z[leader] - best.z[leader]) * after[leader] > 0:
-            reached = best_with_one_held(sqp, z, leader, typical, _FLOOR, _CLIMB_BACK)
+        reached = best_with_one_held(sqp, guess.z, leader, model.typical, back, _FLOOR)
         if reached is None or not reached[0].value > best.value + objective.noise(best, 100):
-            growth, misses = growth / 4, misses + 1
-            continue
+            break
         best = objective.at(reached[0].params[objective.space.free])
-        path, growth = [*path, best.z], 2.0 if reached[1] else 1.0
+        path, values = [*path, best.z], [*values, best.value]
+        if top < _ARRIVED:
+            break
     return None if best is sqp.point else best
+
+
+def _top(places: Array, values: list[float]) -> float:
+    """How far ahead, in lengths of the last stride, the floor's parabola is highest."""
+    bend, slope, _ = np.linalg.solve(np.vander(_times(places), 3), values)
+    return -slope / (2 * bend) if bend < 0 else np.inf
+
+
+def _times(places: Array) -> Array:
+    return (places - places[-1]) / (places[-1] - places[-2])
+
+
+def _boldest(sqp: SQP, path: list[Array], leader: int, growth: float, level: float) -> Point | None:
+    """The longest stride that lands near the floor; each look costs only two evaluations."""
+    assert sqp.proposal is not None
+    objective, typical = sqp.objective, sqp.proposal[0].typical
+    for _ in range(6):
+        guesses = [objective.space.nearest(z, typical) for z in _ahead(path, leader, growth)]
+        points = [objective.at(z) for z in guesses if z is not None]
+        best = max(points, key=lambda point: point.value, default=None)
+        if best is not None and best.value > level - _UP_THE_SIDE * objective.unit:
+            return best if best.z[leader] != path[-1][leader] else None
+        growth /= 1.7
+    return None
 
 
 def _ahead(path: list[Array], leader: int, growth: float) -> list[Array]:
@@ -70,8 +96,9 @@ def _ahead(path: list[Array], leader: int, growth: float) -> list[Array]:
     """
     points, guesses = np.array(path), []
     for logged in (np.zeros(len(path[0]), dtype=bool), (points * points[-1] > 0).all(axis=0)):
+        logged[leader] = False
         seen = np.where(logged, np.log(np.abs(points)), points)
-        times = (seen[:, leader] - seen[-1, leader]) / (seen[-1, leader] - seen[-2, leader])
+        times = _times(seen[:, leader])
         if np.isfinite(times).all() and times[0] < -1:
             guess = np.vander([growth], 3)[0] @ np.linalg.solve(np.vander(times, 3), seen)
             guesses.append(np.where(logged, np.sign(points[-1]) * np.exp(guess), guess))

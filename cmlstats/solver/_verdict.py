@@ -38,7 +38,7 @@ def judge(sqp: SQP, failure: Status) -> tuple[Outcome, Point | None]:
         finding = Finding(failure=Status.TOO_NOISY)
     elif status is Status.CONVERGED and certificate.doubtful.size:
         finding = probe(sqp, certificate)
-    elif status in STUCK:
+    elif status in STUCK and not (point.survey and point.survey.kinks):
         finding = on_a_ray(sqp, certificate)
         if finding == Finding() and certificate.kkt.stationarity < _ALMOST:
             finding = Finding(probe(sqp, certificate).higher)
