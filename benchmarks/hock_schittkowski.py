@@ -86,11 +86,12 @@ def main():
     parser.add_argument("names", nargs="*")
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--verbose", action="store_true")
+    parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     best = json.loads(REFERENCE.read_text())["best"]
     names = arguments.names or list(best)
     for solver in SOLVERS if arguments.peers else ["cmlstats"]:
-        rows = Parallel(-1)(delayed(attempt)(solver, name, best[name]) for name in names)
+        rows = Parallel(arguments.jobs)(delayed(attempt)(solver, name, best[name]) for name in names)
         _, solved, claimed, values, gradients, _ = map(np.array, zip(*rows, strict=True))
         print(
             f"{solver}: solved {solved.sum()} of {len(rows)}; success claimed on "

@@ -104,13 +104,14 @@ def main():
     parser.add_argument("names", nargs="*")
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--verbose", action="store_true")
+    parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     names = arguments.names or sorted(path.stem for path in FOLDER.glob("*.dat"))
     for solver, (_, wanted) in SOLVERS.items():
         is_ours = solver.startswith("cmlstats")
         if not (is_ours or arguments.peers):
             continue
-        rows = Parallel(-1)(delayed(attempt)(solver, n, which) for n in names for which in (0, 1))
+        rows = Parallel(arguments.jobs)(delayed(attempt)(solver, n, which) for n in names for which in (0, 1))
         _, solved, claimed, _, _ = map(np.array, zip(*rows, strict=True))
         print(
             f"{solver}: {solved.sum()} of {len(rows)} to {wanted} digits; "

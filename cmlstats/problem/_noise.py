@@ -21,6 +21,7 @@ TOLERABLE = 3e-3  # steps that rise above more are too long to measure curvature
 NARROW, WIDE = 1e-3, 0.3  # the change along a line: too short to hold many kinks; about one error
 
 _SHORTEST, _LONGEST = 1e-6, 3e-2  # a line's length, against the parameters' sizes
+_FINEST = 1e-8  # of the shortest line, which leaves the parameters two digits to differ in
 _SCREEN = np.array([0.0, 0.27, 0.59, 1.0])
 # A table keeps away from the point itself, which may be on a kink or at the foot of a root.
 _TABLE = 0.3 + 0.07 * (np.arange(10) + uneven_shares(10) / 2)
@@ -52,9 +53,10 @@ class Gauge:
         value: float,
         sizes: Array,
         floor: float,
+        unit: float,
     ) -> None:
         self._function, self._space, self._z = function, space, z
-        self._value, self._floor = value, floor
+        self._value, self._floor, self._unit = value, floor, unit
         steps, two_sided, _ = feasible_stencil(space, z, np.diag(_SHORTEST * sizes), 2.0)
         shares = uneven_shares(len(two_sided))
         backwards = np.where(two_sided, -shares, shares[::-1])
@@ -93,10 +95,14 @@ class Gauge:
         """NaN if the line leaves the domain at once."""
         room = self._room(line)
         length = min(1.0, room)
-        while 5 * length < room:
-            if not abs(self._function(self._z + 5 * length * line) - self._value) < change:
-                break
+
+        def moved(length: float) -> float:
+            return abs(self._function(self._z + length * line) - self._value)
+
+        while 5 * length < room and moved(5 * length) < change:
             length *= 5
+        while _FINEST < length <= 1 and moved(length) > max(100 * change, self._unit):
+            length /= 10  # standard errors this small are rare, or the noise is enormous
         retried = False
         for _ in range(_MOST_TABLES):
             values = self._along(length * line, _TABLE)

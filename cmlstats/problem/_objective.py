@@ -213,7 +213,8 @@ class Objective:
         sizes = np.abs(point.z) if known is None else np.fmax(np.abs(point.z), np.fmin(known, 1.0))
         sizes = np.where(np.abs(point.z) > 1e-12, sizes, np.where(sizes > 1e-9, sizes, 1.0))
         floor = 1e-4 * quiet_height(size, self.unit)  # the usual steps leave four digits
-        return Gauge(lambda z: self._sum(self._terms(z)), self.space, point.z, value, sizes, floor)
+        where = (self.space, point.z, value, sizes)
+        return Gauge(lambda z: self._sum(self._terms(z)), *where, floor, self.unit)
 
     def screen(self, point: Point) -> None:
         """Look for noise once, before the first difference is trusted."""

@@ -12,6 +12,7 @@ from cmlstats.problem._objective import Point
 _IDLE_NEWTON, _IDLE_OTHER = 2, 10  # steps that may fail to shorten once the gains are rounding
 _WINDOW = 6  # iterations in which a sound method halves the distance, or quarters its gains
 _STALL = 8  # iterations over which some gain must show
+_HELD_UP = 1e-2  # in log-likelihood; a kink that allows more is being passed
 _NO_GAIN = 1e-7  # in log-likelihood; a million such iterations would change no test
 
 
@@ -52,7 +53,7 @@ class Pace:
 
     def stalls(self, unit: float, noise: float) -> bool:
         """Whether Newton's method sits on a kink, or neither gains nor closes in."""
-        if self._kinked > 1:
+        if self._kinked > 1 and self._values[-1] - self._values[-2] < _HELD_UP * unit:
             return True
         if len(self._values) <= _STALL:
             return False

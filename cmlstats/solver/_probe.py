@@ -17,8 +17,10 @@ from cmlstats.solver._sqp import FEASIBLE, SQP, Strategy
 from cmlstats.solver._status import Status
 
 _MOST_DIRECTIONS = 4
-_INWARDS = (0.01, 0.1, 0.5, 0.9, 0.999)
-_OUTWARDS = (0.01, 0.1, 1.0, 10.0)
+# Strides, in the leader's own size: to a thousandth of it, and out to eleven times it.
+_INWARDS = (0.01, 0.09, 0.4, 0.4, 0.099)
+_OUTWARDS = (0.01, 0.09, 0.9, 9.0)
+_BACK, _TO_THE_WALL = -1.0, np.inf  # marks for a stride to a hundredth, and for the last one
 _REFIT, _REFIT_TOL = Strategy("newton", maxiter=40), 1e-4  # this leaves 5e-9 to gain
 _RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
 _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
@@ -55,10 +57,10 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
         # A parameter that has come a long way out is walked all the way back.
         growth = abs(z[leader]) / max(abs(sqp.origin.z[leader]), 1.0)
-        way_back = tuple(1 - 10.0**-k for k in range(5, min(int(np.log10(growth + 1)), 14) + 2, 2))
+        way_back = (_BACK,) * int(np.log10(growth + 1) / 2 - 1)
         ends = {}
-        for sign, shares in ((-1, _INWARDS + way_back), (1, _OUTWARDS)):
-            side, end = ends[sign] = _walk(sqp, sign * outwards, shares, leader, typical)
+        for sign, strides in ((-1, _INWARDS + way_back), (1, _OUTWARDS)):
+            side, end = ends[sign] = _walk(sqp, sign * outwards, strides, leader, typical)
             if side is _Side.RISES:
                 return Finding(end, Status.NOT_OPTIMAL)
         inner, outer = ends[-1][0], ends[1][0]
@@ -117,17 +119,19 @@ def on_a_ray(sqp: SQP, certificate: Certificate) -> Finding:
 
 
 def _walk(
-    sqp: SQP, move: Array, shares: tuple[float, ...], leader: int, typical: Array
+    sqp: SQP, move: Array, strides: tuple[float, ...], leader: int, typical: Array
 ) -> tuple[_Side, Point | None]:
     """What the ground does that way, and the point at which it rises or meets a wall."""
     objective, top = sqp.objective, sqp.point
     space, (rise, fall) = objective.space, _margins(sqp)
-    z, value, covered = top.z, top.value, 0.0
-    for share in (*shares, np.inf):
-        stride = share - covered
-        if share == np.inf:  # the rest of the way, if it has an end
+    z, value = top.z, top.value
+    for stride in (*strides, _TO_THE_WALL):
+        last = stride == _TO_THE_WALL
+        if stride == _BACK:
+            stride = 0.99 * abs(z[leader] / move[leader])
+        elif last:
             stride = _room_for_leader(sqp, z, move, leader)
-            if stride == np.inf or (shares is not _OUTWARDS and stride > 1):
+            if stride == np.inf or (strides is not _OUTWARDS and stride > 1):
                 return _Side.LEVEL, None
         goal = z + stride * move
         near = space.nearest(goal, typical)
@@ -138,14 +142,14 @@ def _walk(
             break
         reached = best_with_one_held(sqp, near, leader, typical, _REFIT, _REFIT_TOL)
         if reached is None:
-            return _Side.LEVEL if share == np.inf else _Side.UNKNOWN, None
+            return _Side.LEVEL if last else _Side.UNKNOWN, None
         point, settled = reached
-        z, value, covered = point.params[space.free], point.value, share
+        z, value = point.params[space.free], point.value
         if value > top.value + rise:
             return _Side.RISES, objective.at(z)
         if value < top.value - fall:
             side = _Side.FALLS if settled else _Side.UNKNOWN
-            return _Side.LEVEL if share == np.inf else side, None
+            return _Side.LEVEL if last else side, None
     if value < top.value - rise:
         return _Side.FALLS, None
     if z is top.z:
