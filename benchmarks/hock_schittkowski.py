@@ -91,7 +91,9 @@ def main():
     best = json.loads(REFERENCE.read_text())["best"]
     names = arguments.names or list(best)
     for solver in SOLVERS if arguments.peers else ["cmlstats"]:
-        rows = Parallel(arguments.jobs)(delayed(attempt)(solver, name, best[name]) for name in names)
+        rows = Parallel(arguments.jobs)(
+            delayed(attempt)(solver, name, best[name]) for name in names
+        )
         _, solved, claimed, values, gradients, _ = map(np.array, zip(*rows, strict=True))
         print(
             f"{solver}: solved {solved.sum()} of {len(rows)}; success claimed on "

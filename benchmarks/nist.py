@@ -111,7 +111,9 @@ def main():
         is_ours = solver.startswith("cmlstats")
         if not (is_ours or arguments.peers):
             continue
-        rows = Parallel(arguments.jobs)(delayed(attempt)(solver, n, which) for n in names for which in (0, 1))
+        rows = Parallel(arguments.jobs)(
+            delayed(attempt)(solver, n, which) for n in names for which in (0, 1)
+        )
         _, solved, claimed, _, _ = map(np.array, zip(*rows, strict=True))
         print(
             f"{solver}: {solved.sum()} of {len(rows)} to {wanted} digits; "

@@ -25,7 +25,7 @@ _CROSS_NODES = {True: (1, -1), False: (1, 2, 3)}
 _LONG_CROSS_NODES = {True: (1, -1, 2, -2), False: (0.75, 1.5, 2.25, 3)}  # for steps above noise
 _NOT_LOCAL, _MOST_RETREATS = 0.3, 4  # three points and five disagree by more than on any kink
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
-_WANTED_ERROR, _MOST_REPEATS = 0.025, 8  # of a noisy second difference; errors get half of it
+_WANTED_ERROR, _MOST_REPEATS = 0.02, 12  # of a noisy second difference; errors get half of it
 
 
 @cache

@@ -20,7 +20,7 @@ NOTICEABLE = 1e-8  # less than this changes no digit that a summary prints
 TOLERABLE = 3e-3  # steps that rise above more are too long to measure curvature at a point
 NARROW, WIDE = 1e-3, 0.3  # the change along a line: too short to hold many kinks; about one error
 
-_SHORTEST, _LONGEST = 1e-6, 3e-2  # a line's length, against the parameters' sizes
+_SHORTEST, _LONGEST = 1e-6, 0.3  # a line's length, against the parameters' sizes
 _FINEST = 1e-8  # of the shortest line, which leaves the parameters two digits to differ in
 _SCREEN = np.array([0.0, 0.27, 0.59, 1.0])
 # A table keeps away from the point itself, which may be on a kink or at the foot of a root.
@@ -56,7 +56,7 @@ class Gauge:
         unit: float,
     ) -> None:
         self._function, self._space, self._z = function, space, z
-        self._value, self._floor, self._unit = value, floor, unit
+        self._value, self._sizes, self._floor, self._unit = value, sizes, floor, unit
         steps, two_sided, _ = feasible_stencil(space, z, np.diag(_SHORTEST * sizes), 2.0)
         shares = uneven_shares(len(two_sided))
         backwards = np.where(two_sided, -shares, shares[::-1])
@@ -79,20 +79,25 @@ class Gauge:
         floor = self._floor + _STEEP * np.ptp(values)
         return bool(np.ptp(values) > 0 and residual(_SCREEN, values, 2) < floor)
 
-    def measure(self, change: float) -> float:
+    def measure(self, change: float, axis: Array | None = None) -> float | None:
         """The noise's standard deviation, on lines along which the value moves by `change`.
 
-        What shows on one side alone is a kink or a jump, and no noise.
+        What shows on one side alone is a kink or a jump, and no noise. `axis` is a direction to
+        look in. None means that the lines showed nothing: they were level, or left the domain.
         """
-        first = self._on_line(self._lines[0], change)
-        second = self._on_line(self._lines[1], change) if first else 0.0
-        if np.isnan(first + second):
-            return float(np.nan_to_num(np.fmax(first, second)))
+        lines = self._lines
+        if axis is not None:
+            line = axis * _SHORTEST / np.abs(axis / self._sizes).max()
+            lines = [line, -line]
+        first = self._on_line(lines[0], change)
+        second = self._on_line(lines[1], change) if first != 0 else 0.0
+        if first is None or second is None:
+            return second if first is None else first
         low, high = sorted((first, second))
         return low if high > _ALIKE * low else float(np.hypot(low, high) / np.sqrt(2))
 
-    def _on_line(self, line: Array, change: float) -> float:
-        """NaN if the line leaves the domain at once."""
+    def _length(self, line: Array, change: float) -> float:
+        """How far to go along the line for the value to move by about `change`."""
         room = self._room(line)
         length = min(1.0, room)
 
@@ -101,17 +106,27 @@ class Gauge:
 
         while 5 * length < room and moved(5 * length) < change:
             length *= 5
+        if 1 < length < room / 2.2 and moved(2.2 * length) < change:
+            length *= 2.2
         while _FINEST < length <= 1 and moved(length) > max(100 * change, self._unit):
             length /= 10  # standard errors this small are rare, or the noise is enormous
-        retried = False
+        return length
+
+    def _on_line(self, line: Array, change: float) -> float | None:
+        length, room, retried = self._length(line, change), self._room(line), False
+        if room < 1e-3:  # the point is on a constraint that bars this side
+            return None
         for _ in range(_MOST_TABLES):
             values = self._along(length * line, _TABLE)
             if not np.isfinite(values).all():
-                return np.nan
-            if len(set(values)) <= len(values) / 2 and length < room:
+                return None
+            distinct = np.unique(values)
+            if len(distinct) <= len(values) / 2 and length < room:
                 length = min(4 * length, room)  # rounded values: cross more of their steps
                 continue
             cubic, quintic = (residual(_TABLE, values, degree) for degree in (3, 5))
+            if len(distinct) == 1:
+                return None
             if cubic <= self._floor + _STEEP * np.ptp(values):
                 break
             if cubic < _PLATEAU * quintic:

@@ -78,7 +78,7 @@ class Objective:
         self._steps = steps if np.ndim(steps) == 0 else np.asarray(steps)[self.space.free]
         self._by_terms = self.likelihood.n_terms is not None
         self._partial = False
-        self._alarms, self._change, self._least_noise = 0, NARROW, 0.0
+        self._alarms, self._least_noise = 0, 0.0
         # Our own models with exact derivatives have no noise but rounding.
         self.may_be_noisy = not self.likelihood.differences_itself and not (
             self.likelihood.trusted and self.likelihood.order
@@ -223,20 +223,30 @@ class Objective:
             if not self._gauge(point).is_quiet():
                 self.measure_noise(point)
 
-    def measure_noise(self, point: Point, change: float = NARROW) -> bool:
+    def measure_noise(
+        self, point: Point, change: float = NARROW, axis: Array | None = None
+    ) -> bool:
         """Measure the noise here; true if that puts the point's derivatives out of date."""
-        change = max(change, self._change)
-        if not self.may_be_noisy or point.gauged >= change:
+        if not self.may_be_noisy or (point.gauged >= change and axis is None):
             return False
-        point.gauged = change
+        point.gauged = max(point.gauged, change)
         gauge, old = self._gauge(point), self.noise_level
-        noise = gauge.measure(change * self.unit)
-        if self.is_noisy and noise < old / 2:  # too low a figure is the dangerous mistake
-            noise = max(noise, gauge.measure(2 * change * self.unit))
+        noise = gauge.measure(change * self.unit, axis)
+        if noise is None:
+            return False
+        if change > NARROW:  # noise that only long lines show would go unseen next time
+            self._least_noise = max(self._least_noise, noise)
+            noise = max(noise, old)
+        elif self.is_noisy and noise < old / 2:  # too low a figure is the dangerous mistake
+            noise = max(noise, gauge.measure(max(2 * change * self.unit, 30 * old)) or 0.0)
         if old / _NEW_LEVEL < noise < old * _NEW_LEVEL:
             noise = float(np.hypot(old, noise) / np.sqrt(2))
-        self._change = change if noise else self._change
         return self._adopt_noise(point, max(noise, self._least_noise))
+
+    def forget_rare_noise(self) -> None:
+        """Before a climb from elsewhere: what was found by long lines was found in one place."""
+        if self._least_noise:
+            self._least_noise, self._differencer.noise, self._screened = 0.0, 0.0, False
 
     def allow_for_jumps(self, point: Point, size: float) -> bool:
         """Count jumps of this size as noise from now on, though they are too rare to measure."""

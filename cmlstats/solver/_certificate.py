@@ -14,6 +14,8 @@ from cmlstats.solver._solution import KKT
 from cmlstats.solver._sqp import FEASIBLE, SQP
 from cmlstats.solver._subproblem import Step, Subproblem, linearise
 
+_FIRM = 1e-6  # a multiplier below this, in standard errors, may be an error of differencing
+
 
 class Certificate(NamedTuple):
     """The verdict on first-order conditions, and the directions that need a closer look."""
@@ -43,7 +45,7 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     sizes = np.abs(subproblem.linearisation.rows) @ subproblem.typical
     near = values <= np.minimum(1e-7 * root_unit * norms, 1e-7 * sizes)
     active = equality | (step.multipliers != 0) | near
-    firm = equality | (step.multipliers * norms > 1e-7 * root_unit)
+    firm = equality | (step.multipliers * norms > max(_FIRM, 4 * objective.resolution) * root_unit)
 
     lowest, doubtful = _doubtful_directions(sqp, subproblem, step, firm, doubts)
     flat = doubtful

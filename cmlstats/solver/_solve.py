@@ -146,6 +146,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
     for strategy in strategies(method, objective, run.maxiter):
         if not run.history:
             run.record(objective, origin, strategy.method)
+        objective.forget_rare_noise()
         outcome = _climb(SQP(objective, run, strategy, origin))
         yield outcome
         if not outcome.feasible and len(origin.nonlinear) and not restored:
