@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe
+from cmlstats.base import _advice
 from cmlstats.base._boundary import BoundaryInference
 from cmlstats.base._fitting import build_problem
 from cmlstats.inference._diagnosis import (
     condition_numbers,
+    maximum_of_negative,
     nearly_collinear,
-    separating_columns,
 )
 from cmlstats.inference._multistart import distinct_maxima, scattered_starts
+from cmlstats.inference._separating import separating_parameters
 from cmlstats.problem._objective import Objective
 from cmlstats.report._derivative_check import DerivativeCheck
 from cmlstats.report._figures import single
@@ -67,8 +69,8 @@ class Checks(BoundaryInference):
     def diagnose(self) -> Diagnosis:
         """Say in words what is wrong with the fit, if anything is.
 
-        It looks for a wrong analytic derivative, separation, a likelihood without a
-        maximum, and parameters that are unidentified or nearly collinear.
+        It looks for a wrong analytic derivative or sign, noise, a kink, separation, a
+        likelihood without a maximum, and parameters that are unidentified or nearly collinear.
 
         Examples
         --------
@@ -81,13 +83,29 @@ class Checks(BoundaryInference):
         'The parameters a, b are not identified: ...'
         """
         local, findings = self._local, {}
+        free = np.array(self._names)[local.problem.constraints.space.free]
+        conditions, noise = pd.Series(condition_numbers(local), free), self._solution.noise
         if not self.converged:
-            findings["convergence"] = f"The fit did not converge. {self.message}"
-        if wrong := self._wrong_derivatives():
+            findings["convergence"] = f"The fit did not converge. {_advice.message(self, True)}"
+        if (least := maximum_of_negative(local)) is not None:
+            findings["sign"] = (
+                f"The function has a proper minimum, of {-least.value:.6g}, and no such maximum, "
+                "so it looks like minus a log-likelihood. Return the log-likelihood itself."
+            )
+            return Diagnosis(findings, conditions, noise)
+        if text := _advice.on_noise(self, local.problem.unit):
+            findings["noise"] = text
+        if self.status is Status.TOO_NOISY:
+            findings["noise"] = f"{_advice.noise_level(self)} {self.status.remedy}"
+            findings["convergence"] = f"The fit did not converge. {self.status.explanation}"
+            return Diagnosis(findings, conditions, noise)
+        if self._solution.kinks is not None or self.status is Status.KINK:
+            findings["kink"] = _advice.on_kinks(self) or self.status.explanation
+        elif wrong := self._wrong_derivatives():
             findings["derivatives"] = (
                 f"The analytic derivatives disagree with numeric ones in {listing(wrong)}."
             )
-        flat = self._flagged(self._unidentified)
+        flat = self._flagged(self._unidentified & ~_advice.across_kinks(self))
         if not self.converged or flat:
             findings.update(self._runaway(flat))
         if flat and self.converged and "separation" not in findings:
@@ -101,47 +119,53 @@ class Checks(BoundaryInference):
                 f"The parameters {listing(close, 12)} are nearly collinear: the data determine a "
                 "combination of them far better than each one."
             )
-        free = np.array(self._names)[local.problem.constraints.space.free]
-        return Diagnosis(findings, pd.Series(condition_numbers(local), free))
+        return Diagnosis(findings, conditions, noise)
 
     def _wrong_derivatives(self) -> list[str]:
         assert self._request is not None
         problem = build_problem(self.model, replace(self._request, drop_hessian=False))
         if problem.weighted.trusted or not problem.weighted.order:
             return []
-        comparisons = compare_derivatives(problem, self._solution.params, self._request.options)
+        solution, options = self._solution, self._request.options
+        comparisons = compare_derivatives(problem, solution.params, options, solution.noise)
         free = problem.constraints.space.free
         return DerivativeCheck(comparisons, [self._names[j] for j in free]).wrong
 
     def _runaway(self, flat: list[str]) -> dict[str, str]:
-        model, constraints = self.model, self._local.problem.constraints
-        columns = separating_columns(
-            model.endog,
-            model.exog,
-            constraints,
-            getattr(model, "left", None),
-            getattr(model, "right", None),
-        )
-        if columns:
-            culprits = listing([self._names[j] for j in columns])
-            return {
-                "separation": f"There is separation: {culprits} predict{'s' * (len(columns) == 1)} "
-                "the outcome of some rows perfectly, so the likelihood has no maximum. Drop those "
-                "rows and columns, or bound the coefficients."
-            }
-        return self._drift(flat)
+        model = self.model
+        limits = getattr(model, "left", None), getattr(model, "right", None)
+        columns = separating_parameters(self._local, model.endog, model.exog, *limits)
+        columns = columns or self._separating()
+        if not columns:
+            return self._drift(flat)
+        culprits = listing([self._names[j] for j in columns])
+        constraints = self._local.problem.constraints
+        bounded = np.isfinite([constraints.lower, constraints.upper])[:, columns].any()
+        return {
+            "separation": f"There is separation: {culprits} predict{'s' * (len(columns) == 1)} "
+            "the outcome of some rows perfectly, so the likelihood has no maximum. Drop those "
+            f"rows and columns, or bound the coefficients{' on both sides' * bool(bounded)}."
+        }
+
+    def _separating(self) -> list[int]:
+        """Parameters that run off under separation, if the model has its own way to tell."""
+        return []
 
     def _drift(self, flat: list[str]) -> dict[str, str]:
-        history = self._solution.history
-        first, last = np.abs(history[0].params), np.abs(history[-1].params)
-        drifted = (last > 1e6 * np.maximum(first, 1.0)) | ((last < 1e-8 * first) & ~self._pinned)
-        names = self._flagged(drifted) if not self.converged else []
-        if self.status is not Status.NO_MAXIMUM and not names:
+        history, constraints = self._solution.history, self._local.problem.constraints
+        first, last = np.abs(history[0].params), np.abs(self._solution.params)
+        grew, shrank = last > 1e6 * np.maximum(first, 1.0), (last < 1e-8 * first) & (last > 0)
+        drifted = (grew | shrank) & (not self.converged)
+        if self.status in (Status.KINK, Status.TOO_NOISY) or not (
+            self.status is Status.NO_MAXIMUM or drifted.any()
+        ):
             return {}
+        at_bound = (shrank & (constraints.lower == 0)).any() and not grew.any()
         return {
             "no maximum": f"The likelihood has no maximum here: it keeps rising as "
-            f"{listing(names or flat) or 'some parameter'} goes to zero or infinity. Bound it, "
-            "or check the likelihood's sign."
+            f"{listing(self._flagged(drifted) or flat) or 'some parameter'} goes to zero or "
+            f"infinity. {'Raise its bound above zero' if at_bound else 'Bound it on that side'}, "
+            "or try other starts."
         }
 
     def line_profile(self, num_points: int = 41) -> pd.Series:

@@ -12,7 +12,8 @@ from cmlstats._types import Array
 from cmlstats.base._fitting import Request, build_problem, start_vector
 from cmlstats.base._maximize import FunctionModel
 from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
 from cmlstats.report._derivative_check import DerivativeCheck
 from cmlstats.solver._options import SolverOptions

@@ -211,10 +211,15 @@ def fit(
     if np.shape(options.diff_step) not in ((), (size,)):
         raise ShapeError(describe("diff_step", f"must be one number or {size}", options.diff_step))
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
+    if legacy.get("skip_hessian"):
+        if str(cov_type).lower() not in ("nonrobust", "none") or cov_kwds:
+            raise InputError(
+                f"skip_hessian=True leaves out the standard errors, so cov_type={cov_type!r}"
+                f"{' and cov_kwds' * bool(cov_kwds)} would have no effect. Drop one or the other."
+            )
+        cov_type = "none"
     problem = build_problem(model, request)
-    kind = requested_covariance(
-        model, problem, "none" if legacy.get("skip_hessian") else cov_type, cov_kwds
-    )
+    kind = requested_covariance(model, problem, cov_type, cov_kwds)
     model._check_problem(problem)
     with threaded_map(n_jobs) as mapper:
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy.optimize import linprog
 
+from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
 from cmlstats.inference._covariance import Local
-from cmlstats.problem._constraints import ConstraintSet
-from cmlstats.problem._linalg import diagonal_scale, row_norms
+from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._linalg import diagonal_scale
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import solve
 
 _NEARLY_COLLINEAR = 1e-6  # least eigenvalue of the scaled information: a condition index of 1000
+_BRIEF = 100  # iterations, in which a sound likelihood reaches its maximum
 
 
 def condition_numbers(local: Local) -> Array:
@@ -37,41 +40,40 @@ def nearly_collinear(local: Local) -> Array:
     return (weak > 0.5 * shares.sum(axis=1)) & (weak > 1e3 * local.scale**2)
 
 
-def separating_columns(
-    y: Array, x: Array | None, constraints: ConstraintSet, left: Any = None, right: Any = None
-) -> list[int]:
-    """Regressors that, combined, predict some extreme outcomes and disturb no other row.
+class _Negated(Likelihood):
+    def __init__(self, inner: Likelihood) -> None:
+        self._inner, self.order, self.n_terms = inner, inner.order, inner.n_terms
+        self.weights, self.shares_work = inner.weights, inner.shares_work
+        self.trusted = inner.trusted
 
-    Extreme means censored, a 0 or 1 of a binary response, or a zero count. The combination
-    is a direction in which the coefficients can run off without breaking a constraint.
+    def terms(self, params: Array) -> Array:
+        return -self._inner.terms(params)
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        value, *derivatives = self._inner.evaluate(params, order)
+        return Evaluation(-value, *(None if each is None else -each for each in derivatives))
+
+
+def maximum_of_negative(local: Local) -> Solution | None:
+    """A proper maximum of minus the function, where the function itself has none inside.
+
+    A log-likelihood has no such least value: some parameter can always make the data less likely.
     """
-    if x is None or np.ndim(y) != 1 or y.dtype.kind not in "biuf" or x.shape[1] > constraints.size:
-        return []
-    if left is not None and right is not None:
-        signs = 1.0 * (y >= right) - (y <= left)
-    elif np.isin(y, (0, 1)).all():
-        signs = 2.0 * y - 1
-    else:
-        signs = -1.0 * (y == 0) * bool((y >= 0).all() and not (y % 1).any())
-    if not signs.any():
-        return []
-    scale, size = row_norms(x.T) / np.sqrt(len(x)), x.shape[1]
-    pushed, level = (x * signs[:, None] / scale)[signs != 0], (x / scale)[signs == 0]
-    own = constraints.linear & ~constraints.matrix[:, size:].any(axis=1)
-    limits = constraints.matrix[:, :size] / scale
-    limits = limits / row_norms(limits)[:, None]
-    rising = np.vstack([pushed, limits[own & ~constraints.equality]])
-    still = np.vstack([level, limits[own & constraints.equality]])
-    # The least sum of absolute coefficients involves the fewest columns.
-    program = linprog(
-        np.ones(2 * size),
-        A_ub=-np.vstack([np.hstack([rising, -rising]), np.append(pushed.sum(0), -pushed.sum(0))]),
-        b_ub=np.append(np.zeros(len(rising)), -float(len(x))),
-        A_eq=np.hstack([still, -still]),
-        b_eq=np.zeros(len(still)),
-    )
-    if not program.success:
-        return []
-    direction = np.abs(program.x[:size] - program.x[size:])
-    used = np.flatnonzero(direction > 1e-6 * direction.max())
-    return [int(j) for j in used if np.ptp(x[:, j]) > 0] or [int(j) for j in used]
+    problem, solution = local.problem, local.solution
+    if problem.totals is not None or (problem.weighted.trusted and problem.weighted.order):
+        return None
+    space = problem.constraints.space
+    if solution.converged:
+        curvature = space.reduce_matrix(solution.hessian).diagonal()
+        if not (solution.active & ~problem.constraints.equality).any() or not (curvature > 0).any():
+            return None
+    negated = Problem(_Negated(problem.weighted), problem.constraints, problem.names)
+    options = SolverOptions(reject=local.options.reject)
+    try:
+        found = solve(negated, solution.history[0].params, options=options, maxiter=_BRIEF)
+    except (StartError, InfeasibleError):
+        return None
+    inequalities = ~problem.constraints.equality
+    binding, before = (int((each.active & inequalities).sum()) for each in (found, solution))
+    free = binding < space.size / 2 and (binding < before or not solution.converged)
+    return found if found.converged and free and not found.flat.size else None

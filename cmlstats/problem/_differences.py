@@ -12,7 +12,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
-from cmlstats.problem._noise import NOTICEABLE
+from cmlstats.problem._noise_record import NoiseRecord
 from cmlstats.problem._space import Space, magnitudes
 from cmlstats.problem._stencil import dual_basis, feasible_stencil, uneven_shares
 
@@ -97,8 +97,8 @@ class Differencer:
         Gives the observations' terms, or an array of one total.
     total : callable
         The weighted sum of terms.
-    unit : float
-        The size of a unit of log-likelihood.
+    record : NoiseRecord
+        The noise of the total, and the size of a unit of log-likelihood.
     steps : float or ndarray, optional
         The user's steps, relative if a number and absolute if an array; never resized.
     rotate : bool
@@ -110,20 +110,20 @@ class Differencer:
         function: Callable[[Array], Array],
         total: Callable[[Array], Any],
         space: Space,
-        unit: float = 1.0,
+        record: NoiseRecord,
         steps: float | Array | None = None,
         mapper: Mapper = map,
         rotate: bool = True,
     ) -> None:
-        self._function, self._total, self.space, self._unit = function, total, space, unit
+        self._function, self._total, self.space = function, total, space
+        self._record, self._unit = record, record.unit
         self._user_steps, self._map, self._rotate = steps, mapper, rotate and steps is None
         self._basis: Array | None = None
         self._longest: Array | None = None
-        self.noise = 0.0  # its standard deviation in the total, where it is more than rounding
 
     @property
-    def is_noisy(self) -> bool:
-        return self.noise > NOTICEABLE * self._unit
+    def noise(self) -> float:
+        return self._record.level
 
     def forget_steps(self) -> None:
         self._basis = self._longest = None
@@ -198,7 +198,9 @@ class Differencer:
         keep_terms: bool,
     ) -> _Line:
         _, height, rise = levels
-        leeway = 1.4 if self.is_noisy else 4.0  # between noise and nonlinearity there is little
+        leeway = (
+            1.4 if self._record.is_noticeable else 4.0
+        )  # between noise and nonlinearity there is little
         shortest, longest = self._stretch_limits(z, step, two_sided)
         stretch, too_short, too_long, line = min(max(1.0, shortest), longest), 0.0, np.inf, None
         for attempt in range(16):
@@ -278,7 +280,7 @@ class Differencer:
         def cross(pair: tuple[int, int]) -> tuple[float, float]:
             i, j = pair
             central = lines[i].two_sided and lines[j].two_sided
-            nodes = (_LONG_CROSS_NODES if self.is_noisy else _CROSS_NODES)[central]
+            nodes = (_LONG_CROSS_NODES if self._record.is_noticeable else _CROSS_NODES)[central]
             own = rough if len(nodes) == 2 else fine
             for shrink in (1.0, 0.5, 0.25):  # a corner may lie outside the domain
                 found = changes(shrink * (lines[i].step + lines[j].step), nodes)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._stencil import dual_basis, feasible_stencil
 
 _BEND = 2e-5  # the second difference to look at: above the Hessian's, and too low for two kinks

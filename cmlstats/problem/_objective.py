@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,39 +15,16 @@ from cmlstats.problem._differences import Differencer, Mapper, Survey, height_ab
 from cmlstats.problem._gradient_differences import CENTRAL_STEP, FORWARD_STEP, GradientDifferencer
 from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import EPS
-from cmlstats.problem._noise import NARROW, NOTICEABLE, Gauge
+from cmlstats.problem._noise import NARROW, Gauge
+from cmlstats.problem._noise_record import SAME_LEVEL, NoiseRecord
+from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
 
 MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's climb
 _SUSPECT = 0.02  # a smooth likelihood's differences misfit by less than this
 _MOST_TURNS = 3  # of the difference steps towards the Hessian's principal axes
-_NEW_LEVEL = 3.0  # measurements of the same noise differ by less than this factor
 _NONE = np.zeros(0)
-
-
-@dataclass(eq=False)
-class Point:
-    """A point with what is known of it so far. `Objective` fills in the rest on demand."""
-
-    z: Array
-    params: Array
-    value: float
-    nonlinear: Array  # values of the nonlinear constraints
-    terms: Array | None = None
-    gradient: Array | None = None
-    hessian: Array | None = None
-    precise: bool = False  # the derivatives are as good as they can be made
-    full_gradient: Array | None = None  # exact, and for all parameters
-    full_hessian: Array | None = None
-    full_jacobian: Array | None = None
-    scores: Array | None = None
-    survey: Survey | None = None
-    gauged: float = 0.0  # the widest change over which the noise has been measured here
-
-    def forget_derivatives(self) -> None:
-        self.gradient = self.hessian = self.scores = self.survey = None
-        self.precise = False
 
 
 class Objective:
@@ -78,17 +54,17 @@ class Objective:
         self._steps = steps if np.ndim(steps) == 0 else np.asarray(steps)[self.space.free]
         self._by_terms = self.likelihood.n_terms is not None
         self._partial = False
-        self._alarms, self._least_noise = 0, 0.0
         # Our own models with exact derivatives have no noise but rounding.
         self.may_be_noisy = not self.likelihood.differences_itself and not (
             self.likelihood.trusted and self.likelihood.order
         )
-        self._screened = not self.may_be_noisy
+        self.record = NoiseRecord(self.unit, screened=not self.may_be_noisy)
+        self.on_call: Callable[[], None] | None = None
         self._differencer = Differencer(
             self._terms,
             self.likelihood.total if self._by_terms else lambda rows: rows.sum(axis=0),
             self.space,
-            self.unit,
+            self.record,
             self._steps,
             mapper,
             rotate=self.likelihood.order == 0,
@@ -103,7 +79,8 @@ class Objective:
         if reject is not None and as_seen is not None:
             reject = lambda params: self.rejects(as_seen(params))  # noqa: E731
         other = Objective(problem, self._scheme, self._all_steps, self._map, reject)
-        other._screened, other._differencer.noise = True, self.noise_level
+        other.record.screened, other.record.level = True, self.noise_level
+        other.record.rare, other.on_call = self.record.rare, self.on_call
         try:
             yield other
         finally:
@@ -120,6 +97,13 @@ class Objective:
                 other.stand_off(row, standoffs[other.space.row_index[row]])
             yield other
 
+    def detached(self) -> Objective:
+        """This objective for use after the solve, when its threads and progress bar are gone."""
+        other = Objective(self.problem, self._scheme, self._all_steps, reject=self._reject)
+        other.space = other._differencer.space = self.space
+        other.scale, other.record.screened = self.scale, True
+        return other
+
     def stand_off(self, row: int, standoff: float) -> None:
         """Keep this slack from one of the space's inequalities, on which the value is NaN."""
         self.space = self._differencer.space = self.space.tightened(row, standoff)
@@ -134,7 +118,7 @@ class Objective:
         `noise` is that of an earlier solution nearby, which saves measuring it again.
         """
         if noise is not None:
-            self._screened, self._differencer.noise = True, noise
+            self.record.screened, self.record.level = True, noise
         self.guessed_scale = scale
         self._differencer.seed(scale)
 
@@ -145,6 +129,8 @@ class Objective:
         """Call into the likelihood; None if it, or the reject rule, says "outside"."""
         if self.rejects(params):
             return None
+        if self.on_call is not None:
+            self.on_call()
         try:
             return function(params, *rest)
         except InputError:
@@ -190,11 +176,11 @@ class Objective:
     @property
     def noise_level(self) -> float:
         """The standard deviation of the noise last measured; 0 if it was only rounding."""
-        return self._differencer.noise
+        return self.record.level
 
     @property
     def is_noisy(self) -> bool:
-        return self.noise_level > NOTICEABLE * self.unit
+        return self.record.is_noticeable
 
     @property
     def resolution(self) -> float:
@@ -218,8 +204,8 @@ class Objective:
 
     def screen(self, point: Point) -> None:
         """Look for noise once, before the first difference is trusted."""
-        if not self._screened:
-            self._screened = True
+        if not self.record.screened:
+            self.record.screened = True
             if not self._gauge(point).is_quiet():
                 self.measure_noise(point)
 
@@ -229,39 +215,29 @@ class Objective:
         """Measure the noise here; true if that puts the point's derivatives out of date."""
         if not self.may_be_noisy or (point.gauged >= change and axis is None):
             return False
-        point.gauged = max(point.gauged, change)
-        gauge, old = self._gauge(point), self.noise_level
-        noise = gauge.measure(change * self.unit, axis)
-        if noise is None:
-            return False
-        if change > NARROW:  # noise that only long lines show would go unseen next time
-            self._least_noise = max(self._least_noise, noise)
-            noise = max(noise, old)
-        elif self.is_noisy and noise < old / 2:  # too low a figure is the dangerous mistake
-            noise = max(noise, gauge.measure(max(2 * change * self.unit, 30 * old)) or 0.0)
-        if old / _NEW_LEVEL < noise < old * _NEW_LEVEL:
-            noise = float(np.hypot(old, noise) / np.sqrt(2))
-        return self._adopt_noise(point, max(noise, self._least_noise))
-
-    def forget_rare_noise(self) -> None:
-        """Before a climb from elsewhere: what was found by long lines was found in one place."""
-        if self._least_noise:
-            self._least_noise, self._differencer.noise, self._screened = 0.0, 0.0, False
+        point.gauged, old = max(point.gauged, change), self.noise_level
+        self.record.measure(self._gauge(point), change, axis)
+        return self._outdates(point, old)
 
     def allow_for_jumps(self, point: Point, size: float) -> bool:
         """Count jumps of this size as noise from now on, though they are too rare to measure."""
-        self._least_noise = max(self._least_noise, size)
-        return self._adopt_noise(point, max(self.noise_level, size))
+        old = self.noise_level
+        self.record.keep(size)
+        return self._outdates(point, old)
 
-    def _adopt_noise(self, point: Point, noise: float) -> bool:
-        old, self._differencer.noise = self.noise_level, noise
-        if max(old, noise) <= _NEW_LEVEL * min(old, noise):
+    def _outdates(self, point: Point, old: float) -> bool:
+        new = self.noise_level
+        if max(old, new) <= SAME_LEVEL * min(old, new):
             return False
-        if noise > old:  # what was learnt from shorter steps was learnt from noise
+        if new > old:  # what was learnt from shorter steps was learnt from noise
             self._differencer.forget_steps()
             self.scale = self.guessed_scale = None
         point.forget_derivatives()
         return True
+
+    @property
+    def chooses_steps(self) -> bool:
+        return self._steps is None
 
     @property
     def has_exact_gradient(self) -> bool:
@@ -378,7 +354,7 @@ class Objective:
     def carry_hessian(self, old: Point, new: Point) -> None:
         """Keep a costly differenced Hessian across a step too short to change it."""
         if self.space.size > MANY_PARAMETERS and self.likelihood.order < 2 and old.precise:
-            new.hessian, new.precise = old.hessian, True
+            new.hessian, new.precise, new.held = old.hessian, True, old.held
 
     def _hessian_from_values(self, point: Point, precise: bool) -> Array:
         hessian, turns = point.hessian, 0
@@ -388,7 +364,11 @@ class Objective:
                 if self.likelihood.order == 0:
                     point.gradient = gradient
             survey = self._survey(point)
-            if survey.misfit > _SUSPECT and self._due_a_look(precise) and self.measure_noise(point):
+            if (
+                survey.misfit > _SUSPECT
+                and (precise or self.record.heeds_alarm())
+                and self.measure_noise(point)
+            ):
                 hessian = None
                 continue
             if not precise or not np.isfinite(hessian).all():
@@ -403,11 +383,6 @@ class Objective:
             )
         point.precise = True
         return hessian
-
-    def _due_a_look(self, precise: bool) -> bool:
-        """Long steps on flat ground misfit too, so the alarm is heeded ever more rarely."""
-        self._alarms += 1
-        return precise or self._alarms & (self._alarms - 1) == 0
 
     def gradient_differencer(self, point: Point) -> GradientDifferencer:
         def gradient(z: Array) -> Array:

@@ -55,13 +55,17 @@ class Diagnosis(Reported):
     Attributes
     ----------
     findings : dict
-        A sentence for each fault found, under ``"convergence"``, ``"derivatives"``,
-        ``"separation"``, ``"no maximum"``, ``"unidentified"`` or ``"collinear"``.
+        A sentence for each fault found, under ``"convergence"``, ``"sign"``, ``"noise"``,
+        ``"kink"``, ``"derivatives"``, ``"separation"``, ``"no maximum"``, ``"unidentified"``
+        or ``"collinear"``.
     ok : bool
         Whether there is none.
     condition_numbers : Series
         Of the scaled information matrix of the first one, two, ... free parameters. A jump
         marks a parameter that those before it nearly reproduce.
+    noise : float
+        The standard deviation of the numerical noise in the log-likelihood at the estimates;
+        0 if none was found beyond rounding.
 
     Examples
     --------
@@ -70,9 +74,13 @@ class Diagnosis(Reported):
     True
     """
 
-    def __init__(self, findings: Mapping[str, str], condition_numbers: pd.Series) -> None:
+    noise = 0.0  # for diagnoses pickled without one
+
+    def __init__(
+        self, findings: Mapping[str, str], condition_numbers: pd.Series, noise: float = 0.0
+    ) -> None:
         self.findings, self.condition_numbers = dict(findings), condition_numbers
-        self.ok = not findings
+        self.ok, self.noise = not findings, noise
 
     def summary(self) -> Summary:
         """The findings in words, under the condition numbers."""

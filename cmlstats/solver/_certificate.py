@@ -9,7 +9,8 @@ from scipy import linalg
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS, row_norms, split_space
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._solution import KKT
 from cmlstats.solver._sqp import FEASIBLE, SQP
 from cmlstats.solver._subproblem import Step, Subproblem, linearise
@@ -48,6 +49,9 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     firm = equality | (step.multipliers * norms > max(_FIRM, 4 * objective.resolution) * root_unit)
 
     lowest, doubtful = _doubtful_directions(sqp, subproblem, step, firm, doubts)
+    if point.held is not None and (doubtful.size or not firm[point.held].all()):
+        point.forget_derivatives()  # the face is not the one that was differenced along
+        return certify(sqp, doubts)
     flat = doubtful
     if doubtful.size and (active != firm).any():
         lowest, flat = _doubtful_directions(sqp, subproblem, step, active, doubts)

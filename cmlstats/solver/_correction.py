@@ -7,7 +7,8 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._linalg import solve_qp
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._subproblem import Step, Subproblem, length
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.problem._linalg import cholesky, diagonal_scale
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._space import magnitudes
 from cmlstats.solver._subproblem import convexify
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 
 _FIRST_RUNG = 1e-2  # of the way from the edge; each further rung is a tenth as far
 _NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain

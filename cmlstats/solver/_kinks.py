@@ -13,7 +13,8 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import Constraint
 from cmlstats.problem._kink_finder import bend_over, crossing, normal_of, room_both_ways, sized
 from cmlstats.problem._linalg import cholesky, split_space
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._certificate import certify
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._sqp import SQP, Breakdown, Strategy

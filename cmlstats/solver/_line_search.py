@@ -8,7 +8,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from cmlstats._types import Array
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._merit import ExactPenalty
 
 _GOLDEN = (np.sqrt(5) - 1) / 2

@@ -14,7 +14,8 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import Constraint, ConstraintSet
 from cmlstats.problem._functions import Box, Eigenvalues, VectorFunction
 from cmlstats.problem._likelihood import Evaluation, Likelihood
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._sqp import FEASIBLE, SQP, Strategy
 

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from cmlstats._errors import InputError, choose
-from cmlstats.problem._objective import MANY_PARAMETERS, Objective, Point
+from cmlstats.problem._objective import MANY_PARAMETERS, Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._options import SQP_METHODS, SolverOptions
 from cmlstats.solver._outer import SCIPY_METHODS, outer_loop
 from cmlstats.solver._run import Run
@@ -29,6 +30,7 @@ _STOCHASTIC = ("learning_rate", "batch_size", "clip", "patience")
 _READ_ONLY_BY = {
     **dict.fromkeys(_STOCHASTIC, ("sga", "adam")),
     "momentum": ("sga",),
+    "polish": tuple(OTHER_METHODS),
     "adam_decay": ("adam",),
     **dict.fromkeys(("outer", "scipy_options"), tuple(SCIPY_METHODS)),
 }

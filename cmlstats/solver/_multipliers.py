@@ -57,7 +57,7 @@ def completed(problem: Problem, solution: Solution, options: SolverOptions) -> S
     scale = parameter_scale(constraints, solution)
     if has_no_interior(released.space, solution.params, scale):
         return solution
-    objective.seed(scale * np.sqrt(problem.unit))
+    objective.seed(scale * np.sqrt(problem.unit), solution.noise)
     try:
         with np.errstate(all="ignore"):
             point = objective.at(solution.params)

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._space import magnitudes
 from cmlstats.problem._stencil import has_no_interior
 from cmlstats.solver._certificate import Certificate
+from cmlstats.solver._face import whole_hessian
 from cmlstats.solver._multipliers import with_equality_multipliers
 from cmlstats.solver._run import Run
 from cmlstats.solver._solution import KKT, Solution
@@ -119,7 +121,10 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         solution = replace(
             solution, complete=False, multipliers=np.where(blind, np.nan, multipliers)
         )
-    return with_equality_multipliers(constraints, solution, exact_gradient)
+    solution = with_equality_multipliers(constraints, solution, exact_gradient)
+    if point.held is not None:
+        solution.defer(whole_hessian(objective, point))
+    return solution
 
 
 def _finite(array: Array | None) -> Array | None:

@@ -11,7 +11,8 @@ from scipy import optimize
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._linalg import row_norms, solve_qp, split_space
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status
 from cmlstats.solver._subproblem import Subproblem, linearise

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._objective import Point
+from cmlstats.problem._point import Point
 
 _IDLE_NEWTON, _IDLE_OTHER = 2, 10  # steps that may fail to shorten once the gains are rounding
 _WINDOW = 6  # iterations in which a sound method halves the distance, or quarters its gains

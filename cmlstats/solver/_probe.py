@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import bound
-from cmlstats.problem._objective import Point
+from cmlstats.problem._point import Point
 from cmlstats.solver._certificate import Certificate
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._run import Run

@@ -9,7 +9,8 @@ from cmlstats.problem._differences import quiet_height
 from cmlstats.problem._kink_finder import bend_over
 from cmlstats.problem._linalg import split_space
 from cmlstats.problem._noise import WIDE
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._certificate import Certificate
 
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic

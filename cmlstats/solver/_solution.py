@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,3 +88,36 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    @property
+    def face_information(self) -> Array:
+        """`information`, right for the moves that keep every active constraint, at no cost."""
+        return vars(self)["_face"] if self.is_deferred else self.information
+
+    @property
+    def is_deferred(self) -> bool:
+        return "_face" in vars(self)
+
+    def defer(self, whole_hessian: Callable[[], Array]) -> None:
+        """Keep the present matrices for the face only, and have the whole made when it is read."""
+        state = vars(self)
+        state["_face"], state["_whole"] = state.pop("information"), whole_hessian
+        del state["hessian"]
+
+    def _resolve(self) -> None:
+        state = vars(self)
+        if (whole := state.get("_whole")) is not None:
+            hessian = whole()
+            state.update(hessian=hessian, information=-hessian)
+            state.pop("_face", None)
+            state.pop("_whole", None)
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in ("hessian", "information"):
+            raise AttributeError(name)
+        self._resolve()
+        return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._resolve()
+        return vars(self)

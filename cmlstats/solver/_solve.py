@@ -10,7 +10,8 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._differences import Mapper
 from cmlstats.problem._noise import WIDE
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._kinks import along_kinks
 from cmlstats.solver._low_rank import LowRank
@@ -51,11 +52,13 @@ def solve(
     log: bool = False,
     mapper: Mapper = map,
     after: Solution | None = None,
+    on_call: Callable[[], None] | None = None,
 ) -> Solution:
     """Maximise the problem's likelihood from `start`, which need not be feasible.
 
     `metric` is the information near a warm start; an infeasible start is projected in it.
     `after` is an earlier stage of the same fit, whose history and limits carry on.
+    `on_call` hears of each call of the likelihood.
     Raises InfeasibleError or StartError; any other failure is the solution's status.
     """
     run = Run(options, maxiter, callback, log)
@@ -63,6 +66,7 @@ def solve(
         objective = Objective(
             problem, options.diff_method, options.diff_step, mapper, options.reject
         )
+        objective.on_call = on_call
         if after is not None:
             run.resume(after, objective)
             if after.converged or method == "auto":
@@ -146,7 +150,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
     for strategy in strategies(method, objective, run.maxiter):
         if not run.history:
             run.record(objective, origin, strategy.method)
-        objective.forget_rare_noise()
+        objective.record.forget_rare()
         outcome = _climb(SQP(objective, run, strategy, origin))
         yield outcome
         if not outcome.feasible and len(origin.nonlinear) and not restored:

@@ -9,10 +9,12 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._correction import correction
 from cmlstats.solver._curvature import CURVATURES
 from cmlstats.solver._edges import Edges
+from cmlstats.solver._face import difference_along_face
 from cmlstats.solver._line_search import Path, random_search, search
 from cmlstats.solver._merit import AugmentedLagrangian, ExactPenalty
 from cmlstats.solver._options import Switch
@@ -32,6 +34,10 @@ FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
 _FARTHEST_IN_NOISE = 0.07  # standard errors; more noise than this allows is too much
 FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four gradients
+_LONGEST_CHEAP_CLIMB = (
+    300  # iterations, and one more a parameter, before Newton's method takes over
+)
+_PETERED_OUT = 4e-4  # of the handover distance squared: a gain at which it takes over anyway
 _UNSEEN = 1e-9  # the loss forgiven to such a step, for rounding inside the likelihood
 
 
@@ -78,7 +84,7 @@ class SQP:
         self._merit = ExactPenalty(self._equality, 3.0 if strategy.relative else 0.5)
         self._iterations = self._since_switch = self._random_searches = 0
         self._finishing, self._other_method = strategy.then, strategy.method
-        self._elasticity = 10.0
+        self._elasticity, self._hand_over = 10.0, False
         self.rough = False  # whether a step was taken where the likelihood was not concave
         self.origin, self.edges = point, Edges(objective)
         self._gauged_at = point.value
@@ -96,7 +102,7 @@ class SQP:
     def use(self, method: str) -> None:
         self.curvature = CURVATURES[method](self.objective)
         self._since_switch, self._finishing, self.pace = 0, None, Pace()
-        self._reach = None
+        self._reach, self._hand_over = None, False
 
     def climb(self) -> Status | None:
         """Iterate until no step is left to take (None) or something ends the climb."""
@@ -115,7 +121,9 @@ class SQP:
             newton, tolerance = self.curvature.name == "newton", self.run.options.tol
             idle, tolerance = self.pace.is_idle(newton), max(tolerance, objective.resolution)
             near = distance < max(self.strategy.handover, tolerance) and feasible
-            if self._finishing and (near or idle):
+            if self._finishing and (near or idle or self._hand_over):
+                if distance < LOCAL and self.curvature.learns_constraints:
+                    difference_along_face(objective, self.point, subproblem, step)
                 self.use(self._finishing)
                 continue
             if (distance <= tolerance and feasible) or idle:
@@ -364,10 +372,10 @@ class SQP:
             self.use(finishing if few else "damped-bfgs")
             self._finishing = None if few else finishing
         elif self._finishing and (
-            self._since_switch >= 300 + len(self.point.z)
-            or change < 4e-4 * self.strategy.handover**2 * self.objective.unit
+            self._since_switch >= _LONGEST_CHEAP_CLIMB + len(self.point.z)
+            or change < _PETERED_OUT * self.strategy.handover**2 * self.objective.unit
         ):
-            self.use(self._finishing)
+            self._hand_over = True
 
 
 def _short_of_the_boundary(subproblem: Subproblem, step: Step) -> Step:

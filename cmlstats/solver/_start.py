@@ -11,7 +11,8 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import ConstraintSet, violations
 from cmlstats.problem._likelihood import FunctionLikelihood
 from cmlstats.problem._linalg import row_norms, solve_qp
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._space import conflict_error, magnitudes
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._status import Status
@@ -66,6 +67,8 @@ def _start_error(objective: Objective, params: Array) -> StartError:
     where = ", ".join(f"{n} = {v:.6g}" for n, v in list(zip(names, params, strict=True))[:12])
     where = f"at the start values ({where}{', ...' if len(names) > 12 else ''})"
     remedy = "Give start values inside its domain, or bounds that describe the domain."
+    if not all(row.equality or row.own for row in constraints):
+        remedy = "The constraints allow this point, so start from another, inside its domain."
     broken = ~np.isfinite(constraints.values(params))
     if broken.any():
         label = constraints.labels[int(broken.argmax())]

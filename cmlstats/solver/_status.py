@@ -68,7 +68,7 @@ class Status(IntEnum):
     LINE_SEARCH_FAILED = (
         6,
         "No step improves the likelihood, yet the conditions for a maximum do not hold.",
-        "Check that the likelihood is smooth and its derivatives right, or try other starts.",
+        "Look for a jump in the likelihood, or try other starts.",
     )
     BAD_START = (
         7,
@@ -123,7 +123,7 @@ class Status(IntEnum):
     SINGULAR_HESSIAN = (
         20,
         "The likelihood is too flat or too rough here for a maximum to be verified.",
-        "Smooth any kink; or see with diagnose() what the data do not determine, and fix it.",
+        "See with diagnose() what the data do not determine, and fix it.",
     )
     BAD_DATA = (
         34,
@@ -138,8 +138,8 @@ class Status(IntEnum):
     NO_MAXIMUM = (
         41,
         "The likelihood keeps rising, or levels off, as some parameters run away.",
-        "Look for separation or a variance going to zero with diagnose(); bound those "
-        "parameters, or try other starts.",
+        "See with diagnose() whether separation, a variance going to zero or a wrong sign is "
+        "the cause.",
     )
     NOT_OPTIMAL = (
         42,

@@ -7,7 +7,8 @@ import numpy as np
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.problem._linalg import solve_qp
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._merit import ExactPenalty
 from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status

@@ -11,7 +11,8 @@ from scipy.linalg import lapack
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._linalg import cholesky, row_norms, solve_qp, split_space
-from cmlstats.problem._objective import MANY_PARAMETERS, Objective, Point
+from cmlstats.problem._objective import MANY_PARAMETERS, Objective
+from cmlstats.problem._point import Point
 
 _LEAST_CURVATURE = 1e-10
 

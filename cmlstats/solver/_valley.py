@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._objective import Point
+from cmlstats.problem._point import Point
 from cmlstats.solver._probe import best_with_one_held
 from cmlstats.solver._sqp import SQP, Strategy
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from cmlstats.problem._noise import TOLERABLE
-from cmlstats.problem._objective import Point
+from cmlstats.problem._point import Point
 from cmlstats.solver._certificate import certify
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._probe import Finding, on_a_ray, probe

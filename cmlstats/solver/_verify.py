@@ -9,11 +9,18 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._likelihood import ValuesOnly
+from cmlstats.problem._linalg import EPS
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._stencil import feasible_stencil
+from cmlstats.problem._stencil import feasible_stencil, uneven_shares
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
+
+_WRONG = 2e-3  # against the curvature: above the error of differences, below a slip in algebra
+_SLOPES_AGREE = 1e-5  # the same along one line, where a wrong entry is diluted by the others
+_LINE = 3e-3  # that line's length in standard errors
+_BLUR = 3.0  # times the root of the noise: what differences of noisy values cannot tell apart
 
 
 class Comparison(NamedTuple):
@@ -23,10 +30,11 @@ class Comparison(NamedTuple):
     analytic: Array
     numeric: Array
     error: Array  # in units of the curvature
+    limit: float = _WRONG
 
     @property
     def wrong(self) -> Array:
-        return self.error > 2e-3
+        return self.error > self.limit
 
 
 def _by_values(problem: Problem, options: SolverOptions) -> Objective:
@@ -35,7 +43,7 @@ def _by_values(problem: Problem, options: SolverOptions) -> Objective:
 
 
 def compare_derivatives(
-    problem: Problem, params: Array, options: SolverOptions
+    problem: Problem, params: Array, options: SolverOptions, noise: float = 0.0
 ) -> list[Comparison]:
     """The gradient, and the Hessian if there is one, against differences of the values."""
     space, likelihood, objective = (
@@ -44,26 +52,29 @@ def compare_derivatives(
         _by_values(problem, options),
     )
     analytic = Objective(problem, reject=options.reject)
+    objective.record.keep(noise)
     with np.errstate(all="ignore"):
         point = objective.at(params[space.free])
         hessian, gradient = objective.hessian(point, precise=True), objective.gradient(point)
+        analytic.record.keep(objective.noise_level)
+        limit = _WRONG + _BLUR * (objective.noise_level / problem.unit) ** 0.5
         typical = np.maximum(np.abs(point.z), 1.0)
         floor = (1e-2 * np.abs(gradient) + 1e-4 * problem.unit / typical) / typical
         scale = np.maximum(np.abs(hessian.diagonal()), floor) ** -0.5
         given = space.reduce(analytic.exact(params, 1))
         error = np.abs(given - gradient) / (np.sqrt(problem.unit) / scale + np.abs(gradient))
-        found = [Comparison("gradient", given, gradient, error)]
+        found = [Comparison("gradient", given, gradient, error, limit)]
         if likelihood.order == 2:
             given = space.reduce_matrix(analytic.exact(params, 2))
             error = np.abs(given - hessian) / np.maximum(
                 1 / np.outer(scale, scale), np.abs(hessian)
             )
-            found.append(Comparison("hessian", given, hessian, error))
+            found.append(Comparison("hessian", given, hessian, error, 2 * limit - _WRONG))
         elif likelihood.order == 1 and not (found[0].wrong | np.isnan(given)).any():
             # At a maximum any multiple of the gradient is zero; its slope tells them apart.
             slopes = analytic.hessian(analytic.at(point.z), precise=True).diagonal()
             error = np.abs(slopes - hessian.diagonal()) * scale**2 / 5
-            found.append(Comparison("slope of gradient", slopes, hessian.diagonal(), error))
+            found.append(Comparison("slope of gradient", slopes, hessian.diagonal(), error, limit))
     return found
 
 
@@ -74,40 +85,46 @@ def wrong_order(problem: Problem, solution: Solution, options: SolverOptions) ->
     convergence proves neither. One direction is checked; if that looks off, all are.
     """
     space = problem.constraints.space
-    gradient, hessian = space.reduce(solution.gradient), space.reduce_matrix(solution.hessian)
+    gradient = space.reduce(solution.gradient)
+    hessian = -space.reduce_matrix(solution.face_information) if solution.is_deferred else None
+    hessian = space.reduce_matrix(solution.hessian) if hessian is None else hessian
     if not space.size or not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         return None
+    if solution.kinks is not None or solution.status in (Status.KINK, Status.TOO_NOISY):
+        return None  # differences of the values are no judge here
     with np.errstate(all="ignore"):
-        if _agree_along_one_line(_by_values(problem, options), solution, gradient, hessian):
+        if _agree_along_one_line(problem, options, solution, gradient, hessian):
             return None
-    wrong = [
-        c.what for c in compare_derivatives(problem, solution.params, options) if c.wrong.any()
-    ]
+    found = compare_derivatives(problem, solution.params, options, solution.noise)
+    wrong = [comparison.what for comparison in found if comparison.wrong.any()]
     if wrong and wrong[0] == "hessian":
         return 2
-    return (
-        1
-        if "gradient" in wrong or (wrong and solution.converged and not solution.flat.size)
-        else None
-    )
+    if "gradient" in wrong or (wrong and solution.converged and not solution.flat.size):
+        return 1
+    return None
 
 
 def _agree_along_one_line(
-    objective: Objective, solution: Solution, gradient: Array, hessian: Array
+    problem: Problem, options: SolverOptions, solution: Solution, gradient: Array, hessian: Array
 ) -> bool:
+    objective = _by_values(problem, options)
     z, value = solution.params[objective.space.free], solution.value
     lengths = np.minimum(
-        3e-3 * np.sqrt(objective.unit) * solution.scale, 1e-3 * np.maximum(np.abs(z), 1.0)
+        _LINE * np.sqrt(objective.unit) * solution.scale, _LINE / 3 * np.maximum(np.abs(z), 1.0)
     )
     steps = feasible_stencil(objective.space, z, np.diag(lengths), 2.0).steps
-    shares = 1 + np.cos(np.arange(steps.shape[1]) * 2.4) / 2  # unequal, so errors do not cancel
+    shares = uneven_shares(steps.shape[1])
     step = steps @ shares / shares.sum()
     near, far = (objective.at(z + k * step).value - value for k in (1, 2))
     slope, curvature = 2 * near - far / 2, far - 2 * near
+    claimed = step @ hessian @ step
+    if solution.is_deferred:
+        analytic = Objective(problem, reject=options.reject)
+        claimed = (analytic.gradient(analytic.unevaluated(z + 2 * step)) - gradient) @ step / 2
     height = np.abs(step) @ np.abs(hessian) @ np.abs(step) / len(step) + 1e-2 * abs(slope)
-    noise = 1e-14 * max(abs(value), objective.unit)
+    rounding = 50 * EPS * max(abs(value), objective.unit)
     return bool(
         abs(slope - gradient @ step)
-        <= 1e-5 * (np.sqrt(height * objective.unit) + abs(slope)) + noise
-        and abs(curvature - step @ hessian @ step) <= 2e-3 * height + noise
+        <= _SLOPES_AGREE * (np.sqrt(height * objective.unit) + abs(slope)) + rounding
+        and abs(curvature - claimed) <= _WRONG * height + rounding
     )
