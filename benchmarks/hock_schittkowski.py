@@ -1,19 +1,22 @@
 """The 115 constrained Hock-Schittkowski problems through `maximize`, beside SciPy.
 
-    python benchmarks/hock_schittkowski.py [--peers] [--verbose] [NAME ...]
+    python benchmarks/hock_schittkowski.py [--peers] [--verbose] [--perturb SEEDS] [NAME ...]
 
 Needs optiprofiler 2.0.0, which ships the problems, and ../shared/reference for the values.
-Every solver gets first derivatives and the standard start.
+Every solver gets first derivatives and the standard start, which `--perturb` moves by about 10%,
+that many times.
 """
 
 import argparse
 import json
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 from optiprofiler.problem_libs.s2mpj import s2mpj_load
+from perturbation import perturbed
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
 import cmlstats as cml
@@ -64,11 +67,11 @@ SOLVERS = {
 }
 
 
-def attempt(solver, name, best, start=None):
+def attempt(solver, name, best, seed=None):
     problem = s2mpj_load(name)
     value, gradient = Counted(problem.fun), Counted(problem.grad)
     limits = {"bounds": Bounds(problem.xl, problem.xu), "constraints": constraints_of(problem)}
-    start = problem.x0 if start is None else start(problem.x0)
+    start = problem.x0 if seed is None else perturbed(problem.x0, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -86,14 +89,14 @@ def main():
     parser.add_argument("names", nargs="*")
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--verbose", action="store_true")
+    parser.add_argument("--perturb", type=int, default=0, metavar="SEEDS")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     best = json.loads(REFERENCE.read_text())["best"]
     names = arguments.names or list(best)
     for solver in SOLVERS if arguments.peers else ["cmlstats"]:
-        rows = Parallel(arguments.jobs)(
-            delayed(attempt)(solver, name, best[name]) for name in names
-        )
+        jobs = product(names, range(arguments.perturb) or [None])
+        rows = Parallel(arguments.jobs)(delayed(attempt)(solver, n, best[n], s) for n, s in jobs)
         _, solved, claimed, values, gradients, _ = map(np.array, zip(*rows, strict=True))
         print(
             f"{solver}: solved {solved.sum()} of {len(rows)}; success claimed on "

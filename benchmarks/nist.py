@@ -1,19 +1,23 @@
 """The 27 NIST nonlinear regressions from both starts, beside statsmodels and iminuit.
 
-    python benchmarks/nist.py [--peers] [--verbose] [NAME ...]
+    python benchmarks/nist.py [--peers] [--verbose] [--perturb SEEDS] [NAME ...]
 
 Reads ../shared/reference/nist. All but NonlinearLS maximise the concentrated normal
-likelihood by observation, with no derivatives.
+likelihood by observation, with no derivatives. `--perturb` moves each start by about 10%, that
+many times; a fit then counts as solved if it reaches the certified likelihood, since terms may
+change places.
 """
 
 import argparse
 import re
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from perturbation import perturbed
 from statsmodels.base.model import GenericLikelihoodModel
 
 import cmlstats as cml
@@ -88,15 +92,18 @@ SOLVERS = {
 }
 
 
-def attempt(solver, name, which, disturb=None):
+def attempt(solver, name, which, seed=None):
     formula, data, starts, certified = read(name)
     run, wanted = SOLVERS[solver]
-    start = starts[which] if disturb is None else disturb(starts[which])
+    start = starts[which] if seed is None else perturbed(starts[which], seed)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         estimates, claimed, note = run(formula, data, start)
         digits = -np.log10(np.abs(estimates / certified - 1).max())
-    return f"{name} start {which + 1}", digits >= wanted, bool(claimed), digits, note
+        loglikeobs = concentrated(formula, data, len(start))
+        level = loglikeobs(np.asarray(estimates)).sum() > loglikeobs(certified).sum() - 1e-4
+    solved = digits >= wanted or (seed is not None and level)
+    return f"{name} start {which + 1}", solved, bool(claimed), digits, note
 
 
 def main():
@@ -104,6 +111,7 @@ def main():
     parser.add_argument("names", nargs="*")
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--verbose", action="store_true")
+    parser.add_argument("--perturb", type=int, default=0, metavar="SEEDS")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     names = arguments.names or sorted(path.stem for path in FOLDER.glob("*.dat"))
@@ -111,12 +119,12 @@ def main():
         is_ours = solver.startswith("cmlstats")
         if not (is_ours or arguments.peers):
             continue
-        rows = Parallel(arguments.jobs)(
-            delayed(attempt)(solver, n, which) for n in names for which in (0, 1)
-        )
+        jobs = product(names, (0, 1), range(arguments.perturb) or [None])
+        rows = Parallel(arguments.jobs)(delayed(attempt)(solver, *job) for job in jobs)
         _, solved, claimed, _, _ = map(np.array, zip(*rows, strict=True))
+        target = "to the certified likelihood" if arguments.perturb else f"to {wanted} digits"
         print(
-            f"{solver}: {solved.sum()} of {len(rows)} to {wanted} digits; "
+            f"{solver}: {solved.sum()} of {len(rows)} {target}; "
             f"success claimed on {(claimed & ~solved).sum()} misses",
             flush=True,
         )

@@ -72,7 +72,7 @@ def across_kinks(results: Estimates) -> Array:
     """The parameters in which the likelihood is known to have a kink at the estimates."""
     kinks = results._solution.kinks
     everyone = np.full(len(results._names), results.status is Status.KINK)
-    return everyone if kinks is None else kinks.any(axis=0)
+    return everyone if kinks is None else np.asarray(kinks.any(axis=0))
 
 
 def on_kinks(results: Estimates) -> str:

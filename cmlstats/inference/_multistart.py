@@ -64,11 +64,12 @@ def distinct_maxima(
 
 def _same(first: Solution, second: Solution, problem: Problem) -> bool:
     """Level with each other, and close by the curvature: points on one ridge count as one."""
-    if abs(first.value - second.value) > 1e-6 * problem.unit + 1e-11 * abs(first.value):
+    noise = first.noise + second.noise
+    if abs(first.value - second.value) > 1e-6 * problem.unit + 1e-11 * abs(first.value) + 5 * noise:
         return False
     if first.flat.size and second.flat.size:
         return True
     gap = (first.params - second.params)[problem.constraints.space.free] / first.scale
     information = problem.constraints.space.reduce_matrix(first.information)
     along = abs(gap * first.scale @ information @ (gap * first.scale))
-    return bool(max(along, 1e-6 * (gap @ gap)) < 1e-4 * problem.unit)
+    return bool(max(along, 1e-6 * (gap @ gap)) < 1e-4 * problem.unit + 5 * noise)

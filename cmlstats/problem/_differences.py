@@ -24,6 +24,7 @@ _EXTRA_NODES = {True: (2, -2), False: (3, 4)}
 _CROSS_NODES = {True: (1, -1), False: (1, 2, 3)}
 _LONG_CROSS_NODES = {True: (1, -1, 2, -2), False: (0.75, 1.5, 2.25, 3)}  # for steps above noise
 _NOT_LOCAL, _MOST_RETREATS = 0.3, 4  # three points and five disagree by more than on any kink
+_LEEWAY, _NOISY_LEEWAY = 4.0, 1.4  # the factor by which a step may miss its ideal length
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
 _WANTED_ERROR, _MOST_REPEATS = 0.02, 12  # of a noisy second difference; errors get half of it
 
@@ -198,9 +199,7 @@ class Differencer:
         keep_terms: bool,
     ) -> _Line:
         _, height, rise = levels
-        leeway = (
-            1.4 if self._record.is_noticeable else 4.0
-        )  # between noise and nonlinearity there is little
+        leeway = _NOISY_LEEWAY if self._record.is_noticeable else _LEEWAY
         shortest, longest = self._stretch_limits(z, step, two_sided)
         stretch, too_short, too_long, line = min(max(1.0, shortest), longest), 0.0, np.inf, None
         for attempt in range(16):

@@ -51,7 +51,7 @@ class GradientDifferencer:
         return dual.T @ ((along + along.T) / 2) @ dual
 
     def hessian(self, known: Array | None, fraction: float, central: bool, precise: bool) -> Array:
-        """The Hessian from steps of `fraction` standard errors, which are first taken as `known`."""
+        """The Hessian from steps of `fraction` standard errors, first taken to be `known`."""
         size = np.abs(self.z)
         ceiling = 100 * np.maximum(size, 1.0)  # a flat direction has no standard error to go by
         scale = magnitudes(self.z * (size > 1e-9)) if known is None else known

@@ -94,7 +94,7 @@ class Objective:
             standoffs = np.zeros(len(other.constraints))
             standoffs[self.space.row_index] = self.space.standoffs
             for row in np.flatnonzero(standoffs[other.space.row_index]):
-                other.stand_off(row, standoffs[other.space.row_index[row]])
+                other.stand_off(int(row), standoffs[other.space.row_index[row]])
             yield other
 
     def detached(self) -> Objective:

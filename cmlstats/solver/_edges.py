@@ -47,7 +47,7 @@ class Edges:
         return moved
 
     def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:
-        """The slack at which the likelihood has reached its limit; 0 if it has none or needs none."""
+        """The slack at which the likelihood has reached its limit; 0 if none, or no need."""
         objective, space = self.objective, self.objective.space
         normal = space.rows[row]
         inwards = typical * np.linalg.lstsq(space.rows[landed] * typical, 1.0 * (landed == row))[0]

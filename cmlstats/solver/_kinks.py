@@ -47,7 +47,7 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
                 return (stuck, point) if objective.allow_for_jumps(point, found.bend / 2) else None
             normal = found and found.z is not None and normal_of(objective, found, typical)
             if isinstance(normal, np.ndarray) and found is not None and found.z is not None:
-                kinks.append(_Kink(normal, normal @ found.z, found.bend, found.curved))
+                kinks.append(_Kink(normal, float(normal @ found.z), found.bend, found.curved))
                 point = objective.at(found.z)
                 break
         else:

@@ -279,7 +279,7 @@ class SQP:
             spread = np.minimum(spread, subproblem.typical)
             new = random_search(path, spread, options.random_tries, self.run.rng)
         if new is None or (new.z == old.z).all():
-            outside = path.points and all(path(a) == -np.inf for a in path.points)
+            outside = bool(path.points) and all(path(a) == -np.inf for a in path.points)
             return Status.FUNCTION_FAILED if outside else Status.LINE_SEARCH_FAILED
         self.rough |= subproblem.indefinite
         self._iterations += 1
