@@ -309,7 +309,7 @@ class Differencer:
                 gain = np.linalg.norm(_curvature_weights(line.two_sided))
                 survey.error = max(survey.error, float(gain * self.noise / abs(refined)))
         if self._rotate and len(lines) == len(survey.z) > 0 and np.isfinite(along).all():
-            self._turn_to_axes(hessian, levels.height)
+            self._turn_to_axes(survey.z, hessian, levels.height)
         return slopes @ survey.dual, (hessian + hessian.T) / 2
 
     def averaged(self, survey: Survey, gradient: Array, hessian: Array) -> tuple[Array, Array]:
@@ -327,14 +327,18 @@ class Differencer:
                     hessians.append(curvature)
         return np.mean(gradients, axis=0), np.mean(hessians, axis=0)
 
-    def _turn_to_axes(self, hessian: Array, height: float) -> None:
+    def _turn_to_axes(self, z: Array, hessian: Array, height: float) -> None:
         diagonal = np.abs(hessian.diagonal())
-        if not diagonal.all():
+        ideal = np.sqrt(height / diagonal)
+        # Any scaling gives conjugate axes. This one keeps a flat parameter's long step to itself.
+        modest = np.sqrt(height / self._unit) * np.maximum(np.abs(z), 1.0)
+        axis_steps = np.clip(modest, 1e-4 * ideal, ideal)
+        scaled = hessian * axis_steps * axis_steps[:, None] / height
+        if not np.isfinite(scaled).all():  # no curvature along an axis, or an overflow
             self.forget_steps()
             return
-        axis_steps = np.sqrt(height / diagonal)
-        values, vectors = np.linalg.eigh(hessian * axis_steps * axis_steps[:, None] / height)
-        self._longest = 1e6 * axis_steps
+        values, vectors = np.linalg.eigh(scaled)
+        self._longest = 1e6 * ideal
         self._basis = axis_steps[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-11))
 
     def is_sharp(self, survey: Survey, hessian: Array) -> bool:
@@ -344,6 +348,6 @@ class Differencer:
         steps = np.column_stack([line.step for line in survey.lines])
         along = steps.T @ hessian @ steps
         scale = np.sqrt(np.abs(along.diagonal()))
-        if not scale.all():
+        if not (scale.all() and np.isfinite(along).all()):
             return True
         return bool(np.abs(np.linalg.eigvalsh(along / scale / scale[:, None])).min() > 0.05)

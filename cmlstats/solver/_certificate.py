@@ -8,13 +8,18 @@ import numpy as np
 from scipy import linalg
 
 from cmlstats._types import Array
-from cmlstats.problem._linalg import EPS, row_norms, split_space
+from cmlstats.problem._linalg import EPS, row_norms
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.solver._doubts import doubtful_directions
 from cmlstats.solver._solution import KKT
 from cmlstats.solver._sqp import FEASIBLE, SQP
-from cmlstats.solver._subproblem import Step, Subproblem, linearise
+from cmlstats.solver._subproblem import Step, Subproblem
 
+_WITHIN_REACH = 1e-2  # of a row's terms: the most slack that a last step may take up
+_TOUCHING = 1e-7  # a slack, in standard errors and against the row's terms, that counts as none
+_STIFFNESS = 1e-4  # scaled curvature lent to flat directions: a hundred times the usual error
+_FARTHEST_IN_ROUNDING = 0.05  # standard errors; a longer step is never put down to rounding
 _FIRM = 1e-6  # a multiplier below this, in standard errors, may be an error of differencing
 
 
@@ -44,17 +49,20 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     values, _, equality, _ = subproblem.linearisation
     root_unit, norms = np.sqrt(objective.unit), row_norms(subproblem.rows)
     sizes = np.abs(subproblem.linearisation.rows) @ subproblem.typical
-    near = values <= np.minimum(1e-7 * root_unit * norms, 1e-7 * sizes)
-    active = equality | (step.multipliers != 0) | near
-    firm = equality | (step.multipliers * norms > max(_FIRM, 4 * objective.resolution) * root_unit)
+    near = values <= _TOUCHING * np.minimum(root_unit * norms, sizes)
+    # On flat ground the step may run into a constraint that is nowhere near.
+    active = equality | near | ((step.multipliers != 0) & (values <= _WITHIN_REACH * sizes))
+    firm = equality | active & (
+        step.multipliers * norms > max(_FIRM, 4 * objective.resolution) * root_unit
+    )
 
-    lowest, doubtful = _doubtful_directions(sqp, subproblem, step, firm, doubts)
+    lowest, doubtful = doubtful_directions(sqp, subproblem, step, firm, doubts)
     if point.held is not None and (doubtful.size or not firm[point.held].all()):
         point.forget_derivatives()  # the face is not the one that was differenced along
         return certify(sqp, doubts)
     flat = doubtful
     if doubtful.size and (active != firm).any():
-        lowest, flat = _doubtful_directions(sqp, subproblem, step, active, doubts)
+        lowest, flat = doubtful_directions(sqp, subproblem, step, active, doubts)
     distance = np.inf if step.elastic else subproblem.distance(step)
     if doubtful.size and np.isfinite(distance):
         distance = min(distance, _distance_if_stiff(subproblem, doubtful))
@@ -71,60 +79,10 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     return Certificate(kkt, subproblem, step, active, doubtful, flat)
 
 
-def _doubtful_directions(
-    sqp: SQP, subproblem: Subproblem, step: Step, binding: Array, known: Array | None
-) -> tuple[float, Array]:
-    """The least curvature along the binding rows, and where curvature cannot be relied on.
-
-    At a regular maximum the last steps shrink quadratically and the Hessian has settled.
-    On a ridge, or on the way to an asymptote, it changes by a large factor with each step.
-    """
-    objective, scale = sqp.objective, subproblem.scale
-    along = scale[:, None] * split_space(subproblem.rows[binding], 1e-8)[1]
-    values, vectors = np.linalg.eigh(along.T @ subproblem.matrix @ along)
-    lowest, along = float(values.min(initial=np.inf)), along @ vectors
-    if known is not None:
-        return lowest, known
-    resolved = values > (1e-13 if objective.likelihood.order == 2 else 1e-11) * len(values)
-    recent = sqp.pace.distances[-2:] if sqp.curvature.name == "newton" else []
-    quadratic = len(recent) == 2 and recent[1] < 0.02 * recent[0]
-    settled = np.abs(step.move / subproblem.typical).max(initial=0.0) < (
-        1e-4 if quadratic else 1e-6
-    )
-    if (lowest > 1e-5 and settled) or not resolved.any():
-        return lowest, along[:, ~resolved]
-    z = objective.space.settle(sqp.point.z + step.move, sqp.point.z)
-    ahead = None if z is None or (z == sqp.point.z).all() else objective.at(z, 2)
-    if ahead is None or ahead.value == -np.inf:
-        return lowest, along[:, ~resolved]
-    matrix = -objective.hessian(ahead, precise=True)
-    if len(ahead.nonlinear):
-        linearisation, working = linearise(objective, ahead), step.multipliers != 0
-        there = Subproblem(
-            ahead,
-            objective.gradient(ahead),
-            subproblem.matrix,
-            linearisation,
-            working,
-            objective.unit,
-        )
-        multipliers = (there.solve() or step).multipliers[linearisation.n_linear :]
-        matrix = matrix - objective.constraint_curvature(ahead, multipliers)
-    whitened = along[:, resolved] / np.sqrt(values[resolved])
-    relative = whitened.T @ matrix @ whitened
-    if not np.isfinite(relative).all():
-        return lowest, along
-    ratios, vectors = np.linalg.eigh(relative)
-    unsettled = whitened @ vectors[:, np.abs(ratios - 1) > (0.5 if objective.is_noisy else 0.2)]
-    # Curvature that is erratic but enormous, as where two eigenvalues meet, is no cause for doubt.
-    spread = np.abs(unsettled / subproblem.typical[:, None]).max(axis=0) * objective.unit**0.5
-    return lowest, np.column_stack([along[:, ~resolved], unsettled[:, spread > 1e-2]])
-
-
 def _distance_if_stiff(subproblem: Subproblem, doubtful: Array) -> float:
     """The step's length when flat directions, where it is noise over noise, get curvature."""
     basis = linalg.orth(doubtful / subproblem.scale[:, None])
-    step = subproblem.stiffened(1e-4 * basis @ basis.T).solve()
+    step = subproblem.stiffened(_STIFFNESS * basis @ basis.T).solve()
     return np.inf if step is None else subproblem.distance(step)
 
 
@@ -132,7 +90,7 @@ def _lost_in_rounding(
     objective: Objective, point: Point, subproblem: Subproblem, distance: float
 ) -> bool:
     """Whether the gain that remains is below the likelihood's measured rounding noise."""
-    if distance > 0.05:
+    if distance > _FARTHEST_IN_ROUNDING or objective.noise_level:
         return False
     changes = []
     for k in range(1, 5):

@@ -77,8 +77,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     multipliers[rows] = certificate.step.multipliers
     if outcome.status is Status.CONVERGED:
         active[rows] = certificate.active
-    else:
-        multipliers[~active] = 0.0
+    multipliers[~active] = 0.0
     params = point.params.copy()
     reachable = active & (constraints.bounded >= 0)
     reachable[space.row_index[space.standoffs > 0]] = False

@@ -11,9 +11,8 @@ from cmlstats.problem._point import Point
 
 _IDLE_NEWTON, _IDLE_OTHER = 2, 10  # steps that may fail to shorten once the gains are rounding
 _WINDOW = 6  # iterations in which a sound method halves the distance, or quarters its gains
-_STALL = 8  # iterations over which some gain must show
+_STALLS = ((8, 1e-7), (40, 1e-4))  # iterations, and a gain over them that would change no test
 _HELD_UP = 1e-2  # in log-likelihood; a kink that allows more is being passed
-_NO_GAIN = 1e-7  # in log-likelihood; a million such iterations would change no test
 
 
 class Pace:
@@ -55,7 +54,9 @@ class Pace:
         """Whether Newton's method sits on a kink, or neither gains nor closes in."""
         if self._kinked > 1 and self._values[-1] - self._values[-2] < _HELD_UP * unit:
             return True
-        if len(self._values) <= _STALL:
-            return False
-        closing = self.distances[-1] < min(self.distances[:-_STALL]) / 10
-        return bool(np.ptp(self._values[-_STALL - 1 :]) < _NO_GAIN * unit + noise and not closing)
+        return any(
+            len(self._values) > count
+            and np.ptp(self._values[-count - 1 :]) < gain * unit + noise
+            and not self.distances[-1] < min(self.distances[:-count]) / 10
+            for count, gain in _STALLS
+        )

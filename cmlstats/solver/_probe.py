@@ -23,7 +23,9 @@ _OUTWARDS = (0.01, 0.09, 0.9, 9.0)
 _BACK, _TO_THE_WALL = -1.0, np.inf  # marks for a stride to a hundredth, and for the last one
 _REFIT, _REFIT_TOL = Strategy("newton", maxiter=40), 1e-4  # this leaves 5e-9 to gain
 _RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
+_SLIGHT = 1e-4  # a rise after which Newton's method would still be on level ground
 _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
+_LOST = 1e10  # so far out, refits can no longer follow the ridge, and seem to fall
 _UPWARD = -1e-2  # scaled curvature that is too negative for rounding
 
 
@@ -34,6 +36,9 @@ class _Side(Enum):
     LEVEL_TO_A_WALL = auto()  # as far as a linear constraint
     BLOCKED = auto()  # by one, at once
     UNKNOWN = auto()
+
+
+_NOT_LEVEL = (_Side.FALLS, _Side.UNKNOWN)
 
 
 class Finding(NamedTuple):
@@ -52,12 +57,13 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
     higher, failure = on_a_ray(sqp, certificate)
     if higher is not None:
         return Finding(higher, failure)
+    growths = np.abs(z) / np.maximum(np.abs(sqp.origin.z), 1.0)
     for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
         # A parameter that has come a long way out is walked all the way back.
-        growth = abs(z[leader]) / max(abs(sqp.origin.z[leader]), 1.0)
-        way_back = (_BACK,) * int(np.log10(growth + 1) / 2 - 1)
+        growth = growths[leader]
+        way_back = (_BACK,) * int(np.log10(growth + 1) / 2)
         ends = {}
         for sign, strides in ((-1, _INWARDS + way_back), (1, _OUTWARDS)):
             side, end = ends[sign] = _walk(sqp, sign * outwards, strides, leader, typical)
@@ -67,9 +73,10 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
         if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_WALL}:
             return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL)
         unending = outer in (_Side.LEVEL, _Side.UNKNOWN)
-        if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or (
-            growth > _RUNAWAY and inner in (_Side.FALLS, _Side.UNKNOWN) and unending
-        ):
+        involved = np.abs(outwards / typical) > 0.1
+        lost = outer is not _Side.BLOCKED and growths[involved].max() > _LOST
+        ran_away = (lost or (growth > _RUNAWAY and unending)) and inner in _NOT_LEVEL
+        if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or ran_away:
             failure = Status.NO_MAXIMUM
         elif certificate.kkt.curvature < _UPWARD and _Side.FALLS not in (inner, outer):
             failure = failure or Status.SINGULAR_HESSIAN
@@ -146,7 +153,7 @@ def _walk(
         point, settled = reached
         z, value = point.params[space.free], point.value
         if value > top.value + rise:
-            return _Side.RISES, objective.at(z)
+            return _Side.RISES, _onwards(sqp, z, value, leader, typical)
         if value < top.value - fall:
             side = _Side.FALLS if settled else _Side.UNKNOWN
             return _Side.LEVEL if last else side, None
@@ -157,6 +164,20 @@ def _walk(
     return (
         (_Side.LEVEL_TO_A_WALL, objective.at(z)) if _is_new_wall(sqp, z) else (_Side.UNKNOWN, None)
     )
+
+
+def _onwards(sqp: SQP, z: Array, value: float, leader: int, typical: Array) -> Point:
+    """Triple a move that gained next to nothing, for as long as that gains more."""
+    objective, top = sqp.objective, sqp.point
+    for _ in range(6 if value < top.value + _SLIGHT * objective.unit else 0):
+        goal = objective.space.nearest(top.z + 3 * (z - top.z), typical)
+        if goal is None:
+            break
+        reached = best_with_one_held(sqp, goal, leader, typical, _REFIT, _REFIT_TOL)
+        if reached is None or not reached[0].value > value + _margins(sqp)[0]:
+            break
+        z, value = reached[0].params[objective.space.free], reached[0].value
+    return objective.at(z)
 
 
 def _is_new_wall(sqp: SQP, z: Array) -> bool:

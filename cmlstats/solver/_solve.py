@@ -28,6 +28,7 @@ from cmlstats.solver._valley import Valley
 from cmlstats.solver._verdict import STUCK, judge
 
 _MOST_RESTARTS = 20  # from points that the check uncovers; more mean that the rise has no end
+_TRIAL = 12  # Newton steps in which a second climb must make up a tenth of what it lacks
 _LEVEL = 1e-6  # in log-likelihood: two climbs that end this close have found the same height
 _FINAL = (Status.CONVERGED, Status.KINK, Status.TOO_NOISY)  # another climb would not mend these
 
@@ -107,12 +108,20 @@ def _search(
 def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcome) -> Outcome:
     """Climb again in short steps, since long ones over rough ground can land in a lower basin.
 
-    The climb is dropped as soon as it comes within two standard errors of the first maximum.
+    The climb is dropped as soon as it comes within two standard errors of the first maximum,
+    or Newton's steps gain too slowly ever to overtake it.
     """
     assert first.certificate is not None
     model, free = first.certificate.subproblem, objective.space.free
 
+    heights: list[float] = []
+
     def merged(iteration: Iteration) -> bool:
+        heights.extend([iteration.llf] * (iteration.method == "newton" and not iteration.violation))
+        if len(heights) > _TRIAL:
+            gained, missing = heights[-1] - heights[-_TRIAL], first.point.value - heights[-1]
+            if gained < missing / 10:
+                return True
         gap = (iteration.params[free] - first.point.z) / model.scale
         close = gap @ model.hessian @ gap < 4 * objective.unit
         return bool(close and np.abs(gap * model.scale / model.typical).max(initial=0.0) < 0.1)
@@ -190,6 +199,8 @@ def _climb(sqp: SQP) -> Outcome:
             return outcome._replace(status=limit)
         if onward is None:
             return outcome
+        if status is Status.MAX_ITERATIONS and onward is not sqp.point:
+            return outcome._replace(status=status)
         moved = onward is not sqp.point
         sqp.move_to(onward)
         sqp.curvature.restart()
@@ -214,7 +225,8 @@ def _repeats(new: Outcome, old: Outcome, objective: Objective) -> bool:
     """Whether a different way up has ended in the same failure, at the same height."""
     margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
     level = abs(new.point.value - old.point.value) < margin
-    return level and new.feasible and old.feasible and new.status is old.status
+    stuck = new.status is old.status and new.status in STUCK  # a runaway may yet be avoided
+    return level and stuck and new.feasible and old.feasible
 
 
 def _beats(new: Outcome, old: Outcome, objective: Objective, ties: bool = True) -> bool:

@@ -37,6 +37,9 @@ FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four g
 _LONGEST_CHEAP_CLIMB = (
     300  # iterations, and one more a parameter, before Newton's method takes over
 )
+_MOST_RANDOM_SEARCHES = 3
+_LONGEST_CREEP = 40  # iterations that BHHH may creep for, far from the top
+_FLAT_REACH = 10.0  # times its own size: the longest standard error that steps are measured by
 _PETERED_OUT = 4e-4  # of the handover distance squared: a gain at which it takes over anyway
 _UNSEEN = 1e-9  # the loss forgiven to such a step, for rounding inside the likelihood
 
@@ -258,7 +261,11 @@ class SQP:
     def _advance(self, subproblem: Subproblem, step: Step, distance: float) -> Status | None:
         """Move along the step, or say why that is impossible."""
         options, old = self.run.options, self.point
-        metric = subproblem.typical if self.strategy.relative else subproblem.scale
+        metric = subproblem.typical
+        if not self.strategy.relative:
+            # A flat parameter must not move for free, unless curved constraints are what hold it.
+            longest = np.inf if len(old.nonlinear) else _FLAT_REACH / np.sqrt(subproblem.unit)
+            metric = np.minimum(subproblem.scale, longest * metric)
         step = self._restrained(subproblem, step, metric)
         if self.strategy.relative and subproblem.indefinite and distance > 0.01:
             step = _short_of_the_boundary(subproblem, step)
@@ -273,7 +280,8 @@ class SQP:
             return None
         if new is None and self._gauge():
             return None
-        if new is None and distance > self.local and self._random_searches < 3:
+        last_resort = distance > self.local and not self._finishing
+        if new is None and last_resort and self._random_searches < _MOST_RANDOM_SEARCHES:
             self._random_searches += 1
             spread = options.random_radius * np.sqrt(subproblem.unit) * subproblem.scale
             spread = np.minimum(spread, subproblem.typical)
@@ -366,8 +374,7 @@ class SQP:
                 self.use(switch.to)
             elif switch.back:
                 self.use(self._other_method)
-        elif self._finishing and self.curvature.name == "bhhh" and self.pace.creeps:
-            # The outer product is no Hessian for grouped data, or under a wrong model.
+        elif self._finishing and self.curvature.name == "bhhh" and self._misleads(taken):
             finishing, few = self._finishing, len(self.point.z) <= FEW_PARAMETERS
             self.use(finishing if few else "damped-bfgs")
             self._finishing = None if few else finishing
@@ -376,6 +383,15 @@ class SQP:
             or change < _PETERED_OUT * self.strategy.handover**2 * self.objective.unit
         ):
             self._hand_over = True
+
+    def _misleads(self, taken: float) -> bool:
+        """Whether the outer product is no Hessian, as for grouped data or under a wrong model.
+
+        Far from the top it proposes the longest step that it can, the root of the number of
+        terms. It is a safer guide there than the Hessian, unless that step is far too short.
+        """
+        far = self.pace.distances[-1] ** 2 > (self.objective.likelihood.n_terms or 0) / 4
+        return self.pace.creeps and (not far or taken > 8 or self._since_switch > _LONGEST_CREEP)
 
 
 def _short_of_the_boundary(subproblem: Subproblem, step: Step) -> Step:

@@ -14,6 +14,7 @@ from cmlstats.solver._probe import best_with_one_held
 from cmlstats.solver._sqp import SQP, Strategy
 
 _MOST_STRIDES = 40
+_LEAST_GAIN = 1e-8  # a valley that offers less has levelled off
 _ALIGNED = 0.9  # the cosine between moves that keep to one direction
 _BOLDEST, _ARRIVED = 4.0, 0.3  # the next stride, and the way left, against the last stride
 _UP_THE_SIDE = 10.0  # the log-likelihood that a stride may lose, and few steps regain
@@ -48,15 +49,18 @@ def _follow(sqp: SQP, path: list[Array]) -> Point | None:
     if not before[leader] * after[leader] > 0:
         return None
     rows = (objective.likelihood.n_terms or 0) > 2 * len(after) and not objective.likelihood.order
-    back = Strategy("bhhh", maxiter=10) if rows else Strategy("newton", maxiter=5)
+    floor = min(_FLOOR, sqp.pace.distances[-1] / 3)
+    cheap = rows and floor == _FLOOR
+    back = Strategy("bhhh", maxiter=10) if cheap else Strategy("newton", maxiter=5)
     best, values = sqp.point, [sqp.point.value]
     for _ in range(_MOST_STRIDES):
         top = _top(np.array(path[-3:])[:, leader], values[-3:]) if len(values) > 3 else np.inf
         guess = _boldest(sqp, path[-3:], leader, min(top, _BOLDEST), best.value)
         if guess is None or sqp.run.limit(objective) is not None:
             break
-        reached = best_with_one_held(sqp, guess.z, leader, model.typical, back, _FLOOR)
-        if reached is None or not reached[0].value > best.value + objective.noise(best, 100):
+        reached = best_with_one_held(sqp, guess.z, leader, model.typical, back, floor)
+        least = _LEAST_GAIN * objective.unit + objective.noise(best, 100)
+        if reached is None or not reached[0].value > best.value + least:
             break
         best = objective.at(reached[0].params[objective.space.free])
         path, values = [*path, best.z], [*values, best.value]
@@ -76,7 +80,7 @@ def _times(places: Array) -> Array:
 
 
 def _boldest(sqp: SQP, path: list[Array], leader: int, growth: float, level: float) -> Point | None:
-    """The longest stride that lands near the floor; each look costs only two evaluations."""
+    """The longest stride that lands near the floor; each look costs only three evaluations."""
     assert sqp.proposal is not None
     objective, typical = sqp.objective, sqp.proposal[0].typical
     for _ in range(6):
@@ -92,11 +96,11 @@ def _boldest(sqp: SQP, path: list[Array], leader: int, growth: float, level: flo
 def _ahead(path: list[Array], leader: int, growth: float) -> list[Array]:
     """A parabola through three points, in the parameters and in their logarithms.
 
-    The second suits parameters that grow by factors, as scales and rates do.
+    Logarithms suit parameters that grow by factors, as scales do. The leader is tried both ways.
     """
     points, guesses = np.array(path), []
-    for logged in (np.zeros(len(path[0]), dtype=bool), (points * points[-1] > 0).all(axis=0)):
-        logged[leader] = False
+    signed = (points * points[-1] > 0).all(axis=0)
+    for logged in (signed & False, signed & (np.arange(len(signed)) != leader), signed):
         seen = np.where(logged, np.log(np.abs(points)), points)
         times = _times(seen[:, leader])
         if np.isfinite(times).all() and times[0] < -1:

@@ -1,0 +1,96 @@
+"""The directions in which the curvature at a point cannot be relied on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._kink_finder import bend_over, room_both_ways
+from cmlstats.problem._linalg import split_space
+from cmlstats.solver._sqp import SQP
+from cmlstats.solver._subproblem import Step, Subproblem, linearise
+
+# Scaled curvatures: the rounding in an exact and a differenced Hessian, and one beyond suspicion.
+_EXACT_NIL, _DIFFERENCED_NIL, _CLEAR = 1e-13, 1e-11, 1e-5
+_QUADRATIC = 0.02  # of the step before: a last step this short shows Newton's own rate
+_SETTLED, _SETTLED_IF_QUADRATIC = 1e-6, 1e-4  # a step, against the parameters' sizes
+_DRIFT, _NOISY_DRIFT = 0.2, 0.5  # how much a sound curvature may change in one more step
+_TIGHT = 1e-2  # an error this small against the parameter's size leaves nothing in doubt
+_UNMOVED = 1e-2  # in its standard errors, while the flat parameter moves by its own size
+
+
+def doubtful_directions(
+    sqp: SQP, model: Subproblem, step: Step, binding: Array, known: Array | None
+) -> tuple[float, Array]:
+    """The least curvature along the binding rows, and where curvature cannot be relied on.
+
+    At a regular maximum the last steps shrink quadratically and the Hessian has settled.
+    On a ridge, or on the way to an asymptote, it changes by a large factor with each step.
+    """
+    along = model.scale[:, None] * split_space(model.rows[binding], 1e-8)[1]
+    values, vectors = np.linalg.eigh(along.T @ model.matrix @ along)
+    lowest = float(values.min(initial=np.inf))
+    if known is not None:
+        return lowest, known
+    doubtful = _unsettled(sqp, model, step, values, along @ vectors)
+    for k, direction in enumerate(doubtful.T):
+        doubtful[:, k] = _without_bystanders(sqp, model, direction)
+    return lowest, doubtful
+
+
+def _unsettled(sqp: SQP, model: Subproblem, step: Step, values: Array, axes: Array) -> Array:
+    objective = sqp.objective
+    nil = _EXACT_NIL if objective.likelihood.order == 2 else _DIFFERENCED_NIL
+    resolved = values > nil * len(values)
+    recent = sqp.pace.distances[-2:] if sqp.curvature.name == "newton" else []
+    quadratic = len(recent) == 2 and recent[1] < _QUADRATIC * recent[0]
+    length = np.abs(step.move / model.typical).max(initial=0.0)
+    settled = length < (_SETTLED_IF_QUADRATIC if quadratic else _SETTLED)
+    if (settled and (values > _CLEAR).all()) or not resolved.any():
+        return axes[:, ~resolved]
+    matrix = _one_step_on(sqp, model, step)
+    if matrix is None:
+        return axes[:, ~resolved]
+    whitened = axes[:, resolved] / np.sqrt(values[resolved])
+    relative = whitened.T @ matrix @ whitened
+    if not np.isfinite(relative).all():
+        return axes
+    ratios, vectors = np.linalg.eigh(relative)
+    drifts = np.abs(ratios - 1) > (_NOISY_DRIFT if objective.is_noisy else _DRIFT)
+    unsettled = whitened @ vectors[:, drifts]
+    # Curvature that is erratic but enormous, as where two eigenvalues meet, is no cause for doubt.
+    spread = np.abs(unsettled / model.typical[:, None]).max(axis=0) * objective.unit**0.5
+    return np.column_stack([axes[:, ~resolved], unsettled[:, spread > _TIGHT]])
+
+
+def _one_step_on(sqp: SQP, model: Subproblem, step: Step) -> Array | None:
+    """Minus the Lagrangean's Hessian at the end of the step, if that is another point."""
+    objective = sqp.objective
+    z = objective.space.settle(sqp.point.z + step.move, sqp.point.z)
+    ahead = None if z is None or (z == sqp.point.z).all() else objective.at(z, 2)
+    if ahead is None or ahead.value == -np.inf:
+        return None
+    matrix = -objective.hessian(ahead, precise=True)
+    if not len(ahead.nonlinear):
+        return matrix
+    linearisation, working = linearise(objective, ahead), step.multipliers != 0
+    gradient = objective.gradient(ahead)
+    there = Subproblem(ahead, gradient, model.matrix, linearisation, working, objective.unit)
+    multipliers = (there.solve() or step).multipliers[linearisation.n_linear :]
+    return matrix - objective.constraint_curvature(ahead, multipliers)
+
+
+def _without_bystanders(sqp: SQP, model: Subproblem, direction: Array) -> Array:
+    """Where one parameter is flat by itself, drop the others that only its errors bring in."""
+    objective, point = sqp.objective, sqp.point
+    leader = int(np.abs(direction / model.typical).argmax())
+    errors = model.scale * np.sqrt(objective.unit)
+    moves = np.abs(direction / direction[leader]) * model.typical[leader]
+    axis = np.arange(len(direction)) == leader
+    bystanders = (moves < _UNMOVED * errors) & ~axis
+    if not direction[bystanders].any() or objective.likelihood.differences_itself:
+        return direction
+    move = errors * axis * min(1.0, room_both_ways(objective, point.z, errors * axis))
+    promised = move @ model.matrix @ move
+    sound = promised > 0 and 0.5 < bend_over(objective, point, move) / promised < 2
+    return direction if sound else np.where(bystanders, 0.0, direction)
