@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,9 +40,11 @@ def sized(measure: Callable[[float], float], wanted: float, longest: float) -> f
     return None
 
 
-def bend_over(objective: Objective, point: Point, step: Array) -> float:
+def bend_over(objective: Objective, point: Point, step: Array, stretch: float = 1.0) -> float:
     """Minus the second difference."""
-    return 2 * point.value - sum(objective.at(point.z + k * step).value for k in (1, -1))
+    return 2 * point.value - sum(
+        objective.at(point.z + k * step).value for k in (stretch, -stretch)
+    )
 
 
 def room_both_ways(objective: Objective, z: Array, step: Array) -> float:
@@ -54,7 +57,7 @@ def crossing(objective: Objective, point: Point, direction: Array) -> Crossing |
     wanted = max(_BEND * objective.unit, 200 * objective.noise(point))
     if not (room > 0 and direction.any()):
         return None
-    stretch = sized(lambda k: bend_over(objective, point, k * direction), wanted, room)
+    stretch = sized(partial(bend_over, objective, point, direction), wanted, room)
     if stretch is None:  # a jump's second difference does not shrink with the step
         stretch = min(1.0, room)
     step = stretch * direction

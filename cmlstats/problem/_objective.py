@@ -22,7 +22,7 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem._space import magnitudes
 
 MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's climb
-_SUSPECT = 0.02  # a smooth likelihood's differences misfit by less than this
+SUSPECT_MISFIT = 0.02  # a smooth likelihood's differences misfit by less than this
 _MOST_TURNS = 3  # of the difference steps towards the Hessian's principal axes
 _NONE = np.zeros(0)
 
@@ -365,7 +365,7 @@ class Objective:
                     point.gradient = gradient
             survey = self._survey(point)
             if (
-                survey.misfit > _SUSPECT
+                survey.misfit > SUSPECT_MISFIT
                 and (precise or self.record.heeds_alarm())
                 and self.measure_noise(point)
             ):

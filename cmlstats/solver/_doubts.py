@@ -82,15 +82,22 @@ def _one_step_on(sqp: SQP, model: Subproblem, step: Step) -> Array | None:
 
 def _without_bystanders(sqp: SQP, model: Subproblem, direction: Array) -> Array:
     """Where one parameter is flat by itself, drop the others that only its errors bring in."""
-    objective, point = sqp.objective, sqp.point
     leader = int(np.abs(direction / model.typical).argmax())
-    errors = model.scale * np.sqrt(objective.unit)
+    errors = model.scale * np.sqrt(model.unit)
     moves = np.abs(direction / direction[leader]) * model.typical[leader]
     axis = np.arange(len(direction)) == leader
     bystanders = (moves < _UNMOVED * errors) & ~axis
-    if not direction[bystanders].any() or objective.likelihood.differences_itself:
+    if not direction[bystanders].any() or is_sound_alone(sqp, model, leader):
         return direction
-    move = errors * axis * min(1.0, room_both_ways(objective, point.z, errors * axis))
+    return np.where(bystanders, 0.0, direction)
+
+
+def is_sound_alone(sqp: SQP, model: Subproblem, j: int) -> bool:
+    """Whether the likelihood falls as its curvature promises when only this coordinate moves."""
+    objective, point = sqp.objective, sqp.point
+    if objective.likelihood.differences_itself:  # two more passes over the data
+        return True
+    move = model.scale * np.sqrt(objective.unit) * (np.arange(len(point.z)) == j)
+    move *= min(1.0, room_both_ways(objective, point.z, move))
     promised = move @ model.matrix @ move
-    sound = promised > 0 and 0.5 < bend_over(objective, point, move) / promised < 2
-    return direction if sound else np.where(bystanders, 0.0, direction)
+    return bool(promised > 0 and 0.5 < bend_over(objective, point, move) / promised < 2)

@@ -30,6 +30,13 @@ class Outcome(NamedTuple):
     noise: float = 0.0
     kinks: Array | None = None  # their normals, as rows, in free coordinates
 
+    def failed(self, status: Status) -> Outcome:
+        """This outcome with its verdict withdrawn."""
+        certificate = self.certificate
+        if certificate is not None:
+            certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
+        return self._replace(status=status, certificate=certificate)
+
     @property
     def feasible(self) -> bool:
         if self.certificate is None:

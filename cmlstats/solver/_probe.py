@@ -44,6 +44,8 @@ _NOT_LEVEL = (_Side.FALLS, _Side.UNKNOWN)
 class Finding(NamedTuple):
     higher: Point | None = None  # or as high, and on a constraint
     failure: Status | None = None
+    at_wall: bool = False  # it is the best there, and a climb would only drift off again
+    tops: tuple[int, ...] = ()  # leaders with a fall, or a constraint, on both sides
 
 
 def probe(sqp: SQP, certificate: Certificate) -> Finding:
@@ -54,9 +56,10 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
     curvature is a plateau. Otherwise the point is on a ridge or a flat top, and is a maximum.
     """
     z, typical = sqp.point.z, certificate.subproblem.typical
-    higher, failure = on_a_ray(sqp, certificate)
-    if higher is not None:
-        return Finding(higher, failure)
+    ray, tops = on_a_ray(sqp, certificate), []
+    if ray.higher is not None:
+        return ray
+    failure = ray.failure
     growths = np.abs(z) / np.maximum(np.abs(sqp.origin.z), 1.0)
     for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
@@ -71,7 +74,7 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
                 return Finding(end, Status.NOT_OPTIMAL)
         inner, outer = ends[-1][0], ends[1][0]
         if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_WALL}:
-            return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL)
+            return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL, at_wall=True)
         unending = outer in (_Side.LEVEL, _Side.UNKNOWN)
         involved = np.abs(outwards / typical) > 0.1
         lost = outer is not _Side.BLOCKED and growths[involved].max() > _LOST
@@ -80,7 +83,9 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
             failure = Status.NO_MAXIMUM
         elif certificate.kkt.curvature < _UPWARD and _Side.FALLS not in (inner, outer):
             failure = failure or Status.SINGULAR_HESSIAN
-    return Finding(failure=failure)
+        elif {inner, outer} <= {_Side.FALLS, _Side.BLOCKED}:
+            tops.append(leader)
+    return Finding(failure=failure, tops=() if failure else tuple(tops))
 
 
 def _margins(sqp: SQP) -> tuple[float, float]:
@@ -161,9 +166,10 @@ def _walk(
         return _Side.FALLS, None
     if z is top.z:
         return _Side.BLOCKED, None
-    return (
-        (_Side.LEVEL_TO_A_WALL, objective.at(z)) if _is_new_wall(sqp, z) else (_Side.UNKNOWN, None)
-    )
+    if not _is_new_wall(sqp, z):
+        return _Side.UNKNOWN, None
+    reached = best_with_one_held(sqp, z, leader, typical, _REFIT, sqp.run.options.tol)
+    return _Side.LEVEL_TO_A_WALL, objective.at(reached[0].params[space.free] if reached else z)
 
 
 def _onwards(sqp: SQP, z: Array, value: float, leader: int, typical: Array) -> Point:

@@ -13,11 +13,13 @@ from cmlstats.problem._noise import WIDE
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
+from cmlstats.solver._held import on_level_top
 from cmlstats.solver._kinks import along_kinks
 from cmlstats.solver._low_rank import LowRank
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._outcome import Outcome, as_solution
+from cmlstats.solver._probe import Finding
 from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._sqp import SQP, Strategy
@@ -30,7 +32,6 @@ from cmlstats.solver._verdict import STUCK, judge
 _MOST_RESTARTS = 20  # from points that the check uncovers; more mean that the rise has no end
 _TRIAL = 12  # Newton steps in which a second climb must make up a tenth of what it lacks
 _LEVEL = 1e-6  # in log-likelihood: two climbs that end this close have found the same height
-_FINAL = (Status.CONVERGED, Status.KINK, Status.TOO_NOISY)  # another climb would not mend these
 
 
 class Interrupted(KeyboardInterrupt):
@@ -95,7 +96,14 @@ def _search(
         again = best is not None and _repeats(outcome, best, objective)
         if best is None or _beats(outcome, best, objective):
             best = outcome
-        if again or best.status in _FINAL or run.limit(objective) is not None:
+        # Noise that shows everywhere, or a kink at the top, would stop another climb as well.
+        noisy = best.status is Status.TOO_NOISY and not objective.record.rare
+        if (
+            again
+            or noisy
+            or best.status in (Status.CONVERGED, Status.KINK)
+            or run.limit(objective) is not None
+        ):
             break
     assert best is not None
     if method == "auto" and best.status is Status.CONVERGED and best.suspect:
@@ -179,13 +187,18 @@ def _offer_detours(sqp: SQP) -> None:
 
 def _climb(sqp: SQP) -> Outcome:
     """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
-    objective, retried = sqp.objective, False
+    objective, retried, finding = sqp.objective, False, Finding()
     _offer_detours(sqp)
     for _ in range(_MOST_RESTARTS):
-        status = sqp.climb()
-        outcome, onward = judge(sqp, status or Status.SINGULAR_HESSIAN)
-        limit = sqp.run.limit(objective)
+        walled = finding.at_wall
+        status = None if walled else sqp.climb()
+        outcome, finding = judge(sqp, status or Status.SINGULAR_HESSIAN)
+        limit, onward = sqp.run.limit(objective), finding.higher
+        if finding.tops and limit is None:
+            outcome = on_level_top(sqp, outcome, finding.tops)
         if onward is None and limit is None and outcome.status in STUCK:
+            if walled:
+                continue
             certificate, newton = outcome.certificate, sqp.curvature.name == "newton"
             # If the method's own Hessian misled it, hand it the true one and go on.
             if certificate is not None and not newton and status is None and not retried:
@@ -201,12 +214,14 @@ def _climb(sqp: SQP) -> Outcome:
             return outcome
         if status is Status.MAX_ITERATIONS and onward is not sqp.point:
             return outcome._replace(status=status)
-        moved = onward is not sqp.point
+        if onward is not sqp.point:
+            sqp.run.record(objective, onward, sqp.curvature.name)
         sqp.move_to(onward)
         sqp.curvature.restart()
-        if moved:
-            sqp.run.record(objective, onward, sqp.curvature.name)
-    return outcome._replace(status=Status.NO_MAXIMUM if moved else Status.LINE_SEARCH_FAILED)
+    rising = (
+        outcome.status is Status.NOT_OPTIMAL and not finding.at_wall and onward is not outcome.point
+    )
+    return outcome._replace(status=Status.NO_MAXIMUM) if rising else outcome
 
 
 def _over_rough_ground(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None]:

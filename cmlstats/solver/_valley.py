@@ -15,6 +15,7 @@ from cmlstats.solver._sqp import SQP, Strategy
 
 _MOST_STRIDES = 40
 _LEAST_GAIN = 1e-8  # a valley that offers less has levelled off
+_LEAP = 5.0  # the most by which a stride changes a logarithm, lest a runaway overflow
 _ALIGNED = 0.9  # the cosine between moves that keep to one direction
 _BOLDEST, _ARRIVED = 4.0, 0.3  # the next stride, and the way left, against the last stride
 _UP_THE_SIDE = 10.0  # the log-likelihood that a stride may lose, and few steps regain
@@ -105,5 +106,6 @@ def _ahead(path: list[Array], leader: int, growth: float) -> list[Array]:
         times = _times(seen[:, leader])
         if np.isfinite(times).all() and times[0] < -1:
             guess = np.vander([growth], 3)[0] @ np.linalg.solve(np.vander(times, 3), seen)
-            guesses.append(np.where(logged, np.sign(points[-1]) * np.exp(guess), guess))
-    return [guess for guess in guesses if np.isfinite(guess).all()]
+            if np.isfinite(guess).all() and (np.abs(guess - seen[-1])[logged] < _LEAP).all():
+                guesses.append(np.where(logged, np.sign(points[-1]) * np.exp(guess), guess))
+    return guesses

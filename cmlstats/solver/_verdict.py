@@ -3,48 +3,45 @@
 from __future__ import annotations
 
 from cmlstats.problem._noise import TOLERABLE
-from cmlstats.problem._point import Point
-from cmlstats.solver._certificate import certify
+from cmlstats.solver._certificate import Certificate, certify
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._probe import Finding, on_a_ray, probe
 from cmlstats.solver._ripples import found_ripples
-from cmlstats.solver._sqp import SQP, Breakdown
+from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown
 from cmlstats.solver._status import Status
 
 STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
 _ALMOST = 0.05  # a stuck climb within this many standard errors may be on level ground
 
 
-def judge(sqp: SQP, failure: Status) -> tuple[Outcome, Point | None]:
-    """The outcome at the climb's point, and a point to go on from if the check found one."""
-    objective, point = sqp.objective, sqp.point
+def judge(sqp: SQP, failure: Status) -> tuple[Outcome, Finding]:
+    """The outcome at the climb's point, and what a closer look found."""
+    objective, point, method = sqp.objective, sqp.point, sqp.curvature.name
     if objective.noise_level and objective.measure_noise(point):  # it changes from place to place
-        return Outcome(point, failure, None, sqp.curvature.name), point
+        return Outcome(point, failure, None, method), Finding(point)
     try:
         certificate = certify(sqp)
     except Breakdown as breakdown:
-        return Outcome(point, breakdown.status, None, sqp.curvature.name), None
+        return Outcome(point, breakdown.status, None, method), Finding()
     status = Status.CONVERGED if certificate.kkt.satisfied else failure
     finding = Finding()
-    may_stray = not (sqp.run.options.feasible and len(point.nonlinear))
-    if status is Status.CONVERGED and may_stray and found_ripples(objective, point, certificate):
-        finding = Finding(point, Status.NOT_OPTIMAL)
-    elif objective.noise_level > TOLERABLE * objective.unit and status in (
-        *STUCK,
-        Status.CONVERGED,
-    ):
-        finding = Finding(failure=Status.TOO_NOISY)
-    elif status is Status.CONVERGED and certificate.doubtful.size:
-        finding = probe(sqp, certificate)
-    elif status in STUCK and not (point.survey and point.survey.kinks):
-        finding = on_a_ray(sqp, certificate)
-        if finding == Finding() and certificate.kkt.stationarity < _ALMOST:
-            finding = Finding(probe(sqp, certificate).higher)
-    if finding.failure is not None:
-        status = finding.failure
-        certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
+    if status is Status.CONVERGED or status in STUCK:
+        finding = _closer_look(sqp, certificate)
     suspect = sqp.rough or bool(certificate.doubtful.size)
-    outcome = Outcome(
-        point, status, certificate, sqp.curvature.name, suspect, objective.noise_level
-    )
-    return outcome, finding.higher
+    outcome = Outcome(point, status, certificate, method, suspect, objective.noise_level)
+    return outcome if finding.failure is None else outcome.failed(finding.failure), finding
+
+
+def _closer_look(sqp: SQP, certificate: Certificate) -> Finding:
+    objective, point, kkt = sqp.objective, sqp.point, certificate.kkt
+    may_stray = not (sqp.run.options.feasible and len(point.nonlinear))
+    if kkt.satisfied and may_stray and found_ripples(objective, point, certificate):
+        return Finding(point, Status.NOT_OPTIMAL)
+    if objective.noise_level > TOLERABLE * objective.unit:
+        return Finding(failure=Status.TOO_NOISY)
+    if point.survey is not None and point.survey.kinks:
+        return Finding()
+    almost = kkt.stationarity < _ALMOST and kkt.feasibility <= 10 * FEASIBLE
+    if certificate.doubtful.size and (kkt.satisfied or almost):
+        return probe(sqp, certificate)
+    return Finding() if kkt.satisfied else on_a_ray(sqp, certificate)
