@@ -91,6 +91,19 @@ def on_kinks(results: Estimates) -> str:
     )
 
 
+def on_missing_errors(results: Estimates) -> str:
+    """Why some parameters of a fit that converged have no standard error."""
+    across = across_kinks(results)
+    flat = results._flagged(results._unidentified & ~across)
+    kinked = on_kinks(results) if (results._unidentified & across).any() else ""
+    if kinked and not flat:
+        return kinked
+    return (
+        f"The information matrix is singular: the data do not determine {listing(flat)}, "
+        f"which get no standard error. {kinked}"
+    ).strip()
+
+
 def noise_level(results: Estimates) -> str:
     return (
         f"The log-likelihood has numerical noise of about {results._solution.noise:.0e}, where "

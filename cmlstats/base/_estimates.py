@@ -14,15 +14,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cmlstats._errors import InputError, ShapeError, check_alpha, describe, warn
 from cmlstats._types import Array
-from cmlstats.base import _fitting
+from cmlstats.base import _advice, _fitting
 from cmlstats.base._covariance_request import requested_covariance
 from cmlstats.inference._covariance import Local
 from cmlstats.inference._sandwich import CovarianceKind
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._specification import ConstraintReader
-from cmlstats.report._summary import listing
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._status import Status
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -70,7 +68,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
         if use_t:
             local.df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
-        usable = np.isfinite(solution.hessian).any() or not problem.constraints.space.size
+        usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
         self._covariance = (
             local if usable else local.with_kind(CovarianceKind("none"))
         ).covariance()
@@ -153,14 +151,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                 "This needs the likelihood, and these results are without it: their data were "
                 "removed, or their model could not be loaded."
             )
-        problem = _fitting.build_problem(self.model, self._request)
-        with np.errstate(all="ignore"):
-            value = problem.weighted.evaluate(self._solution.params).value
-        if problem.constraints.labels != self._facts["labels"] or not np.isclose(value, self.llf):
-            raise InputError(
-                f"The model no longer gives the stored log-likelihood ({value} against "
-                f"{self.llf}): its code or data have changed since the fit. Fit it again."
-            )
+        problem = _fitting.rebuilt(self.model, self._request, self._solution, self._facts["labels"])
         df = self.df_resid_inference if self.use_t else np.inf
         return Local(problem, self._solution, self._kind, self._request.options, df)
 
@@ -223,10 +214,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     @property
     def message(self) -> str:
         """How the fit ended, and what to try if it failed."""
-        status = self.status
-        names = self._flagged(self._unidentified) if status is Status.NO_MAXIMUM else []
-        culprits = f" Look at {listing(names)}." if names else ""
-        return f"{status.explanation}{culprits} {status.remedy}".strip()
+        return _advice.message(self)
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -451,7 +439,4 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     def _warn_of_covariance(self) -> None:
         if self.converged and self.cov_type != "none" and self._covariance.flat.size:
-            warn(
-                f"The information matrix is singular: the data do not determine "
-                f"{listing(self._flagged(self._unidentified))}, which get no standard error."
-            )
+            warn(_advice.on_missing_errors(self))

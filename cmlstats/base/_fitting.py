@@ -28,6 +28,7 @@ from cmlstats.problem._likelihood import FunctionLikelihood, ValuesOnly
 from cmlstats.problem._parallel import threaded_map
 from cmlstats.problem._parameters import Parameters, as_finite
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._progress import call_counter
 from cmlstats.problem._specification import ConstraintReader, flatten
 from cmlstats.solver._methods import check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
 _FIT_KEYWORDS = (
     *("start_params", "method", "maxiter", "constraints", "bounds", "fixed", "define", "cov_type"),
     *("cov_kwds", "use_t", "options", "derivatives", "n_jobs", "disp", "callback"),
-    *("maxfun", "tol", "skip_hessian", "full_output", "retall"),
+    *("progress", "maxfun", "tol", "skip_hessian", "full_output", "retall"),
 )
 
 
@@ -150,6 +151,25 @@ def build_problem(model: ConstrainedLikelihoodModel, request: Request) -> Proble
     return Problem(likelihood, constraints, tuple(names), model.freq_weights, model.weights)
 
 
+def rebuilt(
+    model: ConstrainedLikelihoodModel, request: Request, solution: Solution, labels: list[str]
+) -> Problem:
+    """The problem of stored results, which must still give their value."""
+    problem = build_problem(model, request)
+    rows = problem.constraints
+    if rows.labels != labels:  # release 0.1 did not keep a GLM's mean in range
+        problem = problem.constrained(rows.select([not (r.own and r.implied) for r in rows]))
+    with np.errstate(all="ignore"):
+        value = problem.weighted.evaluate(solution.params).value
+    same = np.isclose(value, solution.value, atol=1e-8 + 10 * solution.noise)
+    if problem.constraints.labels != labels or not same:
+        raise InputError(
+            f"The model no longer gives the stored log-likelihood ({value} against "
+            f"{solution.value}): its code or data have changed since the fit. Fit it again."
+        )
+    return problem
+
+
 def _inspect(
     likelihood: FunctionLikelihood, constraints: ConstraintSet, start: Array, options: SolverOptions
 ) -> None:
@@ -204,6 +224,7 @@ def fit(
     n_jobs: int,
     disp: bool,
     callback: Callable[[Array], Any] | None,
+    progress: bool,
     legacy: Mapping[str, Any],
 ) -> ConstrainedLikelihoodResults:
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))
@@ -221,7 +242,7 @@ def fit(
     problem = build_problem(model, request)
     kind = requested_covariance(model, problem, cov_type, cov_kwds)
     model._check_problem(problem)
-    with threaded_map(n_jobs) as mapper:
+    with threaded_map(n_jobs) as mapper, call_counter(progress and not disp) as on_call:
 
         def once(
             start: Array,
@@ -230,7 +251,7 @@ def fit(
             after: Solution | None = None,
         ) -> Solution:
             settings: Any = {"maxiter": maxiter, "callback": callback, "log": bool(disp)}
-            settings.update(metric=metric, mapper=mapper, after=after)
+            settings.update(metric=metric, mapper=mapper, after=after, on_call=on_call)
             return solve(problem, start, request.method, options, **settings)
 
         try:

@@ -146,6 +146,7 @@ class ConstrainedLikelihoodModel(ModelWithData):
         n_jobs: int = 1,
         disp: bool = False,
         callback: Callable[[Array], Any] | None = None,
+        progress: bool = True,
         **legacy: Any,
     ) -> ConstrainedLikelihoodResults:
         """Maximise the likelihood under the constraints.
@@ -190,9 +191,13 @@ class ConstrainedLikelihoodModel(ModelWithData):
             Print a line for each iteration.
         callback : callable, optional
             Called with the parameters after each iteration.
+        progress : bool
+            At a terminal or in a notebook, count the likelihood's calls once a fit has taken
+            three seconds.
         **legacy
             statsmodels' ``maxfun``, ``tol``, ``skip_hessian``, ``full_output`` and
-            ``retall``. The last two ask for what the results always hold.
+            ``retall``. The last two ask for what the results always hold. ``skip_hessian``
+            stands for ``cov_type="none"``.
 
         Returns
         -------
@@ -226,6 +231,7 @@ class ConstrainedLikelihoodModel(ModelWithData):
             n_jobs,
             disp,
             callback,
+            progress,
             legacy,
         )
 

@@ -148,6 +148,8 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
                 f"The model cannot be stored ({error}), so only the fit's numbers are.", UserWarning
             )
     solution = results._solution
+    plain = _fields(solution)
+    roughness = {name: plain.pop(name) for name in ("noise", "kinks")}
     stored_classes = {id(item): name for name, item in STORED_NAMES.items()}
     return {
         "format": FORMAT,
@@ -158,11 +160,12 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
         ),
         "facts": results._facts,
         "solution": {
-            **_fields(solution),
+            **plain,
             "status": int(solution.status),
             "kkt": solution.kkt._asdict(),
             "history": [record._asdict() for record in solution.history],
         },
+        "roughness": roughness,  # optional, so that format 1 stays as it was
         "kind": _fields(results._kind),
         "covariance": results._covariance._asdict(),
         "use_t": results.use_t,
@@ -189,7 +192,7 @@ def _restore(stored: dict[str, Any]) -> Any:
     if request is not None and stored["release"].startswith("0.1."):
         for name in _CORRECTED_SINCE:
             results._facts.pop(name, None)
-    plain = stored["solution"]
+    plain = {**stored["solution"], **stored.get("roughness", {})}
     typed = {
         "status": Status(plain["status"]),
         "kkt": KKT(**plain["kkt"]),

@@ -137,7 +137,7 @@ class Local:
             )
         options, space = self.options, self._differencing.constraints.space
         objective = Objective(self._differencing, steps=options.diff_step, reject=options.reject)
-        objective.seed(self.scale[space.free] * np.sqrt(self.problem.unit))
+        objective.seed(self.scale[space.free] * np.sqrt(self.problem.unit), self.solution.noise)
         with np.errstate(all="ignore"):
             point = objective.unevaluated(self.solution.params[space.free])
             return space.embed(objective.scores(point))
@@ -254,7 +254,9 @@ class Local:
     def bread(self, binding: Array, information: Array | None = None) -> Covariance:
         """Omega = Z (Z'WZ)^-1 Z', with the solution's W unless another is given."""
         tangent, scale = self.tangent(binding), self.scale
-        information = self.solution.information if information is None else information
+        if information is None:
+            on_face = binding[self.solution.active].all()
+            information = self.solution.face_information if on_face else self.solution.information
         moving = tangent.any(axis=1)  # a fixed parameter's derivatives may be NaN
         reduced = tangent[moving].T @ information[np.ix_(moving, moving)] @ tangent[moving]
         if not np.isfinite(reduced).all():
@@ -274,7 +276,7 @@ class Local:
         """The covariance of this kind, holding the active constraints or the `binding` rows."""
         binding = self.solution.active if binding is None else binding
         if self.kind.name == "none":
-            return self.bread(binding, np.full_like(self.solution.hessian, np.nan))
+            return self.bread(binding, np.full_like(self.solution.face_information, np.nan))
         if self.kind.name == "opg":
             return self.bread(binding, self.score_variance)
         bread = self.bread(binding)
@@ -328,7 +330,7 @@ def expansion(problem: Problem, at: Local) -> Local:
     constraints, options = problem.constraints, at.options
     space, params = constraints.space, at.solution.params
     objective = Objective(problem, steps=options.diff_step, reject=options.reject)
-    objective.seed(at.scale[space.free] * np.sqrt(problem.unit))
+    objective.seed(at.scale[space.free] * np.sqrt(problem.unit), at.solution.noise)
     with np.errstate(all="ignore"):
         point = objective.at(params[space.free], 2)
         hessian = objective.hessian(point, precise=True)

@@ -15,6 +15,7 @@ from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._laws import BetaLaw, BinomialLaw, PowerLaw, is_whole
 from cmlstats.models.wrapped._links import Link, Log, read_link
 from cmlstats.models.wrapped._model import refusal
+from cmlstats.models.wrapped._ranges import range_constraints
 from cmlstats.problem._likelihood import Likelihood
 
 _POWERS = {"Gaussian": 0, "Poisson": 1, "Gamma": 2, "InverseGaussian": 3}
@@ -106,6 +107,16 @@ class Generalised(IndexModel):
         self._power, self._layout, self._law = power, ("exog", ""), PowerLaw(self._link, power)
         self._last_is_positive = self._cox_snell = True
         self._name_parameters([*self._columns, "scale"])
+
+    def own_constraints(self) -> Any:
+        """That a scale is not negative, and that the link keeps the mean in its range."""
+        if self._power == 0:
+            return self._floor(self.nparams)
+        counted = self._precisions * (1.0 if self.freq_weights is None else self.freq_weights) > 0
+        data = (self.endog, self._designs["exog"], self._offset, counted)
+        top = 1.0 if self._power is None else np.inf
+        ranges = range_constraints(self._link.of, top, *data, self.nparams)
+        return [*self._floor(self.nparams), *ranges]
 
     def _pulls(self) -> dict[str, Array]:
         from statsmodels.genmod.families import links

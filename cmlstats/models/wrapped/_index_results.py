@@ -15,7 +15,7 @@ from cmlstats.inference._delta import delta_jacobian
 from cmlstats.models.wrapped._effects import Effects
 from cmlstats.models.wrapped._index_likelihood import gradients_by_row
 from cmlstats.models.wrapped._results import WrappedResults
-from cmlstats.models.wrapped._separation import is_separated
+from cmlstats.models.wrapped._separation import runaways
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._problem import Problem
 from cmlstats.report._derived import MarginalEffects
@@ -30,7 +30,7 @@ class IndexResults(WrappedResults):
     def __init__(
         self, model: Any, request: Any, problem: Problem, solution: Solution, *rest: Any
     ) -> None:
-        if solution.converged and is_separated(problem, solution, model._sizes(), model._margins):
+        if solution.converged and runaways(problem, solution, model._sizes(), model._margins):
             verdict = solution.kkt._replace(satisfied=False)
             solution = replace(solution, status=Status.NO_MAXIMUM, kkt=verdict)
         super().__init__(model, request, problem, solution, *rest)
@@ -45,6 +45,10 @@ class IndexResults(WrappedResults):
             baseline += bool(implied or moving[columns][constant].any())
         self.df_model = self._facts["df_model"] = max(self.df_modelwc - baseline, 0)
         self._facts.update(quasi=model._quasi, cox_snell=model._cox_snell)
+
+    def _separating(self) -> list[int]:
+        model: Any = self.model
+        return runaways(self._local.problem, self._solution, model._sizes(), model._margins)
 
     def predict(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Predict for new data or the fitted rows.

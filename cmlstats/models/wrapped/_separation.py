@@ -33,14 +33,17 @@ def listed(gradients: Array, logged: slice = slice(0)) -> Margins:
     return Margins(gradients.sum(axis=0), narrowest, logged)
 
 
-def is_separated(
+def runaways(
     problem: Problem, solution: Solution, sizes: Array, margins: Callable[[], Margins]
-) -> bool:
-    """`sizes` is the most by which each parameter can move an index: 0 if it is to be held."""
+) -> list[int]:
+    """The parameters that run off along such a direction; none if the data are not separated.
+
+    `sizes` is the most by which each parameter can move an index: 0 if it is to be held.
+    """
     moving = sizes > 0
     information = -solution.hessian[np.ix_(moving, moving)] / sizes[moving] / sizes[moving, None]
     if not moving.any() or np.linalg.eigvalsh(np.nan_to_num(information))[0] > 1e-2:
-        return False
+        return []
     from scipy.optimize import linprog
 
     found, constraints = margins(), problem.constraints
@@ -53,12 +56,13 @@ def is_separated(
     for _ in range(200):
         best = linprog(-total, -rows, np.zeros(len(rows)), bounds=(-1, 1), options=tight)
         if not best.success or -best.fun < 1e-6:
-            return False
+            return []
         narrowest = found.narrowest(best.x * scale) * scale
         lowered = narrowest @ best.x < -1e-9
         if not lowered.any():
             with np.errstate(all="ignore"):
                 far = constraints.values(solution.params + 1e3 * best.x * scale)
-            return bool((violations(far, constraints.equality)[~constraints.linear] < 1e-6).all())
+            allowed = (violations(far, constraints.equality)[~constraints.linear] < 1e-6).all()
+            return np.flatnonzero(allowed & (np.abs(best.x) * scale > 1e-6 * scale)).tolist()
         rows = np.vstack([rows, narrowest[lowered]])
-    return False
+    return []
