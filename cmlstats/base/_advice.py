@@ -105,10 +105,11 @@ def on_missing_errors(results: Estimates) -> str:
 
 
 def noise_level(results: Estimates) -> str:
-    return (
-        f"The log-likelihood has numerical noise of about {results._solution.noise:.0e}, where "
-        f"{TOLERABLE:g} is the most that can be borne."
-    )
+    noise, request = results._solution.noise, results._request
+    text = f"The log-likelihood has numerical noise of about {noise:.0e}"
+    if request is not None and request.options.diff_step is not None:
+        return f"{text}, too much for steps of diff_step: leave that option out."
+    return f"{text}, and {TOLERABLE * results._unit:.1g} is the most that is tolerated."
 
 
 def on_noise(results: Estimates, unit: float) -> str:

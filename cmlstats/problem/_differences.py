@@ -305,9 +305,11 @@ class Differencer:
             shows = abs(plain) > 0.03 * levels.height and refined * plain > 0
             if stiff and grows and shows and line.two_sided:
                 survey.kinks.append(line.step)
-            if abs(refined) > 8 * self.noise > 0:
+            if self.noise and (abs(refined) > 8 * self.noise or self._user_steps is not None):
                 gain = np.linalg.norm(_curvature_weights(line.two_sided))
-                survey.error = max(survey.error, float(gain * self.noise / abs(refined)))
+                survey.error = max(
+                    survey.error, float(gain * self.noise / max(abs(refined), self.noise))
+                )
         if self._rotate and len(lines) == len(survey.z) > 0 and np.isfinite(along).all():
             self._turn_to_axes(survey.z, hessian, levels.height)
         return slopes @ survey.dual, (hessian + hessian.T) / 2

@@ -54,7 +54,7 @@ def room_both_ways(objective: Objective, z: Array, step: Array) -> float:
 def crossing(objective: Objective, point: Point, direction: Array) -> Crossing | None:
     """Fit a parabola on each side of the point, and see how the two meet."""
     room = room_both_ways(objective, point.z, direction) / 4
-    wanted = max(_BEND * objective.unit, 200 * objective.noise(point))
+    wanted = max(_BEND * objective.unit, 1e3 * objective.noise(point))
     if not (room > 0 and direction.any()):
         return None
     stretch = sized(partial(bend_over, objective, point, direction), wanted, room)
@@ -70,7 +70,7 @@ def crossing(objective: Objective, point: Point, direction: Array) -> Crossing |
     right, left = np.polyfit(_SIDE, ahead, 2), np.polyfit(-_SIDE, behind, 2)
     bend, turn, gap = abs(ahead[0] + behind[0]), left[1] - right[1], right[2] - left[2]
     least = max(_SHARE * bend, 20 * objective.noise(point))
-    curved = max(abs(right[0]), abs(left[0])) > objective.noise(point, 10)
+    curved = min(abs(right[0]), abs(left[0])) > objective.noise(point, 10)
     if turn > least and abs(gap) < turn:
         return Crossing(point.z + gap / turn * step, step, turn, curved)
     if abs(gap) > max(least, 10 * abs(turn)):
@@ -106,6 +106,6 @@ def normal_of(objective: Objective, found: Crossing, typical: Array) -> Array | 
         return None
     normal = turns @ dual_basis(steps)
     weights = np.abs(normal) * np.abs(steps).max(axis=1)
-    lost = weights < _NEGLIGIBLE * weights.max() + objective.noise(centre)
+    lost = weights < _NEGLIGIBLE * weights.max() + 5 * objective.noise(centre)
     normal = np.where(lost, 0.0, normal)
     return normal if 0.5 < normal @ found.step / found.bend < 2 else None

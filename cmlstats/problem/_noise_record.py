@@ -47,7 +47,7 @@ class NoiseRecord:
     def keep(self, level: float) -> None:
         self.rare, self.level = max(self.rare, level), max(self.level, level)
 
-    def forget_rare(self) -> None:
-        """Before a climb from elsewhere, since such noise was found in one place."""
-        if self.rare:
+    def forget(self) -> None:
+        """Before a climb from elsewhere, since the noise was measured in one place."""
+        if self.level:
             self.rare, self.level, self.screened = 0.0, 0.0, False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cmlstats._types import Array
 from cmlstats.problem._differences import Survey
@@ -26,7 +26,13 @@ class Point:
     full_jacobian: Array | None = None
     scores: Array | None = None
     survey: Survey | None = None
+    found_creases: list[Array] = field(default_factory=list)  # by other means than the survey
     gauged: float = 0.0  # the widest change over which the noise has been measured here
+
+    @property
+    def creases(self) -> list[Array]:
+        """Directions that seem to cross a kink here."""
+        return self.found_creases + ([] if self.survey is None else self.survey.kinks)
 
     def forget_derivatives(self) -> None:
         self.gradient = self.hessian = self.scores = self.survey = self.held = None

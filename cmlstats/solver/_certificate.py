@@ -68,9 +68,8 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
         distance = min(distance, _distance_if_stiff(subproblem, doubtful))
     violation = subproblem.violation()
     tolerance = max(sqp.run.options.tol, sqp.local)
-    smooth = point.survey is None or not point.survey.kinks
     satisfied = (
-        smooth
+        not point.creases
         and violation <= 10 * FEASIBLE
         and (distance <= tolerance or _lost_in_rounding(objective, point, subproblem, distance))
     )

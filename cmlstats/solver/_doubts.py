@@ -15,6 +15,7 @@ _EXACT_NIL, _DIFFERENCED_NIL, _CLEAR = 1e-13, 1e-11, 1e-5
 _QUADRATIC = 0.02  # of the step before: a last step this short shows Newton's own rate
 _SETTLED, _SETTLED_IF_QUADRATIC = 1e-6, 1e-4  # a step, against the parameters' sizes
 _DRIFT, _NOISY_DRIFT = 0.2, 0.5  # how much a sound curvature may change in one more step
+_MOST_BLUR = 0.05
 _TIGHT = 1e-2  # an error this small against the parameter's size leaves nothing in doubt
 _UNMOVED = 1e-2  # in its standard errors, while the flat parameter moves by its own size
 
@@ -33,6 +34,10 @@ def doubtful_directions(
     if known is not None:
         return lowest, known
     doubtful = _unsettled(sqp, model, step, values, along @ vectors)
+    if sqp.objective.is_noisy and doubtful.size:  # noise gives every parameter a small part
+        parts = np.abs(doubtful / model.scale[:, None])
+        blur = min(5 * np.sqrt(sqp.objective.noise_level / model.unit), _MOST_BLUR)
+        doubtful[parts < blur * parts.max(axis=0)] = 0.0
     for k, direction in enumerate(doubtful.T):
         doubtful[:, k] = _without_bystanders(sqp, model, direction)
     return lowest, doubtful

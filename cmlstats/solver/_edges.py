@@ -14,12 +14,46 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._space import magnitudes
 
 _FIRST_RUNG = 1e-2  # of the way from the edge; each further rung is a tenth as far
 _NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain
 _ROUNDING = 1e3 * EPS  # a smaller slack, against the row's terms, cannot be kept up
 _SETTLING = 0.6  # differences shrink tenfold under a slope and threefold under a root, never a log
+_CLOSE = 1e-9  # a slack, against the row's terms, at which a point counts as on the edge
+_SPIKE = 0.3  # gained over the last tenfold approach; one observation under a spike gives 1.15
 _LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
+
+
+def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bool:
+    """Whether the point is next to an edge under a spike, which differences cannot resolve."""
+    space = objective.space
+    slack, typical = space.slack(point.z) + space.standoffs, magnitudes(origin.z)
+    close = slack <= 2 * space.standoffs + _CLOSE * (np.abs(space.rows) @ typical)
+    if not (close & (slack > 0)).any():
+        return False
+    terms = np.abs(space.rows) @ np.abs(point.z)
+    is_bound = np.count_nonzero(space.rows, axis=1) == 1
+    for row in np.flatnonzero(close & (slack > 0) & (is_bound | (space.standoffs > 0))):
+        if (inwards := _inwards(space.rows, row, np.flatnonzero(close), typical)) is None:
+            continue
+        farther, nearer = (point.z + k * slack[row] * inwards for k in (9, -0.9))
+        if space.contains(farther) and _gain(objective, point, farther) < -_SPIKE:
+            at_the_end = slack[row] <= 2 * space.standoffs[row] + _ROUNDING * terms[row]
+            if at_the_end or (space.contains(nearer) and _gain(objective, point, nearer) > _SPIKE):
+                return True
+    return False
+
+
+def _gain(objective: Objective, point: Point, z: Array) -> float:
+    return (objective.at(z).value - point.value) / objective.unit
+
+
+def _inwards(rows: Array, row: int, together: Array, typical: Array) -> Array | None:
+    """A move that gives this row a slack of 1, and changes the others as little as may be."""
+    wanted = 1.0 * (together == row)
+    move = typical * np.linalg.lstsq(rows[together] * typical, wanted, rcond=None)[0]
+    return move / (rows[row] @ move) if rows[row] @ move > 1e-3 else None
 
 
 class Edges:
@@ -33,7 +67,7 @@ class Edges:
         """Note a step that left the domain; true if some row has been moved inwards."""
         space = self.objective.space
         sizes = np.abs(space.rows) @ np.maximum(typical, np.abs(move)) + np.abs(space.offsets)
-        landed = np.flatnonzero(space.slack(origin.z + move) <= 1e-9 * sizes)
+        landed = np.flatnonzero(space.slack(origin.z + move) <= _CLOSE * sizes)
         self._hits.update(landed.tolist())
         moved = False
         for row in landed[space.standoffs[landed] == 0]:
@@ -49,11 +83,9 @@ class Edges:
     def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:
         """The slack at which the likelihood has reached its limit; 0 if none, or no need."""
         objective, space = self.objective, self.objective.space
-        normal = space.rows[row]
-        inwards = typical * np.linalg.lstsq(space.rows[landed] * typical, 1.0 * (landed == row))[0]
-        if not normal @ inwards > 1e-3:
+        normal, slack = space.rows[row], space.slack(base)[row]
+        if (inwards := _inwards(space.rows, row, landed, typical)) is None:
             return 0.0
-        inwards, slack = inwards / (normal @ inwards), space.slack(base)[row]
         edge = base - slack * inwards
         terms = np.abs(normal) @ np.abs(edge) + abs(space.offsets[row])
         size = max(np.abs(normal) @ np.minimum(typical, 1.0), terms)  # a runaway is no measure

@@ -8,16 +8,18 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import Constraint
+from cmlstats.problem._kink_finder import bend_over, room_both_ways
 from cmlstats.problem._point import Point
 from cmlstats.solver._certificate import Certificate, certify
 from cmlstats.solver._doubts import is_sound_alone
 from cmlstats.solver._outcome import Outcome
+from cmlstats.solver._probe import UPWARD
 from cmlstats.solver._sqp import SQP, Breakdown, Strategy
 from cmlstats.solver._status import Status
 from cmlstats.solver._verdict import judge
 
 _CLIMB, _MOST_RESTARTS = Strategy("newton", maxiter=50), 5  # it starts close to the top
-_APART = 1.0  # standard errors that others may move, were a parameter to move by its own size
+_NUDGE = 0.01  # of a parameter's size: a move that costs a flat one next to nothing
 
 
 class Held(NamedTuple):
@@ -76,7 +78,7 @@ def checked(sqp: SQP, held: Held, gradient: Array, hessian: Array, doubts: Array
 
 
 def on_level_top(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcome:
-    """Verify the rest without the parameters that sit on a level top, between two falls.
+    """Verify the rest without a parameter that sits on a level top, between two falls.
 
     Differences in such a parameter show only the falls' feet, and spoil everyone's errors.
     """
@@ -84,13 +86,18 @@ def on_level_top(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcom
     model, flat = outcome.certificate.subproblem, outcome.certificate.flat
     if outcome.status is Status.CONVERGED and (np.count_nonzero(flat, axis=0) == 1).all():
         return outcome
-    pulls = np.abs(model.matrix - np.diag(model.matrix.diagonal())) * model.scale[:, None]
-    apart = pulls.max(axis=0) * model.typical < _APART * np.sqrt(model.unit)
-    level = [j for j in dict.fromkeys(leaders) if apart[j] and not is_sound_alone(sqp, model, j)]
-    axes = np.eye(len(apart))[level]
-    held = climb_holding(sqp, axes, sqp.point.z[level], sqp.point) if level else None
-    if held is None or held.inner.status is not Status.CONVERGED:
+    pushes = _NUDGE * np.diag(model.typical)[list(leaders)]
+    pushes *= np.minimum([[room_both_ways(sqp.objective, sqp.point.z, p)] for p in pushes], 1.0)
+    bends = np.array([bend_over(sqp.objective, sqp.point, push) for push in pushes])
+    broad = [j for j, bend in zip(leaders, bends, strict=True) if bend < model.unit]
+    if not broad:  # it is well determined by itself, and so is part of a ridge
         return outcome
-    gradient, hessian = held.derivatives(axes.T, model.scale[level] ** -2)
-    found = checked(sqp, held, gradient, hessian, axes.T)
+    level = broad[np.argmax((model.scale / np.maximum(np.abs(sqp.point.z), 1.0))[broad])]
+    if outcome.certificate.kkt.curvature > UPWARD and is_sound_alone(sqp, model, level):
+        return outcome
+    axis = np.eye(len(model.scale))[:, [level]]
+    held = climb_holding(sqp, axis.T, sqp.point.z[[level]], sqp.point)
+    if held is None or held.inner.status is not Status.CONVERGED or held.certificate.flat.size:
+        return outcome
+    found = checked(sqp, held, *held.derivatives(axis, model.scale[[level]] ** -2), axis)
     return found if found.status is Status.CONVERGED else outcome

@@ -70,6 +70,8 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
         gains = [_beyond(objective, point, step) for step in exits.T]
         best = max(range(len(kinks)), key=lambda k: gains[k].value)
         if gains[best] is point:
+            if len(kinks) > 1 and (polled := _polled(objective, point, exits)) is not point:
+                return stuck._replace(status=Status.KINK), polled
             return _certified(sqp, kinks, held, exits), None
         point = gains[best]
         del kinks[best]
@@ -82,9 +84,12 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
 def _suspects(stuck: Outcome) -> list[Array]:
     """Directions that may cross a kink: those the differences flagged, then the failed step."""
     assert stuck.certificate is not None
-    model, survey = stuck.certificate.subproblem, stuck.point.survey
+    model = stuck.certificate.subproblem
     face = split_space(model.rows[stuck.certificate.active], 1e-8)[1]
-    moves = [*([] if survey is None else survey.kinks[:2]), stuck.certificate.step.move]
+    moves = [*stuck.point.creases[:2], stuck.certificate.step.move]
+    # One parameter alone comes first, since a slanting line may cross two kinks at once.
+    lead = np.abs(moves[0] / model.scale).argmax()
+    moves.insert(0, moves[0] * (np.arange(len(moves[0])) == lead))
     return [model.scale * (face @ (face.T @ (move / model.scale))) for move in moves]
 
 
@@ -135,6 +140,15 @@ def _beyond(objective: Objective, point: Point, step: Array) -> Point:
     return best
 
 
+def _polled(objective: Objective, point: Point, exits: Array) -> Point:
+    """The best along each parameter alone: a safeguard, should two kinks have passed for one."""
+    if len(point.nonlinear):
+        return point
+    steps = np.diag(np.abs(exits).max(axis=1))
+    found = [_beyond(objective, point, step) for step in steps if step.any()]
+    return max(found, key=lambda each: each.value)
+
+
 def _certified(sqp: SQP, kinks: list[_Kink], held: Held, exits: Array) -> Outcome:
     """Give the point the derivatives that can be had, and put those through the usual check."""
     objective, point = sqp.objective, held.point
@@ -153,7 +167,7 @@ def _certified(sqp: SQP, kinks: list[_Kink], held: Held, exits: Array) -> Outcom
         hessian, doubts = smooth, doubts[:, :0]
     outcome = checked(sqp, held, gradient, hessian, doubts)._replace(suspect=False, kinks=normals)
     # Kinks with nothing but straight pieces between them are no isolated fault in a smooth surface.
-    isolated = any(curved) or held.basis.shape[1] > held.certificate.flat.shape[1]
+    isolated = all(curved) or held.basis.shape[1] > held.certificate.flat.shape[1]
     return (
         outcome if outcome.status is Status.CONVERGED and isolated else outcome.failed(Status.KINK)
     )

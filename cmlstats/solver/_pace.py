@@ -27,7 +27,7 @@ class Pace:
     def note(self, point: Point, distance: float, local: float) -> None:
         slowed = self.distances and local > distance > 0.8 * min(self.distances)
         self._idle = self._idle + 1 if slowed else 0
-        self._kinked = self._kinked + 1 if point.survey and point.survey.kinks else 0
+        self._kinked = self._kinked + 1 if point.creases else 0
         self.distances.append(distance)
         self.path.append(point.z)
         self._values.append(point.value)

@@ -26,7 +26,7 @@ _RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refit
 _SLIGHT = 1e-4  # a rise after which Newton's method would still be on level ground
 _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
 _LOST = 1e10  # so far out, refits can no longer follow the ridge, and seem to fall
-_UPWARD = -1e-2  # scaled curvature that is too negative for rounding
+UPWARD = -1e-2  # scaled curvature that is too negative for rounding
 
 
 class _Side(Enum):
@@ -63,6 +63,9 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
     growths = np.abs(z) / np.maximum(np.abs(sqp.origin.z), 1.0)
     for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
+        involved = np.abs(direction / typical) > 0.1 * abs(direction / typical)[leader]
+        if growths[involved].max() > _RUNAWAY:
+            leader = int((growths * involved).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
         # A parameter that has come a long way out is walked all the way back.
         growth = growths[leader]
@@ -76,12 +79,11 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
         if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_WALL}:
             return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL, at_wall=True)
         unending = outer in (_Side.LEVEL, _Side.UNKNOWN)
-        involved = np.abs(outwards / typical) > 0.1
-        lost = outer is not _Side.BLOCKED and growths[involved].max() > _LOST
+        lost = outer is not _Side.BLOCKED and growth > _LOST
         ran_away = (lost or (growth > _RUNAWAY and unending)) and inner in _NOT_LEVEL
         if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or ran_away:
             failure = Status.NO_MAXIMUM
-        elif certificate.kkt.curvature < _UPWARD and _Side.FALLS not in (inner, outer):
+        elif certificate.kkt.curvature < UPWARD and _Side.FALLS not in (inner, outer):
             failure = failure or Status.SINGULAR_HESSIAN
         elif {inner, outer} <= {_Side.FALLS, _Side.BLOCKED}:
             tops.append(leader)

@@ -1,4 +1,4 @@
-"""Catch noise that is smooth over a difference step, and so passes for curvature."""
+"""Catch curvature that is not the likelihood's: that of smooth noise, or of a kink."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._differences import quiet_height
-from cmlstats.problem._kink_finder import bend_over
+from cmlstats.problem._kink_finder import bend_over, crossing
 from cmlstats.problem._linalg import split_space
 from cmlstats.problem._noise import WIDE
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._stencil import uneven_shares
 from cmlstats.solver._certificate import Certificate
 
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
@@ -18,14 +19,20 @@ _AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or bey
 
 
 def found_ripples(objective: Objective, point: Point, certificate: Certificate) -> bool:
-    """Compare each principal curvature with that over a longer span; true if noise is to blame."""
-    if objective.likelihood.order or not objective.may_be_noisy:
+    """Compare each principal curvature with that over a longer span; true if noise is to blame.
+
+    A kink that is to blame is noted on the point.
+    """
+    if objective.likelihood.order == 2 or not objective.may_be_noisy:
         return False
     assert point.hessian is not None
     model = certificate.subproblem
     along = model.scale[:, None] * split_space(model.rows[certificate.active], 1e-8)[1]
     values, vectors = np.linalg.eigh(along.T @ -point.hessian @ along)
-    for axis in (along @ vectors / np.sqrt(np.abs(values) / objective.unit)).T[values > 0][::-1]:
+    axes = (along @ vectors / np.sqrt(np.abs(values) / objective.unit))[:, values > 0]
+    if objective.has_exact_gradient:
+        axes = _contradicted(objective, point, axes)
+    for axis in axes.T[::-1]:
         within_size = 1 / np.abs(axis / np.maximum(np.abs(point.z), 1.0)).max()
         ahead, behind = objective.space.room(point.z, np.column_stack([axis, -axis]))
         span = min(_SPAN, within_size, (ahead + behind) / 4)
@@ -36,10 +43,33 @@ def found_ripples(objective: Objective, point: Point, certificate: Certificate) 
         ratio = bend_over(objective, centre, span * axis) / span**2 / objective.unit
         if not np.isfinite(ratio) or abs(ratio - 1) < _AGREE + _blur(objective, point, span):
             continue
+        if (
+            ratio < 1 / _GROSS
+            and (found := crossing(objective, point, axis))
+            and found.z is not None
+        ):
+            point.found_creases.append(found.step)
+            return False
         suspect = not 1 / _GROSS < ratio < _GROSS or _varies(objective, centre, axis, span)
         if suspect and objective.measure_noise(point, WIDE, axis):
             return True
     return False
+
+
+def _contradicted(objective: Objective, point: Point, axes: Array) -> Array:
+    """The direction, if any, in which one more gradient is far from what the Hessian promises."""
+    if not axes.size:
+        return axes
+    shares = _SPAN / 10 * uneven_shares(axes.shape[1]) / np.sqrt(axes.shape[1])
+    shares *= min(1.0, 0.1 / np.abs(axes @ shares / np.maximum(np.abs(point.z), 1.0)).max())
+    shares *= min(1.0, objective.space.room(point.z, axes @ shares) / 2)
+    there = objective.space.reduce(
+        objective.exact(objective.space.params(point.z + axes @ shares), 1)
+    )
+    misses = (there - objective.gradient(point)) @ axes / objective.unit + shares
+    if not np.linalg.norm(misses) > 0.3 * shares.min() > 0:
+        return axes[:, :0]
+    return (axes @ misses / np.linalg.norm(misses))[:, None]
 
 
 def _blur(objective: Objective, point: Point, span: float) -> float:

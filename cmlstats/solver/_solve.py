@@ -167,9 +167,10 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
     for strategy in strategies(method, objective, run.maxiter):
         if not run.history:
             run.record(objective, origin, strategy.method)
-        objective.record.forget_rare()
         outcome = _climb(SQP(objective, run, strategy, origin))
         yield outcome
+        objective.record.forget()
+        origin.gauged = 0.0
         if not outcome.feasible and len(origin.nonlinear) and not restored:
             restored = True
             found = objective.at(feasible_point(objective.constraints, [origin.z, outcome.point.z]))
@@ -237,10 +238,13 @@ def _over_rough_ground(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None]
 
 
 def _repeats(new: Outcome, old: Outcome, objective: Objective) -> bool:
-    """Whether a different way up has ended in the same failure, at the same height."""
+    """Whether a different way up has ended in the same failure, at the same height.
+
+    A runaway does not count, since a third way may yet avoid it.
+    """
     margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
     level = abs(new.point.value - old.point.value) < margin
-    stuck = new.status is old.status and new.status in STUCK  # a runaway may yet be avoided
+    stuck = new.status is old.status and new.status is not Status.NO_MAXIMUM
     return level and stuck and new.feasible and old.feasible
 
 

@@ -38,6 +38,7 @@ _LONGEST_CHEAP_CLIMB = (
     300  # iterations, and one more a parameter, before Newton's method takes over
 )
 _MOST_RANDOM_SEARCHES = 3
+_FADING = 0.85  # a step's weight in a count of recent ones, for each later step
 _LONGEST_CREEP = 40  # iterations that BHHH may creep for, far from the top
 _FLAT_REACH = 10.0  # times its own size: the longest standard error that steps are measured by
 _PETERED_OUT = 4e-4  # of the handover distance squared: a gain at which it takes over anyway
@@ -86,6 +87,7 @@ class SQP:
         self._equality = objective.nonlinear_equality
         self._merit = ExactPenalty(self._equality, 3.0 if strategy.relative else 0.5)
         self._iterations = self._since_switch = self._random_searches = 0
+        self._left_domain = 0.0  # how many of the latest steps did
         self._finishing, self._other_method = strategy.then, strategy.method
         self._elasticity, self._hand_over = 10.0, False
         self.rough = False  # whether a step was taken where the likelihood was not concave
@@ -131,12 +133,9 @@ class SQP:
                 continue
             if (distance <= tolerance and feasible) or idle:
                 return None
-            if (
-                newton
-                and feasible
-                and self.pace.stalls(objective.unit, objective.noise(self.point))
-            ):
-                return None
+            stalled = self.pace.stalls(objective.unit, objective.noise(self.point))
+            if newton and feasible and stalled:
+                return Status.FUNCTION_FAILED if self._left_domain >= 2 else None
             if (limit := self.run.limit(self.objective)) is not None:
                 return limit
             if self._iterations >= self.strategy.maxiter:
@@ -165,7 +164,9 @@ class SQP:
     @property
     def local(self) -> float:
         """The distance, in standard errors, within which noise may hide a step's gain."""
-        return max(LOCAL, min(4 * self.objective.resolution, _FARTHEST_IN_NOISE))
+        objective = self.objective
+        bias = np.sqrt(objective.noise_level / objective.unit)  # of gradients from long steps
+        return max(LOCAL, min(4 * objective.resolution + bias, _FARTHEST_IN_NOISE))
 
     def _outgrew_noise(self) -> bool:
         """Noise is often a share of the value, and so falls on the way up from a poor start."""
@@ -272,6 +273,7 @@ class SQP:
         path = self._path(subproblem, step, distance)
         uphill = path.slope > -path.noise
         outside = uphill and path(1.0) == -np.inf
+        self._left_domain = self._left_domain * _FADING + outside
         if outside and self._keeps_off_edges(step.move, subproblem.typical):
             return None
         taken = search(path, options.line_search) if uphill else None
