@@ -35,7 +35,7 @@ def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bo
     terms = np.abs(space.rows) @ np.abs(point.z)
     is_bound = np.count_nonzero(space.rows, axis=1) == 1
     for row in np.flatnonzero(close & (slack > 0) & (is_bound | (space.standoffs > 0))):
-        if (inwards := _inwards(space.rows, row, np.flatnonzero(close), typical)) is None:
+        if (inwards := _inwards(space.rows, int(row), np.flatnonzero(close), typical)) is None:
             continue
         farther, nearer = (point.z + k * slack[row] * inwards for k in (9, -0.9))
         if space.contains(farther) and _gain(objective, point, farther) < -_SPIKE:

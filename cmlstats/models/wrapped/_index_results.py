@@ -15,7 +15,7 @@ from cmlstats.inference._delta import delta_jacobian
 from cmlstats.models.wrapped._effects import Effects
 from cmlstats.models.wrapped._index_likelihood import gradients_by_row
 from cmlstats.models.wrapped._results import WrappedResults
-from cmlstats.models.wrapped._separation import runaways
+from cmlstats.models.wrapped._separation import is_separated, runaways
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._problem import Problem
 from cmlstats.report._derived import MarginalEffects
@@ -30,7 +30,7 @@ class IndexResults(WrappedResults):
     def __init__(
         self, model: Any, request: Any, problem: Problem, solution: Solution, *rest: Any
     ) -> None:
-        if solution.converged and runaways(problem, solution, model._sizes(), model._margins):
+        if solution.converged and is_separated(problem, solution, model._sizes(), model._margins):
             verdict = solution.kkt._replace(satisfied=False)
             solution = replace(solution, status=Status.NO_MAXIMUM, kkt=verdict)
         super().__init__(model, request, problem, solution, *rest)

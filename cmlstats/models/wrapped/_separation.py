@@ -33,6 +33,12 @@ def listed(gradients: Array, logged: slice = slice(0)) -> Margins:
     return Margins(gradients.sum(axis=0), narrowest, logged)
 
 
+def is_separated(
+    problem: Problem, solution: Solution, sizes: Array, margins: Callable[[], Margins]
+) -> bool:
+    return bool(runaways(problem, solution, sizes, margins))
+
+
 def runaways(
     problem: Problem, solution: Solution, sizes: Array, margins: Callable[[], Margins]
 ) -> list[int]:
