@@ -15,11 +15,14 @@ def simulated_orthants(rng):
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
 
     def by_simulation(mean, rho):
-        return stats.multivariate_normal.cdf(np.full(3, mean), cov=rho + (1 - rho) * np.eye(3))
+        law = stats.multivariate_normal(cov=rho + (1 - rho) * np.eye(3), seed=rng)
+        return law.cdf(np.full(3, mean))
 
     def by_quadrature(mean, rho):
         return (
-            special.ndtr((mean + rho**0.5 * nodes) / (1 - rho) ** 0.5) ** 3 @ weights / 2.5066282746
+            special.ndtr((mean + rho**0.5 * nodes) / (1 - rho) ** 0.5) ** 3
+            @ weights
+            / weights.sum()
         )
 
     def terms(orthant, p):

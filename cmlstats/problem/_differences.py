@@ -27,6 +27,10 @@ _NOT_LOCAL, _MOST_RETREATS = 0.3, 4  # three points and five disagree by more th
 _LEEWAY, _NOISY_LEEWAY = 4.0, 1.4  # the factor by which a step may miss its ideal length
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
 _WANTED_ERROR, _MOST_REPEATS = 0.02, 12  # of a noisy second difference; errors get half of it
+_FIRST_STEP = 1e-4  # of a parameter's size, before anything is known
+_SEEDED_STEP = 1e-3  # of a standard error, which gives about the usual second difference
+_MOST_STRETCH = 1e3  # the factor by which one try may resize a step
+_SHARP = 0.05  # the least eigenvalue, on the steps' own axes, that costs little accuracy
 
 
 @cache
@@ -141,11 +145,13 @@ class Differencer:
         if self._basis is not None:
             return self._basis
         # A guess, to be resized; a value that is only rounding residue says nothing of scale.
-        return np.diag(1e-4 * magnitudes(z * (np.abs(z) > 1e-9)))
+        return np.diag(_FIRST_STEP * magnitudes(z * (np.abs(z) > 1e-9)))
 
     def seed(self, scale: Array) -> None:
         """Start from steps that suit these standard errors."""
-        self._basis = np.diag(max(1e-3, height_above(self.noise / self._unit, 1.0) ** 0.5) * scale)
+        self._basis = np.diag(
+            max(_SEEDED_STEP, height_above(self.noise / self._unit, 1.0) ** 0.5) * scale
+        )
 
     def survey(
         self, z: Array, centre: Array, keep_terms: bool = False, only: Array | None = None
@@ -212,7 +218,7 @@ class Differencer:
                 line = _Line(move, two_sided, changes, term_slopes)
             if finite.all():
                 slope, curvature = np.abs(node_weights(nodes) @ changes)
-                excess = max(np.sqrt(curvature / height), slope / rise, 1e-3)
+                excess = max(np.sqrt(curvature / height), slope / rise, 1 / _MOST_STRETCH)
                 if self._user_steps is not None or 1 / leeway < excess < leeway:
                     break
             elif two_sided and finite.any() and attempt >= 4 and not too_short:
@@ -222,7 +228,7 @@ class Differencer:
             else:
                 excess = 10.0
             too_short, too_long = (too_short, stretch) if excess > 1 else (stretch, too_long)
-            wanted = min(max(stretch / min(excess, 1e3), shortest), longest)
+            wanted = min(max(stretch / min(excess, _MOST_STRETCH), shortest), longest)
             if wanted == stretch or too_long < 0.75 * leeway * too_short:
                 break
             stretch = wanted if too_short < wanted < too_long else np.sqrt(too_short * too_long)
@@ -352,4 +358,4 @@ class Differencer:
         scale = np.sqrt(np.abs(along.diagonal()))
         if not (scale.all() and np.isfinite(along).all()):
             return True
-        return bool(np.abs(np.linalg.eigvalsh(along / scale / scale[:, None])).min() > 0.05)
+        return bool(np.abs(np.linalg.eigvalsh(along / scale / scale[:, None])).min() > _SHARP)

@@ -10,6 +10,7 @@ from cmlstats._types import Array
 
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-10
+DEPENDENT = 1e-8  # the same for rows that were differenced, or scaled by differenced curvature
 _DAQP_EQUALITY, _DAQP_AT_LOWER = 5, 3
 
 

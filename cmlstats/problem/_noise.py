@@ -27,7 +27,7 @@ _SCREEN = np.array([0.0, 0.27, 0.59, 1.0])
 _TABLE = 0.3 + 0.07 * (np.arange(10) + uneven_shares(10) / 2)
 _PLATEAU = 3.0  # two more terms cut a smooth function's residual by more than this
 _STEEP = 1e-8  # of the change along a line, what rounding the points themselves may add
-_MOST_TABLES = 6
+_MOST_TABLES = 6  # enough to lengthen a line a thousandfold
 _ALIKE = 5.0  # two tables of the same noise differ by less than this
 
 

@@ -99,6 +99,12 @@ class Space:
                 other.upper[j] = min(self.upper[j], limit)
         return other
 
+    def without(self, rows: Array) -> Space:
+        """This space for moves that keep the marked inequalities, and so need not mind them."""
+        other = copy.copy(self)
+        other.rows, other.offsets = self.rows[~rows], self.offsets[~rows]
+        return other
+
     def params(self, z: Array) -> Array:
         """The full vector; rounding never carries it past a bound."""
         params = self.origin + self.basis @ z if self.has_equalities else z

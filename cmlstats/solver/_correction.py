@@ -11,6 +11,9 @@ from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.solver._subproblem import Step, Subproblem, length
 
+_ROUNDS, _ROUNDS_INSIDE = 4, 8  # each gains about a digit
+_FIRST_MARGIN = 0.05  # of the usual aim inside, before any bend is known
+
 
 def correction(
     objective: Objective, point: Point, subproblem: Subproblem, step: Step, inside: bool
@@ -27,7 +30,7 @@ def correction(
     wanted[:first] = 0.0
     margin = 0.0
     best, least, bend = None, np.inf, np.zeros(len(scale))
-    for _ in range(8 if inside else 4):
+    for _ in range(_ROUNDS_INSIDE if inside else _ROUNDS):
         z = point.z + step.move + bend
         reached = np.concatenate([space.slack(z), objective.nonlinear_values(space.params(z))])
         gaps = reached - wanted
@@ -37,7 +40,7 @@ def correction(
             break
         best, least = bend, miss
         if inside:  # aim a little inside, so that the trial is allowed
-            margin = 2 * violations(gaps, held) * ~equality * (bend.any() or 0.05)
+            margin = 2 * violations(gaps, held) * ~equality * (bend.any() or _FIRST_MARGIN)
         found = solve_qp(
             np.eye(len(scale)), np.zeros(len(scale)), subproblem.rows, gaps - margin, held
         )

@@ -12,6 +12,13 @@ from cmlstats.problem._point import Point
 from cmlstats.problem._space import magnitudes
 from cmlstats.solver._subproblem import convexify
 
+_ZERO = 1e-8  # a start this small is rounding residue, and says nothing of scale
+_RIDGE = 1e-10  # added to a scaled matrix, so that its Cholesky factor exists
+_NO_CURVATURE = 1e-8  # of the expected curvature; an update from less would be singular
+_POWELL = 0.2  # the least share of the expected curvature that an update may show (Powell, 1978)
+_RENEWAL = 8  # secant updates, after which a Hessian is stale
+_DALL_LIMITS = (0.25, 4.0)  # the most by which one update may scale a direction
+
 
 class Curvature:
     """Newton's method: the Hessian itself, exact or differenced."""
@@ -85,14 +92,14 @@ class BFGS(Curvature):
             guess = objective.outer_product(point)
             if np.isfinite(guess).all():
                 return guess
-        typical = magnitudes(np.where(np.abs(point.z) > 1e-8, point.z, 0.0))
+        typical = magnitudes(np.where(np.abs(point.z) > _ZERO, point.z, 0.0))
         reach = np.linalg.norm(objective.gradient(point) * typical) or objective.unit
         return np.diag(reach / typical**2)
 
     def _adopt(self, matrix: Array) -> None:
         scale = diagonal_scale(matrix)
         convex = convexify(matrix * scale * scale[:, None], np.zeros((0, len(scale))))
-        factor = cholesky(convex + 1e-10 * np.eye(len(scale)))
+        factor = cholesky(convex + _RIDGE * np.eye(len(scale)))
         self.factor = (np.eye(len(scale)) if factor is None else factor) / scale
         self._updates, self._guessed = 0, False
 
@@ -125,7 +132,7 @@ class BFGS(Curvature):
 
     def updated(self, factor: Array, move: Array, change: Array, image: Array) -> Array | None:
         """Any F whose F'F is the updated matrix; None skips the update."""
-        if move @ change <= 1e-8 * (image @ image):
+        if move @ change <= _NO_CURVATURE * (image @ image):
             return None
         unit = image / np.linalg.norm(image)
         return factor + np.outer(unit, change / np.sqrt(move @ change) - factor.T @ unit)
@@ -138,8 +145,8 @@ class DampedBFGS(BFGS):
 
     def updated(self, factor: Array, move: Array, change: Array, image: Array) -> Array | None:
         expected, seen = image @ image, move @ change
-        if seen < 0.2 * expected:
-            share = 0.8 * expected / (expected - seen)
+        if seen < _POWELL * expected:
+            share = (1 - _POWELL) * expected / (expected - seen)
             change = share * change + (1 - share) * (factor.T @ image)
         return super().updated(factor, move, change, image)
 
@@ -150,7 +157,7 @@ class LazyNewton(DampedBFGS):
     name = "lazy-newton"
 
     def estimate(self, point: Point) -> Array:
-        if self.factor is None or self._updates >= 8:
+        if self.factor is None or self._updates >= _RENEWAL:
             matrix = -self.objective.hessian(point)
             if not np.isfinite(matrix).all():
                 return matrix
@@ -163,7 +170,7 @@ class DFP(BFGS):
 
     def updated(self, factor: Array, move: Array, change: Array, image: Array) -> Array | None:
         seen = move @ change
-        if seen <= 1e-8 * (image @ image):
+        if seen <= _NO_CURVATURE * (image @ image):
             return None
         return np.vstack([factor - np.outer(image, change) / seen, change / np.sqrt(seen)])
 
@@ -177,9 +184,11 @@ class Davidon(BFGS):
         whitened = np.linalg.solve(factor.T, change)
         miss = image - whitened
         size, overlap = miss @ miss, miss @ whitened
-        if size <= 1e-24 * (image @ image):
+        if size <= _NO_CURVATURE**3 * (image @ image):
             return None
-        stretch = float(np.clip(abs(1 + size / overlap), 0.25, 4.0)) if overlap else 4.0
+        stretch = (
+            float(np.clip(abs(1 + size / overlap), *_DALL_LIMITS)) if overlap else _DALL_LIMITS[1]
+        )
         return factor + (stretch**-0.5 - 1) / size * np.outer(miss, miss @ factor)
 
 

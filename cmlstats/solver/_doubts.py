@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._kink_finder import bend_over, room_both_ways
-from cmlstats.problem._linalg import split_space
+from cmlstats.problem._linalg import DEPENDENT, split_space
 from cmlstats.solver._sqp import SQP
 from cmlstats.solver._subproblem import Step, Subproblem, linearise
 
@@ -15,7 +15,7 @@ _EXACT_NIL, _DIFFERENCED_NIL, _CLEAR = 1e-13, 1e-11, 1e-5
 _QUADRATIC = 0.02  # of the step before: a last step this short shows Newton's own rate
 _SETTLED, _SETTLED_IF_QUADRATIC = 1e-6, 1e-4  # a step, against the parameters' sizes
 _DRIFT, _NOISY_DRIFT = 0.2, 0.5  # how much a sound curvature may change in one more step
-_MOST_BLUR = 0.05
+_MOST_BLUR = 0.05  # the largest part in a flat direction that may be put down to noise
 _TIGHT = 1e-2  # an error this small against the parameter's size leaves nothing in doubt
 _UNMOVED = 1e-2  # in its standard errors, while the flat parameter moves by its own size
 
@@ -28,7 +28,7 @@ def doubtful_directions(
     At a regular maximum the last steps shrink quadratically and the Hessian has settled.
     On a ridge, or on the way to an asymptote, it changes by a large factor with each step.
     """
-    along = model.scale[:, None] * split_space(model.rows[binding], 1e-8)[1]
+    along = model.scale[:, None] * split_space(model.rows[binding], DEPENDENT)[1]
     values, vectors = np.linalg.eigh(along.T @ model.matrix @ along)
     lowest = float(values.min(initial=np.inf))
     if known is not None:

@@ -23,6 +23,8 @@ _SETTLING = 0.6  # differences shrink tenfold under a slope and threefold under 
 _CLOSE = 1e-9  # a slack, against the row's terms, at which a point counts as on the edge
 _SPIKE = 0.3  # gained over the last tenfold approach; one observation under a spike gives 1.15
 _LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
+_FARTHEST = 1e-4  # a standoff, against the row's terms, that can still be called the edge
+_LEAVES = 1e-3  # of the slack asked for; less means that other rows block the way in
 
 
 def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bool:
@@ -53,7 +55,7 @@ def _inwards(rows: Array, row: int, together: Array, typical: Array) -> Array | 
     """A move that gives this row a slack of 1, and changes the others as little as may be."""
     wanted = 1.0 * (together == row)
     move = typical * np.linalg.lstsq(rows[together] * typical, wanted, rcond=None)[0]
-    return move / (rows[row] @ move) if rows[row] @ move > 1e-3 else None
+    return move / (rows[row] @ move) if rows[row] @ move > _LEAVES else None
 
 
 class Edges:
@@ -107,4 +109,4 @@ class Edges:
             slack, latest, gap = slack / 10, nearer, abs(nearer - latest)
             if gap < level and slack < _NEAR_ENOUGH * size:
                 break
-        return slack if gap < _LARGEST_LOSS * objective.unit and slack < 1e-4 * size else 0.0
+        return slack if gap < _LARGEST_LOSS * objective.unit and slack < _FARTHEST * size else 0.0

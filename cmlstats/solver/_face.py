@@ -12,9 +12,10 @@ import numpy as np
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.problem._gradient_differences import CENTRAL_STEP
-from cmlstats.problem._linalg import cholesky, row_norms, split_space
+from cmlstats.problem._linalg import DEPENDENT, cholesky, row_norms, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._stencil import feasible_stencil
 from cmlstats.solver._subproblem import Step, Subproblem
 
 _HELD = 1e-5  # a multiplier, in standard errors, that the last steps will not undo
@@ -31,14 +32,16 @@ def difference_along_face(
     if space.size <= MANY_PARAMETERS or len(point.nonlinear) or not objective.chooses_steps:
         return
     held = step.multipliers * row_norms(model.rows) > _HELD * np.sqrt(objective.unit)
-    face = model.scale[:, None] * split_space(model.rows[held], 1e-8)[1]
+    face = model.scale[:, None] * split_space(model.rows[held], DEPENDENT)[1]
     face[np.abs(face) < 1e-12 * model.scale[:, None]] = 0.0  # a bound holds exactly
-    steps = CENTRAL_STEP * np.sqrt(objective.unit) * face
-    clear = np.abs(space.rows[~held] @ steps) < space.slack(point.z)[~held, None]
-    if objective.is_noisy or 2 * face.shape[1] >= space.size or not clear.all():
+    if objective.is_noisy or 2 * face.shape[1] >= space.size:
         return
-    both_ways = np.ones(face.shape[1], dtype=bool)
-    true = -objective.gradient_differencer(point).changes(steps, both_ways, True).T
+    steps, two_sided = CENTRAL_STEP * np.sqrt(objective.unit) * face, np.zeros(0, dtype=bool)
+    if face.size:
+        steps, two_sided, _ = feasible_stencil(space.without(held), point.z, steps, 2.0)
+    if steps.shape != face.shape:
+        return
+    true = -objective.gradient_differencer(point).changes(steps, two_sided, True).T
     guessed = model.matrix @ steps
     along = (steps.T @ true + true.T @ steps) / 2
     factor = cholesky(along / CENTRAL_STEP**2 / objective.unit)

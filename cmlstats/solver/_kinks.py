@@ -12,7 +12,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._kink_finder import bend_over, crossing, normal_of, room_both_ways, sized
-from cmlstats.problem._linalg import cholesky, split_space
+from cmlstats.problem._linalg import DEPENDENT, cholesky, split_space
 from cmlstats.problem._noise import TOLERABLE
 from cmlstats.problem._objective import SUSPECT_MISFIT, Objective
 from cmlstats.problem._point import Point
@@ -26,6 +26,7 @@ _ROUNDS_EACH = 4  # kinks to take up or let go, for each parameter
 _ASIDE = 0.02  # the bend over a step that clears the kink by more than a Hessian's differences
 _MINOR = (0.25, 1.1)  # the fall one standard error away, 0.5 if smooth, at which errors still hold
 _WORTH_A_CLIMB = 1e-6  # in log-likelihood
+_SEEN = 1e-9  # the least gain that counts, as for any local step
 
 
 class _Kink(NamedTuple):
@@ -85,7 +86,7 @@ def _suspects(stuck: Outcome) -> list[Array]:
     """Directions that may cross a kink: those the differences flagged, then the failed step."""
     assert stuck.certificate is not None
     model = stuck.certificate.subproblem
-    face = split_space(model.rows[stuck.certificate.active], 1e-8)[1]
+    face = split_space(model.rows[stuck.certificate.active], DEPENDENT)[1]
     moves = [*stuck.point.creases[:2], stuck.certificate.step.move]
     # One parameter alone comes first, since a slanting line may cross two kinks at once.
     lead = np.abs(moves[0] / model.scale).argmax()
@@ -122,7 +123,7 @@ def _binding_rows(objective: Objective, held: Held) -> Array:
 
 def _exits(objective: Objective, kinks: list[_Kink], held: Held, typical: Array) -> Array | None:
     """As columns, a short step off each kink that keeps the others and the binding constraints."""
-    face = typical[:, None] * split_space(_binding_rows(objective, held) * typical, 1e-8)[1]
+    face = typical[:, None] * split_space(_binding_rows(objective, held) * typical, DEPENDENT)[1]
     normals = np.array([kink.normal / kink.bend for kink in kinks])
     exits = face @ np.linalg.pinv(normals @ face)
     return exits if np.allclose(normals @ exits, np.eye(len(kinks)), atol=1e-6) else None
@@ -130,7 +131,7 @@ def _exits(objective: Objective, kinks: list[_Kink], held: Held, typical: Array)
 
 def _beyond(objective: Objective, point: Point, step: Array) -> Point:
     """The highest point on either side, in doubling strides; the point itself if both fall."""
-    best, least = point, objective.noise(point, 100) + 1e-9 * objective.unit
+    best, least = point, objective.noise(point, 100) + _SEEN * objective.unit
     for move in (step, -step):
         while objective.space.contains(point.z + move):
             farther = objective.at(point.z + move)
@@ -193,7 +194,7 @@ def _of_smooth_pieces(objective: Objective, point: Point, aside: Array) -> Array
 def _are_minor(objective: Objective, held: Held, information: Array, normals: Array) -> bool:
     """Whether this curvature still describes the likelihood one standard error across each kink."""
     scale = np.maximum(np.abs(information.diagonal()), 1e-300) ** -0.5
-    face = scale[:, None] * split_space(_binding_rows(objective, held) * scale, 1e-8)[1]
+    face = scale[:, None] * split_space(_binding_rows(objective, held) * scale, DEPENDENT)[1]
     reduced = face.T @ information @ face
     if cholesky(reduced) is None:
         return False

@@ -13,10 +13,17 @@ from cmlstats.problem._point import Point
 from cmlstats.solver._merit import ExactPenalty
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_SHORTEST = 1e-12
+_SHORTEST = 1e-12  # of the step, which then moves nothing
 # The model promises half the slope, and a step that gains this much more was too short. On the
 # way to a flat top or an asymptote each Newton step gains about 0.6.
 _TIMID, _TIMID_IF_EAGER = 0.8, 0.55
+_LONGEST = 1e6  # times the step; a longer one shows that there is no top that way
+_ARMIJO, _FLATTENED = 1e-4, 0.5  # shares of the slope: to be gained, and that may remain (Wolfe)
+_LEAST_CUT, _MOST_CUT = 0.5, 0.1  # what a backtrack may leave of the step (Dennis and Schnabel)
+_BACK_INSIDE = 0.3  # what is left of a step that went outside the domain
+_PRECISION = 1e-3  # of a length; more would not change the next step
+_NUDGE = 1e-6  # of the step, to difference the merit's charge
+_NEGLIGIBLE = 0.1  # a gain against the noise, or a charge against the gain
 
 
 class Path:
@@ -51,7 +58,7 @@ class Path:
         """The length at which a linear constraint, or good sense, ends the path."""
         if self._capped:
             return 1.0
-        return float(np.clip(self.objective.space.room(self.origin.z, self.move), 1.0, 1e6))
+        return float(np.clip(self.objective.space.room(self.origin.z, self.move), 1.0, _LONGEST))
 
     def point(self, length: float) -> Point | None:
         if length not in self.points:
@@ -89,11 +96,11 @@ class Path:
     def acceptable(self, length: float) -> bool:
         """Armijo's condition; a full step is also forgiven a loss within rounding."""
         allowance = self.noise if length == 1 else 0.0
-        return self(length) >= 1e-4 * length * self.slope - allowance
+        return self(length) >= _ARMIJO * length * self.slope - allowance
 
     def hopeless(self, length: float) -> bool:
         """Whether a step this short could gain nothing that shows above rounding."""
-        return length < _SHORTEST or length * self.slope < 0.1 * self.noise
+        return length < _SHORTEST or length * self.slope < _NEGLIGIBLE * self.noise
 
     def slope_at(self, length: float) -> float:
         point = self.point(length)
@@ -102,8 +109,8 @@ class Path:
         slope = float(self.objective.gradient(point) @ tangent)
         if len(point.nonlinear):
             jacobian = self.objective.full_jacobian(point)[self.objective.nonlinear_rows]
-            nudged = point.nonlinear - 1e-6 * (self.objective.space.reduce(jacobian) @ tangent)
-            slope -= (self.merit.charge(point.nonlinear) - self.merit.charge(nudged)) / 1e-6
+            nudged = point.nonlinear - _NUDGE * (self.objective.space.reduce(jacobian) @ tangent)
+            slope -= (self.merit.charge(point.nonlinear) - self.merit.charge(nudged)) / _NUDGE
         return slope
 
 
@@ -113,7 +120,7 @@ def _lengthened(path: Path, factor: float = 2.0) -> float:
     while length < longest:
         farther = min(factor * length, longest)
         gain = path(farther) - path(length)
-        if not gain > path.noise or path.charge(farther) - path.charge(length) > 0.1 * gain:
+        if not gain > path.noise or path.charge(farther) - path.charge(length) > _NEGLIGIBLE * gain:
             break
         length = farther
     return length
@@ -123,7 +130,7 @@ def stepbt(path: Path) -> float | None:
     """Backtrack to the top of a fitted quadratic, then of cubics (Dennis and Schnabel)."""
     length, earlier = 1.0, None
     while not path.acceptable(length):
-        gain, guess = path(length), 0.3 * length
+        gain, guess = path(length), _BACK_INSIDE * length
         if np.isfinite(gain):
             second = (gain - path.slope * length) / length**2
             guess = -path.slope / (2 * second)
@@ -132,9 +139,9 @@ def stepbt(path: Path) -> float | None:
                 third = (second - before) / (length - earlier)
                 second -= third * length
                 root = np.sqrt(max(second**2 - 3 * third * path.slope, 0.0))
-                guess = path.slope / (root - second) if root > second else 0.5 * length
+                guess = path.slope / (root - second) if root > second else _LEAST_CUT * length
             earlier = length
-        length = min(max(guess, 0.1 * length), 0.5 * length) if guess > 0 else 0.1 * length
+        length = min(max(guess if guess > 0 else 0.0, _MOST_CUT * length), _LEAST_CUT * length)
         if path.hopeless(length):
             return None
     timid = length == 1 and path(1.0) > path.timid * path.slope + path.clear
@@ -165,7 +172,7 @@ def brent(path: Path) -> float | None:
     ends = (length * _GOLDEN**2, min(length / _GOLDEN, path.longest))
     worst = -10 * path(length)
     best = minimize_scalar(
-        lambda a: -max(path(a), worst), bounds=ends, options={"xatol": 1e-3 * length}
+        lambda a: -max(path(a), worst), bounds=ends, options={"xatol": _PRECISION * length}
     ).x
     return float(best) if path(best) > path(length) else length
 
@@ -176,7 +183,9 @@ def wolfe(path: Path) -> float | None:
     for _ in range(40):
         if not path.acceptable(length) or (low and path(length) <= path(low)):
             high = length
-        elif abs(slope := path.slope_at(length)) <= 0.5 * path.slope or path.hopeless(1e-3):
+        elif abs(slope := path.slope_at(length)) <= _FLATTENED * path.slope or path.hopeless(
+            _PRECISION
+        ):
             return length
         elif slope < 0:
             high = length
@@ -185,7 +194,7 @@ def wolfe(path: Path) -> float | None:
         else:
             low = length
         length = min(2 * length, path.longest) if high == np.inf else (low + high) / 2
-        if path.hopeless(length) or high - low < 1e-3 * length:
+        if path.hopeless(length) or high - low < _PRECISION * length:
             break
     return max(filter(path.acceptable, path.points), key=path, default=None)
 

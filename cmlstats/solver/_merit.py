@@ -8,6 +8,9 @@ from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
 from cmlstats.solver._subproblem import Step, Subproblem
 
+_MARKUP = 1.2  # a price must exceed its multiplier for the penalty to be exact
+_UPHILL, _STIFFENING = 0.75, 3.0  # the share of the model's slope to reach, and by what factor
+
 
 class ExactPenalty:
     """The sum of violations, each priced a little above its multiplier."""
@@ -25,7 +28,7 @@ class ExactPenalty:
         if not len(self.prices):
             return slope
         values, rows, _, first = subproblem.linearisation
-        needed = 1.2 * np.abs(step.multipliers[first:])
+        needed = _MARKUP * np.abs(step.multipliers[first:])
         # A row that is slack now has no multiplier, but breaking it must not come free.
         pull = np.linalg.norm(subproblem.gradient * subproblem.scale)
         needed = np.maximum(needed, self._least_price * pull / subproblem.nonlinear_norms())
@@ -60,7 +63,7 @@ class AugmentedLagrangian(ExactPenalty):
         for _ in range(60):
             pull = self._multipliers - self._stiffness * self._effective(values[first:])
             slope = float(subproblem.gradient @ step.move + pull @ rates)
-            if slope >= 0.75 * step.curvature or not pull.any():
+            if slope >= _UPHILL * step.curvature or not pull.any():
                 break
-            self._stiffness = 3 * self._stiffness
+            self._stiffness = _STIFFENING * self._stiffness
         return slope

@@ -35,6 +35,12 @@ _READ_ONLY_BY = {
     **dict.fromkeys(("outer", "scipy_options"), tuple(SCIPY_METHODS)),
 }
 _READ_BY_SQP = ("line_search", "marquardt", "switch", "random_tries", "random_radius")
+# A first step's length against the parameters' sizes. Any from 0.1 to 0.5 does about as well from
+# random starts; the last resorts take the short end, so as to differ from the cautious climb.
+_CAUTIOUS_RADIUS, _TIMID_RADIUS = 0.3, 0.1
+_HANDOVER = 0.5  # standard errors from the top, where Newton's steps converge quadratically
+_LATE_HANDOVER = 1e-7  # so close that one Hessian serves to the end
+_LAZY_FROM = 100  # parameters, from which even an exact Hessian costs many gradients
 
 
 def check_method(method: str, options: SolverOptions) -> str:
@@ -57,7 +63,7 @@ def strategies(method: str, objective: Objective, maxiter: int | None) -> list[S
     if method == "auto":
         first, other = _by_derivatives(objective)
         found = [_ending_in_newton(first, objective), cautious(objective)]
-        found += [_ending_in_newton(way, objective, 0.1) for way in (first, other)]
+        found += [_ending_in_newton(way, objective, _TIMID_RADIUS) for way in (first, other)]
     elif method == "penalty-bfgs":
         found = [Strategy("damped-bfgs", quadratic_penalty=True)]
     else:
@@ -67,7 +73,7 @@ def strategies(method: str, objective: Objective, maxiter: int | None) -> list[S
 
 def cautious(objective: Objective) -> Strategy:
     """The first choice of method, in steps that are short against the parameters' own sizes."""
-    return _ending_in_newton(_by_derivatives(objective)[0], objective, 0.3)
+    return _ending_in_newton(_by_derivatives(objective)[0], objective, _CAUTIOUS_RADIUS)
 
 
 def _ending_in_newton(method: str, objective: Objective, first_radius: float = np.inf) -> Strategy:
@@ -76,7 +82,7 @@ def _ending_in_newton(method: str, objective: Objective, first_radius: float = n
     return Strategy(
         method,
         then=None if method == "newton" else "newton",
-        handover=1e-7 if late else 0.5,
+        handover=_LATE_HANDOVER if late else _HANDOVER,
         relative=first_radius < np.inf,
         first_radius=first_radius,
     )
@@ -91,7 +97,7 @@ def _by_derivatives(objective: Objective) -> tuple[str, str]:
         return "scoring", "newton"
     if likelihood.differences_itself:  # a Hessian costs no more passes than a gradient
         return "newton", cheap
-    if likelihood.order == 2 and size >= 100 and not len(objective.nonlinear_rows):
+    if likelihood.order == 2 and size >= _LAZY_FROM and not len(objective.nonlinear_rows):
         return "lazy-newton", "newton"
     if likelihood.order == 2 or (likelihood.order == 1 and size <= MANY_PARAMETERS):
         return "newton", cheap

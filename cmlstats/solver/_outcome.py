@@ -20,6 +20,9 @@ from cmlstats.solver._solution import KKT, Solution
 from cmlstats.solver._sqp import FEASIBLE
 from cmlstats.solver._status import Status
 
+_NEARLY_FEASIBLE = 1e3 * FEASIBLE  # close enough for two outcomes to be compared by height
+_ROUNDING = 1e-12  # a slack, against the row's terms, that is none
+
 
 class Outcome(NamedTuple):
     point: Point
@@ -41,7 +44,7 @@ class Outcome(NamedTuple):
     def feasible(self) -> bool:
         if self.certificate is None:
             return not len(self.point.nonlinear)
-        return self.certificate.kkt.feasibility <= 1e3 * FEASIBLE
+        return self.certificate.kkt.feasibility <= _NEARLY_FEASIBLE
 
 
 def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
@@ -52,7 +55,8 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     slack = constraints.values(point.params)
     first = run.history[0].params if run.history else point.params
     sizes = np.abs(constraints.matrix) @ np.maximum(np.abs(point.params), np.abs(first))
-    sizes[space.row_index] += 2e12 * space.standoffs
+    touching = _ROUNDING * sizes
+    touching[space.row_index] += 2 * space.standoffs
     solution = Solution(
         params=point.params,
         value=point.value,
@@ -64,7 +68,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         slack=slack,
         jacobian=objective.full_jacobian(point),
         multipliers=np.full(len(slack), np.nan),
-        active=constraints.equality | (slack <= 1e-12 * sizes),
+        active=constraints.equality | (slack <= touching),
         flat=np.zeros((size, 0)),
         scale=magnitudes(point.params[space.free]),
         complete=True,
@@ -92,7 +96,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         j, limit = constraints.bounded[row], constraints.limit(row)
         if (
             abs(params[j] - limit)
-            <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical
+            <= _ROUNDING * np.abs(space.basis[j]) @ certificate.subproblem.typical
         ):
             params[j], slack[row] = limit, 0.0
     # Differences of so much noise, or across a kink, measure no curvature.

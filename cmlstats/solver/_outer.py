@@ -17,8 +17,14 @@ from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status
 from cmlstats.solver._subproblem import Subproblem, linearise
 
-_ROUNDS = 60
+_ROUNDS = 60  # far more than the dozen in which the penalty reaches its limit
 _OUTSIDE = 1e30  # SciPy's line searches need a finite value
+_FIRST_STIFFNESS, _LAST_STIFFNESS = 10.0, 1e12  # of the penalty, against the curvature
+_ENOUGH = 0.25  # of the last violation; if more is left, the penalty stiffens (Nocedal and Wright)
+_SETTLED, _MET = 1e-6, 1e-7  # in standard errors: a round's move, and a violation
+_WIDEST = 10.0  # a standard error against the parameter's size, and annealing's reach in them
+_CLOSE, _SMALL = 1e-4, 1e-3  # in standard errors: a slack to take up, and a move that may do it
+_XTOL, _FTOL = 1e-7, 1e-12  # SciPy's tolerances: moves are in standard errors, as for `tol`
 
 
 class _Halt(Exception):
@@ -41,7 +47,7 @@ class _Penalised:
         matrix = np.nan_to_num(-objective.hessian(centre), posinf=0.0, neginf=0.0)
         self.slope = np.nan_to_num(objective.gradient(centre), posinf=0.0, neginf=0.0)
         model = Subproblem(centre, self.slope, matrix, linearisation, self.equality, objective.unit)
-        self.scale = np.minimum(model.scale * objective.unit**0.5, 10 * model.typical)
+        self.scale = np.minimum(model.scale * objective.unit**0.5, _WIDEST * model.typical)
         self.weights = stiffness * objective.unit / row_norms(linearisation.rows * self.scale) ** 2
         self.multipliers = multipliers
         self._cached: tuple[bytes, Point, Array] | None = None
@@ -124,26 +130,26 @@ def _seed(function: _Penalised) -> np.random.RandomState:
 
 def _anneal(function: _Penalised, start: Array, settings: dict[str, Any]) -> Array:
     """Annealing within ten standard errors of the centre, with SciPy's local refinement."""
-    local = {"method": "BFGS", "jac": function.gradient, "options": {"gtol": 1e-7}}
+    local = {"method": "BFGS", "jac": function.gradient, "options": {"gtol": _XTOL}}
     settings = {"maxiter": 20, "minimizer_kwargs": local, **settings}
-    box = [(-10.0, 10.0)] * len(start)
+    box = [(-_WIDEST, _WIDEST)] * len(start)
     best = optimize.dual_annealing(function, box, x0=start, seed=_seed(function), **settings).x
     return optimize.minimize(function, best, **local).x
 
 
 def _hop(function: _Penalised, start: Array, settings: dict[str, Any]) -> Array:
-    local = {"method": "BFGS", "jac": function.gradient, "options": {"gtol": 1e-7}}
+    local = {"method": "BFGS", "jac": function.gradient, "options": {"gtol": _XTOL}}
     settings = {"niter": 3, "stepsize": 3.0, "minimizer_kwargs": local, **settings}
     return optimize.basinhopping(function, start, seed=_seed(function), **settings).x
 
 
 SCIPY_METHODS: dict[str, Callable[..., Array]] = {
-    "nm": _minimizer("Nelder-Mead", False, xatol=1e-7, fatol=1e-12, adaptive=True),
-    "powell": _minimizer("Powell", False, xtol=1e-7, ftol=1e-12),
-    "cg": _minimizer("CG", True, gtol=1e-7),
-    "ncg": _minimizer("Newton-CG", True, xtol=1e-8),
-    "lbfgs": _minimizer("L-BFGS-B", True, gtol=1e-7, ftol=1e-15),
-    "minimize": _minimizer("BFGS", True, gtol=1e-7),
+    "nm": _minimizer("Nelder-Mead", False, xatol=_XTOL, fatol=_FTOL, adaptive=True),
+    "powell": _minimizer("Powell", False, xtol=_XTOL, ftol=_FTOL),
+    "cg": _minimizer("CG", True, gtol=_XTOL),
+    "ncg": _minimizer("Newton-CG", True, xtol=_XTOL / 10),
+    "lbfgs": _minimizer("L-BFGS-B", True, gtol=_XTOL, ftol=_FTOL / 1e3),
+    "minimize": _minimizer("BFGS", True, gtol=_XTOL),
     "basinhopping": _hop,
     "sann": _anneal,
 }
@@ -158,7 +164,7 @@ def outer_loop(
     """
     origin = np.zeros(len(point.z))
     multipliers = np.zeros(len(objective.space.rows) + len(point.nonlinear))
-    stiffness, worst = 10.0, np.inf
+    stiffness, worst = _FIRST_STIFFNESS, np.inf
     for _ in range(_ROUNDS if len(origin) else 0):
         if (limit := run.limit(objective)) is not None:
             return point, limit
@@ -175,13 +181,13 @@ def outer_loop(
         moved = float(np.linalg.norm((reached.z - point.z) / function.scale))
         point = reached
         run.record(objective, point, method, moved, 1.0)
-        if max(moved, gap) < 1e-6:
+        if max(moved, gap) < _SETTLED:
             break
         sumt = run.options.outer == "sumt"
         if not sumt:
             multipliers = function.pull(move)
-        if gap > 1e-7 and (sumt or gap > 0.25 * worst):
-            stiffness = min(10 * stiffness, 1e12)
+        if gap > _MET and (sumt or gap > _ENOUGH * worst):
+            stiffness = min(10 * stiffness, _LAST_STIFFNESS)
         worst = gap
     return _onto_constraints(objective, point, multipliers != 0), None
 
@@ -190,12 +196,12 @@ def _onto_constraints(objective: Objective, point: Point, binding: Array) -> Poi
     """Remove the last small violation or slack that a penalty leaves."""
     values, rows, equality, _ = linearise(objective, point)
     scale = np.maximum(np.abs(point.z), 1.0) if objective.scale is None else objective.scale
-    close = np.abs(values) < 1e-4 * row_norms(rows * scale)
+    close = np.abs(values) < _CLOSE * row_norms(rows * scale)
     size = len(scale)
     found = size and solve_qp(
         np.eye(size), np.zeros(size), rows * scale, values, equality | (binding & close)
     )
-    if not found or np.abs(found[0]).max() > 1e-3:
+    if not found or np.abs(found[0]).max() > _SMALL:
         return point
     z = objective.space.settle(point.z + scale * found[0], point.z)
     moved = point if z is None else objective.at(z)

@@ -13,6 +13,7 @@ _IDLE_NEWTON, _IDLE_OTHER = 2, 10  # steps that may fail to shorten once the gai
 _WINDOW = 6  # iterations in which a sound method halves the distance, or quarters its gains
 _STALLS = ((8, 1e-7), (40, 1e-4))  # iterations, and a gain over them that would change no test
 _HELD_UP = 1e-2  # in log-likelihood; a kink that allows more is being passed
+_SHORTER, _MUCH_SHORTER = 0.8, 0.2  # a step against earlier ones: progress, and Newton's own rate
 
 
 class Pace:
@@ -25,7 +26,7 @@ class Pace:
         self._idle = self._kinked = 0
 
     def note(self, point: Point, distance: float, local: float) -> None:
-        slowed = self.distances and local > distance > 0.8 * min(self.distances)
+        slowed = self.distances and local > distance > _SHORTER * min(self.distances)
         self._idle = self._idle + 1 if slowed else 0
         self._kinked = self._kinked + 1 if point.creases else 0
         self.distances.append(distance)
@@ -48,7 +49,7 @@ class Pace:
     def is_linear(self) -> bool:
         """Whether each step is a steady share of the last, as on the way to a flat top."""
         recent = self.distances[-3:]
-        return len(recent) == 3 and all(0.2 * a < b < a for a, b in pairwise(recent))
+        return len(recent) == 3 and all(_MUCH_SHORTER * a < b < a for a, b in pairwise(recent))
 
     def stalls(self, unit: float, noise: float) -> bool:
         """Whether Newton's method sits on a kink, or neither gains nor closes in."""

@@ -27,6 +27,9 @@ _SLIGHT = 1e-4  # a rise after which Newton's method would still be on level gro
 _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
 _LOST = 1e10  # so far out, refits can no longer follow the ridge, and seem to fall
 UPWARD = -1e-2  # scaled curvature that is too negative for rounding
+_INVOLVED = 0.1  # of the leader's move, each against its own size
+_BEHIND = (0.5, 0.9, 1.0)  # of the way back to zero
+_STOPPED_SHORT = 1e-3  # of a stride, if a constraint lets no more be made
 
 
 class _Side(Enum):
@@ -63,7 +66,7 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
     growths = np.abs(z) / np.maximum(np.abs(sqp.origin.z), 1.0)
     for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
         leader = int(np.abs(direction / typical).argmax())
-        involved = np.abs(direction / typical) > 0.1 * abs(direction / typical)[leader]
+        involved = np.abs(direction / typical) > _INVOLVED * abs(direction / typical)[leader]
         if growths[involved].max() > _RUNAWAY:
             leader = int((growths * involved).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
@@ -122,7 +125,7 @@ def on_a_ray(sqp: SQP, certificate: Certificate) -> Finding:
     for direction in (top.z, top.z - sqp.origin.z, certificate.step.move):
         ray = direction / np.abs(direction / typical).max()
         if np.isfinite(ray).all() and all(value(k * ray) >= top.value - rise for k in (1, 10)):
-            if not any(value(-k * ray) < top.value - fall for k in (0.5, 0.9, 1.0)):
+            if not any(value(-k * ray) < top.value - fall for k in _BEHIND):
                 break
             wall = objective.space.settle(top.z + objective.space.room(top.z, ray) * ray, top.z)
             end = None if wall is None else visit(wall - top.z)
@@ -151,12 +154,15 @@ def _walk(
         near = space.nearest(goal, typical)
         if near is None:
             return _Side.UNKNOWN, None
-        blocked = abs(near[leader] - z[leader]) <= 1e-3 * abs(goal[leader] - z[leader])
+        blocked = abs(near[leader] - z[leader]) <= _STOPPED_SHORT * abs(goal[leader] - z[leader])
         if blocked and (z is not top.z or not _is_new_wall(sqp, near)):
             break
         reached = best_with_one_held(sqp, near, leader, typical, _REFIT, _REFIT_TOL)
         if reached is None:
-            return _Side.LEVEL if last else _Side.UNKNOWN, None
+            # Far out on level ground a plainly written likelihood overflows.
+            endless = strides is _OUTWARDS and _room_for_leader(sqp, z, move, leader) == np.inf
+            overflows = endless and z is not top.z and objective.at(near).value == -np.inf
+            return _Side.LEVEL if last or overflows else _Side.UNKNOWN, None
         point, settled = reached
         z, value = point.params[space.free], point.value
         if value > top.value + rise:

@@ -7,7 +7,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._differences import quiet_height
 from cmlstats.problem._kink_finder import bend_over, crossing
-from cmlstats.problem._linalg import split_space
+from cmlstats.problem._linalg import DEPENDENT, split_space
 from cmlstats.problem._noise import WIDE
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
@@ -16,6 +16,9 @@ from cmlstats.solver._certificate import Certificate
 
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
 _AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or beyond this factor
+_NEARBY = (0.23, 0.41, 0.67)  # of the span, uneven so that no ripple is in step with all
+_CONTRADICTS = 0.3  # of the promised change in a gradient
+_FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no top has
 
 
 def found_ripples(objective: Objective, point: Point, certificate: Certificate) -> bool:
@@ -27,7 +30,7 @@ def found_ripples(objective: Objective, point: Point, certificate: Certificate) 
         return False
     assert point.hessian is not None
     model = certificate.subproblem
-    along = model.scale[:, None] * split_space(model.rows[certificate.active], 1e-8)[1]
+    along = model.scale[:, None] * split_space(model.rows[certificate.active], DEPENDENT)[1]
     values, vectors = np.linalg.eigh(along.T @ -point.hessian @ along)
     axes = (along @ vectors / np.sqrt(np.abs(values) / objective.unit))[:, values > 0]
     if objective.has_exact_gradient:
@@ -36,6 +39,13 @@ def found_ripples(objective: Objective, point: Point, certificate: Certificate) 
         within_size = 1 / np.abs(axis / np.maximum(np.abs(point.z), 1.0)).max()
         ahead, behind = objective.space.room(point.z, np.column_stack([axis, -axis]))
         span = min(_SPAN, within_size, (ahead + behind) / 4)
+        roomy = min(within_size, ahead, behind) > _FAR
+        if (
+            roomy
+            and _is_shallow(objective, point, axis)
+            and objective.measure_noise(point, WIDE, axis)
+        ):
+            return True
         if span < _LEAST_SPAN:
             continue
         shift = max(1.1 * span - behind, 0.0) - max(1.1 * span - ahead, 0.0)  # off a constraint
@@ -67,9 +77,15 @@ def _contradicted(objective: Objective, point: Point, axes: Array) -> Array:
         objective.exact(objective.space.params(point.z + axes @ shares), 1)
     )
     misses = (there - objective.gradient(point)) @ axes / objective.unit + shares
-    if not np.linalg.norm(misses) > 0.3 * shares.min() > 0:
+    if not np.linalg.norm(misses) > _CONTRADICTS * shares.min() > 0:
         return axes[:, :0]
     return (axes @ misses / np.linalg.norm(misses))[:, None]
+
+
+def _is_shallow(objective: Objective, point: Point, axis: Array) -> bool:
+    """Whether the top is only that of a ripple, which ends before it has fallen far."""
+    floor = point.value - _SHALLOW * _FAR**2 / 2 * objective.unit
+    return all(objective.at(point.z + k * _FAR * axis).value > floor for k in (1, -1))
 
 
 def _blur(objective: Objective, point: Point, span: float) -> float:
@@ -81,7 +97,7 @@ def _varies(objective: Objective, point: Point, axis: Array, span: float) -> boo
     """Whether short steps show other curvatures close by. Between kinks they do not."""
     short = np.sqrt(quiet_height(max(abs(point.value) / objective.unit, 1.0), 1.0))
     misses = 0
-    for share in (0.23, 0.41, 0.67):
+    for share in _NEARBY:
         sides = [objective.at(point.z + k * share * span * axis) for k in (1, -1)]
         ratio = sum(bend_over(objective, side, short * axis) for side in sides) / 2 / short**2
         misses += abs(ratio / objective.unit - 1) > _AGREE + _blur(objective, point, short)

@@ -9,29 +9,25 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._differences import Mapper
-from cmlstats.problem._noise import WIDE
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
-from cmlstats.solver._held import on_level_top
-from cmlstats.solver._kinks import along_kinks
-from cmlstats.solver._low_rank import LowRank
+from cmlstats.solver._climb import climb_and_check, offer_detours
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._outcome import Outcome, as_solution
-from cmlstats.solver._probe import Finding
 from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._sqp import SQP, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
-from cmlstats.solver._valley import Valley
-from cmlstats.solver._verdict import STUCK, judge
+from cmlstats.solver._verdict import judge
 
-_MOST_RESTARTS = 20  # from points that the check uncovers; more mean that the rise has no end
 _TRIAL = 12  # Newton steps in which a second climb must make up a tenth of what it lacks
 _LEVEL = 1e-6  # in log-likelihood: two climbs that end this close have found the same height
+_SAME_BASIN, _SAME_SIZE = 2.0, 0.1  # near the first maximum: in standard errors, and relatively
+_LONGEST_SECOND_CLIMB = 1000  # iterations, as for any climb
 
 
 class Interrupted(KeyboardInterrupt):
@@ -96,14 +92,10 @@ def _search(
         again = best is not None and _repeats(outcome, best, objective)
         if best is None or _beats(outcome, best, objective):
             best = outcome
-        # Noise that shows everywhere, or a kink at the top, would stop another climb as well.
+        # Noise that shows everywhere, or kinks at the top, would stop another climb as well.
         noisy = best.status is Status.TOO_NOISY and not objective.record.rare
-        if (
-            again
-            or noisy
-            or best.status in (Status.CONVERGED, Status.KINK)
-            or run.limit(objective) is not None
-        ):
+        settled = best.status is Status.CONVERGED or best.kinks is not None or noisy or again
+        if settled or run.limit(objective) is not None:
             break
     assert best is not None
     if method == "auto" and best.status is Status.CONVERGED and best.suspect:
@@ -121,7 +113,6 @@ def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcom
     """
     assert first.certificate is not None
     model, free = first.certificate.subproblem, objective.space.free
-
     heights: list[float] = []
 
     def merged(iteration: Iteration) -> bool:
@@ -131,18 +122,20 @@ def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcom
             if gained < missing / 10:
                 return True
         gap = (iteration.params[free] - first.point.z) / model.scale
-        close = gap @ model.hessian @ gap < 4 * objective.unit
-        return bool(close and np.abs(gap * model.scale / model.typical).max(initial=0.0) < 0.1)
+        close = gap @ model.hessian @ gap < _SAME_BASIN**2 * objective.unit
+        return bool(
+            close and np.abs(gap * model.scale / model.typical).max(initial=0.0) < _SAME_SIZE
+        )
 
-    quiet = run.aside(merged, 1000)
+    quiet = run.aside(merged, _LONGEST_SECOND_CLIMB)
     if quiet.limit(objective) is not None:
         return first
     sqp = SQP(objective, quiet, cautious(objective), origin)
     quiet.record(objective, origin, sqp.curvature.name)
-    _offer_detours(sqp)
+    offer_detours(sqp)
     if sqp.climb() is Status.STOPPED or sqp.point.value <= first.point.value:
         return first
-    second = _climb(sqp)
+    second = climb_and_check(sqp)
     strict = not first.certificate.doubtful.size  # a clear maximum yields only to another
     if (strict and second.status is not Status.CONVERGED) or not _beats(
         second, first, objective, ties=False
@@ -159,7 +152,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
         point, status = OTHER_METHODS[method](objective, run, origin, method)
         sqp = SQP(objective, run, Strategy("newton"), point)
         if run.options.polish and run.limit(objective) is None:
-            yield _climb(sqp)._replace(method=method)
+            yield climb_and_check(sqp)._replace(method=method)
         else:
             yield judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
         return
@@ -167,7 +160,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
     for strategy in strategies(method, objective, run.maxiter):
         if not run.history:
             run.record(objective, origin, strategy.method)
-        outcome = _climb(SQP(objective, run, strategy, origin))
+        outcome = climb_and_check(SQP(objective, run, strategy, origin))
         yield outcome
         objective.record.forget()
         origin.gauged = 0.0
@@ -176,65 +169,7 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
             found = objective.at(feasible_point(objective.constraints, [origin.z, outcome.point.z]))
             if found.value > -np.inf:
                 origin = found
-                yield _climb(SQP(objective, run, strategy, origin))
-
-
-def _offer_detours(sqp: SQP) -> None:
-    """Unless the user has said how far, or where, a step may go."""
-    options = sqp.run.options
-    if options.trust_radius is None and not options.feasible and options.line_search != "unit":
-        sqp.detours = [LowRank(sqp.objective), Valley()]
-
-
-def _climb(sqp: SQP) -> Outcome:
-    """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
-    objective, retried, finding = sqp.objective, False, Finding()
-    _offer_detours(sqp)
-    for _ in range(_MOST_RESTARTS):
-        walled = finding.at_wall
-        status = None if walled else sqp.climb()
-        outcome, finding = judge(sqp, status or Status.SINGULAR_HESSIAN)
-        limit, onward = sqp.run.limit(objective), finding.higher
-        if finding.tops and limit is None:
-            outcome = on_level_top(sqp, outcome, finding.tops)
-        if onward is None and limit is None and outcome.status in STUCK:
-            if walled:
-                continue
-            certificate, newton = outcome.certificate, sqp.curvature.name == "newton"
-            # If the method's own Hessian misled it, hand it the true one and go on.
-            if certificate is not None and not newton and status is None and not retried:
-                retried = True
-                if sqp.curvature.restart(certificate.subproblem.matrix):
-                    continue
-            outcome, onward = _over_rough_ground(sqp, outcome)
-            if onward is None and outcome.status in STUCK and not newton:
-                return outcome._replace(status=status or Status.NOT_OPTIMAL)
-        if limit is not None and outcome.status is not Status.CONVERGED:
-            return outcome._replace(status=limit)
-        if onward is None:
-            return outcome
-        if status is Status.MAX_ITERATIONS and onward is not sqp.point:
-            return outcome._replace(status=status)
-        if onward is not sqp.point:
-            sqp.run.record(objective, onward, sqp.curvature.name)
-        sqp.move_to(onward)
-        sqp.curvature.restart()
-    rising = (
-        outcome.status is Status.NOT_OPTIMAL and not finding.at_wall and onward is not outcome.point
-    )
-    return outcome._replace(status=Status.NO_MAXIMUM) if rising else outcome
-
-
-def _over_rough_ground(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None]:
-    """See whether noise or a kink is what stopped the climb, and go on if so."""
-    objective = sqp.objective
-    if not stuck.feasible or objective.likelihood.differences_itself:
-        return stuck, None
-    if objective.measure_noise(sqp.point):
-        return stuck, sqp.point
-    if (found := along_kinks(sqp, stuck)) is not None:
-        return found
-    return stuck, sqp.point if objective.measure_noise(sqp.point, WIDE) else None
+                yield climb_and_check(SQP(objective, run, strategy, origin))
 
 
 def _repeats(new: Outcome, old: Outcome, objective: Objective) -> bool:

@@ -26,23 +26,32 @@ from cmlstats.solver._subproblem import (
     Step,
     Subproblem,
     estimate_multipliers,
-    length,
     linearise,
 )
+from cmlstats.solver._trust import Trust, short_of_the_boundary
 
 FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
-_FARTHEST_IN_NOISE = 0.07  # standard errors; more noise than this allows is too much
 FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four gradients
-_LONGEST_CHEAP_CLIMB = (
-    300  # iterations, and one more a parameter, before Newton's method takes over
-)
-_MOST_RANDOM_SEARCHES = 3
-_FADING = 0.85  # a step's weight in a count of recent ones, for each later step
+_UNSEEN = 1e-9  # the loss forgiven to a local step, for rounding inside the likelihood
+_FARTHEST_IN_NOISE = 0.07  # standard errors; estimates are promised to a tenth of one
+_OVERFLOWING = 1e100  # a value or a parameter this large has run away, and its square soon fails
+_CLOSE_TO_THE_TOP = 0.01  # standard errors, within which a cautious step may reach a bound
+
+# When a cheap Hessian gives way to Newton's.
+_LONGEST_CHEAP_CLIMB = 300  # iterations, and one more for each parameter
 _LONGEST_CREEP = 40  # iterations that BHHH may creep for, far from the top
-_FLAT_REACH = 10.0  # times its own size: the longest standard error that steps are measured by
-_PETERED_OUT = 4e-4  # of the handover distance squared: a gain at which it takes over anyway
-_UNSEEN = 1e-9  # the loss forgiven to such a step, for rounding inside the likelihood
+_FAR_TOO_SHORT = 8  # a line search that lengthens BHHH's step this much shows it to be no Hessian
+_PETERED_OUT = 4e-4  # a gain, against the handover distance squared, that is not worth a step
+
+# Linearised constraints that conflict are broken at a price, which rises until it is absurd.
+_FIRST_ELASTICITY, _ELASTIC_GROWTH, _LAST_ELASTICITY = 10.0, 3.0, 1e12
+_WILD = 1e3  # a step of this many times the parameters' sizes suggests such a conflict
+_DAMPINGS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # a nearly linear program can defeat the QP solver
+_PRICE, _CAUTIOUS_PRICE = 0.5, 3.0  # least charge for a violation, against the likelihood's pull
+
+_MOST_RANDOM_SEARCHES = 3  # a fourth would only creep
+_FADING, _BARRED = 0.85, 2.0  # steps that left the domain: how their count fades, and when it tells
 
 
 @dataclass(frozen=True)
@@ -85,11 +94,12 @@ class SQP:
         self.objective, self.run, self.strategy = objective, run, strategy
         self.curvature = CURVATURES[strategy.method](objective)
         self._equality = objective.nonlinear_equality
-        self._merit = ExactPenalty(self._equality, 3.0 if strategy.relative else 0.5)
+        self._merit = ExactPenalty(self._equality, _CAUTIOUS_PRICE if strategy.relative else _PRICE)
+        self._trust = Trust(strategy.relative, strategy.first_radius)
         self._iterations = self._since_switch = self._random_searches = 0
         self._left_domain = 0.0  # how many of the latest steps did
         self._finishing, self._other_method = strategy.then, strategy.method
-        self._elasticity, self._hand_over = 10.0, False
+        self._elasticity, self._hand_over = _FIRST_ELASTICITY, False
         self.rough = False  # whether a step was taken where the likelihood was not concave
         self.origin, self.edges = point, Edges(objective)
         self._gauged_at = point.value
@@ -102,12 +112,13 @@ class SQP:
         self.pace = Pace()
         self.proposal: tuple[Subproblem, Step] | None = None  # the last one made at `point`
         self._scale: Array | None = None
-        self._reach: Array | None = None  # a move as long as the model is trusted for
+        self._trust.forget()
 
     def use(self, method: str) -> None:
         self.curvature = CURVATURES[method](self.objective)
         self._since_switch, self._finishing, self.pace = 0, None, Pace()
-        self._reach, self._hand_over = None, False
+        self._hand_over = False
+        self._trust.forget()
 
     def climb(self) -> Status | None:
         """Iterate until no step is left to take (None) or something ends the climb."""
@@ -135,12 +146,12 @@ class SQP:
                 return None
             stalled = self.pace.stalls(objective.unit, objective.noise(self.point))
             if newton and feasible and stalled:
-                return Status.FUNCTION_FAILED if self._left_domain >= 2 else None
+                return Status.FUNCTION_FAILED if self._left_domain >= _BARRED else None
             if (limit := self.run.limit(self.objective)) is not None:
                 return limit
             if self._iterations >= self.strategy.maxiter:
                 return Status.MAX_ITERATIONS
-            if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > 1e100:
+            if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > _OVERFLOWING:
                 return Status.NO_MAXIMUM
             if newton and (detour := self._take_detour()) is not None:
                 if detour.arrives:
@@ -194,7 +205,7 @@ class SQP:
 
     def _change_model(self) -> bool:
         """After a failure, try once more with a fresher or better Hessian."""
-        self._reach = None
+        self._trust.forget()
         if self._finishing:
             self.use(self._finishing)
             return True
@@ -236,15 +247,14 @@ class SQP:
 
     def _solve(self, subproblem: Subproblem) -> Step:
         step, violation = subproblem.solve(), subproblem.violation()
-        wild = step is None or np.abs(step.move / subproblem.typical).max(initial=0.0) > 1e3
+        wild = step is None or np.abs(step.move / subproblem.typical).max(initial=0.0) > _WILD
         values, prices = None, None
         if violation > FEASIBLE and wild and not subproblem.is_consistent():
             step, prices = None, self._elastic_prices(subproblem)
         elif step is None and violation <= FEASIBLE:  # rounding alone can make rows conflict
             values, equality = subproblem.linearisation.values, subproblem.linearisation.equality
             values = np.where(equality, 0.0, np.maximum(values, 0.0))
-        # A program that is nearly linear can defeat the QP solver; a little damping mends that.
-        for damping in (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0):
+        for damping in _DAMPINGS:
             step = step or subproblem.solve(damping, values=values, penalties=prices)
         if step is None:
             raise Breakdown(Status.QP_FAILED)
@@ -262,14 +272,11 @@ class SQP:
     def _advance(self, subproblem: Subproblem, step: Step, distance: float) -> Status | None:
         """Move along the step, or say why that is impossible."""
         options, old = self.run.options, self.point
-        metric = subproblem.typical
-        if not self.strategy.relative:
-            # A flat parameter must not move for free, unless curved constraints are what hold it.
-            longest = np.inf if len(old.nonlinear) else _FLAT_REACH / np.sqrt(subproblem.unit)
-            metric = np.minimum(subproblem.scale, longest * metric)
-        step = self._restrained(subproblem, step, metric)
-        if self.strategy.relative and subproblem.indefinite and distance > 0.01:
-            step = _short_of_the_boundary(subproblem, step)
+        if options.marquardt and options.line_search != "unit":
+            prices = self._elastic_prices(subproblem) if step.elastic else None
+            step = self._trust.restrained(subproblem, step, prices)
+        if self.strategy.relative and subproblem.indefinite and distance > _CLOSE_TO_THE_TOP:
+            step = short_of_the_boundary(subproblem, step)
         path = self._path(subproblem, step, distance)
         uphill = path.slope > -path.noise
         outside = uphill and path(1.0) == -np.inf
@@ -298,44 +305,15 @@ class SQP:
         if max(distance, np.abs(step.move / subproblem.typical).max()) < LOCAL / 10:
             self.objective.carry_hessian(old, new)
         self.working = subproblem.linearisation.equality | (step.multipliers != 0)
-        self._trust(path, step, taken, metric)
+        self._trust.learn(subproblem, path, step, taken)
         self.run.record(self.objective, new, self.curvature.name, distance, taken or np.nan)
         self.curvature.learn(old, new, step.multipliers[subproblem.linearisation.n_linear :])
         self._maybe_switch(abs(new.value - old.value), taken or 0.0)
         if step.elastic:
-            self._elasticity *= 3
-            if self._elasticity > 1e12:
+            self._elasticity *= _ELASTIC_GROWTH
+            if self._elasticity > _LAST_ELASTICITY:
                 return Status.INFEASIBLE
         return None
-
-    def _restrained(self, subproblem: Subproblem, step: Step, metric: Array) -> Step:
-        options = self.run.options
-        if not options.marquardt or options.line_search == "unit":
-            return step
-        if self._reach is not None:
-            radius = length(self._reach, metric)
-        else:
-            metric = subproblem.typical
-            radius = min(self.strategy.first_radius, 2.0 if subproblem.modified else np.inf)
-        if not length(step.move, metric) > 1.25 * radius > 0:
-            return step
-        prices = self._elastic_prices(subproblem) if step.elastic else None
-        return subproblem.damped(step, radius, metric, prices)
-
-    def _trust(self, path: Path, step: Step, taken: float | None, metric: Array) -> None:
-        """Trust the model farther after a step that kept its promise, less after one cut short."""
-        if taken is None:
-            self._reach = None
-            return
-        promised = path.slope - step.curvature / 2
-        if taken < 1:
-            self._reach = max(1.5 * taken, 0.05) * step.move
-        elif path(taken) < 0.25 * promised - path.noise:
-            self._reach = 0.5 * step.move
-        elif step.damping or self._reach is not None:
-            reach = (2.5 if path(taken) > 0.6 * promised else 1.0) * taken * step.move
-            if self._reach is None or length(reach, metric) > length(self._reach, metric):
-                self._reach = reach
 
     def _path(self, subproblem: Subproblem, step: Step, distance: float) -> Path:
         objective, options, point = self.objective, self.run.options, self.point
@@ -393,15 +371,9 @@ class SQP:
         terms. It is a safer guide there than the Hessian, unless that step is far too short.
         """
         far = self.pace.distances[-1] ** 2 > (self.objective.likelihood.n_terms or 0) / 4
-        return self.pace.creeps and (not far or taken > 8 or self._since_switch > _LONGEST_CREEP)
-
-
-def _short_of_the_boundary(subproblem: Subproblem, step: Step) -> Step:
-    """Go half way to a constraint: on it, a weight of zero can switch part of the model off."""
-    values, _, _, first = subproblem.linearisation
-    if not ((step.multipliers[:first] > 0) & (values[:first] > 0)).any():
-        return step
-    return step._replace(move=step.move / 2, curvature=step.curvature / 4)
+        return self.pace.creeps and (
+            not far or taken > _FAR_TOO_SHORT or self._since_switch > _LONGEST_CREEP
+        )
 
 
 def _fires(switch: Switch, change: float, iterations: int, step: float) -> bool:

@@ -17,6 +17,13 @@ from cmlstats.problem._space import conflict_error, magnitudes
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._status import Status
 
+_MARGINS = (1e-1, 1e-3, 1e-6)  # how far inside to try, against the parameters' sizes
+_CURVED_MARGINS = (0.0, 1e-2)  # the same for nonlinear constraints
+_RESTORING_STEPS = 200
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-10, 1e10  # Levenberg-Marquardt's
+_MET, _IN_THE_WAY = 1e-10, 1e-6  # a violation: that is none; against the worst, that is named
+_PROGRESS = 1e-8  # the least share by which a step must cut the violations
+
 
 def candidates(
     constraints: ConstraintSet, start: Array, metric: Array | None = None
@@ -32,11 +39,11 @@ def candidates(
     scale = magnitudes(start[space.free])
     moved = not np.allclose(space.params(z), start, rtol=1e-12, atol=0.0)
     if moved or (space.slack(z) <= 0).any():
-        for margin in (1e-1, 1e-3, 1e-6):
+        for margin in _MARGINS:
             if (inner := space.nearest(z, scale, margin=margin)) is not None:
                 yield inner
     if not constraints.linear.all():
-        for margin in (0.0, 1e-2):
+        for margin in _CURVED_MARGINS:
             restored, misses = restore(constraints, z, margin)
             if not misses.any():
                 yield restored
@@ -53,7 +60,7 @@ def first_point(
         if options.feasible and not constraints.linear.all():
             inequalities = constraints.select(constraints.linear | ~constraints.equality)
             if (inequalities.values(objective.space.params(z))[~inequalities.linear] < 0).any():
-                z, misses = restore(inequalities, z, 1e-3)
+                z, misses = restore(inequalities, z, _MARGINS[1])
                 if misses.any():
                     continue
         point = objective.at(z, order)
@@ -98,9 +105,9 @@ def restore(constraints: ConstraintSet, z: Array, margin: float = 0.0) -> tuple[
     """
     space, soft = constraints.space, np.flatnonzero(~constraints.linear)
     equality, blocking = constraints.equality[soft], np.zeros(len(constraints), dtype=bool)
-    scale, damping, size, hard = magnitudes(z), 1e-6, len(z), len(space.rows)
+    scale, damping, size, hard = magnitudes(z), _FIRST_DAMPING, len(z), len(space.rows)
     norms = None
-    for _ in range(200):
+    for _ in range(_RESTORING_STEPS):
         params = space.params(z)
         rows = space.reduce(constraints.jacobian(params)[soft]) * scale
         values = constraints.values(params)[soft]
@@ -110,10 +117,10 @@ def restore(constraints: ConstraintSet, z: Array, margin: float = 0.0) -> tuple[
         norms = row_norms(rows) if norms is None else norms
         shift = margin * ~equality
         gaps = violations(values / norms - shift, equality)
-        if (gaps <= np.maximum(1e-10 * row_norms(rows) / norms, shift / 2)).all():
+        if (gaps <= np.maximum(_MET * row_norms(rows) / norms, shift / 2)).all():
             return z, np.zeros(len(constraints), dtype=bool)
-        blocking[:], blocking[soft] = False, gaps > 1e-6 * gaps.max()
-        while size and damping < 1e10:
+        blocking[:], blocking[soft] = False, gaps > _IN_THE_WAY * gaps.max()
+        while size and damping < _MOST_DAMPING:
             root = np.sqrt(damping)
             found = solve_qp(
                 np.eye(size + len(soft)),
@@ -131,8 +138,8 @@ def restore(constraints: ConstraintSet, z: Array, margin: float = 0.0) -> tuple[
             if found is not None and trial is not None:
                 blocking[space.row_index] = found[1][:hard] != 0
                 after = constraints.values(space.params(trial))[soft] / norms - shift
-                if np.sum(violations(after, equality) ** 2) < (1 - 1e-8) * (gaps @ gaps):
-                    z, damping = trial, max(damping / 10, 1e-10)
+                if np.sum(violations(after, equality) ** 2) < (1 - _PROGRESS) * (gaps @ gaps):
+                    z, damping = trial, max(damping / 10, _LEAST_DAMPING)
                     scale = np.maximum(scale, np.abs(z))
                     break
             damping *= 10

@@ -15,6 +15,9 @@ from cmlstats.solver._status import Status
 from cmlstats.solver._subproblem import Subproblem, linearise
 
 _EPOCHS = 500
+_BRAKE, _GENTLE_BRAKE = 0.5, 0.9  # on the rate after a loss; with batches a loss may be chance
+_WIDEST = 10.0  # a standard error, against the parameter's size
+_ADAM_FLOOR = 1e-8  # Kingma and Ba's epsilon
 
 
 def gradient_ascent(
@@ -73,7 +76,7 @@ class _Stepper:
         return self.run.options.learning_rate * self._brake
 
     def slow_down(self) -> None:
-        self._brake *= 0.5 if self.run.options.batch_size is None else 0.9
+        self._brake *= _BRAKE if self.run.options.batch_size is None else _GENTLE_BRAKE
         self.mean = np.zeros_like(self.mean)
 
     def rescale(self, point: Point, merit: ExactPenalty) -> None:
@@ -84,7 +87,7 @@ class _Stepper:
             return
         working = linearisation.touching(point.z)
         model = Subproblem(point, gradient, matrix, linearisation, working, objective.unit)
-        self.scale = np.minimum(model.scale * objective.unit**0.5, 10 * model.typical)
+        self.scale = np.minimum(model.scale * objective.unit**0.5, _WIDEST * model.typical)
         if (step := model.solve()) is not None:
             merit.prepare(model, step)
 
@@ -109,7 +112,7 @@ class _Stepper:
             self.mean = first * self.mean + (1 - first) * gradient
             self.square = second * self.square + (1 - second) * gradient**2
             push = self.mean / (1 - first**self.count)
-            inertia = np.sqrt(self.square / (1 - second**self.count)) + 1e-8
+            inertia = np.sqrt(self.square / (1 - second**self.count)) + _ADAM_FLOOR
         else:
             push = self.mean = options.momentum * self.mean + gradient
             inertia = np.ones(len(z))

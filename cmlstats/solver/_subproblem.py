@@ -10,11 +10,19 @@ from scipy.linalg import lapack
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
-from cmlstats.problem._linalg import cholesky, row_norms, solve_qp, split_space
+from cmlstats.problem._linalg import DEPENDENT, cholesky, row_norms, solve_qp, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 
-_LEAST_CURVATURE = 1e-10
+_LEAST_CURVATURE = 1e-10  # scaled; it keeps a convexified matrix invertible
+_FIRM_CURVATURE = 1e-4  # scaled; less is not coupled to other directions, and is the least across
+_LEAST_PIVOT = 3e-7  # of a scaled Cholesky factor, whose square is then rounding
+_UPWARD = -1e-3  # scaled curvature that shows ground not to be concave
+_TOUCHING = 1e-12  # a slack, against the row's terms, that is rounding
+_SHARED, _FELT = 1e-3, 1e-4  # least influence: against a coupled parameter's, and as curvature
+_SLACK_CURVATURE = 1e-2  # against an elastic slack's price
+_ABSURD = 1e3  # a move, against the parameters' sizes, that no constraint should need
+RADIUS_LEEWAY = 1.25  # the factor by which a damped step may miss its radius
 
 
 class Linearisation(NamedTuple):
@@ -27,7 +35,7 @@ class Linearisation(NamedTuple):
 
     def touching(self, z: Array) -> Array:
         """Rows that hold with equality, or do not hold."""
-        return self.equality | (self.values <= 1e-12 * (np.abs(self.rows) @ np.abs(z)))
+        return self.equality | (self.values <= _TOUCHING * (np.abs(self.rows) @ np.abs(z)))
 
 
 def linearise(objective: Objective, point: Point) -> Linearisation:
@@ -51,14 +59,14 @@ class Step(NamedTuple):
 
 def convexify(hessian: Array, working: Array) -> Array:
     """A positive definite matrix that keeps positive curvature along the working rows."""
-    across, along = split_space(working, 1e-8)
+    across, along = split_space(working, DEPENDENT)
     values, vectors = np.linalg.eigh(along.T @ hessian @ along)
-    along, kept = along @ vectors, values > 1e-4
+    along, kept = along @ vectors, values > _FIRM_CURVATURE
     values = np.maximum(np.abs(values), _LEAST_CURVATURE)
     coupling = (across.T @ hessian @ along) * kept
     explained = (coupling / values) @ coupling.T
     rest, vectors = np.linalg.eigh(across.T @ hessian @ across - explained)
-    corner = explained + (vectors * np.maximum(np.abs(rest), 1e-4)) @ vectors.T
+    corner = explained + (vectors * np.maximum(np.abs(rest), _FIRM_CURVATURE)) @ vectors.T
     mixed = across @ coupling @ along.T
     return (along * values) @ along.T + mixed + mixed.T + across @ corner @ across.T
 
@@ -95,7 +103,9 @@ class Subproblem:
         self.typical = np.maximum(np.abs(point.z), np.minimum(self.scale * unit**0.5, 1.0))
         self.hessian = matrix * self.scale * self.scale[:, None]
         self._factor = cholesky(self.hessian)
-        self.modified = self._factor is None or self._factor.diagonal().min(initial=1.0) < 3e-7
+        self.modified = (
+            self._factor is None or self._factor.diagonal().min(initial=1.0) < _LEAST_PIVOT
+        )
         if self.modified:
             self._factor = None
             self.scale = self._scale_without_curvature(diagonal)
@@ -104,8 +114,10 @@ class Subproblem:
         if self.modified:
             scaled = matrix * self.scale * self.scale[:, None]
             self.hessian = convexify(scaled, self.rows[working])
-            along = split_space(self.rows[linearisation.equality], 1e-8)[1]
-            self.indefinite = np.linalg.eigvalsh(along.T @ scaled @ along).min(initial=0.0) < -1e-3
+            along = split_space(self.rows[linearisation.equality], DEPENDENT)[1]
+            self.indefinite = (
+                np.linalg.eigvalsh(along.T @ scaled @ along).min(initial=0.0) < _UPWARD
+            )
         self._gradient = gradient * self.scale
         self._likely = working if len(gradient) > MANY_PARAMETERS else None  # else it saves nothing
 
@@ -116,9 +128,9 @@ class Subproblem:
         # A parameter that the likelihood hardly feels still matters to its constraints.
         rows = self.linearisation.rows
         coupled = rows[np.count_nonzero(rows, axis=1) > 1].any(axis=0)
-        influence = np.maximum(influence, 1e-3 * influence.max() * coupled)
+        influence = np.maximum(influence, _SHARED * influence.max() * coupled)
         influence = np.maximum(influence, 1e-100 * self.unit)  # far from underflow
-        return np.maximum(diagonal, 1e-4 * influence / typical**2) ** -0.5
+        return np.maximum(diagonal, _FELT * influence / typical**2) ** -0.5
 
     def solve(
         self,
@@ -189,7 +201,7 @@ class Subproblem:
         size, extra = len(gradient), len(soft)
         # A slack is the share of its violation that remains; its slight curvature keeps
         # the program strictly convex, and its unit makes that curvature 1.
-        units = (1e-2 * prices * gaps) ** -0.5
+        units = (_SLACK_CURVATURE * prices * gaps) ** -0.5
         wide = np.zeros((len(rows) + 2 * extra, size + extra))
         wide[: len(rows), :size] = rows
         wide[soft, size + np.arange(extra)] = -values[soft] * units
@@ -217,7 +229,7 @@ class Subproblem:
             if trial is None:
                 break
             inverse = 1 / max(length(trial.move, metric), 1e-300)
-            if 0.8 < inverse * radius < 1.25:
+            if 1 / RADIUS_LEEWAY < inverse * radius < RADIUS_LEEWAY:
                 return trial
             if inverse * radius > 1:
                 step, high = trial, (damping, inverse)
@@ -234,7 +246,7 @@ class Subproblem:
     def is_consistent(self) -> bool:
         """Whether the linearised constraints can all be met, without an absurdly long move."""
         values, rows, equality, _ = self.linearisation
-        size, reach = len(self.scale), 1e3 * max(1.0, self.violation())
+        size, reach = len(self.scale), _ABSURD * max(1.0, self.violation())
         if self._trust_radius is not None or not size:
             return False
         least = solve_qp(np.eye(size), np.zeros(size), rows * self.typical, values, equality)
@@ -261,9 +273,7 @@ class Subproblem:
         if first == len(values):
             return 0.0
         sizes = np.abs(rows[first:]) @ self.typical
-        sizes = np.where(
-            sizes > 0, sizes, 1e-3
-        )  # a row that nothing free moves may hold to rounding
+        sizes = np.where(sizes > 0, sizes, 1e-3)  # a row that nothing moves may hold to rounding
         return float((violations(values[first:], equality[first:]) / sizes).max())
 
     def nonlinear_norms(self) -> Array:
@@ -283,7 +293,7 @@ def estimate_multipliers(
     if working[linearisation.n_linear :].any():
         rows = linearisation.rows[working] * scale
         norms = row_norms(rows)
-        fitted = np.linalg.lstsq(rows.T / norms, -gradient * scale, rcond=1e-8)[0]
+        fitted = np.linalg.lstsq(rows.T / norms, -gradient * scale, rcond=DEPENDENT)[0]
         multipliers[working] = fitted / norms
     multipliers = np.where(linearisation.equality, multipliers, np.maximum(multipliers, 0.0))
     return multipliers[linearisation.n_linear :]
