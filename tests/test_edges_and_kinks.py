@@ -163,7 +163,7 @@ def test_a_correlation_at_one_spares_the_other_errors(seed):
     assert (res.bse[:4] > 0.99 * held.bse).all() and (res.bse[:4] < 1.3 * held.bse).all()
 
 
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", [1, 7])
 def test_a_covariance_block_that_loses_two_ranks(seed):
     case = build("singular_random_effects", seed)
     res = fit(case)

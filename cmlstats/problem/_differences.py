@@ -14,19 +14,20 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
 from cmlstats.problem._noise_record import NoiseRecord
 from cmlstats.problem._space import Space, magnitudes
-from cmlstats.problem._stencil import dual_basis, feasible_stencil, uneven_shares
+from cmlstats.problem._stencil import Stencil, dual_basis, feasible_stencil, uneven_shares
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _REACH = 6.0  # three times the sum of two steps is the farthest point visited
+_CENTRAL_REACH = 4.1  # or twice that sum, with a margin, if every step is two-sided
+_SQUEEZE = 4.0  # the most by which a noisy step is shortened so as to stay two-sided
 FIRST_NODES = {True: (1, -1), False: (1, 2)}
 _EXTRA_NODES = {True: (2, -2), False: (3, 4)}
 _CROSS_NODES = {True: (1, -1), False: (1, 2, 3)}
 _LONG_CROSS_NODES = {True: (1, -1, 2, -2), False: (0.75, 1.5, 2.25, 3)}  # for steps above noise
-_NOT_LOCAL, _MOST_RETREATS = 0.3, 4  # three points and five disagree by more than on any kink
 _LEEWAY, _NOISY_LEEWAY = 4.0, 1.4  # the factor by which a step may miss its ideal length
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
-_WANTED_ERROR, _MOST_REPEATS = 0.02, 12  # of a noisy second difference; errors get half of it
+_WANTED_ERROR, _MOST_REPEATS = 0.02, 16  # of a noisy second difference; errors get half of it
 _FIRST_STEP = 1e-4  # of a parameter's size, before anything is known
 _SEEDED_STEP = 1e-3  # of a standard error, which gives about the usual second difference
 _MOST_STRETCH = 1e3  # the factor by which one try may resize a step
@@ -54,6 +55,16 @@ def quiet_height(size: float, unit: float) -> float:
 def height_above(noise: float, unit: float) -> float:
     """The second difference whose errors from noise and from the step's length are alike."""
     return max(6 * np.sqrt(noise * unit), 50 * noise)
+
+
+class _Retreat(NamedTuple):
+    misfit: float  # between curvatures from more points and fewer, at which a step is too long
+    factor: float
+    most: int
+
+
+_RETREAT = _Retreat(0.3, 3.0, 4)  # a kink misfits by less, and must be seen
+_NOISY_RETREAT = _Retreat(0.04, 1.5, 2)  # any shorter, and averaging could not make up for it
 
 
 class _Levels(NamedTuple):
@@ -168,7 +179,7 @@ class Differencer:
     ) -> tuple[Survey, bool]:
         """One try. Steps mixed from badly sized axes are nearly parallel, and so unsound."""
         basis = self._start_basis(z)
-        stencil = feasible_stencil(self.space, z, basis, _REACH)
+        stencil, reach = self._stencil(z, basis)
         on_axes = stencil.steps is basis and not self._rotate
         chosen = np.flatnonzero(only) if only is not None and on_axes else None
         chosen = np.arange(stencil.steps.shape[1]) if chosen is None else chosen
@@ -176,7 +187,7 @@ class Differencer:
 
         def measure(j: int) -> _Line:
             step, two_sided = stencil.steps[:, j], bool(stencil.two_sided[j])
-            return self._sized_line(z, centre, step, two_sided, levels, keep_terms)
+            return self._sized_line(z, centre, step, two_sided, levels, keep_terms, reach)
 
         lines = list(self._map(measure, chosen))
         steps = np.array([line.step for line in lines]).reshape(len(lines), len(z)).T
@@ -195,6 +206,16 @@ class Differencer:
             self._basis[:, chosen] = steps
         return Survey(z, centre, lines, dual, slopes @ dual), sound
 
+    def _stencil(self, z: Array, basis: Array) -> tuple[Stencil, float]:
+        """The steps, and how many times each must fit before a constraint."""
+        if not self._record.is_noticeable or self._user_steps is not None:
+            return feasible_stencil(self.space, z, basis, _REACH), _REACH
+        # Long steps to one side are far less accurate than shorter ones to both.
+        short = basis / _SQUEEZE
+        stencil = feasible_stencil(self.space, z, short, _REACH)
+        steps = basis if stencil.steps is short else stencil.steps * _SQUEEZE
+        return stencil._replace(steps=steps), _CENTRAL_REACH if stencil.two_sided.all() else _REACH
+
     def _sized_line(
         self,
         z: Array,
@@ -203,10 +224,11 @@ class Differencer:
         two_sided: bool,
         levels: _Levels,
         keep_terms: bool,
+        reach: float = _REACH,
     ) -> _Line:
         _, height, rise = levels
         leeway = _NOISY_LEEWAY if self._record.is_noticeable else _LEEWAY
-        shortest, longest = self._stretch_limits(z, step, two_sided)
+        shortest, longest = self._stretch_limits(z, step, two_sided, reach)
         stretch, too_short, too_long, line = min(max(1.0, shortest), longest), 0.0, np.inf, None
         for attempt in range(16):
             move, nodes = (z + stretch * step) - z, FIRST_NODES[two_sided]
@@ -235,12 +257,14 @@ class Differencer:
         assert line is not None
         return line
 
-    def _stretch_limits(self, z: Array, step: Array, two_sided: bool) -> tuple[float, float]:
+    def _stretch_limits(
+        self, z: Array, step: Array, two_sided: bool, reach: float
+    ) -> tuple[float, float]:
         room = self.space.room(z, np.column_stack([step, -step] if two_sided else [step])).min()
         cap = 1e10 * np.maximum(np.abs(z), 1.0) if self._longest is None else self._longest
-        longest = min(room / _REACH, 1 / (np.abs(step) / cap).max())
+        longest = min(room / reach, 1 / (np.abs(step) / cap).max())
         shortest = 1e-13 / (np.abs(step) / np.maximum(np.abs(z), 1e-150)).max()
-        return min(shortest, room / _REACH), max(longest, min(shortest, room / _REACH))
+        return min(shortest, room / reach), max(longest, min(shortest, room / reach))
 
     def one_sided(self, z: Array, centre: Array, side: float) -> Array:
         """First-order slopes of the terms, at half the cost: forwards (+1) or backwards (-1)."""
@@ -262,16 +286,18 @@ class Differencer:
             return np.array([self._total(terms - survey.centre) for terms in moved])
 
         def refine(line: _Line) -> tuple[_Line, float, float, float]:
-            """On flat ground a step grows until it meets a wall, and must then be taken back."""
+            """A step that met a wall on flat ground, or outgrew a skewed top, is taken back."""
             first, extra = FIRST_NODES[line.two_sided], _EXTRA_NODES[line.two_sided]
-            for tries in range(_MOST_RETREATS if self._user_steps is None else 0, -1, -1):
+            retreat = _NOISY_RETREAT if self._record.is_noticeable else _RETREAT
+            for tries in range(retreat.most if self._user_steps is None else 0, -1, -1):
                 rough = node_weights(first) @ line.changes
                 both = np.append(line.changes, changes(line.step, extra))
                 fine = node_weights(first + extra) @ both
-                lost = 1e3 * levels.rounding + 50 * self.noise
-                if not (tries and abs(fine[1] - rough[1]) > _NOT_LOCAL * abs(rough[1]) + lost):
+                fewer = rough if line.two_sided else node_weights((1, 2, 3)) @ both[:3]
+                blur = 1e3 * levels.rounding + (3 if line.two_sided else 20) * self.noise
+                if not (tries and abs(fine[1] - fewer[1]) > retreat.misfit * abs(rough[1]) + blur):
                     break
-                step = (survey.z + line.step / 3) - survey.z
+                step = (survey.z + line.step / retreat.factor) - survey.z
                 line = _Line(step, line.two_sided, changes(step, first), None)
             slope, curvature = fine if np.isfinite(fine).all() else rough
             return line, slope, curvature, rough[1]
@@ -288,7 +314,10 @@ class Differencer:
             nodes = (_LONG_CROSS_NODES if self._record.is_noticeable else _CROSS_NODES)[central]
             own = rough if len(nodes) == 2 else fine
             for shrink in (1.0, 0.5, 0.25):  # a corner may lie outside the domain
-                found = changes(shrink * (lines[i].step + lines[j].step), nodes)
+                step = shrink * (lines[i].step + lines[j].step)
+                if self.noise and shrink == 1 and self.space.room(survey.z, step) < max(nodes):
+                    continue
+                found = changes(step, nodes)
                 if np.isfinite(found).all():
                     break
             slope, joint = node_weights(nodes) @ found / [shrink, shrink**2]
@@ -327,6 +356,7 @@ class Differencer:
         gradients, hessians = [gradient], [hessian]
         for k in range(1, count):
             move = steps @ np.roll(uneven_shares(steps.shape[1]), k) * 0.01 * k / steps.shape[1]
+            move *= min(1.0, self.space.room(survey.z, move) / 2)
             centre = self._function(survey.z + move)
             if np.isfinite(self._total(centre)):
                 slope, curvature = self.hessian(self.survey(survey.z + move, centre))

@@ -9,6 +9,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._noise import NARROW, NOTICEABLE, Gauge
 
+_BROAD = 3.0  # a change in log-likelihood beyond which a ripple is a maximum in its own right
 SAME_LEVEL = 3.0  # measurements of the same noise differ by less than this factor
 
 
@@ -33,6 +34,8 @@ class NoiseRecord:
 
     def measure(self, gauge: Gauge, change: float, axis: Array | None) -> None:
         old, new = self.level, gauge.measure(change * self.unit, axis)
+        if not new and axis is not None:  # on a slope, a line may end within one ripple
+            new = gauge.measure(_BROAD * self.unit, axis)
         if new is None:
             return
         if change > NARROW:

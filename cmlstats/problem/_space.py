@@ -86,17 +86,19 @@ class Space:
             self.origin[constraints.bounded[row]] = constraints.limit(row)
 
     def tightened(self, row: int, standoff: float) -> Space:
-        """This space with one inequality moved inwards."""
-        other, shift = copy.copy(self), standoff * (np.arange(len(self.rows)) == row)
-        other.offsets, other.standoffs = self.offsets - shift, self.standoffs + shift
-        other.lower, other.upper = self.lower.copy(), self.upper.copy()
-        if np.count_nonzero(self.rows[row]) == 1:
-            j = int(np.abs(self.rows[row]).argmax())
-            limit = -other.offsets[row] / self.rows[row, j]
-            if self.rows[row, j] > 0:
-                other.lower[j] = max(self.lower[j], limit)
-            else:
-                other.upper[j] = min(self.upper[j], limit)
+        """This space with one inequality moved inwards, by this much from where it was stated."""
+        stated, other = self.constraints.space, copy.copy(self)
+        other.standoffs = np.where(np.arange(len(self.rows)) == row, standoff, self.standoffs)
+        other.offsets = stated.offsets - other.standoffs
+        other.lower, other.upper = stated.lower.copy(), stated.upper.copy()
+        for i in np.flatnonzero(other.standoffs):
+            if np.count_nonzero(self.rows[i]) == 1:
+                j = int(np.abs(self.rows[i]).argmax())
+                limit = -other.offsets[i] / self.rows[i, j]
+                if self.rows[i, j] > 0:
+                    other.lower[j] = max(other.lower[j], limit)
+                else:
+                    other.upper[j] = min(other.upper[j], limit)
         return other
 
     def without(self, rows: Array) -> Space:

@@ -25,6 +25,7 @@ _SPIKE = 0.3  # gained over the last tenfold approach; one observation under a s
 _LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
 _FARTHEST = 1e-4  # a standoff, against the row's terms, that can still be called the edge
 _LEAVES = 1e-3  # of the slack asked for; less means that other rows block the way in
+_MUCH_NEARER = 30.0  # under noise, two ladders may end a rung apart by chance
 
 
 def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bool:
@@ -80,6 +81,21 @@ class Edges:
                 if standoff := self._standoff(row, landed, base, typical):
                     self.objective.stand_off(row, standoff)
                     moved = True
+        return moved
+
+    def come_nearer(self, point: Point, typical: Array) -> bool:
+        """Examine again, at the top, the edges at which something else cut the approach short."""
+        objective, space = self.objective, self.objective.space
+        if not space.standoffs.any():
+            return False
+        sizes = np.abs(space.rows) @ np.minimum(typical, 1.0) + np.abs(space.offsets)
+        touching, moved = np.flatnonzero(space.slack(point.z) <= _CLOSE * sizes), False
+        for row in touching[space.standoffs[touching] > _CLOSE * sizes[touching]]:
+            objective.stand_off(row, 0.0)
+            found, old = self._standoff(row, touching, point.z, typical), space.standoffs[row]
+            nearer = 0 < found < old / _MUCH_NEARER
+            objective.stand_off(row, found if nearer else old)
+            moved |= bool(nearer)
         return moved
 
     def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:

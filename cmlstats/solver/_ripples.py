@@ -21,13 +21,14 @@ _CONTRADICTS = 0.3  # of the promised change in a gradient
 _FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no top has
 
 
-def found_ripples(objective: Objective, point: Point, certificate: Certificate) -> bool:
-    """Compare each principal curvature with that over a longer span; true if noise is to blame.
+def past_ripples(objective: Objective, point: Point, certificate: Certificate) -> Point | None:
+    """Compare each principal curvature with that over longer spans.
 
-    A kink that is to blame is noted on the point.
+    Returns a point to climb on from: a higher one, or this one if noise has come to light. A
+    kink that is to blame is noted on the point.
     """
     if objective.likelihood.order == 2 or not objective.may_be_noisy:
-        return False
+        return None
     assert point.hessian is not None
     model = certificate.subproblem
     along = model.scale[:, None] * split_space(model.rows[certificate.active], DEPENDENT)[1]
@@ -38,32 +39,31 @@ def found_ripples(objective: Objective, point: Point, certificate: Certificate) 
     for axis in axes.T[::-1]:
         within_size = 1 / np.abs(axis / np.maximum(np.abs(point.z), 1.0)).max()
         ahead, behind = objective.space.room(point.z, np.column_stack([axis, -axis]))
+        if min(ahead, behind, within_size / 10) > _FAR and not len(point.nonlinear):
+            sides = [objective.at(point.z + k * _FAR * axis) for k in (1, -1)]
+            falls = [(point.value - side.value) / objective.unit for side in sides]
+            if sum(falls) < _SHALLOW * _FAR**2 and objective.measure_noise(point, WIDE, axis):
+                return point
+            if min(falls) < -_SHALLOW / 100 - objective.noise(point) / objective.unit:
+                return sides[int(np.argmin(falls))]
         span = min(_SPAN, within_size, (ahead + behind) / 4)
-        roomy = min(within_size, ahead, behind) > _FAR
-        if (
-            roomy
-            and _is_shallow(objective, point, axis)
-            and objective.measure_noise(point, WIDE, axis)
-        ):
-            return True
-        if span < _LEAST_SPAN:
-            continue
         shift = max(1.1 * span - behind, 0.0) - max(1.1 * span - ahead, 0.0)  # off a constraint
-        centre = objective.at(point.z + shift * axis) if shift else point
-        ratio = bend_over(objective, centre, span * axis) / span**2 / objective.unit
-        if not np.isfinite(ratio) or abs(ratio - 1) < _AGREE + _blur(objective, point, span):
-            continue
-        if (
-            ratio < 1 / _GROSS
-            and (found := crossing(objective, point, axis))
-            and found.z is not None
-        ):
-            point.found_creases.append(found.step)
-            return False
-        suspect = not 1 / _GROSS < ratio < _GROSS or _varies(objective, centre, axis, span)
-        if suspect and objective.measure_noise(point, WIDE, axis):
-            return True
-    return False
+        if span > _LEAST_SPAN and _is_suspect(objective, point, axis, span, shift):
+            if point.creases:
+                return None
+            if objective.measure_noise(point, WIDE, axis):
+                return point
+    return None
+
+
+def _is_suspect(objective: Objective, point: Point, axis: Array, span: float, shift: float) -> bool:
+    centre = objective.at(point.z + shift * axis) if shift else point
+    ratio = bend_over(objective, centre, span * axis) / span**2 / objective.unit
+    if not np.isfinite(ratio) or abs(ratio - 1) < _AGREE + _blur(objective, point, span):
+        return False
+    if ratio < 1 / _GROSS and (found := crossing(objective, point, axis)) and found.z is not None:
+        point.found_creases.append(found.step)
+    return not 1 / _GROSS < ratio < _GROSS or _varies(objective, centre, axis, span)
 
 
 def _contradicted(objective: Objective, point: Point, axes: Array) -> Array:
@@ -80,12 +80,6 @@ def _contradicted(objective: Objective, point: Point, axes: Array) -> Array:
     if not np.linalg.norm(misses) > _CONTRADICTS * shares.min() > 0:
         return axes[:, :0]
     return (axes @ misses / np.linalg.norm(misses))[:, None]
-
-
-def _is_shallow(objective: Objective, point: Point, axis: Array) -> bool:
-    """Whether the top is only that of a ripple, which ends before it has fallen far."""
-    floor = point.value - _SHALLOW * _FAR**2 / 2 * objective.unit
-    return all(objective.at(point.z + k * _FAR * axis).value > floor for k in (1, -1))
 
 
 def _blur(objective: Objective, point: Point, span: float) -> float:

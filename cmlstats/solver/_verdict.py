@@ -9,7 +9,7 @@ from cmlstats.solver._certificate import Certificate, certify
 from cmlstats.solver._edges import rises_without_limit
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._probe import Finding, on_a_ray, probe
-from cmlstats.solver._ripples import found_ripples
+from cmlstats.solver._ripples import past_ripples
 from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown
 from cmlstats.solver._status import Status
 
@@ -30,6 +30,8 @@ def judge(sqp: SQP, failure: Status) -> tuple[Outcome, Finding]:
         certificate = certify(sqp)
     except Breakdown as breakdown:
         return Outcome(point, breakdown.status, None, method), Finding()
+    if sqp.edges.come_nearer(point, certificate.subproblem.typical):
+        return Outcome(point, failure, None, method), Finding(point)
     status = Status.CONVERGED if certificate.kkt.satisfied else failure
     finding = Finding()
     if status is Status.CONVERGED or status in STUCK:
@@ -42,8 +44,8 @@ def judge(sqp: SQP, failure: Status) -> tuple[Outcome, Finding]:
 def _closer_look(sqp: SQP, certificate: Certificate) -> Finding:
     objective, point, kkt = sqp.objective, sqp.point, certificate.kkt
     may_stray = not (sqp.run.options.feasible and len(point.nonlinear))
-    if kkt.satisfied and may_stray and found_ripples(objective, point, certificate):
-        return Finding(point, Status.NOT_OPTIMAL)
+    if kkt.satisfied and may_stray and (onward := past_ripples(objective, point, certificate)):
+        return Finding(onward, Status.NOT_OPTIMAL)
     if objective.noise_level > TOLERABLE * objective.unit or _drowns_the_users_steps(sqp):
         vanished = (np.abs(point.z) < _VANISHED * np.abs(sqp.origin.z)) & (point.z != 0)
         spike = vanished.any() and objective.noise_level > objective.unit
