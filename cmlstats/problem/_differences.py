@@ -78,6 +78,7 @@ class _Line(NamedTuple):
     two_sided: bool
     changes: Array  # of the total, at the first nodes
     term_slopes: Array | None
+    cramped: float = 1.0  # how much longer the step should be, had constraints left it room
 
 
 @dataclass
@@ -198,7 +199,10 @@ class Differencer:
             stretch = np.abs(steps).sum(axis=0) / np.abs(stencil.steps).sum(axis=0)
             mixed = (np.count_nonzero(steps, axis=0) > 1).any()
             sound = not (mixed and stretch.max() > 1e3 * stretch.min())
-        if not sound:
+        cramps = np.array([line.cramped for line in lines])
+        if self._record.is_noticeable and len(lines) == len(z) and (cramps > 2 * _SQUEEZE).any():
+            self._basis, sound = steps * cramps, False  # the longer steps will go to one side
+        elif not sound:
             sizes = np.abs(steps).max(axis=1)
             self._basis = np.diag(np.where(sizes > 0, sizes, np.abs(basis).max(axis=1)))
         elif stencil.reusable and (self._rotate or on_axes) and np.isfinite(slopes).all():
@@ -251,6 +255,8 @@ class Differencer:
                 excess = 10.0
             too_short, too_long = (too_short, stretch) if excess > 1 else (stretch, too_long)
             wanted = min(max(stretch / min(excess, _MOST_STRETCH), shortest), longest)
+            if wanted == stretch and two_sided and line is not None and excess < 1:
+                line = line._replace(cramped=1 / excess)
             if wanted == stretch or too_long < 0.75 * leeway * too_short:
                 break
             stretch = wanted if too_short < wanted < too_long else np.sqrt(too_short * too_long)

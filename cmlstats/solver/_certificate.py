@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Certificate(NamedTuple):
     active: Array
     doubtful: Array  # columns: curvature is negative, nil, or changes from step to step
     flat: Array  # those of them that keep every active constraint
+    point: Point  # as it was checked, since a later climb may drop its derivatives
 
 
 def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
@@ -75,7 +77,7 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     )
     complementarity = float(np.abs(step.multipliers) @ np.abs(values) / objective.unit)
     kkt = KKT(distance, violation, complementarity, lowest, bool(satisfied))
-    return Certificate(kkt, subproblem, step, active, doubtful, flat)
+    return Certificate(kkt, subproblem, step, active, doubtful, flat, copy.copy(point))
 
 
 def _distance_if_stiff(subproblem: Subproblem, doubtful: Array) -> float:

@@ -32,7 +32,7 @@ class Held(NamedTuple):
 
     def derivatives(self, exits: Array, bends: Array) -> tuple[Array, Array]:
         """The inner gradient and Hessian, with no slope and these bends along the `exits`."""
-        inner, dual = self.inner.point, np.linalg.inv(np.column_stack([self.basis, exits]))
+        inner, dual = self.certificate.point, np.linalg.inv(np.column_stack([self.basis, exits]))
         assert inner.gradient is not None and inner.hessian is not None
         along, across = dual[: self.basis.shape[1]], dual[self.basis.shape[1] :]
         return inner.gradient @ along, along.T @ inner.hessian @ along - (across.T * bends) @ across

@@ -166,12 +166,13 @@ def _certified(sqp: SQP, kinks: list[_Kink], held: Held, exits: Array) -> Outcom
     doubts = normals.T / np.maximum(np.abs(hessian.diagonal()), 1e-300)[:, None]
     if smooth is not None and _are_minor(objective, held, -smooth, normals):
         hessian, doubts = smooth, doubts[:, :0]
-    outcome = checked(sqp, held, gradient, hessian, doubts)._replace(suspect=False, kinks=normals)
+    outcome = checked(sqp, held, gradient, hessian, doubts)
+    if outcome.status is not Status.CONVERGED:
+        return outcome.failed(Status.KINK)
+    outcome = outcome._replace(suspect=False, kinks=normals)
     # Kinks with nothing but straight pieces between them are no isolated fault in a smooth surface.
     isolated = all(curved) or held.basis.shape[1] > held.certificate.flat.shape[1]
-    return (
-        outcome if outcome.status is Status.CONVERGED and isolated else outcome.failed(Status.KINK)
-    )
+    return outcome if isolated else outcome.failed(Status.KINK)
 
 
 def _of_smooth_pieces(objective: Objective, point: Point, aside: Array) -> Array | None:

@@ -82,6 +82,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     )
     if certificate is None:
         return solution
+    point = certificate.point
     assert point.gradient is not None and point.hessian is not None
     rows = np.concatenate([space.row_index, objective.nonlinear_rows])
     multipliers, active = np.zeros(len(slack)), solution.active

@@ -83,7 +83,7 @@ class Solution:
     method: str = ""
     history: list[Record] = field(default_factory=list)
     noise: float = 0.0  # the standard deviation of the values' noise; 0 if it is only rounding
-    kinks: Array | None = None  # rows: the normals of the kinks on which the maximum lies
+    kinks: Array | None = None  # rows: normals of the kinks on which a verified maximum lies
 
     @property
     def converged(self) -> bool:

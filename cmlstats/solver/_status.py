@@ -148,7 +148,7 @@ class Status(IntEnum):
     )
     KINK = (
         43,
-        "The search ended on a kink, where derivatives cannot verify a maximum.",
+        "The search ended on a kink, with no smooth maximum to verify.",
         "Smooth the kink: sqrt(x**2 + c) with a small c can stand for abs(x).",
     )
     TOO_NOISY = (
