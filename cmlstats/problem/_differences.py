@@ -32,6 +32,7 @@ _FIRST_STEP = 1e-4  # of a parameter's size, before anything is known
 _SEEDED_STEP = 1e-3  # of a standard error, which gives about the usual second difference
 _MOST_STRETCH = 1e3  # the factor by which one try may resize a step
 _SHARP = 0.05  # the least eigenvalue, on the steps' own axes, that costs little accuracy
+_BESIDE_KINK = 1e-2  # of the usual second difference, which leaves it four digits
 
 
 @cache
@@ -147,7 +148,8 @@ class Differencer:
 
     def _levels(self, centre: Array) -> _Levels:
         size = max(float(self._total(np.abs(centre))), self._unit)
-        height = max(quiet_height(size, self._unit), height_above(self.noise, self._unit))
+        quiet = quiet_height(size, self._unit) * (_BESIDE_KINK if self._record.beside_kink else 1.0)
+        height = max(quiet, height_above(self.noise, self._unit))
         return _Levels(EPS * size, height, 4 * np.sqrt(height * size))
 
     def _start_basis(self, z: Array) -> Array:

@@ -22,6 +22,7 @@ class NoiseRecord:
     level: float = 0.0
     rare: float = 0.0  # found only by long lines or as a jump, and so kept as the least level
     alarms: int = 0
+    beside_kink: bool = False  # differences must be shorter, so as not to fall across it
 
     @property
     def is_noticeable(self) -> bool:
@@ -46,6 +47,11 @@ class NoiseRecord:
         if old / SAME_LEVEL < new < old * SAME_LEVEL:
             new = float(np.hypot(old, new) / np.sqrt(2))
         self.level = max(new, self.rare)
+
+    def take_over(self, other: NoiseRecord) -> None:
+        """Start from what is known of the same likelihood under other constraints."""
+        self.screened, self.level, self.rare = True, other.level, other.rare
+        self.beside_kink = other.beside_kink
 
     def keep(self, level: float) -> None:
         self.rare, self.level = max(self.rare, level), max(self.level, level)

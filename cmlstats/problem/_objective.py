@@ -79,8 +79,8 @@ class Objective:
         if reject is not None and as_seen is not None:
             reject = lambda params: self.rejects(as_seen(params))  # noqa: E731
         other = Objective(problem, self._scheme, self._all_steps, self._map, reject)
-        other.record.screened, other.record.level = True, self.noise_level
-        other.record.rare, other.on_call = self.record.rare, self.on_call
+        other.record.take_over(self.record)
+        other.on_call = self.on_call
         try:
             yield other
         finally:

@@ -27,6 +27,7 @@ _ASIDE = 0.02  # the bend over a step that clears the kink by more than a Hessia
 _MINOR = (0.25, 1.1)  # the fall one standard error away, 0.5 if smooth, at which errors still hold
 _WORTH_A_CLIMB = 1e-6  # in log-likelihood
 _SEEN = 1e-9  # the least gain that counts, as for any local step
+_BESIDE = 1e-4  # a top no higher than this above a kink is within a difference step of it
 
 
 class _Kink(NamedTuple):
@@ -74,6 +75,7 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
             if len(kinks) > 1 and (polled := _polled(objective, point, exits)) is not point:
                 return stuck._replace(status=Status.KINK), polled
             return _certified(sqp, kinks, held, exits), None
+        objective.record.beside_kink |= gains[best].value < point.value + _BESIDE * objective.unit
         point = gains[best]
         del kinks[best]
         if not kinks:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,8 @@ _WINDOW = 6  # iterations in which a sound method halves the distance, or quarte
 _STALLS = ((8, 1e-7), (40, 1e-4))  # iterations, and a gain over them that would change no test
 _HELD_UP = 1e-2  # in log-likelihood; a kink that allows more is being passed
 _SHORTER, _MUCH_SHORTER = 0.8, 0.2  # a step against earlier ones: progress, and Newton's own rate
+_MANY_HESSIANS, _MEAGRE = 100, 1.5  # calls that gain less are following a ridge without an end
+_NEARLY_THERE = 5e-3  # standard errors, from where the last steps are worth taking
 
 
 class Pace:
@@ -61,3 +64,19 @@ class Pace:
             and not self.distances[-1] < min(self.distances[:-count]) / 10
             for count, gain in _STALLS
         )
+
+
+class Thrift:
+    """Watches what a climb by values alone gains for its calls, detours and restarts included."""
+
+    def __init__(self, size: int) -> None:
+        self._window = _MANY_HESSIANS * size * (size + 3)
+        self._calls: list[int] = []
+        self._values: list[float] = []
+
+    def is_spent(self, calls: int, value: float, distance: float, unit: float) -> bool:
+        self._calls.append(calls)
+        self._values.append(value)
+        earlier = bisect(self._calls, calls - self._window) - 1
+        meagre = earlier >= 0 and value - self._values[earlier] < _MEAGRE * unit
+        return meagre and distance > _NEARLY_THERE

@@ -180,7 +180,9 @@ def _repeats(new: Outcome, old: Outcome, objective: Objective) -> bool:
     margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
     level = abs(new.point.value - old.point.value) < margin
     stuck = new.status is old.status and new.status is not Status.NO_MAXIMUM
-    return level and stuck and new.feasible and old.feasible
+    return (
+        (level or new.status is Status.MAX_ITERATIONS) and stuck and new.feasible and old.feasible
+    )
 
 
 def _beats(new: Outcome, old: Outcome, objective: Objective, ties: bool = True) -> bool:

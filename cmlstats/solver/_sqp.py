@@ -18,7 +18,7 @@ from cmlstats.solver._face import difference_along_face
 from cmlstats.solver._line_search import Path, random_search, search
 from cmlstats.solver._merit import AugmentedLagrangian, ExactPenalty
 from cmlstats.solver._options import Switch
-from cmlstats.solver._pace import Pace
+from cmlstats.solver._pace import Pace, Thrift
 from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status
 from cmlstats.solver._subproblem import (
@@ -103,6 +103,7 @@ class SQP:
         self.rough = False  # whether a step was taken where the likelihood was not concave
         self.origin, self.edges = point, Edges(objective)
         self._gauged_at = point.value
+        self._thrift = Thrift(max(objective.space.size, FEW_PARAMETERS - 1))
         self.detours: list[Detour] = []
         self.move_to(point)
 
@@ -149,7 +150,7 @@ class SQP:
                 return Status.FUNCTION_FAILED if self._left_domain >= _BARRED else None
             if (limit := self.run.limit(self.objective)) is not None:
                 return limit
-            if self._iterations >= self.strategy.maxiter:
+            if self._iterations >= self.strategy.maxiter or (newton and self._is_futile(distance)):
                 return Status.MAX_ITERATIONS
             if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > _OVERFLOWING:
                 return Status.NO_MAXIMUM
@@ -162,6 +163,13 @@ class SQP:
                 continue
             if failure is not None and not self._change_model():
                 return failure
+
+    def _is_futile(self, distance: float) -> bool:
+        """Unless the user has set the limit, a long climb that gains next to nothing ends early."""
+        objective, point = self.objective, self.point
+        if self.run.maxiter is not None or objective.likelihood.order or len(point.nonlinear):
+            return False
+        return self._thrift.is_spent(objective.n_values, point.value, distance, objective.unit)
 
     def _take_detour(self) -> Detour | None:
         for detour in self.detours:

@@ -48,7 +48,7 @@ class Status(IntEnum):
     MAX_ITERATIONS = (
         2,
         "The iteration limit was reached.",
-        "Raise maxiter, or restart from these estimates.",
+        "Try other starts, or give a higher maxiter to go on.",
     )
     FUNCTION_FAILED = (
         3,
