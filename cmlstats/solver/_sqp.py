@@ -377,8 +377,10 @@ class SQP:
 
         Far from the top it proposes the longest step that it can, the root of the number of
         terms. It is a safer guide there than the Hessian, unless that step is far too short.
+        A cautious climb takes itself to be far, so as to go another way than the first.
         """
         far = self.pace.distances[-1] ** 2 > (self.objective.likelihood.n_terms or 0) / 4
+        far |= self.strategy.relative
         return self.pace.creeps and (
             not far or taken > _FAR_TOO_SHORT or self._since_switch > _LONGEST_CREEP
         )

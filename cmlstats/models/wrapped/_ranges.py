@@ -21,13 +21,13 @@ def range_constraints(
 
     The likelihood of any other row falls without limit there, and so keeps its own distance.
     """
-    rows = np.column_stack([design, np.broadcast_to(offset, len(y))])
     for end, words in ((0.0, ">= 0"), (top, f"<= {top:g}")):
         at_end = np.flatnonzero(counted & (y == end))
         edge = _edge(link, end, top) if len(at_end) else None
         if edge is None:
             continue
         index, inwards = edge
+        rows = np.column_stack([design, np.broadcast_to(offset, len(y))])
         at_end = at_end[_outermost(rows[at_end])]
         if len(at_end) > MOST_ROWS:  # those that a straight line puts nearest to this end
             fitted = rows[at_end] @ np.linalg.lstsq(rows[counted], y[counted], rcond=None)[0]
