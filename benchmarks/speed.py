@@ -169,11 +169,11 @@ def own_likelihood():
     report("Your own tobit, no derivatives", ours, "generic BFGS", peer, agreement(res.llf, llf))
 
 
-def many_constraints():
+def many_constraints(seed=0, only_gradient=False):
     """A logit whose 200 coefficients must be non-negative and increasing."""
     import statsmodels.api as sm
 
-    rng, size = np.random.default_rng(0), 200
+    rng, size = np.random.default_rng(seed), 200
     x = rng.standard_normal((20_000, size)) + 0.5 * rng.standard_normal((20_000, 1))
     y = 1.0 * (rng.random(len(x)) < special.expit(x @ np.linspace(-0.01, 0.03, size)))
     order = optimize.LinearConstraint(np.eye(size) - np.eye(size, k=-1), 0, np.inf)
@@ -211,10 +211,17 @@ def many_constraints():
         "a Hessian too": lambda: ours(hess=hessian),
         "`constrain(Logit)`": lambda: fitted(cml.constrain(sm.Logit(y, x)), constraints=order).llf,
     }
-    (peer, *times), (llf, *values) = race(slsqp, *runners.values())
+    if only_gradient:
+        runners = {f"the same gradient, data set {seed + 1}": ours}
+    (peer, *times), (llf, *values) = race(slsqp, *runners.values(), clock=time.process_time)
     for given, seconds, value in zip(runners, times, values, strict=True):
         work = f"200 parameters, 200 inequalities, {given}"
         report(work, seconds, "SLSQP", peer, agreement(value, llf))
+
+
+def many_constraints_on_other_data():
+    for seed in range(1, 5):
+        many_constraints(seed, only_gradient=True)
 
 
 def weights():
@@ -236,7 +243,7 @@ def importing():
 
 
 CASES = [garch, large_tobit, small_tobit, bootstrap, profile, own_likelihood, many_constraints]
-CASES += [weights, importing]
+CASES += [many_constraints_on_other_data, weights, importing]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

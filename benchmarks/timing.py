@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 
-def race(*runners, seconds=3.0, least=3):
-    """Median wall time of each runner and what it last returned, after one warm-up call.
+def race(*runners, seconds=3.0, least=3, clock=time.perf_counter):
+    """Median time of each runner and what it last returned, after one warm-up call.
 
     They take turns, so that a change in the machine's load falls on all alike.
     """
@@ -20,9 +20,9 @@ def race(*runners, seconds=3.0, least=3):
     began = time.perf_counter()
     while len(times[0]) < least or time.perf_counter() - began < seconds:
         for k, runner in enumerate(runners):
-            start = time.perf_counter()
+            start = clock()
             values[k] = runner()
-            times[k].append(time.perf_counter() - start)
+            times[k].append(clock() - start)
     return [float(np.median(each)) for each in times], values
 
 

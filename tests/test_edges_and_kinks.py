@@ -182,6 +182,9 @@ def test_the_median_is_a_kink_and_the_scale_keeps_its_error():
     scale = np.abs(y - np.median(y)).mean()
     close([*res.params, *res.bse], [np.median(y), scale, np.nan, scale / np.sqrt(101)], 1e-5)
     assert list(pickle.loads(pickle.dumps(res)).diagnose().findings) == ["kink"]
+    assert "kink" in str(res.summary()) and "Not identified" not in str(res.summary())
+    ratios = scale / res.profile_limits(params="par1").iloc[0, :2].to_numpy(float)
+    close(2 * 101 * (ratios - 1 - np.log(ratios)), [3.841458820694124] * 2, 1e-5)
 
 
 @pytest.mark.parametrize("with_gradient", [True, False])

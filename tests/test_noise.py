@@ -122,3 +122,12 @@ def test_stored_results_keep_their_noise_and_their_likelihood():
     again = pickle.loads(pickle.dumps(res))
     assert again.diagnose().noise == res.diagnose().noise
     assert again.multistart(3).optima["count"].tolist() == [4]
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e-3])
+def test_profile_limits_under_noise(size):
+    res = cml.maximize(noisy("random", size), [1.0, 1.0], bounds=POSITIVE)
+    half = Y.std() * np.sqrt(np.expm1(3.841458820694124 / 120))
+    limits = res.profile_limits(params="par0").iloc[0, :2]
+    close(limits, [Y.mean() - half, Y.mean() + half], 0, 0.02 * ERRORS[0])
+    assert "numerical noise" in str(res.summary())

@@ -68,10 +68,10 @@ def _vanishing(results: Estimates) -> list[str]:
     return results._flagged(solution.jacobian[close].any(axis=0))
 
 
-def across_kinks(results: Estimates) -> Array:
-    """The parameters in which the likelihood is known to have a kink at the estimates."""
+def unmeasured(results: Estimates) -> Array:
+    """The parameters whose curvature a kink, or too much noise, hides."""
     kinks = results._solution.kinks
-    everyone = np.full(len(results._names), results.status is Status.KINK)
+    everyone = np.full(len(results._names), results.status in (Status.KINK, Status.TOO_NOISY))
     return everyone if kinks is None else np.asarray(kinks.any(axis=0))
 
 
@@ -79,7 +79,7 @@ def on_kinks(results: Estimates) -> str:
     """Where the maximum lies on a kink, and what that means for the errors; else nothing."""
     if results._solution.kinks is None:
         return ""
-    across = across_kinks(results)
+    across = unmeasured(results)
     text = f"The estimates lie on a kink of the likelihood in {listing(results._flagged(across))}."
     if results.cov_type == "none" or not results.converged:
         return text
@@ -87,13 +87,13 @@ def on_kinks(results: Estimates) -> str:
         return f"{text} It is slight, so standard errors come from the curvature on either side."
     return (
         f"{text} No standard error is given across it, and the others' take its place as known. "
-        "Profile limits and the bootstrap need no curvature."
+        "Profile limits need no curvature."
     )
 
 
 def on_missing_errors(results: Estimates) -> str:
     """Why some parameters of a fit that converged have no standard error."""
-    across = across_kinks(results)
+    across = unmeasured(results)
     flat = results._flagged(results._unidentified & ~across)
     kinked = on_kinks(results) if (results._unidentified & across).any() else ""
     if kinked and not flat:
@@ -112,10 +112,10 @@ def noise_level(results: Estimates) -> str:
     return f"{text}, and {TOLERABLE * results._unit:.1g} is the most that is tolerated."
 
 
-def on_noise(results: Estimates, unit: float) -> str:
+def on_noise(results: Estimates) -> str:
     """What noise was found in a fit that was not too noisy; nothing if it cannot matter."""
     noise = results._solution.noise
-    if noise <= NOTICEABLE * unit or results.status is Status.TOO_NOISY:
+    if not noise or noise <= NOTICEABLE * results._unit or results.status is Status.TOO_NOISY:
         return ""
     return (
         f"The log-likelihood has numerical noise of about {noise:.0e}, as comes from simulation, "

@@ -93,7 +93,7 @@ class Checks(BoundaryInference):
                 "so it looks like minus a log-likelihood. Return the log-likelihood itself."
             )
             return Diagnosis(findings, conditions, noise)
-        if text := _advice.on_noise(self, local.problem.unit):
+        if text := _advice.on_noise(self):
             findings["noise"] = text
         if self.status is Status.TOO_NOISY:
             findings["noise"] = f"{_advice.noise_level(self)} {self.status.remedy}"
@@ -105,7 +105,7 @@ class Checks(BoundaryInference):
             findings["derivatives"] = (
                 f"The analytic derivatives disagree with numeric ones in {listing(wrong)}."
             )
-        flat = self._flagged(self._unidentified & ~_advice.across_kinks(self))
+        flat = self._flagged(self._unidentified & ~_advice.unmeasured(self))
         if not self.converged or flat:
             findings.update(self._runaway(flat))
         if flat and self.converged and "separation" not in findings:

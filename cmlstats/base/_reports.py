@@ -11,6 +11,7 @@ import pandas as pd
 
 from cmlstats._errors import InputError, ShapeError, check_alpha, choose, describe, warn
 from cmlstats._types import Array
+from cmlstats.base import _advice
 from cmlstats.base._checks import Checks
 from cmlstats.base._criteria import Criteria
 from cmlstats.report._summary import (
@@ -161,8 +162,11 @@ class Reports(Checks, Criteria):
                 if np.isfinite(self._counted())
                 else "AIC and BIC are withheld: under sampling weights they need the data."
             )
-        if self.cov_type != "none" and (unknown := self._flagged(self._unidentified)):
+        unknown = self._flagged(self._unidentified & ~_advice.unmeasured(self))
+        if self.cov_type != "none" and unknown:
             notes.append(f"Not identified: the data do not determine {listing(unknown)}.")
+        if self.converged:
+            notes += filter(None, [_advice.on_kinks(self), _advice.on_noise(self)])
         if self.cov_type != "nonrobust":
             notes.append(self.cov_kwds["description"])
         if self._known("numeric_hessian", lambda: self._request and self._request.drop_hessian):

@@ -83,6 +83,7 @@ class Inversion:
     def __init__(self, cutoffs: Cutoffs) -> None:
         self.cutoffs, self.profiler = cutoffs, cutoffs.profiler
         self._tolerance = _SIMULATED_TOLERANCE if cutoffs.boundary == "simulated" else _TOLERANCE
+        self._tolerance += self.profiler.blur / 10  # about the noise in the root of F
         self._accepted: list[Trial] = []
         self._roots: dict[int, Trial] = {}
 
@@ -107,7 +108,7 @@ class Inversion:
             if other is None:
                 break
             inside = Trial(other, self.cutoffs.excess(other))
-            if other.deviance < -1e-5:
+            if other.deviance < -1e-5 - profiler.blur:
                 return _FAILED
             if not inside.excess < 0:
                 break
@@ -154,7 +155,7 @@ class Inversion:
             trial = self._try(end if side * (phi - end) >= 0 else phi)
             if trial.excess < 0:
                 trial = self._connected(inside, trial)
-            if trial.point.deviance < -1e-5:
+            if trial.point.deviance < -1e-5 - profiler.blur:
                 return _FAILED
             if np.isnan(trial.excess):
                 reach, failures = abs(trial.phi - inside.phi) / 2, failures + 1

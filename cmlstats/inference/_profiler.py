@@ -22,6 +22,7 @@ from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
 _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
+_BLUR = 15.0  # twice the difference of two noisy values, at five standard deviations
 _SCATTERED = 4
 _HOPELESS = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
@@ -51,6 +52,8 @@ class Profiler:
         The least width of a feature of the profile. A ratio's can be far below `std_err`.
     higher : ProfilePoint or None
         A point above the fit's maximum, if one was met.
+    blur : float
+        What the likelihood's noise may add to F, or take from it.
     raised : list of str
         The last error that the user's likelihood raised, if any.
     """
@@ -69,6 +72,7 @@ class Profiler:
         self.local, self.target, self.free = local.about(gradient[None]), target, free
         self.options, self._tick = refit_options(local.options), tick
         self.raised: list[str] = []
+        self.blur = _BLUR * solution.noise / local.problem.unit
         self.problem = local.problem.forgiving(self.raised)
         linear, space = target.linear, local.problem.constraints.space
         moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
@@ -166,7 +170,7 @@ class Profiler:
         gentle = [p for p in self.points if not self._is_steep(p)]
         nearest = min(gentle, key=lambda p: abs(p.phi - point.phi))
         again = next(self._refits(point.phi, [(nearest.params, None)]))
-        if not (again.converged and again.deviance < point.deviance - 1e-3):
+        if not (again.converged and again.deviance < point.deviance - 1e-3 - self.blur):
             return point
         self.points[:] = gentle
         return again
@@ -200,14 +204,14 @@ class Profiler:
                 continue
             # A supremum that a nuisance parameter only approaches is still the profile's value.
             levelled = found.status is Status.NO_MAXIMUM and found.kkt.stationarity < 1e-4
-            settled = found.converged or levelled
+            settled = found.converged or levelled or found.kinks is not None
             deviance, rate = self.deviance(found.value, found.params, phi)
             slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
             if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
                 deviance = np.nan
             fit = Local(problem, found, self.local.kind, self.options)
             point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
-            if deviance < -1e-5:
+            if deviance < -1e-5 - self.blur:
                 self.higher = max(point, self.higher or point, key=lambda p: p.value)
             yield point
 
@@ -243,7 +247,7 @@ class Profiler:
             starts += [first, self.points[0].params, *scattered]
         found = self._refits(point.phi, ((start, None) for start in starts))
         best = min((p for p in found if p.converged), key=lambda p: p.deviance, default=point)
-        if not best.deviance < point.deviance - 1e-3:
+        if not best.deviance < point.deviance - 1e-3 - self.blur:
             return None
         self.points[1:] = [best]
         return best
@@ -263,7 +267,7 @@ class Profiler:
                 ):
                     break
                 value = value_at(self.local, params)
-                if value > before + 1e-3 * self.problem.unit > -np.inf:
+                if value > before + (1e-3 + self.blur) * self.problem.unit > -np.inf:
                     rises.append((value, params))
                 before = value
         return [params for _, params in sorted(rises, key=lambda pair: -pair[0])[:2]]
