@@ -18,6 +18,8 @@ _DRIFT, _NOISY_DRIFT = 0.2, 0.5  # how much a sound curvature may change in one 
 _MOST_BLUR = 0.05  # the largest part in a flat direction that may be put down to noise
 _TIGHT = 1e-2  # an error this small against the parameter's size leaves nothing in doubt
 _UNMOVED = 1e-2  # in its standard errors, while the flat parameter moves by its own size
+_CARRIED = 0.3  # the same, for a parameter that the flat direction takes along
+_FAINT = 1e-3  # a part in a direction, by standard errors, that the covariance might overlook
 
 
 def doubtful_directions(
@@ -37,10 +39,27 @@ def doubtful_directions(
     if sqp.objective.is_noisy and doubtful.size:  # noise gives every parameter a small part
         parts = np.abs(doubtful / model.scale[:, None])
         blur = min(5 * np.sqrt(sqp.objective.noise_level / model.unit), _MOST_BLUR)
-        doubtful[parts < blur * parts.max(axis=0)] = 0.0
+        doubtful[(parts < blur * parts.max(axis=0)) & (_moves(model, doubtful) < _CARRIED)] = 0.0
     for k, direction in enumerate(doubtful.T):
         doubtful[:, k] = _without_bystanders(sqp, model, direction)
     return lowest, doubtful
+
+
+def with_those_carried(model: Subproblem, flat: Array) -> Array:
+    """Add the parameters that a flat direction carries far, though others move farther still.
+
+    An error for one of them would hold the rest of a narrow ridge fixed, and be far too small.
+    """
+    parts = np.abs(flat / model.scale[:, None])
+    faint = parts < _FAINT * parts.max(axis=0, initial=0.0)
+    carried = (faint & (_moves(model, flat) > _CARRIED)).any(axis=1) & faint.all(axis=1)
+    return np.column_stack([flat, np.diag(model.scale)[:, carried]])
+
+
+def _moves(model: Subproblem, directions: Array) -> Array:
+    """Each parameter's move in its standard errors, as the leading one moves by its own size."""
+    lengths = np.abs(directions / model.typical[:, None]).max(axis=0, initial=0.0)
+    return np.abs(directions) / lengths / model.scale[:, None] / np.sqrt(model.unit)
 
 
 def _unsettled(sqp: SQP, model: Subproblem, step: Step, values: Array, axes: Array) -> Array:
@@ -88,10 +107,8 @@ def _one_step_on(sqp: SQP, model: Subproblem, step: Step) -> Array | None:
 def _without_bystanders(sqp: SQP, model: Subproblem, direction: Array) -> Array:
     """Where one parameter is flat by itself, drop the others that only its errors bring in."""
     leader = int(np.abs(direction / model.typical).argmax())
-    errors = model.scale * np.sqrt(model.unit)
-    moves = np.abs(direction / direction[leader]) * model.typical[leader]
     axis = np.arange(len(direction)) == leader
-    bystanders = (moves < _UNMOVED * errors) & ~axis
+    bystanders = (_moves(model, direction[:, None])[:, 0] < _UNMOVED) & ~axis
     if not direction[bystanders].any() or is_sound_alone(sqp, model, leader):
         return direction
     return np.where(bystanders, 0.0, direction)

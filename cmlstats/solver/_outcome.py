@@ -13,6 +13,7 @@ from cmlstats.problem._point import Point
 from cmlstats.problem._space import magnitudes
 from cmlstats.problem._stencil import has_no_interior
 from cmlstats.solver._certificate import Certificate
+from cmlstats.solver._doubts import with_those_carried
 from cmlstats.solver._face import whole_hessian
 from cmlstats.solver._multipliers import with_equality_multipliers
 from cmlstats.solver._run import Run
@@ -103,6 +104,8 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     # Differences of so much noise, or across a kink, measure no curvature.
     unmeasured = outcome.status in (Status.TOO_NOISY, Status.KINK) and outcome.kinks is None
     flat = np.diag(certificate.subproblem.scale) if unmeasured else certificate.flat
+    if flat.size:
+        flat = with_those_carried(certificate.subproblem, flat)
     exact_gradient = _finite(point.full_gradient)
     exact_hessian = _finite(point.full_hessian)
     hessian = space.embed_matrix(point.hessian) if exact_hessian is None else exact_hessian
