@@ -43,6 +43,7 @@ def compare(case, rng):
             "too noisy": res.status is cml.Status.TOO_NOISY,
             "estimates within 0.1": (np.abs(res.params - near.params) < 0.1 * near.bse)[free].all(),
             "errors within 10%": (np.abs(res.bse - near.bse) < 0.1 * near.bse)[free].all(),
+            "an error withheld": np.isnan(res.bse[free]).any(),
             "fits": 1,
         }
 

@@ -114,7 +114,16 @@ def test_a_glm_keeps_its_mean_in_range(family, link, size):
     close(res.llf, -size * minus_llf(res.params), 1e-9)
     assert res.llf > -size * peer.fun - 1e-7 and inside.residual(res.params)[1].min() > -2e-9
     assert 0 < len(res.lagrangeans) <= 3 and res.lagrangeans["active"].all()
-    assert len(pickle.loads(pickle.dumps(res)).score_obsv) == size
+
+
+def test_results_stored_without_range_constraints_still_rebuild(monkeypatch):
+    x = np.c_[np.ones(8), np.arange(8) % 2]
+    model = glm([0, 1, 0, 0, 0, 1, 1, 0], x, "Binomial", "Log")
+    with monkeypatch.context() as earlier:
+        earlier.setattr(type(model), "own_constraints", lambda self: [])
+        stored = pickle.dumps(model.fit())
+    with quietly():
+        close(pickle.loads(stored).score_obsv, model.fit().score_obsv, atol=1e-7)
 
 
 def test_a_link_that_stays_in_range_adds_no_constraint():

@@ -40,7 +40,7 @@ def test_solved_without_waste(name):
     assert fit.claimed and reached > best - 1e-3 and calls < 10 * peer_calls
 
 
-def ordered_means(counts, calls):
+def ordered_means(counts, calls, **keywords):
     def gradient(p):
         calls.append(1)
         return counts / p - 1
@@ -50,17 +50,25 @@ def ordered_means(counts, calls):
         np.full(len(counts), 30.0),
         grad=gradient,
         constraints=cml.increasing([f"par{k}" for k in range(len(counts))]),
+        **keywords,
     )
 
 
-@pytest.mark.parametrize("reader", [lambda res: res, lambda res: pickle.loads(pickle.dumps(res))])
-def test_the_hessian_across_many_constraints_waits_until_it_is_read(reader):
+def test_the_hessian_across_many_constraints_waits_until_it_is_read():
     counts, calls = np.random.default_rng(7).poisson(np.linspace(30, 40, 120)).astype(float), []
     res = ordered_means(counts, calls)
     pooled = np.isclose(res.params[:, None], res.params).sum(axis=1)
     close(res.bse, np.sqrt(res.params / pooled), 1e-6)
     assert len(calls) < 120
-    close(reader(res).hessian, np.diag(-counts / res.params**2), 1e-4, 1e-7)
+    close(res.hessian, np.diag(-counts / res.params**2), 1e-4, 1e-7)
+
+
+def test_stored_results_hold_the_whole_hessian():
+    counts = np.random.default_rng(7).poisson(np.linspace(30, 40, 40)).astype(float)
+    res = ordered_means(counts, [], cov_type="none")
+    assert res._solution.is_deferred
+    res.remove_data()
+    close(pickle.loads(pickle.dumps(res)).hessian, np.diag(-counts / res.params**2), 1e-4, 1e-7)
 
 
 def test_a_late_hessian_is_not_taken_from_changed_data():
