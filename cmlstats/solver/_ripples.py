@@ -9,13 +9,14 @@ from cmlstats.problem._differences import quiet_height
 from cmlstats.problem._kink_finder import bend_over, crossing
 from cmlstats.problem._linalg import DEPENDENT, split_space
 from cmlstats.problem._noise import WIDE
-from cmlstats.problem._objective import Objective
+from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._stencil import uneven_shares
 from cmlstats.solver._certificate import Certificate
 
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
 _AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or beyond this factor
+_FIRST_LOOK = 1e-4  # of a parameter's size, to be resized
 _NEARBY = (0.23, 0.41, 0.67)  # of the span, uneven so that no ripple is in step with all
 _CONTRADICTS = 0.3  # of the promised change in a gradient
 _FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no top has
@@ -54,6 +55,16 @@ def past_ripples(objective: Objective, point: Point, certificate: Certificate) -
             if objective.measure_noise(point, WIDE, axis):
                 return point
     return None
+
+
+def look_along_axes(objective: Objective, point: Point, certificate: Certificate) -> None:
+    """Note a kink that one parameter alone crosses. That costs less than one refit of a probe."""
+    if len(point.z) > MANY_PARAMETERS or not objective.may_be_noisy:
+        return
+    for axis in np.diag(certificate.subproblem.typical * _FIRST_LOOK):
+        if (found := crossing(objective, point, axis)) and found.z is not None:
+            point.found_creases.append(found.step)
+            return
 
 
 def _is_suspect(objective: Objective, point: Point, axis: Array, span: float, shift: float) -> bool:

@@ -9,7 +9,7 @@ from cmlstats.solver._certificate import Certificate, certify
 from cmlstats.solver._edges import rises_without_limit
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._probe import Finding, on_a_ray, probe
-from cmlstats.solver._ripples import past_ripples
+from cmlstats.solver._ripples import look_along_axes, past_ripples
 from cmlstats.solver._sqp import FEASIBLE, SQP, Breakdown
 from cmlstats.solver._status import Status
 
@@ -50,6 +50,8 @@ def _closer_look(sqp: SQP, certificate: Certificate) -> Finding:
         vanished = (np.abs(point.z) < _VANISHED * np.abs(sqp.origin.z)) & (point.z != 0)
         spike = vanished.any() and objective.noise_level > objective.unit
         return Finding(failure=Status.NO_MAXIMUM if spike else Status.TOO_NOISY)
+    if not (kkt.satisfied or point.creases) and kkt.feasibility <= 10 * FEASIBLE:
+        look_along_axes(objective, point, certificate)
     if point.creases:
         return Finding(failure=Status.SINGULAR_HESSIAN if kkt.satisfied else None)
     almost = kkt.stationarity < _ALMOST and kkt.feasibility <= 10 * FEASIBLE
