@@ -141,7 +141,7 @@ def report(table, verbose):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--seeds", nargs=2, type=int, default=(100, 104))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(200, 204))
     parser.add_argument("--profiles", action="store_true")
     parser.add_argument("--verbose", action="store_true")
     arguments = parser.parse_args()

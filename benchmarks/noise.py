@@ -53,7 +53,7 @@ def main():
     smooth = [name for name, maker in CASES.items() if not maker.__module__.endswith("awkward")]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        for seed in map(int, sys.argv[1:] or (100, 101, 102)):
+        for seed in map(int, sys.argv[1:] or (200, 201, 202)):
             for name in smooth:
                 case, rng = build(name, seed), np.random.default_rng(seed)
                 rows += [{"name": name, **row} for row in compare(case, rng) if case.exact is None]

@@ -11,6 +11,7 @@ from cmlstats._types import Array
 EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-10
 DEPENDENT = 1e-8  # the same for rows that were differenced, or scaled by differenced curvature
+_SWAPS, _WELL_APART = 8, 1e-4  # beyond these, and for nearly dependent rows, daqp does better
 _DAQP_EQUALITY, _DAQP_AT_LOWER = 5, 3
 
 
@@ -87,6 +88,10 @@ def solve_qp(
     rows that probably bind, to start from.
     """
     norms = row_norms(rows)
+    if likely is not None and not equality.any():
+        found = _on_likely_face(hessian, gradient, rows / norms[:, None], values / norms, likely)
+        if found is not None:
+            return found[0], found[1] / norms
     lower = -values / norms
     # daqp's tolerances are absolute, so the problem is scaled to a solution of size about 1.
     size = max(
@@ -115,6 +120,32 @@ def solve_qp(
         worst = np.where(equality, np.abs(gaps), -gaps).max(initial=0.0)
         if flag > 0 and worst <= 1e-7 * max(1.0, np.abs(step).max()):
             return step * size, info["lam"] * -size / norms
+    return None
+
+
+def _on_likely_face(
+    hessian: Array, gradient: Array, rows: Array, values: Array, held: Array
+) -> tuple[Array, Array] | None:
+    """The solution, if the rows that bind are these or a few swaps away."""
+    factor = cholesky(hessian) if held.any() and len(values) <= 2 * len(gradient) else None
+    if factor is None:
+        return None
+    whitened = lapack.dtrtrs(factor, np.column_stack([rows.T, gradient]), trans=1)[0]
+    normals, pull = whitened[:, :-1], whitened[:, -1]
+    products = normals.T @ normals
+    for _ in range(_SWAPS):
+        face, gram = normals[:, held], cholesky(products[np.ix_(held, held)])
+        if gram is None or not gram.size or gram.diagonal().min() < _WELL_APART * gram.max():
+            return None
+        multipliers, move = np.zeros(len(values)), pull
+        for _ in range(2):  # the second round removes the first's rounding
+            extra = -lapack.dpotrs(gram, values[held] + move @ face)[0]
+            multipliers[held] += extra
+            move = move + face @ extra
+        wanted = np.where(held, multipliers > 0, values + move @ normals < 0)
+        if (wanted == held).all():
+            return lapack.dtrtrs(factor, move)[0], multipliers
+        held = wanted
     return None
 
 
