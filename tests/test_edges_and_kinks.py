@@ -223,3 +223,13 @@ def test_egarch_on_a_kink():
     peer = optimize.minimize(lambda p: -case.loglike(p).sum(), res.params, method="Nelder-Mead")
     assert "kink" in res.diagnose().findings and res.llf > -peer.fun - 1e-6
     assert np.isfinite(res.bse).all() and res.n_evaluations < 2500
+
+
+@pytest.mark.parametrize("sharpness", [5.0, 1e6])
+def test_no_false_maximum_on_a_curved_kink(sharpness):
+    with quietly():
+        res = cml.maximize(
+            lambda p: -((p - [2, 1]) ** 2).sum() - sharpness * abs(p @ p - 1), [0.0, -0.9]
+        )
+    assert res.converged or sharpness > 5
+    assert not res.converged or res.llf > -((np.sqrt(5) - 1) ** 2) - 1e-4

@@ -58,9 +58,8 @@ def crossing(objective: Objective, point: Point, direction: Array) -> Crossing |
     if not (room > 0 and direction.any()):
         return None
     stretch = sized(partial(bend_over, objective, point, direction), wanted, room)
-    if stretch is None:  # a jump's second difference does not shrink with the step
-        stretch = min(1.0, room)
-    step = stretch * direction
+    # A jump's second difference does not shrink with the step, and a kink's does.
+    step = (min(1.0, room) if stretch is None else stretch) * direction
     ahead, behind = (
         np.array([objective.at(point.z + k * step).value - point.value for k in side])
         for side in (_SIDE, -_SIDE)
@@ -71,7 +70,7 @@ def crossing(objective: Objective, point: Point, direction: Array) -> Crossing |
     bend, turn, gap = abs(ahead[0] + behind[0]), left[1] - right[1], right[2] - left[2]
     least = max(_SHARE * bend, 20 * objective.noise(point))
     curved = min(abs(right[0]), abs(left[0])) > objective.noise(point, 10)
-    if turn > least and abs(gap) < turn:
+    if stretch is not None and turn > least and abs(gap) < turn:
         return Crossing(point.z + gap / turn * step, step, turn, curved)
     if abs(gap) > max(least, 10 * abs(turn)):
         return Crossing(None, step, abs(gap), curved)

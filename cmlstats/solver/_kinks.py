@@ -28,6 +28,7 @@ _MINOR = (0.25, 1.1)  # the fall one standard error away, 0.5 if smooth, at whic
 _WORTH_A_CLIMB = 1e-6  # in log-likelihood
 _SEEN = 1e-9  # the least gain that counts, as for any local step
 _BESIDE = 1e-4  # a top no higher than this above a kink is within a difference step of it
+_ALONG, _LEFT = 0.3, 0.1  # standard errors along a kink, and the share of that fall that is real
 
 
 class _Kink(NamedTuple):
@@ -74,6 +75,8 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
         if gains[best] is point:
             if len(kinks) > 1 and (polled := _polled(objective, point, exits)) is not point:
                 return stuck._replace(status=Status.KINK), polled
+            if _bends_away(objective, held, exits):
+                break
             return _certified(sqp, kinks, held, exits), None
         objective.record.beside_kink |= gains[best].value < point.value + _BESIDE * objective.unit
         point = gains[best]
@@ -141,6 +144,30 @@ def _beyond(objective: Objective, point: Point, step: Array) -> Point:
                 break
             best, move = farther, 2 * move
     return best
+
+
+def _bends_away(objective: Objective, held: Held, exits: Array) -> bool:
+    """Whether the fall along the held planes comes only from a kink that curves off them.
+
+    Such a fall would make any point of a rising, curved edge look like its top.
+    """
+    top, model = held.point, held.certificate.subproblem
+    if len(top.nonlinear):
+        return False
+    face = split_space(model.rows[held.certificate.active], DEPENDENT)[1]
+    for move in (held.basis * model.scale @ face).T * _ALONG * np.sqrt(objective.unit):
+        if not objective.space.contains(top.z + move):
+            continue
+        best = aside = objective.at(top.z + move)
+        for step in [*exits.T] * 3:  # each round of doubling leaves at most a third
+            best = _beyond(objective, best, step)
+        fall = top.value - aside.value
+        if (
+            _WORTH_A_CLIMB * objective.unit < fall < np.inf
+            and top.value - best.value < _LEFT * fall
+        ):
+            return True
+    return False
 
 
 def _polled(objective: Objective, point: Point, exits: Array) -> Point:
