@@ -6,8 +6,9 @@ pickle. That one names our classes by their public names and holds pandas object
 columns, so it depends on neither our layout nor the pandas version. If it cannot be loaded (the
 user's class is gone), the numbers still open.
 
-Format 1 differs in three ways. Its formulas' transforms are not stored, and are learnt again. An
-index's frequency is a string. And the multipliers' covariance has rows for idle constraints too.
+Format 1 differs in four ways. Its formulas' transforms are not stored, and are learnt again. An
+index's frequency is a string. The multipliers' covariance has rows for idle constraints too. And
+the solution has no noise and no kinks.
 """
 
 from __future__ import annotations

@@ -124,7 +124,8 @@ class _Pair:
         point = np.nan_to_num(self.exact, posinf=_INFINITE, neginf=-_INFINITE)
         with np.errstate(all="ignore"):
             value = full.problem.weighted.evaluate(point).value
-        if not np.isclose(value, theirs, rtol=1e-8, atol=1e-8):
+        margin = 10 * max(full.solution.noise, self.restricted.solution.noise)
+        if not np.isclose(value, theirs, rtol=1e-8, atol=1e-8 + margin):
             raise InputError(
                 "restricted is not nested in this fit: at its estimates this model's "
                 f"log-likelihood is {value:.6f}, not {theirs:.6f}. Are the rows the same, and is "
@@ -132,7 +133,7 @@ class _Pair:
             )
         statistic = 2 * (full.solution.value - theirs) / full.problem.unit
         short = (np.isinf(self.exact) & (self.point == full.solution.params)).any()
-        if statistic < -1e-6 and not short:
+        if statistic < -1e-6 - margin / full.problem.unit and not short:
             raise InputError(
                 "restricted has the higher likelihood: refit this model from its params."
             )

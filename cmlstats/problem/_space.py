@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
@@ -53,6 +54,7 @@ class Space:
         self.row_index = np.flatnonzero(varies)
         self.rows, self.offsets = rows[varies], offsets[varies]
         self.lower, self.upper = constraints.lower[self.free], constraints.upper[self.free]
+        self.standoffs = np.zeros(len(self.rows))  # by how much each row has been moved inwards
         bounded = constraints.bounded[self.row_index]
         self._only_bounds = not self.has_equalities and bool((bounded >= 0).all())
 
@@ -82,6 +84,28 @@ class Space:
         for row in self.solving_rows[constraints.bounded[self.solving_rows] >= 0]:
             self.basis[constraints.bounded[row]] = 0.0
             self.origin[constraints.bounded[row]] = constraints.limit(row)
+
+    def tightened(self, row: int, standoff: float) -> Space:
+        """This space with one inequality moved inwards, by this much from where it was stated."""
+        stated, other = self.constraints.space, copy.copy(self)
+        other.standoffs = np.where(np.arange(len(self.rows)) == row, standoff, self.standoffs)
+        other.offsets = stated.offsets - other.standoffs
+        other.lower, other.upper = stated.lower.copy(), stated.upper.copy()
+        for i in np.flatnonzero(other.standoffs):
+            if np.count_nonzero(self.rows[i]) == 1:
+                j = int(np.abs(self.rows[i]).argmax())
+                limit = -other.offsets[i] / self.rows[i, j]
+                if self.rows[i, j] > 0:
+                    other.lower[j] = max(other.lower[j], limit)
+                else:
+                    other.upper[j] = min(other.upper[j], limit)
+        return other
+
+    def without(self, rows: Array) -> Space:
+        """This space for moves that keep the marked inequalities, and so need not mind them."""
+        other = copy.copy(self)
+        other.rows, other.offsets = self.rows[~rows], self.offsets[~rows]
+        return other
 
     def params(self, z: Array) -> Array:
         """The full vector; rounding never carries it past a bound."""

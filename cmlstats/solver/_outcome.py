@@ -8,15 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._space import magnitudes
 from cmlstats.problem._stencil import has_no_interior
 from cmlstats.solver._certificate import Certificate
+from cmlstats.solver._doubts import with_those_carried
+from cmlstats.solver._face import whole_hessian
 from cmlstats.solver._multipliers import with_equality_multipliers
 from cmlstats.solver._run import Run
 from cmlstats.solver._solution import KKT, Solution
 from cmlstats.solver._sqp import FEASIBLE
 from cmlstats.solver._status import Status
+
+_NEARLY_FEASIBLE = 1e3 * FEASIBLE  # close enough for two outcomes to be compared by height
+_ROUNDING = 1e-12  # a slack, against the row's terms, that is none
 
 
 class Outcome(NamedTuple):
@@ -25,12 +31,21 @@ class Outcome(NamedTuple):
     certificate: Certificate | None
     method: str
     suspect: bool = False  # the way here was not concave, so there may be other maxima
+    noise: float = 0.0
+    kinks: Array | None = None  # their normals, as rows, in free coordinates
+
+    def failed(self, status: Status) -> Outcome:
+        """This outcome with its verdict withdrawn."""
+        certificate = self.certificate
+        if certificate is not None:
+            certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
+        return self._replace(status=status, certificate=certificate)
 
     @property
     def feasible(self) -> bool:
         if self.certificate is None:
             return not len(self.point.nonlinear)
-        return self.certificate.kkt.feasibility <= 1e3 * FEASIBLE
+        return self.certificate.kkt.feasibility <= _NEARLY_FEASIBLE
 
 
 def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
@@ -39,7 +54,10 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     constraints, size = objective.constraints, len(point.params)
     unknown = np.full((size, size), np.nan)
     slack = constraints.values(point.params)
-    sizes = np.abs(constraints.matrix) @ np.abs(point.params)
+    first = run.history[0].params if run.history else point.params
+    sizes = np.abs(constraints.matrix) @ np.maximum(np.abs(point.params), np.abs(first))
+    touching = _ROUNDING * sizes
+    touching[space.row_index] += 2 * space.standoffs
     solution = Solution(
         params=point.params,
         value=point.value,
@@ -51,7 +69,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         slack=slack,
         jacobian=objective.full_jacobian(point),
         multipliers=np.full(len(slack), np.nan),
-        active=constraints.equality | (slack <= 1e-12 * sizes),
+        active=constraints.equality | (slack <= touching),
         flat=np.zeros((size, 0)),
         scale=magnitudes(point.params[space.free]),
         complete=True,
@@ -60,25 +78,34 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         n_gradients=objective.n_gradients,
         method=outcome.method,
         history=run.history,
+        noise=outcome.noise,
+        kinks=None if outcome.kinks is None else space.embed(outcome.kinks),
     )
     if certificate is None:
         return solution
+    point = certificate.point
     assert point.gradient is not None and point.hessian is not None
     rows = np.concatenate([space.row_index, objective.nonlinear_rows])
     multipliers, active = np.zeros(len(slack)), solution.active
     multipliers[rows] = certificate.step.multipliers
     if outcome.status is Status.CONVERGED:
         active[rows] = certificate.active
-    else:
-        multipliers[~active] = 0.0
+    multipliers[~active] = 0.0
     params = point.params.copy()
-    for row in np.flatnonzero(active & (constraints.bounded >= 0)):  # 1e-17 is the bound itself
+    reachable = active & (constraints.bounded >= 0)
+    reachable[space.row_index[space.standoffs > 0]] = False
+    for row in np.flatnonzero(reachable):  # 1e-17 is the bound itself
         j, limit = constraints.bounded[row], constraints.limit(row)
         if (
             abs(params[j] - limit)
-            <= 1e-12 * np.abs(space.basis[j]) @ certificate.subproblem.typical
+            <= _ROUNDING * np.abs(space.basis[j]) @ certificate.subproblem.typical
         ):
             params[j], slack[row] = limit, 0.0
+    # Differences of so much noise, or across a kink, measure no curvature.
+    unmeasured = outcome.status in (Status.TOO_NOISY, Status.KINK) and outcome.kinks is None
+    flat = np.diag(certificate.subproblem.scale) if unmeasured else certificate.flat
+    if flat.size:
+        flat = with_those_carried(certificate.subproblem, flat)
     exact_gradient = _finite(point.full_gradient)
     exact_hessian = _finite(point.full_hessian)
     hessian = space.embed_matrix(point.hessian) if exact_hessian is None else exact_hessian
@@ -96,7 +123,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         multipliers=multipliers,
         active=active,
         scale=certificate.subproblem.scale,
-        flat=space.basis @ certificate.flat,
+        flat=space.basis @ flat,
         complete=not space.has_equalities or not (exact_gradient is None or exact_hessian is None),
     )
     if (
@@ -108,7 +135,10 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         solution = replace(
             solution, complete=False, multipliers=np.where(blind, np.nan, multipliers)
         )
-    return with_equality_multipliers(constraints, solution, exact_gradient)
+    solution = with_equality_multipliers(constraints, solution, exact_gradient)
+    if point.held is not None:
+        solution.defer(whole_hessian(objective, point))
+    return solution
 
 
 def _finite(array: Array | None) -> Array | None:

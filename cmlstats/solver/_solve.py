@@ -9,21 +9,25 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._differences import Mapper
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
-from cmlstats.solver._certificate import certify
+from cmlstats.solver._climb import climb_and_check, offer_detours
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._outcome import Outcome, as_solution
-from cmlstats.solver._probe import on_a_ray, probe
 from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._sqp import SQP, Breakdown, Strategy
+from cmlstats.solver._sqp import SQP, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
+from cmlstats.solver._verdict import judge
 
-_STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
+_TRIAL = 12  # Newton steps in which a second climb must make up a tenth of what it lacks
+_LEVEL = 1e-6  # in log-likelihood: two climbs that end this close have found the same height
+_SAME_BASIN, _SAME_SIZE = 2.0, 0.1  # near the first maximum: in standard errors, and relatively
+_LONGEST_SECOND_CLIMB = 1000  # iterations, as for any climb
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,11 +50,13 @@ def solve(
     log: bool = False,
     mapper: Mapper = map,
     after: Solution | None = None,
+    on_call: Callable[[], None] | None = None,
 ) -> Solution:
     """Maximise the problem's likelihood from `start`, which need not be feasible.
 
     `metric` is the information near a warm start; an infeasible start is projected in it.
     `after` is an earlier stage of the same fit, whose history and limits carry on.
+    `on_call` hears of each call of the likelihood.
     Raises InfeasibleError or StartError; any other failure is the solution's status.
     """
     run = Run(options, maxiter, callback, log)
@@ -58,6 +64,7 @@ def solve(
         objective = Objective(
             problem, options.diff_method, options.diff_step, mapper, options.reject
         )
+        objective.on_call = on_call
         if after is not None:
             run.resume(after, objective)
             if after.converged or method == "auto":
@@ -82,9 +89,13 @@ def _search(
     origin = first_point(objective, start, metric, 2 if method == "auto" else 0, run.options)
     best = None
     for outcome in _attempts(objective, run, origin, method):
+        again = best is not None and _repeats(outcome, best, objective)
         if best is None or _beats(outcome, best, objective):
             best = outcome
-        if best.status is Status.CONVERGED or run.limit(objective) is not None:
+        # Noise that shows everywhere, or kinks at the top, would stop another climb as well.
+        noisy = best.status is Status.TOO_NOISY and not objective.record.rare
+        settled = best.status is Status.CONVERGED or best.kinks is not None or noisy or again
+        if settled or run.limit(objective) is not None:
             break
     assert best is not None
     if method == "auto" and best.status is Status.CONVERGED and best.suspect:
@@ -97,24 +108,34 @@ def _search(
 def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcome) -> Outcome:
     """Climb again in short steps, since long ones over rough ground can land in a lower basin.
 
-    The climb is dropped as soon as it comes within two standard errors of the first maximum.
+    The climb is dropped as soon as it comes within two standard errors of the first maximum,
+    or Newton's steps gain too slowly ever to overtake it.
     """
     assert first.certificate is not None
     model, free = first.certificate.subproblem, objective.space.free
+    heights: list[float] = []
 
     def merged(iteration: Iteration) -> bool:
+        heights.extend([iteration.llf] * (iteration.method == "newton" and not iteration.violation))
+        if len(heights) > _TRIAL:
+            gained, missing = heights[-1] - heights[-_TRIAL], first.point.value - heights[-1]
+            if gained < missing / 10:
+                return True
         gap = (iteration.params[free] - first.point.z) / model.scale
-        close = gap @ model.hessian @ gap < 4 * objective.unit
-        return bool(close and np.abs(gap * model.scale / model.typical).max(initial=0.0) < 0.1)
+        close = gap @ model.hessian @ gap < _SAME_BASIN**2 * objective.unit
+        return bool(
+            close and np.abs(gap * model.scale / model.typical).max(initial=0.0) < _SAME_SIZE
+        )
 
-    quiet = run.aside(merged, 1000)
+    quiet = run.aside(merged, _LONGEST_SECOND_CLIMB)
     if quiet.limit(objective) is not None:
         return first
     sqp = SQP(objective, quiet, cautious(objective), origin)
     quiet.record(objective, origin, sqp.curvature.name)
+    offer_detours(sqp)
     if sqp.climb() is Status.STOPPED or sqp.point.value <= first.point.value:
         return first
-    second = _climb(sqp)
+    second = climb_and_check(sqp)
     strict = not first.certificate.doubtful.size  # a clear maximum yields only to another
     if (strict and second.status is not Status.CONVERGED) or not _beats(
         second, first, objective, ties=False
@@ -131,72 +152,44 @@ def _attempts(objective: Objective, run: Run, origin: Point, method: str) -> Ite
         point, status = OTHER_METHODS[method](objective, run, origin, method)
         sqp = SQP(objective, run, Strategy("newton"), point)
         if run.options.polish and run.limit(objective) is None:
-            yield _climb(sqp)._replace(method=method)
+            yield climb_and_check(sqp)._replace(method=method)
         else:
-            yield _judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
+            yield judge(sqp, status or Status.NOT_OPTIMAL)[0]._replace(method=method)
         return
     restored = False
     for strategy in strategies(method, objective, run.maxiter):
         if not run.history:
             run.record(objective, origin, strategy.method)
-        outcome = _climb(SQP(objective, run, strategy, origin))
+        outcome = climb_and_check(SQP(objective, run, strategy, origin))
         yield outcome
+        objective.record.forget()
+        origin.gauged = 0.0
         if not outcome.feasible and len(origin.nonlinear) and not restored:
             restored = True
             found = objective.at(feasible_point(objective.constraints, [origin.z, outcome.point.z]))
             if found.value > -np.inf:
                 origin = found
-                yield _climb(SQP(objective, run, strategy, origin))
+                yield climb_and_check(SQP(objective, run, strategy, origin))
 
 
-def _climb(sqp: SQP) -> Outcome:
-    """Climb until the KKT check agrees, going on from any higher point that it uncovers."""
-    retried = False
-    for _ in range(20):
-        status = sqp.climb()
-        outcome, higher = _judge(sqp, status or Status.SINGULAR_HESSIAN)
-        limit = sqp.run.limit(sqp.objective)
-        if higher is not None and limit is None:
-            sqp.move_to(higher)
-            sqp.curvature.restart()
-            sqp.run.record(sqp.objective, higher, sqp.curvature.name)
-            continue
-        if limit is not None and outcome.status is not Status.CONVERGED:
-            return outcome._replace(status=limit)
-        certificate = outcome.certificate
-        if certificate is None or certificate.kkt.satisfied or sqp.curvature.name == "newton":
-            return outcome
-        # The method's own Hessian misled it: hand it the true one, and go on.
-        if status is None and not retried and sqp.curvature.restart(certificate.subproblem.matrix):
-            retried = True
-            continue
-        return outcome._replace(status=status or Status.NOT_OPTIMAL)
-    return outcome._replace(status=Status.NO_MAXIMUM)
+def _repeats(new: Outcome, old: Outcome, objective: Objective) -> bool:
+    """Whether a different way up has ended in the same failure, at the same height.
 
-
-def _judge(sqp: SQP, failure: Status) -> tuple[Outcome, Point | None]:
-    """The outcome at the climb's point, and a higher point if the check found one."""
-    try:
-        certificate = certify(sqp)
-    except Breakdown as breakdown:
-        return Outcome(sqp.point, breakdown.status, None, sqp.curvature.name), None
-    status, higher = Status.CONVERGED if certificate.kkt.satisfied else failure, None
-    if certificate.kkt.satisfied and certificate.doubtful.size:
-        higher, verdict = probe(sqp, certificate)
-        if verdict is not None:
-            status = verdict
-            certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
-    elif status in _STUCK and on_a_ray(sqp, certificate):
-        status = Status.NO_MAXIMUM
-    suspect = sqp.rough or bool(certificate.doubtful.size)
-    return Outcome(sqp.point, status, certificate, sqp.curvature.name, suspect), higher
+    A runaway does not count, since a third way may yet avoid it.
+    """
+    margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
+    level = abs(new.point.value - old.point.value) < margin
+    stuck = new.status is old.status and new.status is not Status.NO_MAXIMUM
+    return (
+        (level or new.status is Status.MAX_ITERATIONS) and stuck and new.feasible and old.feasible
+    )
 
 
 def _beats(new: Outcome, old: Outcome, objective: Objective, ties: bool = True) -> bool:
     """Higher wins; with `ties`, so does a verdict that is level with a mere failure."""
     if new.feasible != old.feasible:
         return new.feasible
-    margin = 1e-6 * objective.unit + 100 * objective.noise(old.point)
+    margin = _LEVEL * objective.unit + objective.noise(old.point, 100)
     telling = (Status.CONVERGED, Status.NO_MAXIMUM)
     if ties and new.status in telling and old.status is not Status.NO_MAXIMUM:
         margin = -margin

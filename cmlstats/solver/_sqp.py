@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._constraints import violations
-from cmlstats.problem._objective import Objective, Point
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
 from cmlstats.solver._correction import correction
 from cmlstats.solver._curvature import CURVATURES
+from cmlstats.solver._edges import Edges
+from cmlstats.solver._face import difference_along_face
 from cmlstats.solver._line_search import Path, random_search, search
 from cmlstats.solver._merit import AugmentedLagrangian, ExactPenalty
 from cmlstats.solver._options import Switch
+from cmlstats.solver._pace import Pace, Thrift
 from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status
 from cmlstats.solver._subproblem import (
@@ -21,12 +26,32 @@ from cmlstats.solver._subproblem import (
     Step,
     Subproblem,
     estimate_multipliers,
-    length,
     linearise,
 )
+from cmlstats.solver._trust import Trust, short_of_the_boundary
 
 FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
+FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four gradients
+_UNSEEN = 1e-9  # the loss forgiven to a local step, for rounding inside the likelihood
+_FARTHEST_IN_NOISE = 0.07  # standard errors; estimates are promised to a tenth of one
+_OVERFLOWING = 1e100  # a value or a parameter this large has run away, and its square soon fails
+_CLOSE_TO_THE_TOP = 0.01  # standard errors, within which a cautious step may reach a bound
+
+# When a cheap Hessian gives way to Newton's.
+_LONGEST_CHEAP_CLIMB = 300  # iterations, and one more for each parameter
+_LONGEST_CREEP = 40  # iterations that BHHH may creep for, far from the top
+_FAR_TOO_SHORT = 8  # a line search that lengthens BHHH's step this much shows it to be no Hessian
+_PETERED_OUT = 4e-4  # a gain, against the handover distance squared, that is not worth a step
+
+# Linearised constraints that conflict are broken at a price, which rises until it is absurd.
+_FIRST_ELASTICITY, _ELASTIC_GROWTH, _LAST_ELASTICITY = 10.0, 3.0, 1e12
+_WILD = 1e3  # a step of this many times the parameters' sizes suggests such a conflict
+_DAMPINGS = (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # a nearly linear program can defeat the QP solver
+_PRICE, _CAUTIOUS_PRICE = 0.5, 3.0  # least charge for a violation, against the likelihood's pull
+
+_MOST_RANDOM_SEARCHES = 3  # a fourth would only creep
+_FADING, _BARRED = 0.85, 2.0  # steps that left the domain: how their count fades, and when it tells
 
 
 @dataclass(frozen=True)
@@ -47,6 +72,14 @@ class Strategy:
     quadratic_penalty: bool = False
 
 
+class Detour(Protocol):
+    """Another way forward, offered before each Newton step; None declines."""
+
+    arrives: bool  # whether it ends at the maximum, so that the climb should stop there
+
+    def __call__(self, sqp: SQP) -> Point | None: ...
+
+
 class Breakdown(Exception):
     """No step can be proposed."""
 
@@ -61,63 +94,126 @@ class SQP:
         self.objective, self.run, self.strategy = objective, run, strategy
         self.curvature = CURVATURES[strategy.method](objective)
         self._equality = objective.nonlinear_equality
-        self._merit = ExactPenalty(self._equality, 3.0 if strategy.relative else 0.5)
+        self._merit = ExactPenalty(self._equality, _CAUTIOUS_PRICE if strategy.relative else _PRICE)
+        self._trust = Trust(strategy.relative, strategy.first_radius)
         self._iterations = self._since_switch = self._random_searches = 0
+        self._left_domain = 0.0  # how many of the latest steps did
         self._finishing, self._other_method = strategy.then, strategy.method
-        self._elasticity = 10.0
+        self._elasticity, self._hand_over = _FIRST_ELASTICITY, False
         self.rough = False  # whether a step was taken where the likelihood was not concave
-        self.origin = point
+        self.origin, self.edges = point, Edges(objective)
+        self._gauged_at = point.value
+        self._thrift = Thrift(max(objective.space.size, FEW_PARAMETERS - 1))
+        self.detours: list[Detour] = []
         self.move_to(point)
 
     def move_to(self, point: Point) -> None:
         self.point = point
         self.working: Array | None = None
-        self.distances: list[float] = []  # of the Newton steps so far, latest last
+        self.pace = Pace()
         self.proposal: tuple[Subproblem, Step] | None = None  # the last one made at `point`
         self._scale: Array | None = None
-        self._reach: Array | None = None  # a move as long as the model is trusted for
+        self._trust.forget()
 
     def use(self, method: str) -> None:
         self.curvature = CURVATURES[method](self.objective)
-        self._since_switch, self._finishing, self.distances = 0, None, []
-        self._reach = None
+        self._since_switch, self._finishing, self.pace = 0, None, Pace()
+        self._hand_over = False
+        self._trust.forget()
 
     def climb(self) -> Status | None:
         """Iterate until no step is left to take (None) or something ends the climb."""
-        idle = 0
+        objective = self.objective
         while True:
             try:
                 subproblem, step = self.proposal = self.propose()
             except Breakdown as breakdown:
-                if self._change_model():
+                typical = np.maximum(np.abs(self.point.z), 1.0)
+                if self._keeps_off_edges(0 * typical, typical, True) or self._change_model():
                     continue
                 return breakdown.status
             distance = np.inf if step.elastic else subproblem.distance(step)
             feasible = subproblem.violation() <= FEASIBLE
-            slowed = self.distances and LOCAL > distance > 0.8 * min(self.distances)
-            idle = idle + 1 if slowed else 0
-            self.distances.append(distance)
-            patience = 2 if self.curvature.name == "newton" else 10
-            near = distance < max(self.strategy.handover, self.run.options.tol) and feasible
-            if self._finishing and (near or idle > patience):
+            self.pace.note(self.point, distance, self.local)
+            newton, tolerance = self.curvature.name == "newton", self.run.options.tol
+            idle, tolerance = self.pace.is_idle(newton), max(tolerance, objective.resolution)
+            near = distance < max(self.strategy.handover, tolerance) and feasible
+            if self._finishing and (near or idle or self._hand_over):
+                if distance < LOCAL and self.curvature.learns_constraints:
+                    difference_along_face(objective, self.point, subproblem, step)
                 self.use(self._finishing)
-                idle = 0
                 continue
-            if (distance <= self.run.options.tol and feasible) or idle > patience:
+            if (distance <= tolerance and feasible) or idle:
                 return None
+            stalled = self.pace.stalls(objective.unit, objective.noise(self.point))
+            if newton and feasible and stalled:
+                return Status.FUNCTION_FAILED if self._left_domain >= _BARRED else None
             if (limit := self.run.limit(self.objective)) is not None:
                 return limit
-            if self._iterations >= self.strategy.maxiter:
+            if self._iterations >= self.strategy.maxiter or (newton and self._is_futile(distance)):
                 return Status.MAX_ITERATIONS
-            if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > 1e100:
+            if max(self.point.value, np.abs(self.point.z).max(initial=0.0)) > _OVERFLOWING:
                 return Status.NO_MAXIMUM
+            if newton and (detour := self._take_detour()) is not None:
+                if detour.arrives:
+                    return None
+                continue
             failure = self._advance(subproblem, step, distance)
+            if self._outgrew_noise() and self._gauge():
+                continue
             if failure is not None and not self._change_model():
                 return failure
 
+    def _is_futile(self, distance: float) -> bool:
+        """Unless the user has set the limit, a long climb that gains next to nothing ends early."""
+        objective, point = self.objective, self.point
+        if self.run.maxiter is not None or objective.likelihood.order or len(point.nonlinear):
+            return False
+        return self._thrift.is_spent(objective.n_values, point.value, distance, objective.unit)
+
+    def _take_detour(self) -> Detour | None:
+        for detour in self.detours:
+            if (reached := detour(self)) is not None:
+                self.move_to(reached)
+                self._iterations, self.rough = self._iterations + 1, True
+                self.run.record(self.objective, reached, self.curvature.name)
+                return detour
+        return None
+
+    @property
+    def local(self) -> float:
+        """The distance, in standard errors, within which noise may hide a step's gain."""
+        objective = self.objective
+        bias = np.sqrt(objective.noise_level / objective.unit)  # of gradients from long steps
+        return max(LOCAL, min(4 * objective.resolution + bias, _FARTHEST_IN_NOISE))
+
+    def _outgrew_noise(self) -> bool:
+        """Noise is often a share of the value, and so falls on the way up from a poor start."""
+        return bool(self.objective.noise_level) and abs(self.point.value) < abs(self._gauged_at) / 4
+
+    def _gauge(self) -> bool:
+        """Measure the noise, and start afresh if it is not what it was taken to be."""
+        self._gauged_at = self.point.value
+        if not self.objective.measure_noise(self.point):
+            return False
+        self.move_to(self.point)
+        self.curvature.restart()
+        return True
+
+    def _keeps_off_edges(self, move: Array, typical: Array, last_chance: bool = False) -> bool:
+        """After a step left the domain: whether the constraints that it ended on were moved."""
+        if not self.edges.met(self.point, move, typical, last_chance):
+            return False
+        z = self.objective.space.nearest(self.point.z, typical)
+        if z is not None and (z != self.point.z).any():
+            inside = self.objective.at(z)
+            self.point = inside if inside.value > -np.inf else self.point
+        self.move_to(self.point)
+        return True
+
     def _change_model(self) -> bool:
         """After a failure, try once more with a fresher or better Hessian."""
-        self._reach = None
+        self._trust.forget()
         if self._finishing:
             self.use(self._finishing)
             return True
@@ -159,15 +255,14 @@ class SQP:
 
     def _solve(self, subproblem: Subproblem) -> Step:
         step, violation = subproblem.solve(), subproblem.violation()
-        wild = step is None or np.abs(step.move / subproblem.typical).max(initial=0.0) > 1e3
+        wild = step is None or np.abs(step.move / subproblem.typical).max(initial=0.0) > _WILD
         values, prices = None, None
         if violation > FEASIBLE and wild and not subproblem.is_consistent():
             step, prices = None, self._elastic_prices(subproblem)
         elif step is None and violation <= FEASIBLE:  # rounding alone can make rows conflict
             values, equality = subproblem.linearisation.values, subproblem.linearisation.equality
             values = np.where(equality, 0.0, np.maximum(values, 0.0))
-        # A program that is nearly linear can defeat the QP solver; a little damping mends that.
-        for damping in (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0):
+        for damping in _DAMPINGS:
             step = step or subproblem.solve(damping, values=values, penalties=prices)
         if step is None:
             raise Breakdown(Status.QP_FAILED)
@@ -185,20 +280,31 @@ class SQP:
     def _advance(self, subproblem: Subproblem, step: Step, distance: float) -> Status | None:
         """Move along the step, or say why that is impossible."""
         options, old = self.run.options, self.point
-        metric = subproblem.typical if self.strategy.relative else subproblem.scale
-        step = self._restrained(subproblem, step, metric)
-        if self.strategy.relative and subproblem.indefinite and distance > 0.01:
-            step = _short_of_the_boundary(subproblem, step)
+        if options.marquardt and options.line_search != "unit":
+            prices = self._elastic_prices(subproblem) if step.elastic else None
+            step = self._trust.restrained(subproblem, step, prices)
+        if self.strategy.relative and subproblem.indefinite and distance > _CLOSE_TO_THE_TOP:
+            step = short_of_the_boundary(subproblem, step)
         path = self._path(subproblem, step, distance)
-        taken = search(path, options.line_search) if path.slope > -path.noise else None
+        uphill = path.slope > -path.noise
+        outside = uphill and path(1.0) == -np.inf
+        self._left_domain = self._left_domain * _FADING + outside
+        if outside and self._keeps_off_edges(step.move, subproblem.typical):
+            return None
+        taken = search(path, options.line_search) if uphill else None
         new = None if taken is None else path.point(taken)
-        if new is None and distance > LOCAL and self._random_searches < 3:
+        if new is None and outside and self._keeps_off_edges(step.move, subproblem.typical, True):
+            return None
+        if new is None and self._gauge():
+            return None
+        last_resort = distance > self.local and not self._finishing
+        if new is None and last_resort and self._random_searches < _MOST_RANDOM_SEARCHES:
             self._random_searches += 1
             spread = options.random_radius * np.sqrt(subproblem.unit) * subproblem.scale
             spread = np.minimum(spread, subproblem.typical)
             new = random_search(path, spread, options.random_tries, self.run.rng)
         if new is None or (new.z == old.z).all():
-            outside = path.points and all(path(a) == -np.inf for a in path.points)
+            outside = bool(path.points) and all(path(a) == -np.inf for a in path.points)
             return Status.FUNCTION_FAILED if outside else Status.LINE_SEARCH_FAILED
         self.rough |= subproblem.indefinite
         self._iterations += 1
@@ -207,44 +313,15 @@ class SQP:
         if max(distance, np.abs(step.move / subproblem.typical).max()) < LOCAL / 10:
             self.objective.carry_hessian(old, new)
         self.working = subproblem.linearisation.equality | (step.multipliers != 0)
-        self._trust(path, step, taken, metric)
+        self._trust.learn(subproblem, path, step, taken)
         self.run.record(self.objective, new, self.curvature.name, distance, taken or np.nan)
         self.curvature.learn(old, new, step.multipliers[subproblem.linearisation.n_linear :])
         self._maybe_switch(abs(new.value - old.value), taken or 0.0)
         if step.elastic:
-            self._elasticity *= 3
-            if self._elasticity > 1e12:
+            self._elasticity *= _ELASTIC_GROWTH
+            if self._elasticity > _LAST_ELASTICITY:
                 return Status.INFEASIBLE
         return None
-
-    def _restrained(self, subproblem: Subproblem, step: Step, metric: Array) -> Step:
-        options = self.run.options
-        if not options.marquardt or options.line_search == "unit":
-            return step
-        if self._reach is not None:
-            radius = length(self._reach, metric)
-        else:
-            metric = subproblem.typical
-            radius = min(self.strategy.first_radius, 2.0 if subproblem.modified else np.inf)
-        if not length(step.move, metric) > 1.25 * radius > 0:
-            return step
-        prices = self._elastic_prices(subproblem) if step.elastic else None
-        return subproblem.damped(step, radius, metric, prices)
-
-    def _trust(self, path: Path, step: Step, taken: float | None, metric: Array) -> None:
-        """Trust the model farther after a step that kept its promise, less after one cut short."""
-        if taken is None:
-            self._reach = None
-            return
-        promised = path.slope - step.curvature / 2
-        if taken < 1:
-            self._reach = max(1.5 * taken, 0.05) * step.move
-        elif path(taken) < 0.25 * promised - path.noise:
-            self._reach = 0.5 * step.move
-        elif step.damping or self._reach is not None:
-            reach = (2.5 if path(taken) > 0.6 * promised else 1.0) * taken * step.move
-            if self._reach is None or length(reach, metric) > length(self._reach, metric):
-                self._reach = reach
 
     def _path(self, subproblem: Subproblem, step: Step, distance: float) -> Path:
         objective, options, point = self.objective, self.run.options, self.point
@@ -256,7 +333,6 @@ class SQP:
                 else ExactPenalty(self._equality)
             )
         slope = self._merit.prepare(subproblem, step)
-        noise = objective.noise(point) + (1e-9 * objective.unit if distance < LOCAL else 0.0)
         bend = None
         if len(point.nonlinear):
             bend = correction(objective, point, subproblem, step, options.feasible)
@@ -266,9 +342,10 @@ class SQP:
             point,
             step.move,
             slope,
-            noise=noise,
+            slack=_UNSEEN * objective.unit if distance < LOCAL else 0.0,
             bend=bend,
             order=2 if self.curvature.name == "newton" else 1,
+            eager=self.curvature.name == "newton" and self.pace.is_linear,
             stay_feasible=options.feasible,
             capped=options.trust_radius is not None or step.elastic,
         )
@@ -285,19 +362,28 @@ class SQP:
                 self.use(switch.to)
             elif switch.back:
                 self.use(self._other_method)
+        elif self._finishing and self.curvature.name == "bhhh" and self._misleads(taken):
+            finishing, few = self._finishing, len(self.point.z) <= FEW_PARAMETERS
+            self.use(finishing if few else "damped-bfgs")
+            self._finishing = None if few else finishing
         elif self._finishing and (
-            self._since_switch >= 300 + len(self.point.z)
-            or change < 4e-4 * self.strategy.handover**2 * self.objective.unit
+            self._since_switch >= _LONGEST_CHEAP_CLIMB + len(self.point.z)
+            or change < _PETERED_OUT * self.strategy.handover**2 * self.objective.unit
         ):
-            self.use(self._finishing)
+            self._hand_over = True
 
+    def _misleads(self, taken: float) -> bool:
+        """Whether the outer product is no Hessian, as for grouped data or under a wrong model.
 
-def _short_of_the_boundary(subproblem: Subproblem, step: Step) -> Step:
-    """Go half way to a constraint: on it, a weight of zero can switch part of the model off."""
-    values, _, _, first = subproblem.linearisation
-    if not ((step.multipliers[:first] > 0) & (values[:first] > 0)).any():
-        return step
-    return step._replace(move=step.move / 2, curvature=step.curvature / 4)
+        Far from the top it proposes the longest step that it can, the root of the number of
+        terms. It is a safer guide there than the Hessian, unless that step is far too short.
+        A cautious climb takes itself to be far, so as to go another way than the first.
+        """
+        far = self.pace.distances[-1] ** 2 > (self.objective.likelihood.n_terms or 0) / 4
+        far |= self.strategy.relative
+        return self.pace.creeps and (
+            not far or taken > _FAR_TOO_SHORT or self._since_switch > _LONGEST_CREEP
+        )
 
 
 def _fires(switch: Switch, change: float, iterations: int, step: float) -> bool:

@@ -48,7 +48,7 @@ class Status(IntEnum):
     MAX_ITERATIONS = (
         2,
         "The iteration limit was reached.",
-        "Raise maxiter, or restart from these estimates.",
+        "Try other starts, or give a higher maxiter to go on.",
     )
     FUNCTION_FAILED = (
         3,
@@ -68,7 +68,7 @@ class Status(IntEnum):
     LINE_SEARCH_FAILED = (
         6,
         "No step improves the likelihood, yet the conditions for a maximum do not hold.",
-        "Check that the likelihood is smooth and its derivatives right, or try other starts.",
+        "Look for a jump in the likelihood, or try other starts.",
     )
     BAD_START = (
         7,
@@ -123,7 +123,7 @@ class Status(IntEnum):
     SINGULAR_HESSIAN = (
         20,
         "The likelihood is too flat or too rough here for a maximum to be verified.",
-        "Smooth any kink; or see with diagnose() what the data do not determine, and fix it.",
+        "See with diagnose() what the data do not determine, and fix it.",
     )
     BAD_DATA = (
         34,
@@ -138,11 +138,22 @@ class Status(IntEnum):
     NO_MAXIMUM = (
         41,
         "The likelihood keeps rising, or levels off, as some parameters run away.",
-        "Look for separation or a variance going to zero with diagnose(); bound those "
-        "parameters, or try other starts.",
+        "See with diagnose() whether separation, a variance going to zero or a wrong sign is "
+        "the cause.",
     )
     NOT_OPTIMAL = (
         42,
         "The method stopped, but the conditions for a maximum do not hold.",
         "Use method='auto', or leave the polish option on.",
+    )
+    KINK = (
+        43,
+        "The search ended on a kink, with no smooth maximum to verify.",
+        "Smooth the kink: sqrt(x**2 + c) with a small c can stand for abs(x).",
+    )
+    TOO_NOISY = (
+        44,
+        "The likelihood is too noisy for a maximum or its standard errors to be verified.",
+        "Compute it more accurately: tighten the tolerances of integrals and solvers, and use "
+        "the same random draws on every call.",
     )

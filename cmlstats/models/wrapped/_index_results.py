@@ -16,7 +16,7 @@ from cmlstats.inference._delta import delta_jacobian
 from cmlstats.models.wrapped._effects import Effects
 from cmlstats.models.wrapped._index_likelihood import gradients_by_row
 from cmlstats.models.wrapped._results import WrappedResults
-from cmlstats.models.wrapped._separation import is_separated
+from cmlstats.models.wrapped._separation import is_separated, runaways
 from cmlstats.problem._constraints import violations
 from cmlstats.problem._problem import Problem
 from cmlstats.report._derived import MarginalEffects
@@ -46,6 +46,10 @@ class IndexResults(WrappedResults):
             baseline += bool(implied or moving[columns][constant].any())
         self.df_model = self._facts["df_model"] = max(self.df_modelwc - baseline, 0)
         self._facts.update(quasi=model._quasi, cox_snell=model._cox_snell)
+
+    def _separating(self) -> list[int]:
+        model: Any = self.model
+        return runaways(self._local.problem, self._solution, model._sizes(), model._margins)
 
     def predict(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Predict for new data or the fitted rows.

@@ -1,0 +1,39 @@
+"""A point of the search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from cmlstats._types import Array
+from cmlstats.problem._differences import Survey
+
+
+@dataclass(eq=False)
+class Point:
+    """A point with what is known of it so far. `Objective` fills in the rest on demand."""
+
+    z: Array
+    params: Array
+    value: float
+    nonlinear: Array  # values of the nonlinear constraints
+    terms: Array | None = None
+    gradient: Array | None = None
+    hessian: Array | None = None
+    precise: bool = False  # the derivatives are as good as they can be made
+    held: Array | None = None  # if not None, the Hessian is true only along these inequalities
+    full_gradient: Array | None = None  # exact, and for all parameters
+    full_hessian: Array | None = None
+    full_jacobian: Array | None = None
+    scores: Array | None = None
+    survey: Survey | None = None
+    found_creases: list[Array] = field(default_factory=list)  # by other means than the survey
+    gauged: float = 0.0  # the widest change over which the noise has been measured here
+
+    @property
+    def creases(self) -> list[Array]:
+        """Directions that seem to cross a kink here."""
+        return self.found_creases + ([] if self.survey is None else self.survey.kinks)
+
+    def forget_derivatives(self) -> None:
+        self.gradient = self.hessian = self.scores = self.survey = self.held = None
+        self.precise = False
