@@ -87,12 +87,12 @@ def test_polish_finishes_with_newton_steps():
     [
         ({"method": "newton", "options": {"polish": False}}, "'polish' has no effect"),
         ({"options": {"polish": False}}, "'polish' has no effect"),
-        ({"skip_hessian": True, "cov_type": "qml"}, "cov_type='qml' would have no effect"),
-        ({"skip_hessian": True, "cov_kwds": {"maxlags": 2}}, "cov_kwds would have no effect"),
+        ({"skip_hessian": True, "cov_type": "qml"}, "cov_type='qml' has no effect"),
+        ({"skip_hessian": True, "cov_kwds": {"maxlags": 2}}, "cov_kwds has no effect"),
     ],
 )
-def test_what_would_be_ignored_is_refused(keywords, words):
-    with pytest.raises(cml.InputError, match=words):
+def test_what_would_be_ignored_is_warned_of(keywords, words):
+    with pytest.warns(UserWarning, match=words):
         cml.maximize(lambda p: -((p - [1, 2]) ** 2), [0.0, 0.0], **keywords)
 
 

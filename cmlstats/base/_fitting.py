@@ -238,11 +238,12 @@ def fit(
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if legacy.get("skip_hessian"):
         if str(cov_type).lower() not in ("nonrobust", "none") or cov_kwds:
-            raise InputError(
+            warn(
                 f"skip_hessian=True leaves out the standard errors, so cov_type={cov_type!r}"
-                f"{' and cov_kwds' * bool(cov_kwds)} would have no effect. Drop one or the other."
+                f"{' with cov_kwds' * bool(cov_kwds)} has no effect. Drop one or the other.",
+                UserWarning,
             )
-        cov_type = "none"
+        cov_type, cov_kwds = "none", None
     problem = build_problem(model, request)
     kind = requested_covariance(model, problem, cov_type, cov_kwds)
     model._check_problem(problem)
