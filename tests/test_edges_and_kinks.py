@@ -22,7 +22,9 @@ def fit(case):
 
 
 @pytest.mark.parametrize("how", [{}, {"method": "bfgs"}, {"method": "newton"}, {"grad": True}])
-@pytest.mark.parametrize("counts", [[10, 0, 4, 0, 7, 1], [0, 0, 0, 30, 2, 0]])
+@pytest.mark.parametrize(
+    "counts", [[10, 0, 4, 0, 7, 1], [0, 0, 0, 30, 2, 0], [0, 39, 10, 0, 3, 0], [0, 0, 2, 0, 3, 0]]
+)
 def test_empty_cells(counts, how):
     n = np.array(counts)
     how = {"grad": lambda p: n / p} if "grad" in how else how

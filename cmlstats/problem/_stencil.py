@@ -12,6 +12,7 @@ from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp, spli
 from cmlstats.problem._space import Space
 
 _GOLDEN_ANGLE = 2.4
+_UNEVEN = 10.0  # the most by which one axis may outweigh another in a constraint, on a second try
 
 
 class Stencil(NamedTuple):
@@ -28,6 +29,19 @@ def feasible_stencil(space: Space, z: Array, basis: Array, reach: float) -> Sten
     Next to constraints, the steps are those along all of them (two-sided) and one that
     leaves each (one-sided). A direction with no room either way is left out.
     """
+    found = _stencil(space, z, basis, reach)
+    if found.steps.shape[1] == basis.shape[1] or basis.shape[1] < space.size:
+        return found
+    # One far longer step makes the constraints look parallel, and rounding then blocks a way out.
+    sizes = np.abs(basis).max(axis=1)
+    for row in np.abs(space.rows[space.slack(z) < reach * row_norms(space.rows @ basis)]):
+        used = row > 0
+        sizes[used] = np.minimum(sizes[used], _UNEVEN * (row * sizes)[used].min() / row[used])
+    even = _stencil(space, z, np.diag(sizes), reach)
+    return even._replace(reusable=False) if even.steps.shape[1] > found.steps.shape[1] else found
+
+
+def _stencil(space: Space, z: Array, basis: Array, reach: float) -> Stencil:
     rows = space.rows @ basis
     near = space.slack(z) < reach * row_norms(rows)
     if not near.any():

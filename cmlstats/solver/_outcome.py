@@ -94,12 +94,12 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     params = point.params.copy()
     reachable = active & (constraints.bounded >= 0)
     reachable[space.row_index[space.standoffs > 0]] = False
+    # On a bound of zero a parameter has no size of its own, so its standard error stands in.
+    model = certificate.subproblem
+    extent = np.maximum(model.typical, np.minimum(model.scale, np.abs(point.z).max(initial=0.0)))
     for row in np.flatnonzero(reachable):  # 1e-17 is the bound itself
         j, limit = constraints.bounded[row], constraints.limit(row)
-        if (
-            abs(params[j] - limit)
-            <= _ROUNDING * np.abs(space.basis[j]) @ certificate.subproblem.typical
-        ):
+        if abs(params[j] - limit) <= _ROUNDING * np.abs(space.basis[j]) @ extent:
             params[j], slack[row] = limit, 0.0
     # Differences of so much noise, or across a kink, measure no curvature.
     unmeasured = outcome.status in (Status.TOO_NOISY, Status.KINK) and outcome.kinks is None
