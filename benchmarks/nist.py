@@ -21,7 +21,7 @@ from perturbation import perturbed
 from statsmodels.base.model import GenericLikelihoodModel
 
 import cmlstats as cml
-from cmlstats.problem._parser import Parser
+from cmlstats.problem.constraints._parser import Parser
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared/reference/nist"
 

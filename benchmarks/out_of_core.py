@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import cmlstats as cml
-from cmlstats.problem._partitions import Partitions
+from cmlstats.problem.partitioned._partitions import Partitions
 
 NAMES = [f"x{j}" for j in range(10)]
 TRUTH = np.array([0.5, 0.3, 0.3, *np.linspace(-0.4, 0.4, 8), 1.0])

@@ -18,21 +18,21 @@ from cmlstats._errors import (
     WeightsError,
 )
 from cmlstats._version import __version__
-from cmlstats.base._criteria import goric_table
 from cmlstats.base._derivatives import check_derivatives, numeric_gradient, numeric_hessian
 from cmlstats.base._fitting import FitInterrupted
 from cmlstats.base._maximize import maximize
 from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base._results import ConstrainedLikelihoodResults, load
-from cmlstats.inference._chibar import ChiBarSquared, chibar_weights
-from cmlstats.models._nonlinear import NonlinearLS, NonlinearResults
-from cmlstats.models._regression import Linear, Tobit, Truncated
-from cmlstats.models._regression_results import RegressionResults
+from cmlstats.base.results._criteria import goric_table
+from cmlstats.base.results._results import ConstrainedLikelihoodResults, load
+from cmlstats.inference.testing._chibar import ChiBarSquared, chibar_weights
 from cmlstats.models.arch._model import ARCH
 from cmlstats.models.arch._results import ARCHResults
+from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
+from cmlstats.models.regression._linear import Linear, Tobit, Truncated
+from cmlstats.models.regression._results import RegressionResults
 from cmlstats.models.wrapped._constrain import constrain
-from cmlstats.problem._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.problem._parameters import Parameters
+from cmlstats.problem.constraints._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.report._derivative_check import DerivativeCheck
 from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._draws_results import BayesResults, BootstrapResults

@@ -13,14 +13,22 @@ from typing import Any
 
 from cmlstats.base._maximize import FunctionModel
 from cmlstats.base._model import rebuild_model
-from cmlstats.base._storage import STORED_NAMES, restore
-from cmlstats.inference._chibar import Weights
-from cmlstats.inference._nested import NestedTest
-from cmlstats.inference._one_sided import Verdict
-from cmlstats.inference._replicates import Sample
-from cmlstats.models.wrapped._index_results import IndexResults
-from cmlstats.problem._expression import Call, Column, Number, Parameter, Power, Product, Sum
-from cmlstats.problem._helpers import NamedConstraint
+from cmlstats.base.results._storage import STORED_NAMES, restore
+from cmlstats.inference.resampling._replicates import Sample
+from cmlstats.inference.testing._chibar import Weights
+from cmlstats.inference.testing._nested import NestedTest
+from cmlstats.inference.testing._one_sided import Verdict
+from cmlstats.models.index._results import IndexResults
+from cmlstats.problem.constraints._expression import (
+    Call,
+    Column,
+    Number,
+    Parameter,
+    Power,
+    Product,
+    Sum,
+)
+from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.report._draws import Origin
 from cmlstats.report._tables import Summary, Table
 

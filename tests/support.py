@@ -11,7 +11,8 @@ import pandas as pd
 
 import cmlstats as cml
 
-DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 FROM_R = json.loads((DATA / "reference_r.json").read_text())
 HOURS = REFERENCE["tobit_mroz"]["formula"]

@@ -15,7 +15,7 @@ from support import DATA, close
 
 import cmlstats as cml
 from cmlstats import _stable_paths
-from cmlstats.base import _storage
+from cmlstats.base.results import _storage
 
 RELEASE = DATA / "release_0_1"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())

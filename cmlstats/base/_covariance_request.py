@@ -10,9 +10,13 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.inference._sandwich import CovarianceKind, PartitionedClusterKind, covariance_kind
-from cmlstats.problem._partitioned import PartitionedLikelihood
+from cmlstats.inference.covariance._sandwich import (
+    CovarianceKind,
+    PartitionedClusterKind,
+    covariance_kind,
+)
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood
 
 if TYPE_CHECKING:
     from cmlstats.base._model import ConstrainedLikelihoodModel

@@ -23,14 +23,14 @@ from cmlstats._errors import (
 from cmlstats._types import Array
 from cmlstats.base._covariance_request import requested_covariance
 from cmlstats.base.data._copies import owned
-from cmlstats.problem._autodiff import with_jax
-from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.problem._likelihood import FunctionLikelihood, ValuesOnly
 from cmlstats.problem._parallel import threaded_map
 from cmlstats.problem._parameters import Parameters, as_finite
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._progress import call_counter
-from cmlstats.problem._specification import ConstraintReader, flatten
+from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._specification import ConstraintReader, flatten
+from cmlstats.problem.derivatives._autodiff import with_jax
 from cmlstats.solver._methods import check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count
 from cmlstats.solver._solution import Solution
@@ -41,7 +41,7 @@ from cmlstats.solver._verify import wrong_order
 
 if TYPE_CHECKING:
     from cmlstats.base._model import ConstrainedLikelihoodModel
-    from cmlstats.base._results import ConstrainedLikelihoodResults
+    from cmlstats.base.results._results import ConstrainedLikelihoodResults
 
 _FIT_KEYWORDS = (
     *("start_params", "method", "maxiter", "constraints", "bounds", "fixed", "define", "cov_type"),

@@ -11,9 +11,9 @@ import pandas as pd
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.base.data._copies import owned
 from cmlstats.base.data._weights import checked_weights
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters, as_finite
 from cmlstats.problem._problem import Problem

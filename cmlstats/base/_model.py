@@ -15,9 +15,9 @@ from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.base import _fitting
 from cmlstats.base._model_data import ModelWithData
-from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.base.data._frames import as_pandas
 from cmlstats.base.data._source import Source
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product

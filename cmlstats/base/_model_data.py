@@ -27,7 +27,7 @@ from cmlstats.base.data._new_rows import NewRows, read_new_rows
 from cmlstats.base.data._rows import Rows, aligned
 from cmlstats.base.data._source import MAIN, Source, read, variables
 from cmlstats.base.data._weights import checked_weights
-from cmlstats.problem._partitions import is_dask
+from cmlstats.problem.partitioned._partitions import is_dask
 
 _WEIGHTS = ("freq_weights", "weights")
 # A subclass may keep any other keyword as an attribute, where these would do nothing.
@@ -263,7 +263,7 @@ class ModelWithData(GenericLikelihoodModel):
 
     @classmethod
     def _on_partitions(cls) -> Any:
-        from cmlstats.base._partitioned_model import PartitionedModel  # it builds on this module
+        from cmlstats.partitioned._store import PartitionedModel  # it builds on this module
 
         if not getattr(cls, "_independent_rows", True):
             raise DataError(

@@ -6,8 +6,8 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from cmlstats._errors import InputError
-from cmlstats.base._partitioned_absent import needs_rows
-from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.partitioned._absent import needs_rows
 
 if TYPE_CHECKING:
     _Results = ConstrainedLikelihoodResults

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
-from cmlstats.inference._covariance import Local
+from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import diagonal_scale
 from cmlstats.problem._problem import Problem

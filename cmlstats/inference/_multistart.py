@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
-from cmlstats.inference._covariance import Local
+from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._parallel import process_map
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._options import SolverOptions

@@ -13,11 +13,11 @@ import pandas as pd
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
 from cmlstats.base._model import _is_library_class
-from cmlstats.base._partitioned_blocks import Block, Builder, Part
-from cmlstats.base._partitioned_model import PartitionedModel
 from cmlstats.base._partitioned_results import PartitionedResults
-from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models._margins import Sample, representative
+from cmlstats.models.index._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.partitioned._blocks import Block, Builder, Part
+from cmlstats.partitioned._store import PartitionedModel
 from cmlstats.problem._problem import Problem, product
 
 

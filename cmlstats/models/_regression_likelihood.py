@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.models._normal import (
+from cmlstats.models.regression._normal import (
     Partials,
     censored_information,
     log_density,

@@ -11,7 +11,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
-from cmlstats.problem._stencil import dual_basis, feasible_stencil
+from cmlstats.problem.derivatives._stencil import dual_basis, feasible_stencil
 
 _BEND = 2e-5  # the second difference to look at: above the Hessian's, and too low for two kinks
 _SHARE = 0.1  # of it that a change of slope, or a jump, must explain

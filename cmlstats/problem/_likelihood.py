@@ -13,7 +13,7 @@ from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 
 if TYPE_CHECKING:
-    from cmlstats.problem._constraints import ConstraintSet
+    from cmlstats.problem.constraints._rows import ConstraintSet
 
 
 class Evaluation(NamedTuple):

@@ -10,16 +10,26 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.problem._constraints import Constraint
-from cmlstats.problem._differences import Differencer, Mapper, Survey, height_above, quiet_height
-from cmlstats.problem._gradient_differences import CENTRAL_STEP, FORWARD_STEP, GradientDifferencer
 from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import EPS
-from cmlstats.problem._noise import NARROW, Gauge
-from cmlstats.problem._noise_record import SAME_LEVEL, NoiseRecord
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._space import magnitudes
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._space import magnitudes
+from cmlstats.problem.derivatives._differences import (
+    Differencer,
+    Mapper,
+    Survey,
+    height_above,
+    quiet_height,
+)
+from cmlstats.problem.derivatives._gradient_differences import (
+    CENTRAL_STEP,
+    FORWARD_STEP,
+    GradientDifferencer,
+)
+from cmlstats.problem.derivatives._noise import NARROW, Gauge
+from cmlstats.problem.derivatives._noise_record import SAME_LEVEL, NoiseRecord
 
 MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's climb
 SUSPECT_MISFIT = 0.02  # a smooth likelihood's differences misfit by less than this

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._errors import InputError, describe
-from cmlstats.problem._differences import Mapper
+from cmlstats.problem.derivatives._differences import Mapper
 
 _opened = threading.local()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from cmlstats._types import Array
-from cmlstats.problem._differences import Survey
+from cmlstats.problem.derivatives._differences import Survey
 
 
 @dataclass(eq=False)

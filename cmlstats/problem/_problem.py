@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._constraints import ConstraintSet
 from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem.constraints._rows import ConstraintSet
 
 
 class Totals(NamedTuple):

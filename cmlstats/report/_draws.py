@@ -10,7 +10,7 @@ import pandas as pd
 
 from cmlstats._errors import InputError, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.inference._replicates import Sample
+from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.report._draws_plot import density_figure
 from cmlstats.report._summary import Facts, facts_table
 from cmlstats.report._tables import Reported, Summary, Table, frame_table

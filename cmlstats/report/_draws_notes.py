@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmlstats.inference._replicates import Sample
-from cmlstats.inference._schemes import Scheme
+from cmlstats.inference.resampling._replicates import Sample
+from cmlstats.inference.resampling._schemes import Scheme
 from cmlstats.report._summary import Facts, listing
 
 _FEW_CLUSTERS = 20

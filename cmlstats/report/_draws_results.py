@@ -8,9 +8,9 @@ import numpy as np
 
 from cmlstats._errors import InputError, check_alpha, choose, warn
 from cmlstats._types import Array
-from cmlstats.inference import _bootstrap
-from cmlstats.inference._bayes import Resampled
-from cmlstats.inference._replicates import Sample
+from cmlstats.inference.resampling import _bootstrap
+from cmlstats.inference.resampling._bayes import Resampled
+from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.report._draws import Draws, Origin
 from cmlstats.report._summary import listing
 from cmlstats.report._tables import Summary

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmlstats.inference._chibar import ChiBarSquared, tails
-from cmlstats.inference._one_sided import Verdict
+from cmlstats.inference.testing._chibar import ChiBarSquared, tails
+from cmlstats.inference.testing._one_sided import Verdict
 from cmlstats.report._summary import facts_table, listing, significant
 from cmlstats.report._tables import Reported, Summary, Table
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from cmlstats.problem._noise import WIDE
 from cmlstats.problem._point import Point
-from cmlstats.solver._held import on_level_top
-from cmlstats.solver._kinks import along_kinks
-from cmlstats.solver._low_rank import LowRank
+from cmlstats.problem.derivatives._noise import WIDE
 from cmlstats.solver._outcome import Outcome
-from cmlstats.solver._probe import Finding
-from cmlstats.solver._sqp import SQP
 from cmlstats.solver._status import Status
-from cmlstats.solver._valley import Valley
-from cmlstats.solver._verdict import STUCK, judge
+from cmlstats.solver.sqp._iteration import SQP
+from cmlstats.solver.sqp._low_rank import LowRank
+from cmlstats.solver.sqp._valley import Valley
+from cmlstats.solver.verdict._held import on_level_top
+from cmlstats.solver.verdict._judge import STUCK, judge
+from cmlstats.solver.verdict._kinks import along_kinks
+from cmlstats.solver.verdict._probe import Finding
 
 _MOST_RESTARTS = 20  # from points that the check uncovers; more mean that the rise has no end
 

@@ -11,11 +11,11 @@ from cmlstats._errors import InputError, choose, warn
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.solver._options import SQP_METHODS, SolverOptions
-from cmlstats.solver._outer import SCIPY_METHODS, outer_loop
 from cmlstats.solver._run import Run
-from cmlstats.solver._sqp import FEW_PARAMETERS, Strategy
 from cmlstats.solver._status import Status
-from cmlstats.solver._stochastic import gradient_ascent
+from cmlstats.solver.other_methods._outer import SCIPY_METHODS, outer_loop
+from cmlstats.solver.other_methods._stochastic import gradient_ascent
+from cmlstats.solver.sqp._iteration import FEW_PARAMETERS, Strategy
 
 Climber = Callable[[Objective, Run, Point, str], tuple[Point, Status | None]]
 

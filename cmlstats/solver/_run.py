@@ -11,9 +11,9 @@ import numpy as np
 
 from cmlstats._errors import InputError, choose, reject_unknown
 from cmlstats._types import Array
-from cmlstats.problem._constraints import violations
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem.constraints._rows import violations
 from cmlstats.solver._options import SQP_METHODS, SolverOptions
 from cmlstats.solver._solution import Record, Solution
 from cmlstats.solver._status import Status

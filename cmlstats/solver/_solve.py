@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._differences import Mapper
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.derivatives._differences import Mapper
 from cmlstats.solver._climb import climb_and_check, offer_detours
 from cmlstats.solver._methods import OTHER_METHODS, cautious, strategies
 from cmlstats.solver._options import DEFAULT_OPTIONS, SolverOptions
 from cmlstats.solver._outcome import Outcome, as_solution
 from cmlstats.solver._run import Iteration, Run
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._sqp import SQP, Strategy
 from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
-from cmlstats.solver._verdict import judge
+from cmlstats.solver.sqp._iteration import SQP, Strategy
+from cmlstats.solver.verdict._judge import judge
 
 _TRIAL = 12  # Newton steps in which a second climb must make up a tenth of what it lacks
 _LEVEL = 1e-6  # in log-likelihood: two climbs that end this close have found the same height

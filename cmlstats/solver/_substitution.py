@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._constraints import Constraint, ConstraintSet, bound
-from cmlstats.problem._functions import Box, VectorFunction
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._objective import Objective
+from cmlstats.problem.constraints._functions import Box, VectorFunction
+from cmlstats.problem.constraints._rows import Constraint, ConstraintSet, bound
 from cmlstats.solver._run import Run
 
 

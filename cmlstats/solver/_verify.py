@@ -12,7 +12,7 @@ from cmlstats.problem._likelihood import ValuesOnly
 from cmlstats.problem._linalg import EPS
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._stencil import feasible_stencil, uneven_shares
+from cmlstats.problem.derivatives._stencil import feasible_stencil, uneven_shares
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from cmlstats._errors import DataError, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.problem._partitions import is_dask
+from cmlstats.problem.partitioned._partitions import is_dask
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:

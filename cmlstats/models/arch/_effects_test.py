@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference._sandwich import CovarianceKind
+from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.models.arch._likelihood import ARCHLikelihood
-from cmlstats.problem._constraints import Constraint
-from cmlstats.problem._functions import UserFunction
+from cmlstats.problem.constraints._functions import UserFunction
+from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.report._tests import ChiBarTest
 
 if TYPE_CHECKING:

@@ -21,7 +21,6 @@ from cmlstats.base.data._frames import (
 )
 from cmlstats.base.data._rows import aligned
 from cmlstats.base.data._source import Source
-from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.arch import _restrictions, _series, _starts
 from cmlstats.models.arch._distributions import DISTRIBUTIONS, ROUNDING
 from cmlstats.models.arch._garch11 import likelihood_of
@@ -29,6 +28,7 @@ from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.models.arch._mean import Mean
 from cmlstats.models.arch._results import ARCHResults
 from cmlstats.models.arch._variance import Variance
+from cmlstats.models.index._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._options import check_count
 from cmlstats.solver._solution import Solution

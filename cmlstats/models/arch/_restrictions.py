@@ -11,9 +11,9 @@ from cmlstats._types import Array
 from cmlstats.models.arch._distributions import Distribution
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.models.arch._variance import POWER
-from cmlstats.problem._constraints import Constraint, bound
-from cmlstats.problem._functions import Box, VectorFunction
-from cmlstats.problem._specification import linear_text
+from cmlstats.problem.constraints._functions import Box, VectorFunction
+from cmlstats.problem.constraints._rows import Constraint, bound
+from cmlstats.problem.constraints._specification import linear_text
 
 
 def ranges(likelihood: ARCHLikelihood, names: Sequence[str]) -> list[Constraint]:

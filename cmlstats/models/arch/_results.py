@@ -10,11 +10,11 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, check_alpha, describe
 from cmlstats._types import Array
-from cmlstats.base._results import ConstrainedLikelihoodResults
 from cmlstats.base.data._frames import as_frame, as_numbers
 from cmlstats.base.data._new_rows import are_named, as_table, design_matrix, in_time_order
-from cmlstats.inference._covariance import Local
-from cmlstats.inference._unrestricted import refit
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._unrestricted import refit
 from cmlstats.models._regression_likelihood import rows_of
 from cmlstats.models.arch._effects_test import effects_test
 from cmlstats.models.arch._forecast import Future

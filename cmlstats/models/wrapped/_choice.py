@@ -10,13 +10,13 @@ from scipy import special
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
-from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
-from cmlstats.models.wrapped._index_likelihood import Equation, IndexLikelihood
-from cmlstats.models.wrapped._index_model import Designs, IndexModel, level
+from cmlstats.models.index._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.models.index._likelihood import Equation, IndexLikelihood
+from cmlstats.models.index._model import Designs, IndexModel, level
+from cmlstats.models.index._separation import Margins, listed
 from cmlstats.models.wrapped._jet import Jet, exp, log_expit, log_ndtr, where
 from cmlstats.models.wrapped._laws import MultinomialLaw
 from cmlstats.models.wrapped._model import refusal
-from cmlstats.models.wrapped._separation import Margins, listed
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
 from cmlstats.problem._problem import Problem
 

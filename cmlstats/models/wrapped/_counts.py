@@ -10,9 +10,9 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
+from cmlstats.models.index._model import Designs, IndexModel, level
 from cmlstats.models.wrapped import _count_densities as densities
 from cmlstats.models.wrapped._glm import mean_start
-from cmlstats.models.wrapped._index_model import Designs, IndexModel, level
 from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._laws import CountLaw, is_whole
 from cmlstats.models.wrapped._links import read_link

@@ -9,11 +9,11 @@ import numpy as np
 from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array
 from cmlstats.base.data._new_rows import NewRows
-from cmlstats.models._identification import refuse_collinear
-from cmlstats.models.wrapped._index_model import Designs, IndexModel
+from cmlstats.models.index._identification import refuse_collinear
+from cmlstats.models.index._model import Designs, IndexModel
+from cmlstats.models.index._separation import MOST_ROWS, Margins
 from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._model import refusal
-from cmlstats.models.wrapped._separation import MOST_ROWS, Margins
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 from cmlstats.problem._problem import Problem
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models._normal import LOG_ROOT_2PI
+from cmlstats.models.regression._normal import LOG_ROOT_2PI
 from cmlstats.models.wrapped._count_densities import negative_binomial
 from cmlstats.models.wrapped._jet import Jet, exp, inside, log, log_gamma
 from cmlstats.models.wrapped._links import Link

@@ -9,8 +9,8 @@ import numpy as np
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
+from cmlstats.models.index._model import Designs, IndexModel, least_squares, level
 from cmlstats.models.wrapped import _densities
-from cmlstats.models.wrapped._index_model import Designs, IndexModel, least_squares, level
 from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._laws import BetaLaw, BinomialLaw, PowerLaw, is_whole
 from cmlstats.models.wrapped._links import Link, Log, read_link

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._constraints import Constraint, bound
-from cmlstats.problem._functions import Box, VectorFunction
+from cmlstats.problem.constraints._functions import Box, VectorFunction
+from cmlstats.problem.constraints._rows import Constraint, bound
 
 
 class LagPolynomial(VectorFunction):

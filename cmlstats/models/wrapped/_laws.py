@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.wrapped._index_likelihood import Law
+from cmlstats.models.index._likelihood import Law
 from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._links import Link
 from cmlstats.problem._likelihood import no_simulation

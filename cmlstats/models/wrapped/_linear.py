@@ -10,8 +10,8 @@ import pandas as pd
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
-from cmlstats.models._regression import Linear
-from cmlstats.models.wrapped._index_model import Designs, IndexModel
+from cmlstats.models.index._model import Designs, IndexModel
+from cmlstats.models.regression._linear import Linear
 from cmlstats.models.wrapped._jet import Jet
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._constraints import Constraint
+from cmlstats.problem.constraints._rows import Constraint
 
 MOST_ROWS = 500  # for each end of the range; every constraint adds a row and a column to tables
 _BEYOND = 1e-3  # a move of the index that shows whether the mean leaves its range

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cmlstats.base._results import ConstrainedLikelihoodResults
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
 
 
 class WrappedResults(ConstrainedLikelihoodResults):

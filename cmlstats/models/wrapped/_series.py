@@ -13,15 +13,15 @@ import numpy as np
 
 from cmlstats._errors import StartError
 from cmlstats._types import Array
-from cmlstats.models._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.models.index._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.wrapped import _series_draws
 from cmlstats.models.wrapped._lag_polynomial import LagPolynomial
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 from cmlstats.models.wrapped._series_results import SeriesResults
 from cmlstats.models.wrapped._snapshot import filter_caches
-from cmlstats.problem._constraints import Constraint, bound
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._rows import Constraint, bound
 from cmlstats.solver._solution import Solution
 
 # A filter writes the parameters into its model, so threads must take turns.

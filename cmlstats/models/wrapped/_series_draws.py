@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference._chibar import root_of
+from cmlstats.inference.testing._chibar import root_of
 
 
 def draw(model: Any, params: Array, rng: np.random.Generator) -> Array:

@@ -1,0 +1,1 @@
+"""The results class: one core, and a sibling for each topic."""

@@ -1,0 +1,206 @@
+"""Tests that respect inequality constraints, as methods of the results."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Literal, cast
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import InputError, choose, describe, warn
+from cmlstats.base.results._limits import ProfileLimits
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.testing._hypothesis import Hypothesis, Test
+from cmlstats.inference.testing._nested import nested_test
+from cmlstats.inference.testing._one_sided import Procedure, all_hold_strictly
+from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.report._tests import ChiBarTest, hypotheses_in_words
+from cmlstats.solver._options import check_count
+
+Null = Literal["equality", "inequality", "any-fails"]
+_TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
+
+
+class BoundaryInference(ProfileLimits):
+    def chibarsq(
+        self,
+        hypothesis: Any = None,
+        test: Literal["lr", "wald", "score"] = "lr",
+        null: Literal["equality", "inequality", "any-fails"] = "equality",
+        *,
+        method: Literal["chi-bar", "cox-shi"] = "chi-bar",
+        nrep: int | None = None,
+        draws: int | None = None,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> ChiBarTest:
+        """Test inequality constraints, with the chi-bar-square distribution.
+
+        It works from the constrained, the unconstrained or the null fit, and refits what it
+        needs. A constraint of the fit that the hypothesis restates is taken over by the
+        test. The others are maintained, and the p-value allows for any that is near binding.
+        Every test follows the fit's `cov_type` and `use_t`.
+
+        Parameters
+        ----------
+        hypothesis : constraints, optional
+            In any form that `fit` takes; by default, your inequalities in this fit.
+        test : {"lr", "wald", "score"}
+        null : {"equality", "inequality", "any-fails"}
+            ``"equality"`` tests that all hold with equality, against the inequalities.
+            ``"any-fails"`` tests that some does not hold strictly, against that all do. In
+            both, any equalities in the hypothesis hold on both sides. ``"inequality"`` tests
+            that the whole hypothesis holds, against no restriction, and so does
+            ``"equality"`` if the hypothesis has only equalities.
+        method : {"chi-bar", "cox-shi"}
+            For ``null="inequality"``. The first assumes that all the inequalities bind. Cox
+            and Shi's counts only those that do, and has more power when most are slack.
+        nrep : int, optional
+            Find the p-value from this many samples, simulated from the model under the null.
+        draws : int, optional
+            The size of any simulation of the asymptotic distribution: from 5,000 to 100,000
+            by default.
+        rng : int or numpy.random.Generator
+            The seed of either simulation.
+        n_jobs, progress
+            With `nrep`, as in :meth:`bootstrap`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> model = cml.Tobit.from_formula("hours ~ educ + age + kidslt6", cml.datasets.mroz())
+        >>> model.fit(constraints=["educ >= 0", "kidslt6 <= 0"]).chibarsq().pvalue < 0.001
+        True
+        """
+        name = cast(Test, choose("test", test, ("lr", "wald", "score")))
+        side = choose("null", null, ("equality", "inequality", "any-fails"))
+        by_rank = choose("method", method, ("chi-bar", "cox-shi")) == "cox-shi"
+        if by_rank and (side != "inequality" or nrep is not None or draws is not None):
+            raise InputError("method='cox-shi' is for null='inequality', without nrep or draws.")
+        if nrep is None and n_jobs is not None:
+            raise InputError("n_jobs has no effect without nrep.")
+        if nrep is not None and draws is not None:
+            raise InputError("Give nrep, to simulate the model, or draws; not both.")
+        local, tested = self._for_inference, self._tested(hypothesis)
+        if side == "any-fails" and tested.equality.all():
+            raise InputError("null='any-fails' needs a hypothesis with inequalities.")
+        stated = Hypothesis.beside(local, tested, side == "inequality" or all(tested.equality))
+        if by_rank and name == "lr" and local.kind.robust:
+            name = "wald"
+            stated.remarks.note("Under a sandwich, Cox and Shi's test needs the Wald statistic.")
+        simulator = None
+        if nrep is not None:
+            nrep = check_count("nrep", nrep, 2)
+            simulator = partial(self._simulated_pvalue, nrep, rng, n_jobs, progress)
+        count = None if draws is None else check_count("draws", draws)
+        procedure = Procedure(name, by_rank, count, rng, simulator)
+        verdict = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
+        for caution in verdict.cautions:
+            warn(caution)
+        if by_rank:
+            verdict.notes.append(
+                "Cox and Shi's degrees of freedom count the constraints that bind."
+            )
+        rows = [row for row in tested if not row.implied]
+        labels = [[row.label for row in rows if row.equality == kind] for kind in (False, True)]
+        maintained = [row.label for row in stated.maintained if not (row.own or row.implied)]
+        cov_type = local.kind.name if name != "lr" or local.kind.robust else "nonrobust"
+        side = "inequality" if stated.against_free else side
+        words = hypotheses_in_words(labels[0], labels[1], side)
+        return ChiBarTest(verdict, name, words, maintained, cov_type)
+
+    def _tested(self, hypothesis: Any) -> ConstraintSet:
+        if hypothesis is None:
+            rows = [row for row in self._local.problem.constraints if not (row.own or row.equality)]
+        else:
+            rows = self._reader.constraints(hypothesis)
+        if not rows:
+            raise InputError("There is nothing to test: give a hypothesis, such as 'b >= 0'.")
+        return ConstraintSet(rows, len(self._names))
+
+    def tests(
+        self, hypothesis: Any = None, null: Null = "equality", **keywords: Any
+    ) -> pd.DataFrame:
+        """The Wald, likelihood-ratio and Lagrange multiplier tests of one hypothesis.
+
+        Parameters
+        ----------
+        hypothesis, null, **keywords
+            As in :meth:`chibarsq`, so the hypothesis may hold equalities, inequalities or both.
+            By default it is your inequalities in this fit or, without any, your equalities.
+
+        Returns
+        -------
+        DataFrame
+            The rows `Wald`, `LR` and `LM`, with the `statistic`, `pvalue`, the number of
+            independent restrictions `df`, and the name of the `distribution`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
+        >>> res.tests("educ = 10 * exper").round(3)
+              statistic  pvalue  df distribution
+        test
+        Wald      1.250   0.264   1         chi2
+        LR        1.248   0.264   1         chi2
+        LM        1.246   0.264   1         chi2
+        """
+        users = [row for row in self._local.problem.constraints if not row.own]
+        if hypothesis is None and users and all(row.equality for row in users):
+            hypothesis = users
+        found = [self.chibarsq(hypothesis, name, null, **keywords) for name in _TESTS.values()]
+        rows = [(t.statistic, t.pvalue, len(t.weights) - 1, t._distribution_name) for t in found]
+        columns = ["statistic", "pvalue", "df", "distribution"]
+        return pd.DataFrame(rows, pd.Index(list(_TESTS), name="test"), columns)
+
+    def compare_lr_test(self, restricted: BoundaryInference) -> tuple[float, float, int]:
+        """The likelihood-ratio test against a nested fit, with the right null distribution.
+
+        That is chi-bar-square if `restricted` holds one of this fit's inequalities at
+        equality (by a constraint, or by lacking the parameter), or adds inequalities that are
+        near binding. It allows for a robust `cov_type` in either fit. A parameter that
+        `restricted` lacks is at the value that the model's `dropped_values` gives, or at zero.
+
+        Returns
+        -------
+        statistic, pvalue, df_diff
+            A named tuple; the last is the difference in free parameters.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> def loglike(x):
+        ...     return -(x[0] - 2) ** 2 / 2
+        >>> bounded = cml.maximize(loglike, [1.0], constraints="par0 >= 0")
+        >>> null = cml.maximize(loglike, [1.0], fixed={"par0": 0})
+        >>> round(bounded.compare_lr_test(null).pvalue, 4)
+        0.0228
+        """
+        if not isinstance(restricted, BoundaryInference):
+            raise InputError(describe("restricted", "must be cmlstats results", type(restricted)))
+        full, null = self._for_inference, self._comparable(restricted)
+        same_rows = full.problem.likelihood.n_terms == restricted._local.problem.likelihood.n_terms
+        if null.kind.robust and not full.kind.robust and same_rows:
+            full = full.with_kind(null.kind)
+        dropped = dict(self.model.dropped_values(restricted.model))
+        for name in dropped:
+            self._reader.position(name, "dropped_values")
+        return nested_test(full, null, dropped)
+
+    def _comparable(self, restricted: BoundaryInference) -> Local:
+        """The restricted fit, on the same terms as this one."""
+        return restricted._for_inference
+
+    def _score_test(self, tested: np.ndarray) -> tuple[float, float]:
+        """The statistic and p-value of the fit's own equalities, allowing for its inequalities."""
+        fit = self._for_inference
+        fit = Local(fit.problem, fit.solution, fit.kind, fit.options)
+        constraints = fit.problem.constraints
+        stated = Hypothesis(
+            fit, constraints.select(tested), constraints.select(~tested), True, False
+        )
+        verdict = Procedure("score")(stated)
+        return verdict.statistic, verdict.pvalue

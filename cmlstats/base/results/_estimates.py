@@ -1,0 +1,452 @@
+"""The core of the results: estimates, their covariance, and the constraints' Lagrangeans."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from cmlstats._errors import InputError, ShapeError, check_alpha, describe, warn
+from cmlstats._types import Array
+from cmlstats.base import _fitting
+from cmlstats.base._covariance_request import requested_covariance
+from cmlstats.base.results import _advice
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._sandwich import CovarianceKind
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._specification import ConstraintReader
+from cmlstats.solver._solution import Solution
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+    from cmlstats.base._model import ConstrainedLikelihoodModel
+
+_DESCRIPTIONS = {
+    "nonrobust": "Standard errors are from the inverse of the observed information.",
+    "opg": "Standard errors are from the outer product of the scores.",
+    "cluster": "Standard errors are robust to correlation within clusters.",
+    "HAC": "Standard errors are robust to heteroskedasticity and autocorrelation.",
+    "none": "No standard errors were computed.",
+}
+_SANDWICH = "Standard errors are robust to misspecification (sandwich)."
+
+
+def _absorbed(problem: Problem) -> Array:
+    """Linear rows that the equalities hold constant, so that they restrict nothing more."""
+    absorbed = problem.constraints.linear.copy()
+    absorbed[problem.constraints.space.row_index] = False
+    return absorbed
+
+
+class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
+    """Holds pandas labels itself, and so is its own `ResultsWrapper`."""
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(
+        self,
+        model: ConstrainedLikelihoodModel,
+        request: _fitting.Request,
+        problem: Problem,
+        solution: Solution,
+        kind: CovarianceKind,
+        use_t: bool,
+    ) -> None:
+        self._local = local = Local(problem, solution, kind, request.options)
+        nobs = problem.nobs or getattr(model, "_nobs", None)
+        if nobs is None:
+            nobs = np.nan if hasattr(model, "_nobs") else len(model.endog)
+        if use_t and np.isnan(nobs):
+            raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
+        n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
+        if use_t:
+            local.df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
+        usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
+        self._covariance = (
+            local if usable else local.with_kind(CovarianceKind("none"))
+        ).covariance()
+        extras = problem.constraints.space.basis[
+            len(problem.names) - getattr(model, "k_extra", 0) :
+        ]
+        slopes = local.n_free - model.k_constant - int(extras.any(axis=1).sum())
+        self._facts: dict[str, Any] = {
+            "names": list(problem.names),
+            "labelled": model._labelled,
+            "nobs": nobs,
+            "n_free": local.n_free,
+            "df_model": max(slopes, 0),
+            "n_counted": local.n_counted,
+            "unbiasing": local.unbiasing,
+            "unit": problem.unit,
+            "sampled": getattr(model, "weights", None) is not None,
+            "n_groups": n_groups,
+            "labels": problem.constraints.labels,
+            "kinds": [row.kind for row in problem.constraints],
+            "listed": [
+                not row.implied or pull > 0
+                for row, pull in zip(
+                    problem.constraints, solution.multipliers.tolist(), strict=True
+                )
+            ],
+            "absorbed": _absorbed(problem).tolist(),
+            "own": [row.own for row in problem.constraints],
+        }
+        self._set_up(model, request, solution, kind, use_t)
+
+    def _set_up(
+        self,
+        model: Any,
+        request: _fitting.Request | None,
+        solution: Solution,
+        kind: CovarianceKind,
+        use_t: bool,
+    ) -> None:
+        """Everything that follows from the stored facts, for new and for loaded results."""
+        facts = self._facts
+        self.model, self._request, self._solution, self._kind = model, request, solution, kind
+        self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
+        self._names: list[str] = facts["names"]
+        self._cache: dict[str, Any] = {}
+        self.scale, self.use_t = 1.0, use_t
+        self.nobs, self.df_model = facts["nobs"], facts["df_model"]
+        self.df_resid = self.nobs - facts.get("n_counted", facts["n_free"])
+        self.df_resid_inference = facts["n_groups"] - 1 if kind.df_correction else self.df_resid
+        self.cov_type = kind.name
+        self.cov_kwds: dict[str, Any] = {
+            "description": _DESCRIPTIONS.get(kind.name, _SANDWICH),
+            "use_t": use_t,
+        }
+        if kind.groups is not None:
+            self.n_groups = facts["n_groups"]
+        self.status, self.converged, self.kkt = solution.status, solution.converged, solution.kkt
+        self.n_iter, self.n_evaluations = solution.n_iter, solution.n_values
+        self.method = solution.method
+        self.mle_settings = {"optimizer": solution.method}
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": self.n_iter,
+            "fcalls": solution.n_values,
+            "gcalls": solution.n_gradients,
+            "warnflag": int(self.status),
+            "allvecs": [record.params for record in solution.history],
+        }
+        self.params = self._vector(solution.params.copy())
+
+    @property
+    def _results(self) -> Self:
+        return self
+
+    @cached_property
+    def _local(self) -> Local:
+        """Loaded results rebuild their problem only when something needs the likelihood."""
+        if self._request is None or not self._has_likelihood:
+            raise InputError(
+                "This needs the likelihood, and these results are without it: their data were "
+                "removed, or their model could not be loaded."
+            )
+        problem = _fitting.rebuilt(self.model, self._request, self._solution, self._facts["labels"])
+        df = self.df_resid_inference if self.use_t else np.inf
+        return Local(problem, self._solution, self._kind, self._request.options, df)
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return self._request is not None and self.model.endog is not None
+
+    @cached_property
+    def _for_inference(self) -> Local:
+        """The fit with the covariance that tests and limits use, even if it asked for none."""
+        local = self._local
+        if local.kind.name != "none":
+            return local
+        return local.with_kind(CovarianceKind("qml" if self._is_sampled else "nonrobust"))
+
+    def _maximum(self) -> Local:
+        """The same, for inference that assumes it is a maximum."""
+        if not self.converged:
+            raise InputError(f"This needs a fit that converged. {self.message}")
+        return self._for_inference
+
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether there are sampling weights."""
+        return self._facts.get("sampled", getattr(self.model, "weights", None) is not None)
+
+    @property
+    def _unit(self) -> float:
+        """The mean sampling weight."""
+        return self._known("unit", lambda: self._local.problem.unit if self._is_sampled else 1.0)
+
+    @cached_property
+    def _reader(self) -> ConstraintReader:
+        return ConstraintReader(self._names, self._solution.params, self.model.parameters)
+
+    def _vector(self, values: Array) -> Any:
+        return pd.Series(values, index=self._names) if self._facts["labelled"] else values
+
+    def _matrix(self, values: Array) -> Any:
+        if not self._facts["labelled"]:
+            return values
+        return pd.DataFrame(values, index=self._names, columns=self._names)
+
+    def _known(self, name: str, compute: Any) -> Any:
+        """A plain value that needs the likelihood; it is stored with the results."""
+        if name not in self._facts:
+            self._facts[name] = compute()
+        return self._facts[name]
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood, total and weighted."""
+        return self._solution.value
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of parameters, less fixed ones and independent equalities."""
+        return self._facts["n_free"]
+
+    @property
+    def message(self) -> str:
+        """How the fit ended, and what to try if it failed."""
+        return _advice.message(self)
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row for the start and each iteration: llf, violation, stationarity, step, method."""
+        columns = ["llf", "violation", "stationarity", "step", "method"]
+        frame = pd.DataFrame([record[:5] for record in self._solution.history], columns=columns)
+        return frame.rename_axis("iteration")
+
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        """The parameters at the start and after each iteration."""
+        return pd.DataFrame(self.mle_retvals["allvecs"], self.history.index, self._names)
+
+    def _derivatives(self) -> list[Array]:
+        def compute() -> list[Array]:
+            solution, space = self._local.complete.solution, self._local.problem.constraints.space
+            gradient, hessian = solution.gradient.copy(), solution.hessian.copy()
+            if not solution.complete:
+                tied = np.append(space.solved, space.free[space.basis[space.solved].any(axis=0)])
+                unknown = np.isnan(solution.multipliers) | (solution.active & (not len(tied)))
+                tied = np.append(tied, np.flatnonzero(solution.jacobian[unknown].any(axis=0)))
+                gradient[tied] = hessian[tied] = hessian[:, tied] = np.nan
+            return [gradient, hessian, solution.multipliers]
+
+        return self._known("derivatives", compute)
+
+    @property
+    def gradient(self) -> Any:
+        """The gradient of the log-likelihood at the estimates."""
+        return self._vector(self._derivatives()[0].copy())
+
+    @property
+    def hessian(self) -> Any:
+        """The Hessian of the log-likelihood at the estimates."""
+        return self._matrix(self._derivatives()[1].copy())
+
+    @cached_property
+    def cov_params_default(self) -> Array:
+        return self._covariance.of(np.eye(len(self._names)))
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of the estimates."""
+        return self._matrix(self.cov_params_default.copy())
+
+    @cached_property
+    def _pinned(self) -> Array:
+        return self._covariance.pinned(np.eye(len(self._names)))
+
+    @cached_property
+    def _unidentified(self) -> Array:
+        return self._covariance.unidentified(np.eye(len(self._names))) & ~self._pinned
+
+    def _flagged(self, mask: Array) -> list[str]:
+        return [name for name, flag in zip(self._names, mask, strict=True) if flag]
+
+    @property
+    def pinned(self) -> Any:
+        """Which parameters the binding constraints determine; they have no z or p-value."""
+        return self._vector(self._pinned.copy())
+
+    @cached_property
+    def bse(self) -> Any:
+        """Standard errors: exactly 0 where pinned, NaN where not identified."""
+        return self._vector(np.sqrt(self.cov_params_default.diagonal()))
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over their standard errors."""
+        errors = np.asarray(self.bse)
+        return self._vector(self._solution.params / np.where(errors > 0, errors, np.nan))
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided Wald p-values. They ignore inequalities; those in `summary` do not."""
+        return self._vector(self._two_sided(np.asarray(self.tvalues)))
+
+    def _two_sided(self, statistics: Array) -> Array:
+        if self.use_t:
+            return 2 * special.stdtr(self.df_resid_inference, -np.abs(statistics))
+        return 2 * special.ndtr(-np.abs(statistics))
+
+    def _critical(self, alpha: float) -> float:
+        level = 1 - check_alpha(alpha) / 2
+        return (
+            special.stdtrit(self.df_resid_inference, level) if self.use_t else special.ndtri(level)
+        )
+
+    def _wald_limits(self, alpha: float) -> Array:
+        half = self._critical(alpha) * np.asarray(self.bse)
+        return self._solution.params[:, None] + half[:, None] * [-1.0, 1.0]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates, or of linear functions of them, as in statsmodels.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda x: -(x @ x) / 2, [1.0, 1.0], constraints="par0 == par1")
+        >>> res.cov_params().round(6)
+        array([[0.5, 0.5],
+               [0.5, 0.5]])
+        """
+        factor = 1.0 if scale is None else scale
+        if r_matrix is not None and np.shape(r_matrix)[-1:] != (len(self._names),):
+            rule = f"must have {len(self._names)} columns"
+            raise ShapeError(describe("r_matrix", rule, np.shape(r_matrix)))
+        if column is not None:
+            column = np.vectorize(lambda name: self._reader.position(name, "column"))(column)
+        if r_matrix is not None and np.ndim(r_matrix) == 2 and cov_p is other is column is None:
+            return factor * self._covariance.of(np.asarray(r_matrix, dtype=float))
+        matrix = factor * self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        if r_matrix is column is other is None:
+            return self._matrix(matrix)
+        return super().cov_params(r_matrix, column, None, matrix, other)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Self:
+        """New results with another covariance, without a refit.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
+        >>> res.get_robustcov_results("cluster", groups="age").cov_type
+        'cluster'
+        """
+        kind = requested_covariance(self.model, self._local.problem, cov_type, cov_kwds)
+        other = self._variant(self._solution, kind, self.use_t if use_t is None else use_t)
+        other._warn_of_covariance()
+        return other
+
+    def _variant(self, solution: Solution, kind: CovarianceKind, use_t: bool) -> Self:
+        assert self._request is not None
+        return type(self)(self.model, self._request, self._local.problem, solution, kind, use_t)
+
+    @property
+    def score_obsv(self) -> Array:
+        """Each observation's gradient at the estimates, unweighted."""
+        return self._local.complete.scores()
+
+    @property
+    def hessv(self) -> Array:
+        """The Hessian, as an array."""
+        return np.asarray(self.hessian)
+
+    @property
+    def covjac(self) -> Array:
+        """The constrained outer-product covariance."""
+        return self.get_robustcov_results("opg").cov_params_default
+
+    @property
+    def covjhj(self) -> Array:
+        """The constrained sandwich covariance."""
+        return self.get_robustcov_results("qml").cov_params_default
+
+    def _multiplier_moments(self) -> list[Array]:
+        return self._known("multipliers", lambda: list(self._local.multiplier_covariance()))
+
+    def _multiplier_covariance(self, rows: Array) -> Array:
+        """For the marked constraints; NaN for those that are idle or repeated."""
+        values, block = self._multiplier_moments()
+        places = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1)[rows]
+        return np.pad(block, (0, 1), constant_values=np.nan)[np.ix_(places, places)]
+
+    @property
+    def lagrangeans(self) -> pd.DataFrame:
+        """A row a constraint: `kind`, `slack`, `active`, `multiplier` and `std_err`.
+
+        The multiplier is the log-likelihood gained for each unit by which an inequality is
+        relaxed, or by which the right side of an equality is lowered. Inactive and repeated
+        constraints have no standard error.
+        """
+        values, block = self._multiplier_moments()
+        variances = np.full(len(values), np.nan)
+        variances[~np.isnan(values)] = block.diagonal()
+        columns = {
+            "kind": self._facts["kinds"],
+            "slack": self._solution.slack + 0.0,
+            "active": self._solution.active,
+            "multiplier": self._derivatives()[2] + 0.0,
+            "std_err": np.sqrt(np.where(variances >= 0, variances, np.nan)),
+        }
+        table = pd.DataFrame(columns, index=pd.Index(self._facts["labels"], name="constraint"))
+        return table.loc[self._listed]
+
+    @property
+    def _listed(self) -> Array:
+        return np.array(self._facts["listed"], dtype=bool)
+
+    def cov_lagrangeans(self) -> pd.DataFrame:
+        """The covariance of the active constraints' multipliers, under the fit's `cov_type`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda x: -2 * x[0] ** 2, [3.0], constraints="par0 >= 1")
+        >>> res.cov_lagrangeans().round(6).to_numpy()
+        array([[4.]])
+        """
+        labels, active = self._facts["labels"], self._solution.active & self._listed
+        shown = pd.Index(labels)[active]
+        return pd.DataFrame(self._multiplier_covariance(active), shown, shown)
+
+    def unpack(self) -> dict[str, Any]:
+        """The estimates by name, shaped as in `Parameters` if the start had blocks.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda p: -((p["b"] - [1, 2]) ** 2).sum(), {"b": [0.0, 0.0]})
+        >>> res.unpack()["b"].round(6)
+        array([1., 2.])
+        """
+        if self.model.parameters is not None:
+            return self.model.parameters.unpack(self._solution.params)
+        return dict(zip(self._names, self._solution.params, strict=True))
+
+    def _warn(self) -> None:
+        if not self.converged:
+            warn(f"The fit did not converge. {self.message}", ConvergenceWarning)
+        self._warn_of_covariance()
+
+    def _warn_of_covariance(self) -> None:
+        if self.converged and self.cov_type != "none" and self._covariance.flat.size:
+            warn(_advice.on_missing_errors(self))

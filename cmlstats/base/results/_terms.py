@@ -1,0 +1,122 @@
+"""Tests of a formula's terms, which find their parameters by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
+
+from cmlstats._errors import InputError, describe, suggestion
+from cmlstats.base.data._design import Design
+from cmlstats.base.results._wald_tests import WaldTests
+
+
+class TermTests(WaldTests):
+    def _positions(self, design: Design) -> dict[str, int]:
+        """The parameter of each column of the design that has one."""
+        columns, fitted = design.columns, self.model._regressor_names()
+        if set(fitted) <= set(self._names):
+            # A subclass may have renamed its parameters.
+            renamed = len(fitted) == len(columns) and not set(fitted) <= set(columns)
+            if set(own := columns if renamed else fitted) <= set(columns):
+                return dict(zip(own, map(self._names.index, fitted), strict=True))
+        raise InputError("This model's parameters do not follow its terms: use wald_test().")
+
+    def _terms(self) -> dict[str, list[int]]:
+        """The parameters of each term; without a formula, each parameter is a term."""
+        if "terms" not in self._facts:
+            design = None if self.model.endog is None else self.model._main_design()
+            if design is None or self.model.exog is None:
+                return {name: [j] for j, name in enumerate(self._names)}
+            places = self._positions(design)
+            found = {t: [places[c] for c in cs if c in places] for t, cs in design.terms.items()}
+            self._facts["terms"] = {term: found[term] for term in found if found[term]}
+        return self._facts["terms"]
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """A joint test of each term of the formula, as in statsmodels.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, restrictions), optional
+            More rows for the table.
+        combine_terms : list of str, optional
+            For each, one test of all the terms whose names contain it.
+        scalar : bool
+            As in :meth:`wald_test`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Tobit.from_formula("hours ~ educ + C(age // 10)", cml.datasets.mroz()).fit()
+        >>> int(res.wald_test_terms().table.loc["C(age // 10)", "df_constraint"])
+        3
+        """
+        terms, identity = self._terms(), np.eye(len(self._names))
+        tested = [(t, identity[js]) for t, js in terms.items() if len(js) > 1 or not skip_single]
+        for part in combine_terms or ():
+            if not (places := [j for term in terms if part in term for j in terms[term]]):
+                raise InputError(f"No term contains {part!r}. {suggestion(part, terms)}")
+            tested.append((part, identity[places]))
+        tested += extra_constraints or ()
+        tests = [self.wald_test(rows, scalar=scalar) for _, rows in tested]
+        columns = {"statistic": [t.statistic for t in tests], "pvalue": [t.pvalue for t in tests]}
+        columns["df_constraint"] = [int(t.df_num if self.use_t else t.df_denom) for t in tests]
+        if self.use_t:
+            columns["df_denom"] = [test.df_denom for test in tests]
+        table = pd.DataFrame(columns, index=[name for name, _ in tested])
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str = "",
+        method: Any = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+    ) -> Any:
+        """Tests of each pair of a factor's levels, with adjusted p-values, as in statsmodels.
+
+        A level whose column was dropped has a coefficient of zero.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Tobit.from_formula("hours ~ educ + C(city)", cml.datasets.mroz()).fit()
+        >>> list(res.t_test_pairwise("C(city)").result_frame.index)
+        ['1-0']
+        """
+        design = None if self.model.endog is None else self.model._main_design()
+        if design is None:
+            raise InputError("t_test_pairwise needs a model from a formula, and its data.")
+        if term_name not in design.terms:
+            raise InputError(describe("term_name", f"must be in {list(design.terms)}", term_name))
+        if design.spec is None:  # it does not pickle
+            design.learn(self.model.data.frame, np.ones(len(self.model.data.frame), dtype=bool))
+        columns, places = design.shown(design.spec.column_names), self._positions(design)
+        selection = np.zeros((len(columns), len(self._names)))
+        for k, name in enumerate(columns):
+            if name in places:
+                selection[k, places[name]] = 1.0
+        # statsmodels takes a term's columns for the parameters in the same places.
+        as_columns = SimpleNamespace(
+            model=SimpleNamespace(
+                data=SimpleNamespace(design_info=design.spec, model_spec=design.spec)
+            ),
+            params=selection @ self._solution.params,
+            t_test=lambda rows: self.t_test(rows @ selection),
+        )
+        found = t_test_pairwise(as_columns, term_name, method, alpha, factor_labels)
+        found.contrasts = found.contrasts @ selection
+        return found

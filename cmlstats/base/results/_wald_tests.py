@@ -1,0 +1,246 @@
+"""statsmodels' t, Wald and F tests, made safe for a singular covariance."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats.contrast import ContrastResults
+
+from cmlstats._errors import InputError, ParseError, ShapeError, describe, suggestion, warn
+from cmlstats._types import Array
+from cmlstats.base.results._estimates import Estimates
+from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.testing._wald import joint_test, quadratic_form
+from cmlstats.problem._linalg import diagonal_scale
+from cmlstats.problem.constraints._expression import difference
+from cmlstats.report._summary import listing
+
+_CLOSE = 2.0  # standard errors
+
+
+class WaldTests(Estimates):
+    _has_warned_of_wald = False
+
+    if TYPE_CHECKING:
+
+        def _score_test(self, tested: Array) -> tuple[float, float]: ...
+
+    @property
+    def _inequalities(self) -> Array:
+        return np.array([k == "bound" or "ineq" in k for k in self._facts["kinds"]], dtype=bool)
+
+    def _near_boundary(self) -> tuple[list[str], list[str]]:
+        """Labels of the inequalities that bind, and of those within two standard errors."""
+        solution, facts = self._solution, self._facts
+        with np.errstate(all="ignore"):
+            close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
+        labels, active = np.array(facts["labels"], dtype=object), solution.active
+        inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
+        return list(labels[inequality & active]), list(labels[inequality & close & ~active])
+
+    def _why_wald_is_unsafe(self) -> str:
+        """In words; empty if it is safe."""
+        binding, close = self._near_boundary()
+        causes = [f"{listing(binding)} bind{'s' * (len(binding) == 1)}"] * bool(binding)
+        if close:
+            verb = "is" if len(close) == 1 else "are"
+            causes.append(f"{listing(close)} {verb} within two standard errors of binding")
+        return f"Wald inference is unsafe here: {'; '.join(causes)}." if causes else ""
+
+    def _warn_of_wald(self) -> None:
+        if (
+            not self._has_warned_of_wald
+            and self.cov_type != "none"
+            and (why := self._why_wald_is_unsafe())
+        ):
+            self._has_warned_of_wald = True
+            warn(
+                f"{why} These figures ignore that. Use summary(), profile_limits() or chibarsq(), "
+                "which allow for it."
+            )
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Wald limits. Near a bound they are unsafe, and warn: see `profile_limits`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> cml.maximize(lambda x: -x[0] ** 2 / 2, [1.0]).conf_int().round(2)
+        array([[-1.96,  1.96]])
+        """
+        limits = self._wald_limits(alpha)
+        self._warn_of_wald()
+        return pd.DataFrame(limits, index=self._names) if self._facts["labelled"] else limits
+
+    def _restrictions(self, hypothesis: Any) -> tuple[Array, Array, Array]:
+        """The Jacobian, the estimated effects and their values under the hypothesis."""
+        params = self._solution.params
+        texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+        is_text = isinstance(texts, list) and all(isinstance(text, str) for text in texts)
+        try:
+            linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
+        except (patsy.PatsyError, ValueError, RecursionError) as error:
+            if not is_text:
+                rule = f"must have a column for each of the {len(params)} parameters"
+                raise ShapeError(describe("r_matrix", rule, hypothesis)) from error
+        else:
+            return linear.coefs, linear.coefs @ params, linear.constants.ravel()
+        rows, effects, nulls = [], [], []
+        for text in texts:
+            try:
+                found = self._reader.parser.comparisons(text)
+            except ParseError:
+                found = self._reader.parser.comparisons(f"{text} == 0")
+            for left, operator, right, label in found:
+                if operator != "==":
+                    raise InputError(f"{label!r} is an inequality: test it with chibarsq().")
+                null = 0.0 if right.degree() else right.jet(params).value
+                jet = (difference(left, right) if right.degree() else left).jet(params, 1)
+                rows.append(jet.gradient(len(params)))
+                effects.append(jet.value)
+                nulls.append(null)
+        return np.array(rows), np.array(effects), np.array(nulls)
+
+    def _covariance_or(self, cov_p: Any, use_t: bool) -> Covariance:
+        """t and F take the unbiased variance, which a fit with `use_t` has already."""
+        if cov_p is None:
+            factor = self._facts.get("unbiasing", 1.0) if use_t and not self.use_t else 1.0
+            return self._covariance._replace(matrix=self._covariance.matrix * factor)
+        matrix = np.asarray(cov_p, dtype=float)
+        scale = 1 / diagonal_scale(matrix)
+        return Covariance(matrix, np.diag(scale), np.zeros((len(scale), 0)), scale)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test restrictions one at a time, as in statsmodels.
+
+        Strings may be nonlinear (the delta method). A function that the constraints pin
+        has a standard error of 0, and NaN for its statistic and p-value.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
+        >>> res.t_test("educ / exper = 1").effect.round(2)
+        array([6.99])
+        """
+        rows, effects, nulls = self._restrictions(r_matrix)
+        use_t = self.use_t if use_t is None else use_t
+        errors = self._covariance_or(cov_p, use_t).std_errors(rows)
+        self._warn_of_wald()
+        statistics = (effects - nulls) / np.where(errors > 0, errors, np.nan)
+        shared = {"effect": effects, "sd": errors, "df_denom": self.df_resid_inference}
+        if use_t:
+            return ContrastResults(t=statistics, **shared)
+        return ContrastResults(statistic=statistics, distribution="norm", **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test restrictions jointly, as in statsmodels.
+
+        Restrictions that the constraints already impose take no degree of freedom. If the
+        constraints settle all of them, or contradict one, the result is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
+        >>> round(res.wald_test("educ = 0, exper = 0").statistic, 2)
+        74.56
+        """
+        rows, effects, nulls = self._restrictions(r_matrix)
+        gaps, use_f = effects - nulls, self.use_t if use_f is None else use_f
+        self._warn_of_wald()
+        if invcov is not None:
+            statistic, rank = float(gaps @ np.asarray(invcov) @ gaps), len(gaps)
+        else:
+            form = joint_test(self._covariance_or(cov_p, use_f), rows, gaps, self._solution.params)
+            statistic, rank = form.statistic, form.rank
+            if form.contradicted or not rank:
+                verdict = "contradict part of" if form.contradicted else "already settle"
+                warn(
+                    f"The binding constraints {verdict} this hypothesis, so it has no Wald test. "
+                    "Test it on a fit without them, or with chibarsq()."
+                )
+            elif np.isnan(statistic):
+                warn(
+                    "The covariance of these restrictions is singular or missing, so they have no "
+                    "joint test: there are too few clusters, or a parameter is not identified."
+                )
+            elif rank < len(gaps):
+                warn(f"Only {rank} of the {len(gaps)} restrictions are left to test.")
+        rank = rank if df_constraints is None else df_constraints
+        value: Any = statistic if scalar in (True, None) else np.array([[statistic]])
+        if use_f:
+            df = self.df_resid_inference
+            return ContrastResults(F=value / (rank or np.nan), df_denom=df, df_num=rank)
+        return _chi_squared(value, rank)
+
+    def lagrangean_test(self, constraints: Any = None) -> ContrastResults:
+        """Test that the equalities' multipliers are all zero: Rao's score test.
+
+        Parameters
+        ----------
+        constraints : str or list of str, optional
+            Labels from `lagrangeans`. By default all your equalities, or the fixed
+            parameters if there are no others.
+
+        Returns
+        -------
+        ContrastResults
+            With `statistic`, `pvalue` and `df`; robust under a robust `cov_type`. The p-value
+            allows for any inequality that binds or is near.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda x: -(x[0] - 2) ** 2 / 2, [0.0], constraints="par0 == 0")
+        >>> round(res.lagrangean_test().statistic, 6)
+        4.0
+        """
+        labels, kinds = self._facts["labels"], np.array(self._facts["kinds"], dtype=str)
+        is_equality = ~self._inequalities
+        users = is_equality & ~np.array(self._facts["own"], dtype=bool)
+        tested = users & (kinds != "fixed") if (users & (kinds != "fixed")).any() else users
+        if constraints is not None:
+            chosen = [constraints] if isinstance(constraints, str) else list(constraints)
+            equalities = [label for label, flag in zip(labels, is_equality, strict=True) if flag]
+            for label in set(chosen) - set(equalities):
+                raise InputError(f"{label!r} is not an equality. {suggestion(label, equalities)}")
+            tested = np.isin(labels, chosen)
+        if not tested.any():
+            raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
+        values = self._multiplier_moments()[0]
+        tested = tested & ~np.isnan(values)
+        form = quadratic_form(values[tested], self._multiplier_covariance(tested))
+        if np.isnan(form.statistic):
+            warn(
+                "The multipliers have no usable covariance: the equalities only identify the "
+                "model, or the information is indefinite at the estimates (try cov_type='opg')."
+            )
+        if not (form.rank and any(self._near_boundary())):
+            return _chi_squared(form.statistic, form.rank)
+        if not self._has_likelihood:
+            warn("An inequality is near too, so the chi-squared p-value is only approximate.")
+            return _chi_squared(form.statistic, form.rank)
+        statistic, pvalue = self._score_test(tested)
+        result = _chi_squared(statistic, form.rank)
+        result.pvalue = pvalue
+        return result
+
+
+def _chi_squared(statistic: Any, df: int) -> ContrastResults:
+    result = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+    result.df, result.pvalue = df, float(result.pvalue)
+    return result

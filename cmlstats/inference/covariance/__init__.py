@@ -1,0 +1,1 @@
+"""A fit near its estimates, and their covariance."""

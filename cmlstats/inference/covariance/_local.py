@@ -1,0 +1,355 @@
+"""Covariances of the estimates and of the multipliers, under any set of binding constraints."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.inference.covariance._sandwich import (
+    CovarianceKind,
+    PartitionedClusterKind,
+    score_products,
+    small_sample_factor,
+)
+from cmlstats.problem._likelihood import Differencing
+from cmlstats.problem._linalg import independent_rows, row_norms, split_space
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood, Scorer
+from cmlstats.solver._multipliers import completed, parameter_scale
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._solution import Solution
+
+_EXPLODED = 1e3  # expected information over the observed one plus the squared score
+
+
+class Covariance(NamedTuple):
+    """A covariance that is singular where constraints bind.
+
+    `matrix` is a generalised inverse, right for every function that the data identify.
+    """
+
+    matrix: Array
+    tangent: Array  # columns span the moves that the binding constraints allow
+    flat: Array  # columns span the moves that the data say nothing about
+    scale: Array  # each parameter's own, to judge what counts as zero
+
+    def pinned(self, rows: Array) -> Array:
+        """Which linear functions the constraints hold constant."""
+        reach = np.linalg.norm(rows @ self.tangent, axis=1)
+        return reach <= 1e-8 * np.linalg.norm(rows * self.scale, axis=1)
+
+    def unidentified(self, rows: Array) -> Array:
+        """Which linear functions change along a flat direction."""
+        if not self.flat.size:
+            return np.zeros(len(rows), dtype=bool)
+        flat = self.flat / row_norms((self.flat / self.scale[:, None]).T)
+        return np.abs(rows @ flat).max(axis=1) > 1e-4 * np.linalg.norm(rows * self.scale, axis=1)
+
+    def of(self, rows: Array) -> Array:
+        """The covariance of linear functions: 0 where pinned, NaN where unidentified."""
+        matrix = rows @ self.matrix @ rows.T
+        unknown = self.unidentified(rows) | (matrix.diagonal() < 0)
+        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        pinned = self.pinned(rows)
+        matrix[pinned], matrix[:, pinned] = 0.0, 0.0
+        return matrix
+
+    def std_errors(self, rows: Array) -> Array:
+        """The root of the diagonal of `of`, without forming the rest."""
+        variances = ((rows @ self.matrix) * rows).sum(axis=1)
+        variances[self.unidentified(rows) | (variances < 0)] = np.nan
+        return np.sqrt(np.where(self.pinned(rows), 0.0, variances))
+
+
+class Local:
+    """A problem near one solution: all that first-order inference needs.
+
+    `df` is that of the t and F distributions, and infinite where the normal is used.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        solution: Solution,
+        kind: CovarianceKind,
+        options: SolverOptions,
+        df: float = np.inf,
+    ) -> None:
+        self.problem, self.solution, self.kind, self.options = problem, solution, kind, options
+        self.df = df
+        self._differencing = problem  # where scores may be differenced
+
+    def with_kind(self, kind: CovarianceKind) -> Local:
+        other = Local(self.problem, self.solution, kind, self.options, self.df)
+        other.exact = self.exact and other.exact
+        return other
+
+    def at(self, problem: Problem, solution: Solution) -> Local:
+        """Another solution, under the same kind of inference."""
+        other = Local(problem, solution, self.kind, self.options, self.df)
+        if self.df < np.inf:
+            other.df += 0 if self.kind.df_correction else self.n_counted - other.n_counted
+            other.exact = self.exact and other.exact
+        return other
+
+    def about(self, rows: Array) -> Local:
+        """This, for inference on functions with these gradients: t is not exact for the scale."""
+        if not (self.exact and rows[:, -1].any()):
+            return self
+        other = copy.copy(self)
+        other.exact = False
+        return other
+
+    @cached_property
+    def complete(self) -> Local:
+        """This, with derivatives across the linear equalities too where they can be had."""
+        solution = completed(self.problem, self.solution, self.options)
+        if solution is self.solution and not (solution.complete and self._scores_are_partial):
+            return self
+        other = self.at(self.problem, solution)
+        constraints = self.problem.constraints
+        released = constraints.select(constraints.linear & ~constraints.equality)
+        other._differencing = self.problem.constrained(released)
+        return other
+
+    @property
+    def _scores_are_partial(self) -> bool:
+        return self.problem.constraints.space.has_equalities and self.options.probe_equalities
+
+    def scores(self) -> Array:
+        """Unweighted gradients by observation."""
+        if isinstance(self.problem.likelihood, PartitionedLikelihood):
+            raise InputError(
+                "The scores have a value for each row, and the rows of a Dask DataFrame stay on "
+                "the workers. The sandwich covariances need only their sums."
+            )
+        if self.problem.likelihood.n_terms is None:
+            raise InputError(
+                f"cov_type={self.kind.name!r} and scores need the likelihood by observation, "
+                "and this one gives only a total."
+            )
+        options, space = self.options, self._differencing.constraints.space
+        objective = Objective(self._differencing, steps=options.diff_step, reject=options.reject)
+        objective.seed(self.scale[space.free] * np.sqrt(self.problem.unit), self.solution.noise)
+        with np.errstate(all="ignore"):
+            point = objective.unevaluated(self.solution.params[space.free])
+            return space.embed(objective.scores(point))
+
+    @cached_property
+    def score_variance(self) -> Array:
+        """B, with the small-sample factor of the covariance kind."""
+        problem, kind = self.problem, self.kind
+        if isinstance(problem.likelihood, PartitionedLikelihood):
+            scorer = self._scorer(problem.likelihood)
+            if isinstance(kind, PartitionedClusterKind):
+                products = kind.clusters.score_products(scorer, kind.use_correction)
+            else:
+                products = problem.likelihood.score_products(scorer)
+        else:
+            weights = problem.freq_weights, problem.sampling_weights
+            products = score_products(kind, self.scores(), *weights)
+        return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_counted)
+
+    def outer_product(self) -> Array:
+        """The outer-product estimate of the information, in which every weight enters once."""
+        likelihood = self.problem.likelihood
+        if isinstance(likelihood, PartitionedLikelihood):
+            return likelihood.score_products(self._scorer(likelihood), squared_weights=False)
+        return score_products(CovarianceKind(), self.scores(), self.problem.weights, None)
+
+    def _scorer(self, likelihood: PartitionedLikelihood) -> Scorer:
+        how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
+        return likelihood.scorer(self.solution.params, self._differencing.constraints, how)
+
+    @cached_property
+    def n_free(self) -> int:
+        """Parameters, less fixed ones and independent equalities."""
+        constraints = self.problem.constraints
+        if not (constraints.equality & ~constraints.linear).any():
+            return constraints.space.size
+        return self.tangent(constraints.equality).shape[1]
+
+    @cached_property
+    def n_counted(self) -> int:
+        """The parameters that use up degrees of freedom: in a normal linear model, the mean's."""
+        count = self.problem.likelihood.n_coefficients
+        if count is None:
+            return self.n_free
+        if not self.problem.constraints.equality.any():
+            return count
+        moves = self.tangent(self.problem.constraints.equality) / self.scale[:, None]
+        return split_space(moves[:count] * (np.abs(moves[:count]) > 1e-12), 1e-8)[0].shape[1]
+
+    @cached_property
+    def unbiasing(self) -> float:
+        """n / (n - k) where it makes t and F exact: in a normal linear model, if sigma is free."""
+        problem, solution = self.problem, self.solution
+        plain = problem.likelihood.n_coefficients == len(solution.params) - 1
+        if not plain or self.kind.name != "nonrobust":
+            return 1.0
+        nobs, held = problem.nobs or 0, solution.jacobian[solution.active, -1].any()
+        return 1.0 if held or nobs <= self.n_counted else nobs / (nobs - self.n_counted)
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether t and F distributions are asked for, and are exact."""
+        return self.df < np.inf and self.unbiasing > 1
+
+    @property
+    def trusts_expectation(self) -> bool:
+        """Whether expected information may replace the Hessian under this kind of covariance."""
+        return self.problem.likelihood.robust_information or not self.kind.robust
+
+    @cached_property
+    def expected_information(self) -> Array | None:
+        """None if the model has none, or if it explodes, as at a probability of zero."""
+        solution, space = self.solution, self.problem.constraints.space
+        with np.errstate(all="ignore"):
+            found = self.problem.weighted.information(solution.params)
+        if found is None or not np.isfinite(found).all():
+            return None
+        seen = np.abs(space.reduce_matrix(solution.hessian).diagonal())
+        seen += space.reduce(solution.gradient) ** 2 / self.problem.unit
+        return None if (space.reduce_matrix(found).diagonal() > _EXPLODED * seen).any() else found
+
+    @cached_property
+    def scale(self) -> Array:
+        return parameter_scale(self.problem.constraints, self.solution)
+
+    def reduced_rows(self, rows: Array) -> Array:
+        """Gradients in scaled free coordinates; zero if the linear equalities absorb them."""
+        space = self.problem.constraints.space
+        reduced = space.reduce(rows) * self.solution.scale
+        if space.has_equalities:
+            whole = np.linalg.norm(
+                (np.abs(rows) @ np.abs(space.basis)) * self.solution.scale, axis=1
+            )
+            reduced[np.linalg.norm(reduced, axis=1) <= 1e-8 * whole] = 0.0
+        return reduced
+
+    def _free_tangent(self, binding: Array) -> Array:
+        rows, scale = self.solution.jacobian[binding], self.solution.scale
+        if not len(rows) or not np.isfinite(rows).all():
+            return np.diag(scale)
+        basis = split_space(self.reduced_rows(rows), 1e-8)[1]
+        basis[np.abs(basis).max(axis=1, initial=0.0) < 1e-14] = 0.0  # a bound holds exactly
+        return scale[:, None] * basis
+
+    @cached_property
+    def face(self) -> Array:
+        """A scaled basis, in free coordinates, of the moves that keep every active constraint."""
+        return self._free_tangent(self.solution.active)
+
+    def tangent(self, binding: Array) -> Array:
+        """A scaled basis of the moves that keep the linear equalities and the `binding` rows."""
+        return self.problem.constraints.space.basis @ self._free_tangent(binding)
+
+    def bread(self, binding: Array, information: Array | None = None) -> Covariance:
+        """Omega = Z (Z'WZ)^-1 Z', with the solution's W unless another is given."""
+        tangent, scale = self.tangent(binding), self.scale
+        if information is None:
+            on_face = binding[self.solution.active].all()
+            information = self.solution.face_information if on_face else self.solution.information
+        moving = tangent.any(axis=1)  # a fixed parameter's derivatives may be NaN
+        reduced = tangent[moving].T @ information[np.ix_(moving, moving)] @ tangent[moving]
+        if not np.isfinite(reduced).all():
+            return Covariance(np.full((len(scale),) * 2, np.nan), tangent, tangent[:, :0], scale)
+        solid, flat = tangent, self.solution.flat
+        if flat.size:
+            inside = np.linalg.lstsq(tangent / scale[:, None], flat / scale[:, None], rcond=None)[0]
+            flat, rest = split_space(inside.T, 1e-6)
+            flat, solid, reduced = tangent @ flat, tangent @ rest, rest.T @ reduced @ rest
+        values, vectors = np.linalg.eigh(reduced)
+        sound = values > 1e-14 * len(values) * values.max(initial=0.0)
+        axes = solid @ vectors
+        root = axes[:, sound] / np.sqrt(values[sound])
+        return Covariance(root @ root.T, tangent, np.column_stack([flat, axes[:, ~sound]]), scale)
+
+    def covariance(self, binding: Array | None = None) -> Covariance:
+        """The covariance of this kind, holding the active constraints or the `binding` rows."""
+        binding = self.solution.active if binding is None else binding
+        if self.kind.name == "none":
+            return self.bread(binding, np.full_like(self.solution.face_information, np.nan))
+        if self.kind.name == "opg":
+            return self.bread(binding, self.score_variance)
+        bread = self.bread(binding)
+        if self.exact:
+            return bread._replace(matrix=bread.matrix * self.unbiasing)
+        if not self.kind.robust or np.isnan(bread.matrix).any():
+            return bread
+        return bread._replace(matrix=bread.matrix @ self.score_variance @ bread.matrix)
+
+    def multiplier_covariance(self) -> tuple[Array, Array]:
+        """Multipliers of the independent active rows, NaN for the rest, and those rows' covariance.
+
+        They are minus M times the score, with M = Y'(I - A Omega) and J Y = I. That gives
+        (J A^-1 J')^-1 without inverting A, and the sandwich M B M'. A is the expected
+        information if the model has it, since the observed one grows with the score itself.
+        """
+        local = self.complete
+        solution, constraints = local.solution, self.problem.constraints
+        count = len(constraints)
+        values, matrix = np.full(count, np.nan), np.zeros((0, 0))
+        usable = solution.complete and np.isfinite(solution.hessian).all()
+        if self.kind.name == "none" or not (usable and solution.active.any()):
+            return values, matrix
+        information = -solution.hessian
+        if self.kind.name == "opg":
+            information = local.score_variance
+        elif self.trusts_expectation and self.expected_information is not None:
+            information = self.expected_information
+        diagonal = np.abs(information.diagonal())
+        scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, local.scale)
+        priority = np.lexsort((solution.multipliers == 0, ~constraints.equality))
+        rows = priority[solution.active[priority]]
+        rows = rows[independent_rows(solution.jacobian[rows] * scale, 1e-8)]
+        jacobian = solution.jacobian[rows] * scale
+        norms = row_norms(jacobian)
+        right_inverse = scale[:, None] * np.linalg.pinv(jacobian / norms[:, None]) / norms
+        bread = local.bread(solution.active, information).matrix
+        influence = right_inverse.T - right_inverse.T @ information @ bread
+        middle = local.score_variance if self.kind.robust else information
+        block = influence @ middle @ influence.T
+        # A constraint that only identifies the model has a multiplier of exactly 0.
+        reference = np.einsum("ji,j,ji->i", right_inverse, np.abs(middle.diagonal()), right_inverse)
+        idle = np.abs(block.diagonal()) <= 1e-11 * reference
+        block[idle], block[:, idle] = 0.0, 0.0
+        values[rows] = -influence @ solution.gradient
+        order = np.argsort(rows)
+        order = order[~np.isnan(values[rows[order]])]
+        return values, block[np.ix_(order, order)]
+
+
+def expansion(problem: Problem, at: Local) -> Local:
+    """A likelihood's derivatives at another fit's estimates, within `problem`'s constraints."""
+    constraints, options = problem.constraints, at.options
+    space, params = constraints.space, at.solution.params
+    objective = Objective(problem, steps=options.diff_step, reject=options.reject)
+    objective.seed(at.scale[space.free] * np.sqrt(problem.unit), at.solution.noise)
+    with np.errstate(all="ignore"):
+        point = objective.at(params[space.free], 2)
+        hessian = objective.hessian(point, precise=True)
+        gradient, jacobian = objective.gradient(point), objective.full_jacobian(point)
+        slack = constraints.values(params)
+    assert objective.scale is not None
+    solution = replace(
+        at.solution,
+        gradient=space.embed(gradient),
+        hessian=space.embed_matrix(hessian),
+        information=-space.embed_matrix(hessian),
+        slack=slack,
+        jacobian=jacobian,
+        multipliers=np.zeros(len(slack)),
+        active=constraints.equality,
+        flat=np.zeros((len(params), 0)),
+        scale=np.where(objective.scale > 0, objective.scale, 1.0) / np.sqrt(problem.unit),
+        complete=not space.has_equalities,
+    )
+    return at.at(problem, solution)

@@ -1,0 +1,290 @@
+"""Confidence limits by inverting the profile of a likelihood, or of its quadratic model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._unrestricted import Unrestricted
+from cmlstats.inference.limits._cutoffs import Boundary, Cutoffs
+from cmlstats.inference.limits._face import along_the_face
+from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
+from cmlstats.inference.limits._quadratic import Quadratic, QuadraticProfiler
+from cmlstats.inference.limits._target import Target
+
+_TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
+_SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
+_MOST_REFITS, _MOST_FAILURES, _MOST_BRANCHES = 250, 12, 4
+_GROWTH = 4.0  # of the distance covered, in one step
+_CROOKED = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
+
+
+class Limit(NamedTuple):
+    value: float
+    status: Literal["root", "bound", "unbounded", "edge", "failed"]
+
+
+class Trial(NamedTuple):
+    point: ProfilePoint
+    excess: float  # negative where the test accepts; NaN if that is not known
+
+    @property
+    def phi(self) -> float:
+        return self.point.phi
+
+
+class Limits(NamedTuple):
+    lower: Limit
+    upper: Limit
+    pvalue: float  # of a value of zero, if it was asked for and zero is in the feasible range
+    pieces: list[tuple[float, float]]  # other stretches that the test accepts
+    higher: ProfilePoint | None
+    raised: list[str]
+    reached: list[Array]  # the parameters at, or nearest to, each limit
+
+
+_FAILED = Limit(np.nan, "failed")
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """Gives the limits of any target, in whichever process it is asked."""
+
+    local: Local
+    free: Unrestricted
+    walls: Array
+    alpha: float
+    boundary: Boundary
+    with_pvalue: bool
+    tick: Callable[[int], None] | None = None
+
+    def __call__(self, target: Target) -> Limits:
+        kind = (
+            QuadraticProfiler if isinstance(self.local.problem.likelihood, Quadratic) else Profiler
+        )
+        profiler = kind(self.local, target, self.free, self.tick)
+        inversion = Inversion(Cutoffs(profiler, self.walls, self.alpha, self.boundary))
+        with np.errstate(all="ignore"):
+            ends = {side: inversion.limit(side) for side in (-1, 1)}
+            pieces = inversion.other_pieces(ends)
+            pvalue = inversion.pvalue(0.0, ends) if self.with_pvalue else np.nan
+        reached = [profiler.nearest(end.value).params for end in ends.values()]
+        return Limits(ends[-1], ends[1], pvalue, pieces, profiler.higher, profiler.raised, reached)
+
+
+class Inversion:
+    """Finds where the test starts to reject, on either side of the estimate."""
+
+    def __init__(self, cutoffs: Cutoffs) -> None:
+        self.cutoffs, self.profiler = cutoffs, cutoffs.profiler
+        self._tolerance = _SIMULATED_TOLERANCE if cutoffs.boundary == "simulated" else _TOLERANCE
+        self._tolerance += self.profiler.blur / 10  # about the noise in the root of F
+        self._accepted: list[Trial] = []
+        self._roots: dict[int, Trial] = {}
+
+    def limit(self, side: int) -> Limit:
+        profiler, critical = self.profiler, self.cutoffs.critical
+        end = profiler.estimate if profiler.pinned else profiler.end(side, profiler.estimate)
+        if side * (end - profiler.estimate) <= 1e-12 * profiler.std_err:
+            return Limit(end, "bound")
+        inside = Trial(profiler.points[0], -critical)
+        phi = profiler.estimate + side * critical * profiler.std_err
+        direct = (
+            None
+            if isinstance(profiler, QuadraticProfiler)
+            else along_the_face(profiler, side, critical)
+        )
+        if direct is not None and not self.cutoffs.in_reach(direct.params, direct.phi, critical):
+            found, self._roots[side] = Limit(direct.phi, "root"), Trial(direct, 0.0)
+        else:
+            found = self._search(side, inside, phi if direct is None else direct.phi)
+        for _ in range(_MOST_BRANCHES):
+            other = self._other_branch(self._roots[side]) if found.status == "root" else None
+            if other is None:
+                break
+            inside = Trial(other, self.cutoffs.excess(other))
+            if other.deviance < -1e-5 - profiler.blur:
+                return _FAILED
+            if not inside.excess < 0:
+                break
+            found = self._search(side, inside, other.phi + side * profiler.std_err / 2)
+        return found
+
+    def _other_branch(self, root: Trial) -> ProfilePoint | None:
+        """Ready models are left alone while their refits go well; one's own may be anything."""
+        profiler, critical = self.profiler, self.cutoffs.critical
+        likelihood = profiler.problem.likelihood
+        doubtful = profiler.troubled or likelihood.prefers_scoring or not likelihood.trusted
+        if not doubtful or likelihood.differences_itself or isinstance(likelihood, Quadratic):
+            return None
+        stretch = abs(root.phi - profiler.estimate) / (critical * profiler.std_err)
+        cramped = self.cutoffs.in_reach(root.point.params, root.phi, critical)
+        crooked = stretch > _CROOKED or (stretch < 1 / _CROOKED and not cramped)
+        return profiler.other_branch(root.point, profiler.troubled or crooked)
+
+    def _try(self, phi: float) -> Trial:
+        point = self.profiler.at(phi)
+        if point.converged:
+            trial = Trial(point, self.cutoffs.excess(point))
+        else:  # a feasible point that is high enough settles the matter, converged or not
+            excess = np.sqrt(np.maximum(point.deviance, 0.0)) - self.cutoffs.critical
+            trial = Trial(point, excess if excess < -0.5 else np.nan)
+        if trial.excess < 0:
+            self._accepted.append(trial)
+        return trial
+
+    def _search(self, side: int, inside: Trial, phi: float, outside: Trial | None = None) -> Limit:
+        """Newton or secant steps from an accepted point, inside a bracket once there is one.
+
+        A refit that fails halves the step, so that the next starts nearer to its answer.
+        """
+        profiler, origin = self.profiler, inside.phi
+        previous, reach, failures = inside, np.inf, 0
+        for _ in range(_MOST_REFITS):
+            end = (
+                profiler.end(side, phi)
+                if origin == profiler.estimate
+                else self._end(side, phi, origin)
+            )
+            phi = inside.phi + side * reach if side * (phi - inside.phi) > reach else phi
+            trial = self._try(end if side * (phi - end) >= 0 else phi)
+            if trial.excess < 0:
+                trial = self._connected(inside, trial)
+            if trial.point.deviance < -1e-5 - profiler.blur:
+                return _FAILED
+            if np.isnan(trial.excess):
+                reach, failures = abs(trial.phi - inside.phi) / 2, failures + 1
+                failures -= trial.point.deviance == np.inf  # these cost next to nothing
+                if failures > _MOST_FAILURES or reach < self._resolution(trial.phi):
+                    return self._at_an_edge(side, inside, trial, end)
+                continue
+            if abs(trial.excess) < self._tolerance:
+                self._roots[side] = trial
+                return Limit(trial.phi, "root")
+            if trial.excess > 0:
+                outside = trial
+            elif trial.phi == end:
+                return Limit(end, "bound")
+            elif outside is None and self._levels_off(inside, trial):
+                return Limit(side * np.inf, "unbounded")
+            else:
+                inside, reach = trial, 2 * reach
+            if outside is not None and abs(outside.phi - inside.phi) < self._resolution(phi):
+                # F jumps here, unless that refit had strayed to a lower maximum.
+                profiler.points[:] = [p for p in profiler.points if p is not outside.point]
+                if not (again := self._try(outside.phi)).excess < 0:
+                    self._roots[side] = inside
+                    return Limit(inside.phi, "root")
+                trial, inside, outside = again, again, None
+            phi, previous = self._next(side, origin, trial, previous, inside, outside), trial
+        return _FAILED
+
+    def _end(self, side: int, phi: float, origin: float) -> float:
+        """For a search that began away from the estimate, perhaps beyond the end of its range."""
+        end = self.profiler.end(side, phi)
+        return end if side * (end - origin) > 0 else side * np.inf
+
+    def _resolution(self, phi: float) -> float:
+        span = min(self.profiler.grain, abs(phi - self.profiler.estimate))
+        return 1e-8 * span + 1e-13 * abs(phi) + 1e-300
+
+    def _connected(self, inside: Trial, trial: Trial) -> Trial:
+        """An accepted trial, or else a rejected one that the step to it passed over.
+
+        That can happen where a ratio goes through infinity, or F rose far less than expected.
+        """
+        profiler, near, far = self.profiler, inside, trial
+        while profiler.target.has_pole(near.point.params, far.point.params):
+            if abs(far.phi - near.phi) < max(1e-3 * profiler.grain, self._resolution(far.phi)):
+                return trial
+            middle = self._try((near.phi + far.phi) / 2)
+            if not middle.excess < 0:
+                return middle
+            crossed = profiler.target.has_pole(near.point.params, middle.point.params)
+            near, far = (near, middle) if crossed else (middle, far)
+        step = abs(trial.phi - inside.phi) / profiler.std_err
+        rise = np.sqrt(max(trial.point.deviance, 0.0)) - np.sqrt(max(inside.point.deviance, 0.0))
+        if 1 < step < 100 and rise < step / 2 and not isinstance(profiler, QuadraticProfiler):
+            middle = self._try((inside.phi + trial.phi) / 2)
+            return middle if middle.excess > 0 else trial
+        return trial
+
+    def _at_an_edge(self, side: int, inside: Trial, failed: Trial, end: float) -> Limit:
+        """No refit succeeds beyond `inside`, however near."""
+        if abs(end - inside.phi) < 4 * self._resolution(inside.phi):
+            return Limit(end, "bound")
+        return Limit(inside.phi, "edge") if failed.point.deviance == np.inf else _FAILED
+
+    def _levels_off(self, before: Trial, trial: Trial) -> bool:
+        profiler, stride = self.profiler, abs(trial.phi - before.phi)
+        far = abs(trial.phi - profiler.estimate) / max(profiler.std_err, abs(profiler.estimate))
+        distant = far > 1e3 and stride > abs(before.phi - profiler.estimate)
+        # The target may run away while the parameters stand still, as log(b) does when b nears 0.
+        move = np.abs(trial.point.params - before.point.params) / profiler.local.scale
+        still = stride > profiler.std_err and move.max() < 1e-6 * np.sqrt(profiler.problem.unit)
+        level = trial.excess - before.excess < -1e-3 * trial.excess
+        return far > 1e9 or (level and (distant or still))
+
+    def _next(
+        self,
+        side: int,
+        origin: float,
+        trial: Trial,
+        previous: Trial,
+        inside: Trial,
+        outside: Trial | None,
+    ) -> float:
+        point, step = trial.point, np.float64(trial.phi - previous.phi)
+        secant = (trial.excess - previous.excess) / step
+        roots = np.sqrt(np.maximum([point.deviance, previous.point.deviance], 0.0))
+        # F's slope is known; that of the cut-off, which is the rest of the excess, is not.
+        rate = point.slope / (2 * roots[0]) + secant - (roots[0] - roots[1]) / step
+        rate = rate if 0 < side * rate < np.inf else secant
+        guess = trial.phi - trial.excess / rate if side * rate > 0 else side * np.inf
+        if outside is None:
+            covered = max(side * (inside.phi - origin), self.profiler.std_err / _GROWTH)
+            return float(origin + side * min(side * (guess - origin), _GROWTH * covered))
+        stalled = abs(trial.excess) > 0.7 * abs(previous.excess)
+        within = side * inside.phi < side * guess < side * outside.phi
+        return float(guess if within and not stalled else (inside.phi + outside.phi) / 2)
+
+    def other_pieces(self, ends: dict[int, Limit]) -> list[tuple[float, float]]:
+        """Accepted stretches beyond a rejected one. A ratio that runs to infinity on one side
+        comes back from it on the other."""
+        profiler, pieces, roots = self.profiler, [], dict(self._roots)
+        for side in (-1, 1):
+            if ends[side].status != "root":
+                continue
+            if ends[-side].status == "unbounded" and profiler.target.quotient is not None:
+                farthest = max(abs(trial.phi - profiler.estimate) for trial in self._accepted)
+                mirrored = self._try(profiler.estimate + side * farthest)
+                reached = profiler.target.at(mirrored.point.params)[0]
+                if mirrored.excess < 0 and not np.isclose(reached, mirrored.phi, rtol=1e-3):
+                    self._accepted.pop()  # it stands at 0 / 0
+            margin = 1e-3 * min(profiler.grain, abs(ends[side].value - profiler.estimate))
+            beyond = [t for t in self._accepted if side * (t.phi - ends[side].value) > margin]
+            if beyond:
+                start = min(beyond, key=lambda trial: side * trial.phi)
+                inner = self._search(-side, start, (start.phi + roots[side].phi) / 2, roots[side])
+                if side * (inner.value - ends[side].value) > margin or np.isnan(inner.value):
+                    outer = self._search(side, start, 2 * start.phi - profiler.estimate)
+                    pieces.append((inner.value, outer.value)[::side])
+        return [(low, high) for low, high in pieces]
+
+    def pvalue(self, phi: float, ends: dict[int, Limit]) -> float:
+        profiler = self.profiler
+        side = 1 if phi > profiler.estimate else -1
+        if profiler.pinned or side * (phi - profiler.end(side, phi)) > 0:
+            return np.nan
+        if abs(phi - profiler.estimate) <= 1e-9 * profiler.grain:
+            return 1.0
+        point = profiler.at(phi)
+        if point.converged:
+            return self.cutoffs.pvalue(point)
+        impossible = point.deviance == np.inf and side * (phi - ends[side].value) > 0
+        return 0.0 if impossible else np.nan

@@ -1,0 +1,305 @@
+"""The profile of a likelihood in one function of the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.inference._multistart import scattered_starts
+from cmlstats.inference.covariance._local import Local, expansion
+from cmlstats.inference.covariance._sandwich import CovarianceKind
+from cmlstats.inference.covariance._unrestricted import (
+    Unrestricted,
+    refit_options,
+    unrestricted,
+    value_at,
+)
+from cmlstats.inference.limits._range import is_straight, range_end
+from cmlstats.inference.limits._target import Target
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.solver._solve import solve
+from cmlstats.solver._status import Status
+
+_RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
+_BLUR = 15.0  # twice the difference of two noisy values, at five standard deviations
+_SCATTERED = 4
+_HOPELESS = 100.0  # F at a start from which a refit is not worth trying
+Start = tuple[Array, Array | None]  # a point, and the information near it
+
+
+class ProfilePoint(NamedTuple):
+    """If the refit did not converge, `deviance` is only an upper bound on F."""
+
+    phi: float
+    deviance: float  # F: inf where no start could be evaluated, NaN if no feasible point was found
+    slope: float  # of F, NaN if unknown
+    params: Array
+    value: float
+    converged: bool = True
+    fit: Local | None = None
+
+
+class Profiler:
+    """Refits with the target held at one value after another, each from the nearest so far.
+
+    Attributes
+    ----------
+    std_err : float
+        The target's standard error with the inequalities ignored; a rough scale if the
+        data do not determine it.
+    grain : float
+        The least width of a feature of the profile. A ratio's can be far below `std_err`.
+    higher : ProfilePoint or None
+        A point above the fit's maximum, if one was met.
+    blur : float
+        What the likelihood's noise may add to F, or take from it.
+    raised : list of str
+        The last error that the user's likelihood raised, if any.
+    """
+
+    def __init__(
+        self,
+        local: Local,
+        target: Target,
+        free: Unrestricted,
+        tick: Callable[[int], None] | None = None,
+    ) -> None:
+        solution = local.solution
+        self.estimate, gradient = target.at(solution.params)
+        if not (np.isfinite(self.estimate) and np.isfinite(gradient).all()):
+            raise InputError(f"{target.row.label!r} is not finite or smooth at the estimates.")
+        self.local, self.target, self.free = local.about(gradient[None]), target, free
+        self.options, self._tick = refit_options(local.options), tick
+        self.raised: list[str] = []
+        self.blur = _BLUR * solution.noise / local.problem.unit
+        self.problem = local.problem.forgiving(self.raised)
+        linear, space = target.linear, local.problem.constraints.space
+        moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
+        self.pinned = not moved.any() and (linear or bool(gradient.any()) or not space.size)
+        scaled = local.kind.robust or self.local.exact
+        error = (free.covariance if scaled else free.bread).std_errors(gradient[None])[0]
+        rough = float(np.linalg.norm(gradient * local.scale))
+        rough = rough if linear else max(rough * (not error > 0), self._swing())
+        # A target that is stationary here, as a * b is at zero, has no standard error.
+        self.regular = bool(error > (0 if linear else 1e-3 * rough))
+        self.std_err = float(error) if self.regular else rough or 1.0
+        self.grain = self.std_err
+        if target.quotient is not None:
+            parts = (
+                part.jet(solution.params, 1).gradient(len(gradient)) for part in target.quotient
+            )
+            above, below = (float(np.linalg.norm(slopes * local.scale)) for slopes in parts)
+            self.grain = min(self.grain, above / below) if above and below else self.grain
+        self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
+        self.higher: ProfilePoint | None = None
+        self.troubled = False  # whether a refit has failed
+        self._ends: dict[int, tuple[float, float]] = {}
+
+    def _swing(self) -> float:
+        """How much the target changes over moves of about one standard error."""
+        params, basis = self.local.solution.params, self.local.problem.constraints.space.basis
+        axes = basis * self.local.solution.scale * np.sqrt(self.local.problem.unit)
+        moves = [*axes.T, axes.sum(axis=1)]
+        changes = np.abs([self.target.at(params + move)[0] - self.estimate for move in moves])
+        return float(np.median(changes[changes > 0])) if (changes > 0).any() else 0.0
+
+    def _variance_ratio(self, params: Array, phi: float) -> float:
+        """The target's robust variance over the one that the likelihood implies."""
+        if self.local.kind.robust:
+            row, free = self.target.normal(params, phi)[None], self.free
+            with np.errstate(all="ignore"):
+                ratio = (free.covariance.std_errors(row) / free.bread.std_errors(row))[0] ** 2
+            if ratio > 0:
+                return float(ratio)
+        return self.problem.unit
+
+    def deviance(self, value: float, params: Array, phi: float) -> tuple[float, float]:
+        """F at a point with this log-likelihood, and the rate at which a fall adds to it."""
+        fall = self.local.solution.value - value
+        if self.local.exact:  # the F statistic, from the ratio of the sums of squares
+            count, growth = self.problem.nobs or 1, np.expm1(2 * fall / (self.problem.nobs or 1))
+            return count * growth / self.free.inflation, 2 * (1 + growth) / self.free.inflation
+        rate = 2 / self._variance_ratio(params, phi)
+        return rate * fall, rate
+
+    def fall(self, deviance: float) -> float:
+        """The inverse of `deviance`, for a linear target."""
+        if self.local.exact:
+            count = self.problem.nobs or 1
+            return float(count * np.log1p(deviance * self.free.inflation / count) / 2)
+        return deviance * self._variance_ratio(self.local.solution.params, self.estimate) / 2
+
+    def end(self, side: int, phi: float) -> float:
+        """The end of the feasible range, looked for well beyond `phi`."""
+        needed = max(side * (phi - self.estimate), 0.0) + 6 * self.std_err
+        end, horizon = self._ends.get(side, (side * np.inf, 0.0))
+        if np.isinf(end) and horizon < needed:
+            end = range_end(self.target, self.local, side, 2 * needed)
+            end = self.estimate if side * (end - self.estimate) < 1e-9 * self.std_err else end
+            end = 0.0 if abs(end) < 1e-13 * self.std_err else end
+            self._ends[side] = end, np.inf if self._straight else 2 * needed
+        return end
+
+    @property
+    def _straight(self) -> bool:
+        return is_straight(self.target, self.problem.constraints)
+
+    def at(self, phi: float) -> ProfilePoint:
+        best = None
+        for point in chain(self._refits(phi, self._starts(phi)), self._refits_inside(phi)):
+            best = point if best is None or _is_better(point, best) else best
+            if best.converged:
+                best = self._on_own_branch(best)
+                self.points.append(best)
+                break
+            self.troubled = True
+        assert best is not None
+        return best
+
+    def nearest(self, phi: float) -> ProfilePoint:
+        return min(self.points, key=lambda point: abs(point.phi - phi))
+
+    def _is_steep(self, point: ProfilePoint) -> bool:
+        return point.deviance > 10 + (3 * (point.phi - self.estimate) / self.std_err) ** 2
+
+    def _on_own_branch(self, point: ProfilePoint) -> ProfilePoint:
+        """A long step can land on a lower branch, which later refits would then keep to."""
+        if not self._is_steep(point):
+            return point
+        gentle = [p for p in self.points if not self._is_steep(p)]
+        nearest = min(gentle, key=lambda p: abs(p.phi - point.phi))
+        again = next(self._refits(point.phi, [(nearest.params, None)]))
+        if not (again.converged and again.deviance < point.deviance - 1e-3 - self.blur):
+            return point
+        self.points[:] = gentle
+        return again
+
+    def _inside(self, phi: float) -> float:
+        """The same value, or a hair inside it if it is an end of the range."""
+        sides = [side for side, (end, _) in self._ends.items() if phi == end]
+        return phi - sum(sides) * 1e-7 * self.grain
+
+    def _refits_inside(self, phi: float) -> Iterator[ProfilePoint]:
+        """On a bound a formula may give NaN although it has a finite limit, as 0 log 0 does."""
+        held, (start, metric) = self._inside(phi), next(self._starts(self._inside(phi)))
+        if held != phi and self.deviance(value_at(self.local, start), start, phi)[0] < _HOPELESS:
+            yield from self._refits(phi, [(start, metric)], held)
+
+    def _refits(
+        self, phi: float, starts: Iterable[Start], held: float | None = None
+    ) -> Iterator[ProfilePoint]:
+        size = len(self.local.solution.params)
+        if held is None:  # at a curved end the feasible set is a point, which has no multipliers
+            held = phi if self._straight else self._inside(phi)
+        row = self.target.equal_to(held, size)
+        problem = self.problem.constrained(self.problem.constraints.extended([row]))
+        for start, metric in starts:
+            if self._tick is not None:
+                self._tick(0)
+            try:
+                found = solve(problem, start, options=self.options, metric=metric, maxiter=300)
+            except (ArithmeticError, ValueError):  # among them, no start or no feasible point
+                yield ProfilePoint(phi, np.inf, np.nan, start, -np.inf, False)
+                continue
+            # A supremum that a nuisance parameter only approaches is still the profile's value.
+            levelled = found.status is Status.NO_MAXIMUM and found.kkt.stationarity < 1e-4
+            settled = found.converged or levelled or found.kinks is not None
+            deviance, rate = self.deviance(found.value, found.params, phi)
+            slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
+            if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
+                deviance = np.nan
+            fit = Local(problem, found, self.local.kind, self.options)
+            point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
+            if deviance < -1e-5 - self.blur:
+                self.higher = max(point, self.higher or point, key=lambda p: p.value)
+            yield point
+
+    def _starts(self, phi: float) -> Iterator[Start]:
+        nearest, *others = sorted(self.points, key=lambda point: abs(point.phi - phi))
+        gradient = self.target.at(nearest.params)[1]
+        direction = np.nan_to_num(self.free.bread.matrix @ np.nan_to_num(gradient))
+        direction = (
+            direction / (gradient @ direction) if gradient @ direction > 0 else 0 * direction
+        )
+        if others and others[0].phi != nearest.phi:
+            direction = (others[0].params - nearest.params) / (others[0].phi - nearest.phi)
+        # A quotient's parameters are far from linear in it; the refit's projection does better.
+        share = self.target.quotient is None
+        predicted = nearest.params + share * (phi - nearest.phi) * direction
+        yield predicted, self.local.solution.information
+        if nearest.fit is not None and nearest.fit.solution.complete:
+            yield nearest.params, nearest.fit.solution.information
+        yield nearest.params, None
+        if nearest is not self.points[0]:
+            yield self.points[0].params, None
+
+    def other_branch(self, point: ProfilePoint, thorough: bool) -> ProfilePoint | None:
+        """A higher maximum at the same value of the target, which the profile then follows.
+
+        Refits start wherever the likelihood rises again along a ray from the point and, if
+        `thorough`, from the fit's own start and from scattered ones.
+        """
+        starts = self._rises(point)
+        if thorough:
+            first = self.local.solution.history[0].params
+            scattered = scattered_starts(self.local, first, _SCATTERED, 1.0, 0)
+            starts += [first, self.points[0].params, *scattered]
+        found = self._refits(point.phi, ((start, None) for start in starts))
+        best = min((p for p in found if p.converged), key=lambda p: p.deviance, default=point)
+        if not best.deviance < point.deviance - 1e-3 - self.blur:
+            return None
+        self.points[1:] = [best]
+        return best
+
+    def _rises(self, point: ProfilePoint) -> list[Array]:
+        cov, normal = self.free.bread.matrix, self.target.normal(point.params, point.phi)
+        pull = cov @ normal
+        given = (cov - np.outer(pull, pull) / (normal @ pull)) * self.problem.unit
+        moving = np.flatnonzero(given.diagonal() > 1e-10 * cov.diagonal() * self.problem.unit)
+        axes, rises = given[moving] / np.sqrt(given.diagonal()[moving, None]), []
+        for axis in (*axes, *-axes):
+            before = point.value
+            for step in _RAY_STEPS:
+                params = point.params + step * axis
+                if not self.problem.constraints.space.contains(
+                    params[self.problem.constraints.space.free]
+                ):
+                    break
+                value = value_at(self.local, params)
+                if value > before + (1e-3 + self.blur) * self.problem.unit > -np.inf:
+                    rises.append((value, params))
+                before = value
+        return [params for _, params in sorted(rises, key=lambda pair: -pair[0])[:2]]
+
+    def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:
+        """The local model at a point, on the scale of F.
+
+        Distances are taken there, since the errors at the estimates mislead under separation.
+        Only a sandwich's shape is carried over from the estimates.
+        """
+        if point.fit is None:
+            return None
+        at = self.local.at(self.problem, expansion(self.problem, point.fit).solution)
+        at = at if at.exact else at.with_kind(CovarianceKind())
+        free = unrestricted(at, expected=True)
+        if not (np.isfinite(free.bread.matrix).all() and np.isfinite(free.step).all()):
+            return None
+        limit = NormalLimit.of_likelihood(at, free)
+        if not self.local.kind.robust or np.isnan(self.free.covariance.matrix).any():
+            return limit
+        ratio = self._variance_ratio(point.params, point.phi) / self.problem.unit
+        limit = replace(limit, root=limit.root * np.sqrt(ratio))
+        return limit.with_covariance(self.free.covariance.matrix)
+
+
+def _is_better(point: ProfilePoint, other: ProfilePoint) -> bool:
+    """A maximum is better than a failure, unless that had already climbed higher."""
+    if not np.isfinite(other.deviance):
+        return point.deviance != np.inf
+    return point.deviance < other.deviance + (1e-4 if point.converged else 0.0)

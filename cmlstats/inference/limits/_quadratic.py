@@ -1,0 +1,115 @@
+"""The likelihood's quadratic model at the estimates, whose profile gives inverse-Wald limits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._sandwich import CovarianceKind
+from cmlstats.inference.covariance._unrestricted import OBSERVED, Unrestricted
+from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.solver._options import DEFAULT_OPTIONS
+from cmlstats.solver._solve import solve
+
+
+class Quadratic(Likelihood):
+    order = 2
+
+    def __init__(self, centre: Array, gradient: Array, information: Array) -> None:
+        self._centre, self._gradient, self._information = centre, gradient, information
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        move = params - self._centre
+        pull = self._information @ move
+        value = float((self._gradient - pull / 2) @ move)
+        return Evaluation(value, self._gradient - pull, -self._information)
+
+
+def quadratic_model(local: Local, free: Unrestricted) -> tuple[Array, Array]:
+    """The gradient and the information of the model that has the fit's kind of covariance."""
+    solution, scale = local.solution, local.scale
+    if np.isnan(free.covariance.matrix).any() or (
+        free.information == OBSERVED and free.bread.flat.shape[1] > solution.flat.shape[1]
+    ):
+        raise InputError(
+            "Without its inequalities the likelihood is not concave at the estimates, so it has "
+            "no Wald statistic to invert. Use profile_limits()."
+        )
+    if free.covariance is free.bread and free.information == OBSERVED:
+        return np.nan_to_num(solution.gradient), -np.nan_to_num(solution.hessian)
+    tangent, flat = free.bread.tangent, free.bread.flat
+    coordinates = np.linalg.pinv(tangent / scale[:, None]) / scale
+    if flat.size:  # no curvature is claimed along a flat direction
+        unknown = np.linalg.qr(coordinates @ flat, mode="complete")[0]
+        coordinates = unknown[:, flat.shape[1] :].T @ coordinates
+    values, vectors = np.linalg.eigh(coordinates @ free.covariance.matrix @ coordinates.T)
+    root = coordinates.T @ vectors / np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0)))
+    information = root @ root.T
+    return information @ free.step, information
+
+
+def quadratic_fit(
+    model: Quadratic, constraints: ConstraintSet, names: tuple[str, ...], df: float
+) -> Local:
+    problem = Problem(model, constraints, names)
+    return Local(problem, solve(problem, model._centre), CovarianceKind(), DEFAULT_OPTIONS, df)
+
+
+class QuadraticProfiler(Profiler):
+    """Where all that binds is linear, a point of the profile is one projection."""
+
+    @cached_property
+    def _limit(self) -> NormalLimit | None:
+        """The local model, if it is the same at every point."""
+        constraints = self.problem.constraints
+        if self.free.bread.flat.size or (constraints.equality & ~constraints.linear).any():
+            return None
+        return NormalLimit.of_likelihood(self.local, self.free)
+
+    @cached_property
+    def _straight_rows(self) -> Polyhedron:
+        assert self._limit is not None
+        constraints = self.problem.constraints
+        return self._limit.polyhedron(constraints).select(
+            constraints.linear & ~constraints.equality
+        )
+
+    def at(self, phi: float) -> ProfilePoint:
+        limit, constraints = self._limit, self.problem.constraints
+        row = self.target.equal_to(phi, constraints.size)
+        if limit is None or row.coefficients is None:
+            return super().at(phi)
+        params = self._without_inequalities(row.coefficients, phi) if self.target.linear else None
+        if params is None:
+            plane = limit.polyhedron(ConstraintSet([row], constraints.size))
+            nearest = (self._straight_rows & plane).project() if plane.varies.all() else None
+            if nearest is None:
+                return super().at(phi)
+            params = limit.params + limit.step + limit.root @ nearest
+        if not (constraints.values(params)[~constraints.linear] >= 0).all():
+            return super().at(phi)
+        value = self.problem.likelihood.evaluate(params).value
+        point = ProfilePoint(phi, self.deviance(value, params, phi)[0], np.nan, params, value)
+        self.points.append(point)
+        return point
+
+    def _without_inequalities(self, gradient: Array, phi: float) -> Array | None:
+        """The point in closed form, if no inequality binds at it or at the estimates."""
+        constraints, solution = self.problem.constraints, self.local.solution
+        if solution.active[~constraints.equality].any() or not self.regular or self.pinned:
+            return None
+        pull = self.free.bread.matrix @ gradient
+        params = solution.params + (phi - self.estimate) * pull / (gradient @ pull)
+        return params if (constraints.values(params)[~constraints.equality] > 0).all() else None
+
+    def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:
+        return self._limit or super().normal_limit(point)

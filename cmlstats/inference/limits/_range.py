@@ -1,0 +1,136 @@
+"""The ends of the range that the constraints leave to a function of the parameters."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import linprog
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.limits._target import Target
+from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._linalg import row_norms
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import solve
+
+_FAINT = 1e-10  # a pull home, per squared standard error
+_MOST_STRIDES = 10
+
+
+def is_straight(target: Target, constraints: ConstraintSet) -> bool:
+    """Whether holding the target at any value leaves only linear constraints."""
+    ratio = target.quotient is not None and all(part.degree() < 2 for part in target.quotient)
+    return (target.linear or ratio) and bool(constraints.linear.all())
+
+
+def range_end(target: Target, local: Local, side: int, horizon: float) -> float:
+    """The end on one side (-1 or 1) of the piece that holds the estimate.
+
+    Unless all `is_straight`, one more than `horizon` from the estimate may be missed.
+    """
+    constraints, open_end = local.problem.constraints, side * np.inf
+    if not is_straight(target, constraints):
+        return _curved_end(target, local, side, horizon)
+    space, params = constraints.space, local.solution.params
+    here, gradient = target.at(params)
+    slope = space.reduce(gradient)
+    touching = space.rows[:, slope != 0].any(axis=1)
+    if target.linear and not touching.any():
+        return open_end
+    only_bounds = (np.count_nonzero(space.rows[touching], axis=1) == 1).all()
+    if target.linear and only_bounds and not space.has_equalities:
+        corner = np.where(side * slope > 0, space.upper, space.lower)[slope != 0]
+        return float(slope[slope != 0] @ corner + target.row.offset)
+    scale = local.solution.scale
+    rows, slack = space.rows * scale, np.maximum(space.slack(params[space.free]), 0.0)
+    if target.quotient is not None:
+        # In moves over the denominator's growth, a ratio is linear (Charnes and Cooper).
+        below = target.quotient[1].jet(params, 1)
+        growth = space.reduce(below.gradient(len(params))) * scale / below.value
+        rows, slack = np.vstack([rows - slack[:, None] * growth, -growth]), np.append(slack, 1.0)
+    cost, norms = -side * slope * scale, row_norms(rows)
+    if not cost.any():
+        return here
+    program = linprog(
+        cost / np.abs(cost).max(), -rows / norms[:, None], slack / norms, bounds=(None, None)
+    )
+    if not program.success:
+        return open_end
+    move = float(slope @ (scale * program.x))
+    return 0.0 if abs(here + move) < 1e-13 * abs(move) else here + move
+
+
+class _Reach(Likelihood):
+    """Pulls a target towards a goal, with a faint pull home that makes the answer unique."""
+
+    order = 2
+
+    def __init__(
+        self, target: Target, goal: float, width: float, home: Array, stiffness: Array
+    ) -> None:
+        self._gap = ConstraintSet([Target(target.row).equal_to(goal, len(home))], len(home))
+        self._width, self._home, self._stiffness = width, home, stiffness
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        gap, move = self._gap.values(params) / self._width, params - self._home
+        slope = self._gap.jacobian(params)[0] / self._width
+        bend = self._gap.curvature(params, gap / self._width)
+        return Evaluation(
+            float(-(gap[0] ** 2 + self._stiffness @ move**2) / 2),
+            -gap[0] * slope - self._stiffness * move,
+            -np.outer(slope, slope) - bend - np.diag(self._stiffness),
+        )
+
+
+def _stride(
+    target: Target, local: Local, home: Array, goal: float, width: float, pull: float
+) -> Solution | None:
+    """The nearest that the target gets to the goal, unless the way there is lost."""
+    problem = local.problem
+    reach = _Reach(target, goal, width, home, pull / (local.scale**2 * problem.unit))
+    try:
+        found = solve(
+            Problem(reach, problem.constraints, problem.names), home, "newton", maxiter=60
+        )
+    except InputError:
+        return None
+    return found if found.converged and not target.has_pole(home, found.params) else None
+
+
+def _curved_end(target: Target, local: Local, side: int, horizon: float) -> float:
+    """One long stride will do, unless it crosses a pole or does not settle.
+
+    Short ones then follow each other, with a firm pull home, until the target stands still.
+    """
+    home, width, unit = local.solution.params, horizon / 10, np.sqrt(local.problem.unit)
+    value, gradient = target.at(home)
+    goal = value + side * horizon
+    found = _stride(target, local, home, goal, width, _FAINT)
+    if found is not None:
+        value, gradient = target.at(found.params)
+        # Short of the goal, the end is real if a constraint stops the target or it turns back.
+        pulls = np.abs(found.multipliers) * np.linalg.norm(found.jacobian * local.scale, axis=1)
+        turned = np.linalg.norm(gradient * local.scale) * unit < 1e-3 * horizon
+        stopped = turned or ((pulls > 1e-6) & found.active).any()
+        short = side * (goal - value) > 1e-3 * horizon
+        return _rounded(value, horizon) if stopped and short else side * np.inf
+    pull = 4 * float(np.linalg.norm(gradient * local.scale) * unit / width) ** 2
+    for _ in range(_MOST_STRIDES):
+        found = _stride(target, local, home, goal, width, pull)
+        if found is None:
+            pull *= 8
+            continue
+        before, value = value, target.at(found.params)[0]
+        if side * (goal - value) < 0.1 * horizon:
+            break
+        if abs(value - before) < 1e-10 * horizon and found.active.any():
+            return _rounded(value, horizon)
+        home, pull = found.params, pull / 4
+    return side * np.inf
+
+
+def _rounded(end: float, horizon: float) -> float:
+    return 0.0 if abs(end) < 1e-9 * horizon else end

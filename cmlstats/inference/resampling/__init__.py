@@ -1,0 +1,1 @@
+"""The bootstraps, and the file of their draws."""

@@ -1,0 +1,1 @@
+"""Tests and their null distributions, which limits invert too."""

@@ -1,0 +1,112 @@
+"""Where the local model lies, it must not make a test reject more often, or accept absurdities."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._unrestricted import Unrestricted, value_at
+from cmlstats.inference.testing._chibar import tails
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.problem.constraints._rows import ConstraintSet
+
+_IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
+_AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
+_CROOKED = 3.0  # the same ratio, from which inverse-Wald limits are not to be printed
+_SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
+_WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
+
+
+def walls(local: Local, free: Unrestricted) -> Array:
+    """Which nearby inequalities can never bind, since the likelihood plunges at their edge.
+
+    Such are a variance's bound of zero, and a probability's once an event has been seen.
+    """
+    constraints, solution = local.problem.constraints, local.solution
+    found = np.zeros(len(constraints), dtype=bool)
+    if solution.active.all() or np.isnan(free.bread.matrix).any():
+        return found
+    limit = NormalLimit.of_likelihood(local, free)
+    rows, here = limit.polyhedron(constraints), limit.coordinates(solution.params)
+    for row in np.flatnonzero(limit.near(rows) & ~solution.active):
+        edge = rows.binding(np.arange(len(rows)) == row).project(here)
+        if edge is None:
+            continue
+        move = limit.root @ (edge - here)
+        share = _share_inside(constraints, solution.params, move)
+        edge = here + share * (edge - here)
+        fall = 2 * (solution.value - value_at(local, solution.params + share * move))
+        expected = max(edge @ edge - here @ here, 0.0)
+        found[row] = not fall / local.problem.unit <= _WALL_FACTOR * expected + _WALL_MARGIN
+    return found
+
+
+def _share_inside(constraints: ConstraintSet, params: Array, move: Array) -> float:
+    """How much of a move keeps the curved inequalities. It stops a hair short of the edge,
+    where a formula may give 0 / 0 although its limit is finite."""
+    curved = ~constraints.linear & ~constraints.equality
+    low, high = 0.0, 1 - 1e-9
+
+    def holds(share: float) -> bool:
+        with np.errstate(all="ignore"):
+            return bool((constraints.values(params + share * move)[curved] >= -1e-12).all())
+
+    if not curved.any() or holds(high):
+        return high
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def is_remote(allowed: Polyhedron, noise: Array | None) -> bool:
+    """Whether the local model's centre lies implausibly far outside the `allowed` set.
+
+    It does after no events in many trials, where the score's mean is not zero, and under a
+    constraint that is false. There is then no sense in conditioning on it.
+    """
+    if noise is not None:
+        allowed = Polyhedron.of(allowed.rows @ noise, allowed.offsets, allowed.equality)
+    nearest = allowed.project()
+    if nearest is None:
+        return True
+    count = min(int(((allowed.slack(nearest) <= TIGHT) & allowed.varies).sum()), len(nearest))
+    chances = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
+    return bool(count and chances.sum() / 2 < _IMPLAUSIBLE)
+
+
+def credence(real: float, modelled: float) -> float:
+    """From 1 where the local model's statistic is like the real one, to 0 where it is not."""
+    if not min(real, modelled) > 0:
+        return 0.0
+    return float(np.interp(max(real / modelled, modelled / real), [_AGREES, _DISAGREES], [1, 0]))
+
+
+def is_crooked(local: Local, params: Array) -> bool:
+    """Whether the likelihood at this point is far from its quadratic model at the estimates."""
+    solution, unit = local.complete.solution, local.problem.unit
+    move = (params - solution.params) * (1 - 1e-9)
+    slope = np.nan_to_num(solution.gradient) + np.nan_to_num(solution.hessian) @ move / 2
+    modelled = -2 * slope @ move / unit
+    real = 2 * (solution.value - value_at(local, solution.params + move)) / unit
+    return not (real <= _CROOKED * modelled + 1 and modelled <= _CROOKED * real + 1)
+
+
+def guarded(corrected: float, plain: float, credence: float) -> float:
+    """A p-value may always be raised, but it is lowered only as far as the model is believed."""
+    return max(corrected, credence * corrected + (1 - credence) * plain)
+
+
+def ceiling(binding: Polyhedron, hidden: int, noise: Array | None, real: float, df: float) -> float:
+    """The most that a conditional p-value may be, given the rows that bind at the null's fit.
+
+    Conditioning ignores evidence that lies in the nuisance parameters, as when the null leaves
+    them little room. The statistic is at most chi-square on the rank of those rows (Cox and
+    Shi, 2023), with `hidden` more for curved ones, so one far beyond that is rejected anyway.
+    """
+    span = binding.binding(binding.varies).span
+    spread = 1.0 if noise is None else np.linalg.norm(span.T @ noise, 2) ** 2
+    return float(tails(span.shape[1] + hidden, real / spread, df) / _SPARE)

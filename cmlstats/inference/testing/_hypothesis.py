@@ -1,0 +1,301 @@
+"""A hypothesis beside a fit: the fits that it needs, and its three statistics."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from cmlstats._errors import InfeasibleError, InputError
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Local, expansion
+from cmlstats.inference.covariance._unrestricted import Unrestricted, refit, unrestricted
+from cmlstats.inference.testing._conditional import ZERO
+from cmlstats.inference.testing._cones import covariance_root, implied, restated, signatures
+from cmlstats.inference.testing._guards import walls
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._null_distribution import Nesting
+from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.inference.testing._variance_blocks import Unfolded, unfolded
+from cmlstats.problem.constraints._rows import Constraint, ConstraintSet
+
+Test = Literal["lr", "wald", "score"]
+SIMULATE = "chibarsq(nrep=999) simulates the model in its place."
+
+
+class Remarks:
+    """What a test has to say: `cautions` are raised as warnings too."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+
+    def note(self, text: str) -> None:
+        self.notes += [text] * (text not in self.notes)
+
+    def caution(self, text: str) -> None:
+        self.cautions += [text] * (text not in self.cautions)
+
+    def on_information(self, free: Unrestricted) -> None:
+        if free.substitute:
+            self.note(
+                f"The information is not positive definite here, so {free.information} "
+                "information is used."
+            )
+
+    def on_identification(self, at: Local) -> bool:
+        """Whether the null leaves parameters undetermined."""
+        lost = np.abs(at.solution.flat / at.scale[:, None])
+        lost = (lost > 1e-4 * lost.max(axis=0, initial=0.0)).any(axis=1)
+        unknown = np.isin(
+            np.arange(len(lost)), at.problem.likelihood.unidentified(at.solution.params)
+        )
+        lost = (lost | unknown) & at.problem.constraints.space.basis.any(axis=1)
+        if lost.any():
+            names = ", ".join(np.array(at.problem.names)[lost])
+            self.caution(
+                f"Under the null the data do not determine {names}, so the chi-bar-square "
+                f"distribution does not hold. {SIMULATE}"
+            )
+        return bool(lost.any())
+
+
+def as_f_statistic(likelihood_ratio: float, fit: Local, free: Unrestricted) -> float:
+    """In the normal linear model: the rise in the sum of squares, over the unbiased variance."""
+    count = fit.problem.nobs or 1
+    return float(count * np.expm1(likelihood_ratio / count) / free.inflation)
+
+
+def walls_of(fit: Local) -> list[Constraint]:
+    constraints = fit.problem.constraints
+    return list(constraints.select(walls(fit, unrestricted(fit))))
+
+
+def binding_at(fit: Local) -> list[Constraint]:
+    return list(fit.problem.constraints.select(fit.solution.active))
+
+
+def near_rows(
+    limit: NormalLimit,
+    constraints: ConstraintSet,
+    binding: Sequence[Constraint],
+    left_out: Callable[[], Sequence[Constraint]],
+    at: Array | None = None,
+) -> Polyhedron:
+    """The inequalities that are near where the limit was taken, or that are `binding` elsewhere.
+
+    Distant ones are not linearised, since the local model does not reach them.
+    """
+    rows = limit.polyhedron(constraints, at)
+    near = limit.near(rows) | (np.array([c in binding for c in constraints], bool) & rows.varies)
+    near &= ~constraints.equality
+    if near.any():
+        near &= np.array([c not in left_out() for c in constraints], dtype=bool)
+    return rows.select(near)
+
+
+def check_rank(free: Unrestricted, rows: Array, kind: str) -> None:
+    rank = covariance_root(free.bread, rows).shape[1]
+    if covariance_root(free.covariance, rows).shape[1] < rank:
+        raise InputError(
+            f"The {kind} covariance has too low a rank to test these restrictions together: "
+            "there are too few clusters or observations."
+        )
+
+
+def taken_over(fit: Local, tested: ConstraintSet) -> Array:
+    """The fit's constraints that the hypothesis restates."""
+    constraints = fit.problem.constraints
+    ours, theirs = signatures(constraints, fit), signatures(tested, fit)
+    own = np.array([row.own for row in constraints], dtype=bool)
+    for row in tested.select(tested.equality & restated(theirs, ours[own & ~constraints.equality])):
+        raise InputError(
+            f"{row.label} is on the edge of the model's domain, so it has no two-sided test. "
+            "State the model's own inequality as the hypothesis."
+        )
+    taken, users = restated(ours, theirs), constraints.equality & ~own
+    if implied(theirs, ours[users]).all():  # the null fit, written in other words
+        taken |= users & implied(ours, theirs)
+    return taken
+
+
+class Hypothesis:
+    """With `against_free` the null is `tested` and the alternative is unrestricted. Otherwise
+    the null is that `tested` holds with equality, and the alternative is `tested` itself."""
+
+    def __init__(
+        self,
+        fit: Local,
+        tested: ConstraintSet,
+        maintained: ConstraintSet,
+        against_free: bool,
+        restates_domain: bool,
+    ) -> None:
+        with np.errstate(all="ignore"):
+            self.fit = fit.about(tested.jacobian(fit.solution.params, fit.scale))
+        self.tested, self.maintained = tested, maintained
+        self.against_free, self.restates_domain = against_free, restates_domain
+        self.remarks = Remarks()
+        self.fitter: Callable[..., Local] = refit
+
+    @classmethod
+    def beside(cls, fit: Local, tested: ConstraintSet, against_free: bool) -> Hypothesis:
+        constraints, taken = fit.problem.constraints, taken_over(fit, tested)
+        restates_domain = any(row.own for row in constraints.select(taken))
+        return cls(fit, tested, constraints.select(~taken), against_free, restates_domain)
+
+    def on(self, fit: Local) -> Hypothesis:
+        """The same hypothesis for other data. `fit` only gives the problem and a start."""
+        other = copy.copy(self)
+        for name in ("larger", "smaller"):
+            vars(other).pop(name, None)
+        other.fit, other.remarks = fit, Remarks()
+        return other
+
+    @cached_property
+    def _walls(self) -> list[Constraint]:
+        return walls_of(self.fit)
+
+    @cached_property
+    def _extra(self) -> ConstraintSet:
+        """What the null adds to the alternative."""
+        if self.against_free:
+            return self.tested
+        return self.tested.select(~self.tested.equality).as_equalities()
+
+    @cached_property
+    def _alternative(self) -> ConstraintSet:
+        return self.maintained if self.against_free else self.maintained.extended(self.tested)
+
+    @cached_property
+    def _unfolded(self) -> Unfolded:
+        ties = self._alternative.extended(self._extra)
+        ties, params, scale = ties.select(ties.equality), self.fit.solution.params, self.fit.scale
+        with np.errstate(all="ignore"):
+            rows, values = ties.jacobian(params, scale), ties.values(params)
+            return unfolded(self.maintained, rows, values, params, scale)
+
+    @cached_property
+    def null_constraints(self) -> ConstraintSet:
+        """The tested rows come last."""
+        tested = self.tested if self.against_free else self.tested.as_equalities()
+        return self._unfolded.rest.extended([*self._unfolded.ties, *tested])
+
+    def fitted(self, constraints: ConstraintSet, what: str, start: Array | None = None) -> Local:
+        found = self.fitter(self.fit, constraints, start)
+        if not found.solution.converged:
+            status = found.solution.status
+            raise InputError(f"The fit {what} did not converge. {status.explanation}")
+        return found
+
+    @cached_property
+    def larger(self) -> Local:
+        what = "without the tested constraints" if self.against_free else "under the alternative"
+        return self.fitted(self._alternative, what)
+
+    @cached_property
+    def smaller(self) -> Local:
+        try:
+            return self.fitted(self.null_constraints, "under the null")
+        except InfeasibleError as error:
+            if self.against_free or self.tested.equality.all():
+                raise
+            raise InfeasibleError(
+                f"The null is that all of {'; '.join(self.tested.labels)} hold with equality, and "
+                "they cannot, as the two ends of a range cannot. Test one end, or pass "
+                "null='inequality' to test whether they hold.",
+                error.conflict,
+            ) from error
+
+    def likelihood_ratio(self) -> float:
+        if self.larger.solution.value < self.smaller.solution.value - ZERO:  # a local maximum
+            start = self.smaller.solution.params
+            self.larger = self.fitted(self._alternative, "under the alternative", start)
+        gain = self.larger.solution.value - self.smaller.solution.value
+        return 2 * gain / self.fit.problem.unit
+
+    def measure(self, test: Test) -> tuple[float, Nesting]:
+        """The statistic, and the two sets whose distances it compares."""
+        if test == "wald":
+            nesting = self._nesting(*self._for_wald(), of_likelihood=False)[0]
+            return nesting.statistic, nesting
+        lost = self.remarks.on_identification(self.smaller)
+        if test == "score":
+            at = self._expanded(self.smaller)
+            nesting = self._nesting(at, True, of_likelihood=False)[0]
+            return nesting.statistic, nesting
+        statistic, robust = self.likelihood_ratio(), self.fit.kind.robust
+        expected = True if not robust else None
+        nesting, free, crowded = self._nesting(self.larger, expected, of_likelihood=True)
+        if self.larger.exact:
+            return as_f_statistic(statistic, self.fit, free), nesting
+        if crowded and not (robust or lost):  # distances to other bounds are those under the null
+            nesting = self._nesting(self._expanded(self.smaller), True, of_likelihood=True)[0]
+        return statistic, nesting
+
+    def _expanded(self, at: Local) -> Local:
+        """Derivatives across the null's equalities, without leaving the tested inequalities."""
+        inside = self.tested.select(~self.tested.equality) if self.against_free else self.tested
+        return expansion(at.problem.constrained(self.maintained.extended(inside)), at)
+
+    def _for_wald(self) -> tuple[Local, bool | None]:
+        """The fit without the tested rows or, if the likelihood ends before it, the one with."""
+        if not self.restates_domain:
+            try:
+                return self.fitted(self.maintained, "without the tested constraints"), None
+            except InputError:
+                pass
+        self.remarks.note(
+            "The model is not fitted beyond the tested constraints: the unrestricted "
+            "estimates are one Newton step from the restricted ones."
+        )
+        at = self.smaller if self.against_free else self.larger
+        pushed = at.solution.multipliers[at.solution.active & ~at.problem.constraints.equality]
+        return self._expanded(at), bool(pushed.any())
+
+    def _nesting(
+        self, at: Local, expected: bool | None, of_likelihood: bool
+    ) -> tuple[Nesting, Unrestricted, bool]:
+        """The sets in the local model at a fit, and whether a maintained inequality is near."""
+        free, tested = unrestricted(at, expected), self.tested
+        self.remarks.on_information(free)
+        with np.errstate(all="ignore"):
+            rows = tested.jacobian(at.solution.params, at.scale)
+        check_rank(
+            free if at.kind.robust else free._replace(covariance=free.bread), rows, at.kind.name
+        )
+        if of_likelihood:
+            limit = NormalLimit.of_likelihood(at, free)
+        else:
+            if at.kind.name == "opg":
+                free = free._replace(
+                    step=free.covariance.matrix @ np.nan_to_num(at.solution.gradient)
+                )
+            limit = NormalLimit.of_covariance(at, free)
+        rest, cone, ties = self._unfolded
+        if not self.against_free:
+            limit = limit.holding(tested.select(tested.equality))
+            cone = cone.extended(tested.select(~tested.equality))
+        near = near_rows(limit, rest, binding_at(self.fit), lambda: self._walls)
+        extra = limit.polyhedron(self._extra.extended(ties))
+        nesting = Nesting(near & limit.polyhedron(cone), extra, limit.noise, at.df)
+        if nesting.is_empty:
+            raise InputError("The fit's other constraints already settle this hypothesis.")
+        return nesting, free, bool(len(near))
+
+    def least_favourable(self, nesting: Nesting) -> Local:
+        """The fit under the null from which to simulate: with nearby inequalities binding."""
+        count = len(self._extra)
+        binds = nesting.near_face[len(nesting.alternative) :][:count]
+        if not (binds & ~self._extra.equality).any():
+            return self.smaller
+        rows = list(self.null_constraints)
+        rows[-count:] = [
+            replace(row, equality=bool(row.equality or flag))
+            for row, flag in zip(self.tested, binds, strict=True)
+        ]
+        return self.fitted(ConstraintSet(rows, self.tested.size), "at the edge of the null")

@@ -1,0 +1,181 @@
+"""The likelihood-ratio test between two fits, with the distribution their constraints imply."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._errors import InputError, warn
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Local, expansion
+from cmlstats.inference.covariance._unrestricted import unrestricted
+from cmlstats.inference.testing._conditional import ZERO
+from cmlstats.inference.testing._hypothesis import (
+    Remarks,
+    as_f_statistic,
+    binding_at,
+    check_rank,
+    near_rows,
+    walls_of,
+)
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._null_distribution import FAR, Nesting
+from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.inference.testing._variance_blocks import unfolded
+from cmlstats.problem._linalg import row_norms, split_space
+from cmlstats.problem.constraints._rows import ConstraintSet, bound, violations
+
+_INFINITE = 1e12  # where the likelihood is checked, for a parameter that drops out at infinity
+_BREACH = 0.05  # standard errors; curved rows that are the same may differ so much as linearised
+
+
+class NestedTest(NamedTuple):
+    statistic: float
+    pvalue: float
+    df_diff: int
+
+
+def nested_test(full: Local, restricted: Local, dropped: Mapping[str, float]) -> NestedTest:
+    """A parameter that `restricted` lacks has its `dropped` value there, or else zero."""
+    pair = _Pair(full, restricted, dropped)
+    statistic, remarks = pair.statistic(), Remarks()
+    lost = remarks.on_identification(pair.null)
+    full, tested = full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
+    nesting, crowded = pair.nesting(full)
+    if full.exact:
+        tested = as_f_statistic(statistic, full, unrestricted(full))
+    elif crowded and not (full.kind.robust or lost):  # distances to other bounds are the null's
+        nesting = pair.nesting(expansion(full.problem, pair.null))[0]
+    difference = full.n_free - restricted.n_free
+    if nesting.is_empty and not pair.restricts(full):
+        raise InputError("restricted has no restriction that this fit lacks.")
+    for caution in remarks.cautions:
+        warn(caution)
+    pvalue = 1.0 if nesting.is_empty else nesting.calibrate(tested, None, 0).pvalue
+    return NestedTest(statistic, pvalue, difference)
+
+
+class _Pair:
+    """The restricted fit, and its constraints, among the full fit's parameters."""
+
+    def __init__(self, full: Local, restricted: Local, dropped: Mapping[str, float]) -> None:
+        names, self.full, self.restricted = full.problem.names, full, restricted
+        if extra := [name for name in restricted.problem.names if name not in names]:
+            raise InputError(f"restricted is not nested in this fit: only it has {extra[0]!r}.")
+        if not (full.solution.converged and restricted.solution.converged):
+            raise InputError("Both fits must have converged for a likelihood-ratio test.")
+        self.columns = columns = [names.index(name) for name in restricted.problem.names]
+        self.exact = np.array([float(dropped.get(name, 0.0)) for name in names])
+        self.exact[columns] = restricted.solution.params
+        self.outer, self.point = self._with_finite_ends(full.problem.constraints)
+        inner = restricted.problem.constraints
+        self.rows = np.zeros((len(inner), len(names)))
+        self.rows[:, columns] = restricted.solution.jacobian
+        self.ties = np.vstack(
+            [self.rows[inner.equality], np.delete(np.eye(len(names)), columns, 0)]
+        )
+        flat = np.zeros((len(names), restricted.solution.flat.shape[1]))
+        flat[columns] = restricted.solution.flat
+        self.null = full.at(full.problem, replace(full.solution, params=self.point, flat=flat))
+        self._check_nested()
+        zeros = np.zeros(len(self.ties))
+        self.unfolded = unfolded(self.outer, self.ties, zeros, self.point, full.scale)
+        self.walls = cache(lambda: walls_of(full))
+
+    def _with_finite_ends(self, outer: ConstraintSet) -> tuple[ConstraintSet, Array]:
+        """Infinity is an end of a parameter's range, for which its bound or a far value stands."""
+        point, full = self.exact.copy(), self.full
+        for j in np.flatnonzero(np.isinf(point)):
+            side = np.sign(point[j])
+            point[j] = outer.upper[j] if side > 0 else outer.lower[j]
+            if np.isinf(point[j]):
+                point[j] = full.solution.params[j] + side * 10 * full.scale[j]
+                operator = "<=" if side > 0 else ">="
+                outer = outer.extended([bound("", int(j), operator, point[j], outer.size)])
+        return outer, point
+
+    def extra_rows(self) -> Array:
+        """The gradients of the restricted fit's constraints that the full one does not list."""
+        labels = self.restricted.problem.constraints.labels
+        return self.rows[~np.isin(labels, self.full.problem.constraints.labels)]
+
+    def _check_nested(self) -> None:
+        outer, scale = self.outer, self.full.scale
+        with np.errstate(all="ignore"):
+            values, rows = outer.values(self.point), outer.jacobian(self.point, scale) * scale
+        broken = ~(violations(values, outer.equality) <= 1e-6 * row_norms(rows))
+        # What stands in for infinity shifts a curved constraint a little.
+        broken &= outer.linear | np.isfinite(self.exact).all()
+        if broken.any():
+            label = outer.labels[broken.argmax()]
+            raise InputError(f"restricted is not nested in this fit: its estimates break {label}.")
+        moves = np.linalg.norm(rows @ split_space(self.ties * scale, 1e-8)[1], axis=1)
+        if (moves > 1e-7 * row_norms(rows))[outer.equality].any():
+            raise InputError(
+                "restricted is not nested in this fit: it lacks one of its equalities."
+            )
+
+    def statistic(self) -> float:
+        full, theirs = self.full, self.restricted.solution.value
+        point = np.nan_to_num(self.exact, posinf=_INFINITE, neginf=-_INFINITE)
+        with np.errstate(all="ignore"):
+            value = full.problem.weighted.evaluate(point).value
+        margin = 10 * max(full.solution.noise, self.restricted.solution.noise)
+        if not np.isclose(value, theirs, rtol=1e-8, atol=1e-8 + margin):
+            raise InputError(
+                "restricted is not nested in this fit: at its estimates this model's "
+                f"log-likelihood is {value:.6f}, not {theirs:.6f}. Are the rows the same, and is "
+                "each parameter that it lacks at the value that dropped_values() gives?"
+            )
+        statistic = 2 * (full.solution.value - theirs) / full.problem.unit
+        short = (np.isinf(self.exact) & (self.point == full.solution.params)).any()
+        if statistic < -1e-6 - margin / full.problem.unit and not short:
+            raise InputError(
+                "restricted has the higher likelihood: refit this model from its params."
+            )
+        return statistic if statistic > ZERO else 0.0
+
+    def nesting(self, at: Local) -> tuple[Nesting, bool]:
+        """The two sets in the local model at a fit, and whether a shared inequality is near."""
+        free = unrestricted(at, None if at.kind.robust else True)
+        if at.kind.robust:
+            check_rank(free, self.ties, at.kind.name)
+        limit, (rest, cone, implied) = NormalLimit.of_likelihood(at, free), self.unfolded
+        ties = limit.linear(
+            self.ties, np.zeros(len(self.ties)), np.ones(len(self.ties), bool), self.point
+        )
+        ties &= limit.polyhedron(implied, self.point)
+        everything = limit.polyhedron(rest, self.point)
+        face = (everything & ties).forced()[: len(rest)] & ~rest.equality
+        edge = everything.select(face) & limit.polyhedron(cone, self.point)
+        binding = binding_at(self.full) + list(rest.select(limit.near(everything, self.point)))
+        near = near_rows(limit, rest.select(~face), binding, self.walls, self.point)
+        added = self._added(limit, everything.select(~rest.equality) & edge & ties)
+        return Nesting(near & edge, ties & added, limit.noise, at.df), bool(len(near))
+
+    def _inequalities(self, limit: NormalLimit) -> Polyhedron:
+        inner, slack = self.restricted.problem.constraints, self.restricted.solution.slack
+        return limit.linear(self.rows, slack, inner.equality, self.point).select(~inner.equality)
+
+    def _breaches(self, limit: NormalLimit, shared: Polyhedron) -> Array:
+        """How far from the restricted estimates each of their inequalities can first be broken
+        within the full fit's constraints, in standard errors."""
+        rows, here = self._inequalities(limit), limit.coordinates(self.point)
+        errors = np.ones(len(rows)) if limit.noise is None else row_norms(rows.rows @ limit.noise)
+        beyond = Polyhedron(-rows.rows, -rows.offsets - _BREACH * errors, rows.equality)
+        found = [
+            (shared & beyond.select(one)).distance(here) for one in np.eye(len(rows), dtype=bool)
+        ]
+        return np.where(rows.varies, np.sqrt(found) / errors, np.inf)
+
+    def _added(self, limit: NormalLimit, shared: Polyhedron) -> Polyhedron:
+        return self._inequalities(limit).select(self._breaches(limit, shared) < FAR)
+
+    def restricts(self, at: Local) -> bool:
+        """Whether the restricted fit has any inequality of its own, however distant."""
+        limit = NormalLimit.of_likelihood(at, unrestricted(at))
+        return bool(np.isfinite(self._breaches(limit, limit.polyhedron(self.outer))).any())

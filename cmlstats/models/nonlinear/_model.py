@@ -1,0 +1,240 @@
+"""Nonlinear least squares from an algebraic formula."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError, describe, reject_unknown
+from cmlstats._types import Array
+from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._copies import owned
+from cmlstats.base.data._frames import as_frame, as_numbers, column, refuse_non_finite
+from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.data._rows import Rows, subset_rows
+from cmlstats.base.data._source import Source
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.models.index._identification import refuse_constant, refuse_too_few_rows
+from cmlstats.models.nonlinear._likelihood import Concentrated, NonlinearLikelihood, jacobian_of
+from cmlstats.models.regression._normal import LOG_ROOT_2PI
+from cmlstats.problem._parameters import as_finite
+from cmlstats.problem._problem import Problem, product
+from cmlstats.problem.constraints._parser import Parser
+from cmlstats.problem.constraints._rows import bound
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import Interrupted
+
+
+class NonlinearResults(ConstrainedLikelihoodResults):
+    """Results of :class:`NonlinearLS`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.NonlinearLS.from_formula(
+    ...     "demand ~ b0 * (1 - exp(-b * time))", cml.datasets.bod(), start={"b0": 20, "b": 0.5}
+    ... ).fit()
+    >>> round(res.ssr, 2)
+    25.99
+    """
+
+    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
+        reject_unknown("get_prediction", keywords, ())
+        model, params = self.model, self._solution.params
+        matrix = model.exog if new.matrix is None else new.matrix
+        jet = model._likelihood.mean.jet(
+            params, 1, dict(zip(model._columns, matrix.T, strict=True))
+        )
+        return jet.value + np.zeros(len(matrix)), jacobian_of(jet, len(matrix), len(params)), False
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The regression function at the fitted rows."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fittedvalues`."""
+        fitted = self.fittedvalues
+        return self.model.endog - fitted
+
+    @property
+    def ssr(self) -> float:
+        """The (weighted) sum of squared residuals."""
+        return float(self._local.problem.weighted.total(np.asarray(self.resid) ** 2))
+
+
+class NonlinearLS(ConstrainedLikelihoodModel):
+    """Nonlinear regression with normal errors, y = f(b, x) + sigma e.
+
+    Standard errors are maximum likelihood ones: from the observed information, with no
+    correction for degrees of freedom.
+
+    Parameters
+    ----------
+    endog : array_like
+    exog : DataFrame or array_like
+        The columns that `mean` names. Those of an array are called ``x1``, ``x2``, ...
+    mean : str
+        The function, in the language of constraints: it is parsed, never run as Python, and
+        its derivatives are exact.
+    start : dict
+        The function's parameters, with their start values.
+    freq_weights, weights, missing
+        As in :class:`ConstrainedLikelihoodModel`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.NonlinearLS.from_formula(
+    ...     "demand ~ b0 * (1 - exp(-b * time))", cml.datasets.bod(), start={"b0": 20, "b": 0.5}
+    ... ).fit()
+    >>> res.params.round(4).to_dict()
+    {'b0': 19.1426, 'b': 0.5311, 'sigma': 2.0813}
+    """
+
+    results_class = NonlinearResults
+    _searches_from_any_start = True
+    _likelihood: NonlinearLikelihood
+
+    def __init__(self, endog: Any, exog: Any, mean: str, start: Any, **kwds: Any) -> None:
+        reject_unknown("NonlinearLS", kwds, ("freq_weights", "weights", "missing"))
+        self._start = _start_values(start)
+        if isinstance(exog, Mapping) or hasattr(exog, "columns"):
+            exog = as_frame(exog, "exog")
+            known = [n for n in exog.columns if isinstance(n, str) and n not in self._start]
+            used = Parser(list(self._start), known).names_in(mean)
+            exog = exog[[name for name in known if name in used]] if known else exog
+        table = as_numbers(exog, "exog")
+        super().__init__(as_numbers(endog, "endog"), table, hasconst=False, **kwds)
+        refuse_non_finite(self.data.orig_endog, "endog")
+        names = pd.DataFrame(table).columns
+        self._columns = [n if isinstance(n, str) else f"x{j + 1}" for j, n in enumerate(names)]
+        parser = Parser(list(self._start), self._columns)
+        function = parser.expression(mean)
+        for name in set(self._start) - set(parser.names_in(mean)):
+            raise InputError(f"start gives {name!r}, which the function {mean!r} does not use.")
+        self.data.xnames, self.k_extra = [*self._start, "sigma"], 1
+        self.nparams = len(self._start) + 1
+        columns = dict(zip(self._columns, np.ascontiguousarray(self.exog.T), strict=True))
+        self._likelihood = NonlinearLikelihood(self.endog, function, columns)
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls, formula: str, data: Any, start: Any, subset: Any = None, **kwargs: Any
+    ) -> NonlinearLS:
+        """Build the model from ``"response ~ function"``; both sides are algebra.
+
+        Names in `start` are parameters and the others are columns. Incomplete rows are
+        dropped, and weights may be column names.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> bod = cml.datasets.bod()
+        >>> model = cml.NonlinearLS.from_formula("log(demand) ~ a * time^b", bod, {"a": 2, "b": 0})
+        >>> model.fit().converged
+        True
+        """
+        if not isinstance(formula, str) or formula.count("~") != 1:
+            raise InputError(
+                describe("formula", "must have the form 'response ~ function'", formula)
+            )
+        frame, (left, right) = owned(as_frame(data)), formula.split("~")
+        parameters = list(_start_values(start))
+        names = [n for n in frame.columns if isinstance(n, str) and n not in parameters]
+        parser = Parser(parameters, names)
+        response, _ = parser.expression(left), parser.expression(right)
+        if response.degree():
+            raise InputError(f"The response {left.strip()!r} must not depend on a parameter.")
+        rows = subset_rows(frame, subset)
+        used = [[name for name in parser.names_in(side) if name in names] for side in (left, right)]
+        observed, exog = (_columns(frame, side).iloc[rows] for side in used)
+        with np.errstate(all="ignore"):
+            values = response.jet(
+                np.zeros(0), 0, {n: observed[n].to_numpy() for n in observed}
+            ).value
+        if (np.isnan(values) & observed.notna().all(axis=1)).any():
+            raise DataError(f"The response {left.strip()!r} is undefined in some complete rows.")
+        for name in ("freq_weights", "weights"):
+            if kwargs.get(name) is not None:
+                kwargs[name] = Rows.of(frame, rows).pair(kwargs[name], name)
+        endog = pd.Series(values, exog.index, name=left.strip())
+        model = cls(endog, exog, right.strip(), start, **{"missing": "drop", **kwargs})
+        rows = np.delete(rows, model._dropped)
+        model._attach(Source({}, frame, {}, "patsy", rows, rows, {}))  # for clusters by name
+        return model
+
+    def _regressor_names(self) -> list[str]:
+        return self._columns
+
+    def own_constraints(self) -> Any:
+        """The model's one constraint, ``sigma >= 0``."""
+        return bound("sigma", self.nparams - 1, ">=", 0.0, self.nparams)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The regression function, for the model's rows or a matrix with the same columns."""
+        matrix = self.exog if exog is None else np.asarray(exog, dtype=float)
+        columns = dict(zip(self._columns, matrix.T, strict=True))
+        return self._likelihood.mean.jet(self._vector(params), 0, columns).value + np.zeros(
+            len(matrix)
+        )
+
+    def _default_start(self) -> Array:
+        start = np.array([*self._start.values(), 1.0])
+        weights = product(self.freq_weights, self.weights)
+        with np.errstate(all="ignore"):
+            sigma = np.sqrt(np.average(self._likelihood.residuals(start) ** 2, weights=weights))
+        return np.append(start[:-1], sigma if 0 < sigma < np.inf else 1.0)
+
+    def _check_problem(self, problem: Problem) -> None:
+        refuse_too_few_rows(problem)
+        refuse_constant(self.endog, self.endog_names, problem)
+
+    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+        """Concentrate sigma out of the search, unless the user constrains it."""
+        constraints, last = problem.constraints, self.nparams - 1
+        with np.errstate(all="ignore"):
+            uses_sigma = constraints.jacobian(start)[:, last] != 0
+        if problem.likelihood is not self._likelihood or uses_sigma.sum() > 1:
+            return solve(start)
+        likelihood = Concentrated(self.endog, self._likelihood.mean, self._likelihood.columns)
+        held = constraints.extended([bound("sigma", last, "==", 1.0, self.nparams)])
+        reduced = replace(problem, likelihood=likelihood, constraints=held)
+        try:
+            search = solve(np.append(start[:-1], 1.0), problem=reduced)
+        except Interrupted as interruption:
+            raise Interrupted(self._with_sigma(interruption.solution, problem, solve)) from None
+        return self._with_sigma(search, problem, solve)
+
+    def _with_sigma(
+        self, search: Solution, problem: Problem, solve: Callable[..., Solution]
+    ) -> Solution:
+        """Carry the end of the concentrated search over to the whole likelihood."""
+        count = len(self.endog) if problem.weights is None else problem.weights.sum()
+        history = [
+            step._replace(
+                params=np.append(step.params[:-1], np.exp(-step.llf / count - 0.5 - LOG_ROOT_2PI))
+            )
+            for step in search.history
+        ]
+        best = next(step for step in reversed(history) if step.llf == search.value)
+        return solve(best.params, after=replace(search, history=history))
+
+
+def _start_values(start: Any) -> dict[str, float]:
+    if not hasattr(start, "items") or not len(start) or "sigma" in start:
+        rule = "must map each parameter of the function (not sigma) to a start value"
+        raise InputError(describe("start", rule, start))
+    return {str(name): float(as_finite(value, f"start[{name!r}]")) for name, value in start.items()}
+
+
+def _columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    found = {
+        name: as_numbers(column(frame, name, "The formula"), name).to_numpy() for name in names
+    }
+    return pd.DataFrame(found, index=frame.index)

@@ -1,0 +1,1 @@
+"""Ready regressions on the engine in `index`."""

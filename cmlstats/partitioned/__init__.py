@@ -1,0 +1,1 @@
+"""Models whose rows stay in the partitions of a Dask DataFrame."""

@@ -1,0 +1,1 @@
+"""Constraints: their language, their rows, and the region that they allow."""

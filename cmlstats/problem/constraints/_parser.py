@@ -1,0 +1,185 @@
+"""Read constraint and expression strings. Nothing is ever evaluated as Python."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
+
+from cmlstats._errors import suggestion
+from cmlstats.problem.constraints._expression import (
+    FUNCTION_ALIASES,
+    FUNCTIONS,
+    Call,
+    Column,
+    Expression,
+    Number,
+    Parameter,
+    Power,
+    Product,
+    Sum,
+)
+from cmlstats.problem.constraints._tokens import Token, Vocabulary, fail
+
+MAX_NESTING = 50
+
+_COMPARISONS = ("<=", ">=", "==")
+_CONSTANTS = {"pi": math.pi, "π": math.pi}
+_SUPERSCRIPTS = {"²": 2.0, "³": 3.0}
+_WHOLE_NAME = re.compile(r"[\w.:]+(?:\([^()]*\)|\[[^\[\]]*\]|[\w.:])*")
+
+
+class Comparison(NamedTuple):
+    left: Expression
+    operator: str
+    right: Expression
+    label: str
+
+
+class Parser:
+    """Reads strings over the given parameter names and, for regressions, data columns."""
+
+    def __init__(self, parameters: Sequence[str], columns: Sequence[str] = ()) -> None:
+        self._leaves: dict[str, Expression] = {name: Column(name) for name in columns}
+        self._leaves.update({name: Parameter(i) for i, name in enumerate(parameters)})
+        self._vocabulary = Vocabulary(self._leaves)
+
+    def expression(self, text: str) -> Expression:
+        """Read one expression, such as ``"educ / exper"``."""
+        reader = _Reader(text, self._vocabulary, self._leaves)
+        expression = reader.sum()
+        if reader.token.kind != "end":
+            reader.unexpected("an operator or the end of the expression")
+        return expression
+
+    def comparisons(self, text: str) -> list[Comparison]:
+        """Read comma-separated chains of comparisons, such as ``"0 <= a <= b, c = 1"``."""
+        reader = _Reader(text, self._vocabulary, self._leaves)
+        found = reader.chain()
+        while reader.accept(",") and reader.token.kind != "end":
+            found += reader.chain()
+        if reader.token.kind != "end":
+            reader.unexpected("an operator, a comma or the end of the constraint")
+        return found
+
+    def names_in(self, text: str) -> list[str]:
+        """The known names that `text` uses, in order of appearance."""
+        tokens = self._vocabulary.tokens(text)
+        return list(dict.fromkeys(token.text for token in tokens if token.kind == "name"))
+
+
+class _Reader:
+    """Recursive descent over one string."""
+
+    def __init__(self, text: str, vocabulary: Vocabulary, leaves: dict[str, Expression]) -> None:
+        self.text, self.leaves = text, leaves
+        self.tokens = vocabulary.tokens(text)
+        self.at = self.depth = 0
+
+    @property
+    def token(self) -> Token:
+        return self.tokens[self.at]
+
+    def accept(self, *signs: str) -> str | None:
+        token = self.token
+        if token.kind == "sign" and token.text in signs:
+            self.at += 1
+            return token.text
+        return None
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        token = self.token
+        if token.text == "!=":
+            fail(self.text, token.start, "'Not equal' cannot be a constraint: use <=, >= or ==.")
+        if self.at and self.tokens[self.at - 1].kind == "name" and token.text in tuple("[(:."):
+            self.unknown(self.tokens[self.at - 1])
+        found = "the end" if token.kind == "end" else repr(self.text[token.start : token.stop][:40])
+        fail(self.text, token.start, f"Expected {wanted} but found {found}.")
+
+    def unknown(self, token: Token) -> NoReturn:
+        whole = _WHOLE_NAME.match(self.text[token.start : token.start + 200])
+        name = whole.group() if whole else token.text
+        hint = suggestion(name, self.leaves)
+        if "(" in name and not any("(" in leaf for leaf in self.leaves):
+            hint = suggestion(name.split("(")[0], FUNCTIONS)
+        fail(self.text, token.start, f"Unknown name {name!r}. {hint}")
+
+    def chain(self) -> list[Comparison]:
+        left, left_text = self.side()
+        found = []
+        while operator := self.accept(*_COMPARISONS):
+            right, right_text = self.side()
+            found.append(Comparison(left, operator, right, f"{left_text} {operator} {right_text}"))
+            left, left_text = right, right_text
+        if not found:
+            self.unexpected("an operator or a comparison (<=, >= or ==)")
+        return found
+
+    def side(self) -> tuple[Expression, str]:
+        start = self.token.start
+        expression = self.sum()
+        return expression, " ".join(self.text[start : self.tokens[self.at - 1].stop].split())
+
+    def sum(self) -> Expression:
+        terms = [(1.0, self.product())]
+        while sign := self.accept("+", "-"):
+            terms.append((1.0 if sign == "+" else -1.0, self.product()))
+        return Sum(tuple(terms)) if len(terms) > 1 else terms[0][1]
+
+    def product(self) -> Expression:
+        factors = [(False, self.signed_power())]
+        while sign := self.accept("*", "/"):
+            factors.append((sign == "/", self.signed_power()))
+        return Product(tuple(factors)) if len(factors) > 1 else factors[0][1]
+
+    def signed_power(self) -> Expression:
+        if self.depth > MAX_NESTING:
+            fail(self.text, self.token.start, f"Nesting is deeper than {MAX_NESTING} levels.")
+        self.depth += 1
+        negative = False
+        while sign := self.accept("+", "-"):
+            negative ^= sign == "-"
+        value = self.atom()
+        if superscript := self.accept(*_SUPERSCRIPTS):
+            value = Power(value, Number(_SUPERSCRIPTS[superscript]))
+        elif self.accept("**"):
+            value = Power(value, self.signed_power())
+        self.depth -= 1
+        return Sum(((-1.0, value),)) if negative else value
+
+    def atom(self) -> Expression:
+        if self.accept("("):
+            return self.bracketed()
+        token = self.token
+        if token.kind in ("sign", "end"):
+            self.unexpected("a name, a number or '('")
+        if (function := self.function()) is not None:
+            return Call(function, self.bracketed())
+        self.at += 1
+        if token.kind == "name":
+            return self.leaves[token.text]
+        if token.kind == "number":
+            value = float(token.text.replace("−", "-"))
+            if not math.isfinite(value):
+                fail(self.text, token.start, "The number is too large.")
+            return Number(value)
+        if token.text not in _CONSTANTS:
+            self.unknown(token)
+        return Number(_CONSTANTS[token.text])
+
+    def function(self) -> str | None:
+        """Consume ``name(`` or ``np.name(`` if that is what comes next."""
+        ahead = [token.text for token in self.tokens[self.at : self.at + 4]]
+        skip = 2 if ahead[:2] == ["np", "."] else 0
+        name = FUNCTION_ALIASES.get(ahead[skip], ahead[skip])
+        if name in FUNCTIONS and ahead[skip + 1 : skip + 2] == ["("]:
+            self.at += skip + 2
+            return name
+        return None
+
+    def bracketed(self) -> Expression:
+        inner = self.sum()
+        if not self.accept(")"):
+            self.unexpected("an operator or ')'")
+        return inner

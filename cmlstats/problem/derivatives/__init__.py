@@ -1,0 +1,1 @@
+"""Derivatives: exact, compiled or differenced."""

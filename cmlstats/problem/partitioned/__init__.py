@@ -1,0 +1,1 @@
+"""A likelihood that is a sum over partitions."""

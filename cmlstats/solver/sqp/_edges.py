@@ -1,0 +1,128 @@
+"""Linear constraints on which the likelihood is not defined, though it has a limit there.
+
+`n * log(p)` with n = 0 is NaN at p = 0. Such a row is moved inwards by a distance too short to
+matter, and from then on binds like any other.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._linalg import EPS
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
+from cmlstats.problem.constraints._space import magnitudes
+
+_FIRST_RUNG = 1e-2  # of the way from the edge; each further rung is a tenth as far
+_NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain
+_ROUNDING = 1e3 * EPS  # a smaller slack, against the row's terms, cannot be kept up
+_SETTLING = 0.6  # differences shrink tenfold under a slope and threefold under a root, never a log
+_CLOSE = 1e-9  # a slack, against the row's terms, at which a point counts as on the edge
+_SPIKE = 0.3  # gained over the last tenfold approach; one observation under a spike gives 1.15
+_LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
+_FARTHEST = 1e-4  # a standoff, against the row's terms, that can still be called the edge
+_LEAVES = 1e-3  # of the slack asked for; less means that other rows block the way in
+_MUCH_NEARER = 30.0  # under noise, two ladders may end a rung apart by chance
+
+
+def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bool:
+    """Whether the point is next to an edge under a spike, which differences cannot resolve."""
+    space = objective.space
+    slack, typical = space.slack(point.z) + space.standoffs, magnitudes(origin.z)
+    close = slack <= 2 * space.standoffs + _CLOSE * (np.abs(space.rows) @ typical)
+    if not (close & (slack > 0)).any():
+        return False
+    terms = np.abs(space.rows) @ np.abs(point.z)
+    is_bound = np.count_nonzero(space.rows, axis=1) == 1
+    for row in np.flatnonzero(close & (slack > 0) & (is_bound | (space.standoffs > 0))):
+        if (inwards := _inwards(space.rows, int(row), np.flatnonzero(close), typical)) is None:
+            continue
+        farther, nearer = (point.z + k * slack[row] * inwards for k in (9, -0.9))
+        if space.contains(farther) and _gain(objective, point, farther) < -_SPIKE:
+            at_the_end = slack[row] <= 2 * space.standoffs[row] + _ROUNDING * terms[row]
+            if at_the_end or (space.contains(nearer) and _gain(objective, point, nearer) > _SPIKE):
+                return True
+    return False
+
+
+def _gain(objective: Objective, point: Point, z: Array) -> float:
+    return (objective.at(z).value - point.value) / objective.unit
+
+
+def _inwards(rows: Array, row: int, together: Array, typical: Array) -> Array | None:
+    """A move that gives this row a slack of 1, and changes the others as little as may be."""
+    wanted = 1.0 * (together == row)
+    move = typical * np.linalg.lstsq(rows[together] * typical, wanted, rcond=None)[0]
+    return move / (rows[row] @ move) if rows[row] @ move > _LEAVES else None
+
+
+class Edges:
+    """Watches which rows a climb's steps end on when the likelihood is not finite there."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self._hits: Counter[int] = Counter()
+
+    def met(self, origin: Point, move: Array, typical: Array, last_chance: bool = False) -> bool:
+        """Note a step that left the domain; true if some row has been moved inwards."""
+        space = self.objective.space
+        sizes = np.abs(space.rows) @ np.maximum(typical, np.abs(move)) + np.abs(space.offsets)
+        landed = np.flatnonzero(space.slack(origin.z + move) <= _CLOSE * sizes)
+        self._hits.update(landed.tolist())
+        moved = False
+        for row in landed[space.standoffs[landed] == 0]:
+            # Overshooting a variance once is usual, and such a row is not worth asking often.
+            hits = self._hits[row]
+            if last_chance or (hits > 1 and hits & (hits - 1) == 0):
+                base = origin.z + (1 - _FIRST_RUNG) * move
+                if standoff := self._standoff(row, landed, base, typical):
+                    self.objective.stand_off(row, standoff)
+                    moved = True
+        return moved
+
+    def come_nearer(self, point: Point, typical: Array) -> bool:
+        """Examine again, at the top, the edges at which something else cut the approach short."""
+        objective, space = self.objective, self.objective.space
+        if not space.standoffs.any():
+            return False
+        sizes = np.abs(space.rows) @ np.minimum(typical, 1.0) + np.abs(space.offsets)
+        touching, moved = np.flatnonzero(space.slack(point.z) <= _CLOSE * sizes), False
+        for row in touching[space.standoffs[touching] > _CLOSE * sizes[touching]]:
+            objective.stand_off(row, 0.0)
+            found, old = self._standoff(row, touching, point.z, typical), space.standoffs[row]
+            nearer = 0 < found < old / _MUCH_NEARER
+            objective.stand_off(row, found if nearer else old)
+            moved |= bool(nearer)
+        return moved
+
+    def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:
+        """The slack at which the likelihood has reached its limit; 0 if none, or no need."""
+        objective, space = self.objective, self.objective.space
+        normal, slack = space.rows[row], space.slack(base)[row]
+        if (inwards := _inwards(space.rows, row, landed, typical)) is None:
+            return 0.0
+        edge = base - slack * inwards
+        terms = np.abs(normal) @ np.abs(edge) + abs(space.offsets[row])
+        size = max(np.abs(normal) @ np.minimum(typical, 1.0), terms)  # a runaway is no measure
+
+        def value(slack: float) -> float:
+            z = space.nearest(edge + slack * inwards, typical)
+            return -np.inf if z is None else objective.at(z).value
+
+        if value(-4 * EPS * terms) > -np.inf:  # as far out as rounding carries a step
+            return 0.0
+        slack = np.clip(slack, _FIRST_RUNG * size / 10, _FIRST_RUNG * size)
+        latest, gap = value(slack), np.inf
+        while np.isfinite(latest) and slack / 10 > _ROUNDING * terms:
+            nearer = value(slack / 10)
+            level = _NEAR_ENOUGH * objective.unit + 100 * EPS * abs(latest)
+            level += 5 * objective.noise_level
+            if not abs(nearer - latest) < _SETTLING * gap + level:
+                break
+            slack, latest, gap = slack / 10, nearer, abs(nearer - latest)
+            if gap < level and slack < _NEAR_ENOUGH * size:
+                break
+        return slack if gap < _LARGEST_LOSS * objective.unit and slack < _FARTHEST * size else 0.0

@@ -1,0 +1,196 @@
+"""Reach a maximum at which a `positive_definite` matrix has lost two ranks or more.
+
+Eigenvalues are not smooth where they meet, so the climb goes on with more unknowns: a triangular
+L, under the equalities M = LL'. That problem is smooth, and calls the likelihood no more often.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._functions import Box, Eigenvalues, VectorFunction
+from cmlstats.problem.constraints._rows import Constraint, ConstraintSet
+from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
+
+_PATIENCE, _MOST_TRIES = 2, 3  # Newton steps into such a corner before a try, and tries a climb
+_LEAST_ROOT = 0.05  # in standard errors: at zero an entry of L would sit on a saddle
+_VANISHED = 1e-7  # an eigenvalue below this share of the matrix's size is zero
+_SPACING = 1e-12  # of that size: far above rounding, and far below any gain
+
+
+class _Block(NamedTuple):
+    function: Eigenvalues
+    minimum: float
+    frame: Array  # eigenvectors at the start, largest first, which makes L well determined
+    entries: slice  # where L lies among the unknowns
+
+    def gap(self, params: Array) -> Array:
+        return self.function.matrix(params) - self.minimum * np.eye(len(self.frame))
+
+    def root(self, unknowns: Array) -> Array:
+        root = np.zeros_like(self.frame)
+        root[np.tril_indices(len(root))] = unknowns[self.entries]
+        return root
+
+
+class _Padded(Likelihood):
+    """The objective, in units of log-likelihood, as a function of the longer vector."""
+
+    order, shares_work = 2, False
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self._objective, self._point = objective, point
+
+    def at(self, unknowns: Array) -> Point:
+        z = unknowns[: len(self._point.z)]
+        if (z != self._point.z).any():
+            self._point = self._objective.at(z.copy())
+        return self._point
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        derivatives = [self.derivative(params, k) for k in range(1, order + 1)]
+        return Evaluation(self.at(params).value / self._objective.unit, *derivatives)
+
+    def derivative(self, params: Array, order: int) -> Array:
+        objective, point = self._objective, self.at(params)
+        found = objective.gradient(point) if order == 1 else objective.hessian(point)
+        return np.pad(found / objective.unit, (0, len(params) - len(point.z)))
+
+
+class _Factored(VectorFunction):
+    """The lower triangle of each M - LL', and then the other nonlinear constraints."""
+
+    exact_jacobian = True
+
+    def __init__(self, objective: Objective, blocks: list[_Block], others: ConstraintSet) -> None:
+        self._space, self._blocks, self._others = objective.space, blocks, others
+        self.size = blocks[-1].entries.stop - objective.space.size + len(others)
+
+    def values(self, params: Array) -> Array:
+        full, found = self._space.params(params[: self._space.size]), []
+        for block in self._blocks:
+            root = block.root(params)
+            miss = block.frame.T @ block.gap(full) @ block.frame - root @ root.T
+            found.append(miss[np.tril_indices(len(root))])
+        return np.concatenate([*found, self._others.values(full)])
+
+    def jacobian(self, params: Array, typical: Array, box: Box) -> Array:
+        space, jacobian = self._space, np.zeros((self.size, len(params)))
+        full = space.params(params[: space.size])
+        for block in self._blocks:
+            root, (i, j) = block.root(params), np.tril_indices(len(block.frame))
+            rows = slice(block.entries.start - space.size, block.entries.stop - space.size)
+            slopes = block.function.slopes(full, block.frame)[:, i, j].T
+            jacobian[rows, : space.size] = space.reduce(slopes)
+            own = (i[:, None] == i) * root[j][:, j] + (j[:, None] == i) * root[i][:, j]
+            jacobian[rows, block.entries] = -own
+        others = space.reduce(self._others.jacobian(full))
+        jacobian[self.size - len(others) :, : space.size] = others
+        return jacobian
+
+
+class LowRank:
+    """A detour for a climb whose steps keep pressing where two eigenvalues meet."""
+
+    arrives = True
+
+    def __init__(self, objective: Objective) -> None:
+        rows = [objective.constraints.rows[k] for k in objective.nonlinear_rows]
+        self._minima = {
+            row.function: -row.offset
+            for row in rows
+            if isinstance(row.function, Eigenvalues) and row.implied and not row.equality
+        }
+        self._at_corner = np.array(
+            [row.function in self._minima and row.index > 0 for row in rows], dtype=bool
+        )
+        self._presses = 0
+
+    def __call__(self, sqp: SQP) -> Point | None:
+        assert sqp.proposal is not None
+        model, step = sqp.proposal
+        if not step.multipliers[model.linearisation.n_linear :][self._at_corner].any():
+            return None
+        self._presses += 1
+        if self._presses % _PATIENCE or self._presses > _PATIENCE * _MOST_TRIES:
+            return None
+        return self._through_factors(sqp, model.scale * np.sqrt(model.unit))
+
+    def _through_factors(self, sqp: SQP, scale: Array) -> Point | None:
+        objective, point, space = sqp.objective, sqp.point, sqp.objective.space
+        blocks, start, sizes = [], point.z, []
+        for function, minimum in self._minima.items():
+            values, frame = np.linalg.eigh(function.matrix(point.params))
+            slopes = space.reduce(function.slopes(point.params, frame).diagonal(0, 1, 2).T)
+            errors = np.linalg.norm(slopes * scale, axis=1)
+            roots = np.sqrt(np.maximum(values - minimum, _LEAST_ROOT**2 * errors))[::-1]
+            entries = np.diag(roots)[np.tril_indices(len(roots))]
+            where = slice(len(start), len(start) + len(entries))
+            blocks.append(_Block(function, minimum, frame[:, ::-1], where))
+            start = np.append(start, entries)
+            sizes.append(max(np.abs(values).max(), errors.min()))
+        padded = _Padded(objective, point)
+        lifted = Objective(Problem(padded, _constraints(objective, blocks, len(start)), ()))
+        lifted.seed(np.ones(len(start)), objective.noise_level / objective.unit)
+        quiet = sqp.run.aside(None, 60)
+        inner = SQP(lifted, quiet, Strategy("newton"), lifted.at(start))
+        inner.climb()
+        if inner.proposal is None:
+            return None
+        model, step = inner.proposal
+        if model.violation() > FEASIBLE or model.distance(step) > inner.local:
+            return None
+        pulls = step.multipliers[len(space.rows) :]
+        z = _aligned(objective, inner.point.z[: space.size], blocks, pulls, sizes, scale)
+        reached = objective.at(z)
+        return reached if reached.value > -np.inf else None
+
+
+def _constraints(objective: Objective, blocks: list[_Block], size: int) -> ConstraintSet:
+    space, factored = objective.space, [block.function for block in blocks]
+    others = objective.constraints.select(
+        [row.function not in (None, *factored) for row in objective.constraints]
+    )
+    function = _Factored(objective, blocks, others)
+    equality = [True] * (size - space.size) + others.equality.tolist()
+    linear = np.pad(space.rows, ((0, 0), (0, size - space.size)))
+    rows = [Constraint("", False, *row) for row in zip(space.offsets, linear, strict=True)]
+    rows += [Constraint("", flag, function=function, index=k) for k, flag in enumerate(equality)]
+    return ConstraintSet(rows, size)
+
+
+def _aligned(
+    objective: Objective,
+    z: Array,
+    blocks: list[_Block],
+    pulls: Array,
+    sizes: list[float],
+    scale: Array,
+) -> Array:
+    """Part the zero eigenvalues by a hair, along the axes of their matrix of multipliers.
+
+    Each then has a multiplier of its own, as the KKT check needs.
+    """
+    space = objective.space
+    params = space.params(z)
+    rows = [space.rows[space.slack(z) <= 1e-9 * (np.abs(space.rows) @ scale)]]
+    wanted = [np.zeros(len(rows[0]))]
+    for block, size in zip(blocks, sizes, strict=True):
+        pull = block.root(np.append(z, pulls))
+        values, vectors = np.linalg.eigh(block.gap(params))
+        null = vectors[:, values < _VANISHED * size]
+        turned = block.frame.T @ null
+        axes = null @ np.linalg.eigh(-turned.T @ (pull + pull.T) @ turned)[1]
+        i, j = np.tril_indices(axes.shape[1])
+        rows.append(space.reduce(block.function.slopes(params, axes)[:, i, j].T))
+        wanted.append(_SPACING * size * i * (i == j) - (axes.T @ block.gap(params) @ axes)[i, j])
+    move = np.linalg.lstsq(np.vstack(rows) * scale, np.concatenate(wanted), rcond=None)[0]
+    inside = space.settle(z + scale * move, z)
+    return z if inside is None else inside

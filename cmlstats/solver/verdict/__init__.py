@@ -1,0 +1,1 @@
+"""Whether a point is a maximum, and the way on if it is not."""

@@ -1,0 +1,233 @@
+"""Look along a direction of doubtful curvature: is this a top, a saddle, or a slope to nowhere?"""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._point import Point
+from cmlstats.problem.constraints._rows import bound
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._run import Run
+from cmlstats.solver._status import Status
+from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
+from cmlstats.solver.verdict._certificate import Certificate
+
+_MOST_DIRECTIONS = 4
+# Strides, in the leader's own size: to a thousandth of it, and out to eleven times it.
+_INWARDS = (0.01, 0.09, 0.4, 0.4, 0.099)
+_OUTWARDS = (0.01, 0.09, 0.9, 9.0)
+_BACK, _TO_THE_WALL = -1.0, np.inf  # marks for a stride to a hundredth, and for the last one
+_REFIT, _REFIT_TOL = Strategy("newton", maxiter=40), 1e-4  # this leaves 5e-9 to gain
+_RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
+_SLIGHT = 1e-4  # a rise after which Newton's method would still be on level ground
+_RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
+_LOST = 1e10  # so far out, refits can no longer follow the ridge, and seem to fall
+UPWARD = -1e-2  # scaled curvature that is too negative for rounding
+_INVOLVED = 0.1  # of the leader's move, each against its own size
+_BEHIND = (0.5, 0.9, 1.0)  # of the way back to zero
+_STOPPED_SHORT = 1e-3  # of a stride, if a constraint lets no more be made
+
+
+class _Side(Enum):
+    RISES = auto()
+    FALLS = auto()
+    LEVEL = auto()
+    LEVEL_TO_A_WALL = auto()  # as far as a linear constraint
+    BLOCKED = auto()  # by one, at once
+    UNKNOWN = auto()
+
+
+_NOT_LEVEL = (_Side.FALLS, _Side.UNKNOWN)
+
+
+class Finding(NamedTuple):
+    higher: Point | None = None  # or as high, and on a constraint
+    failure: Status | None = None
+    at_wall: bool = False  # it is the best there, and a climb would only drift off again
+    tops: tuple[int, ...] = ()  # leaders with a fall, or a constraint, on both sides
+
+
+def probe(sqp: SQP, certificate: Certificate) -> Finding:
+    """Move the parameter that leads each doubtful direction, and re-maximise over the rest.
+
+    A rise shows a saddle. Level ground outwards with a fall inwards shows an asymptote, unless
+    a constraint ends the level ground: the maximum is then there. Level ground under upward
+    curvature is a plateau. Otherwise the point is on a ridge or a flat top, and is a maximum.
+    """
+    z, typical = sqp.point.z, certificate.subproblem.typical
+    ray, tops = on_a_ray(sqp, certificate), []
+    if ray.higher is not None:
+        return ray
+    failure = ray.failure
+    growths = np.abs(z) / np.maximum(np.abs(sqp.origin.z), 1.0)
+    for direction in certificate.doubtful.T[:_MOST_DIRECTIONS]:
+        leader = int(np.abs(direction / typical).argmax())
+        involved = np.abs(direction / typical) > _INVOLVED * abs(direction / typical)[leader]
+        if growths[involved].max() > _RUNAWAY:
+            leader = int((growths * involved).argmax())
+        outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
+        # A parameter that has come a long way out is walked all the way back.
+        growth = growths[leader]
+        way_back = (_BACK,) * int(np.log10(growth + 1) / 2)
+        ends = {}
+        for sign, strides in ((-1, _INWARDS + way_back), (1, _OUTWARDS)):
+            side, end = ends[sign] = _walk(sqp, sign * outwards, strides, leader, typical)
+            if side is _Side.RISES:
+                return Finding(end, Status.NOT_OPTIMAL)
+        inner, outer = ends[-1][0], ends[1][0]
+        if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_WALL}:
+            return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL, at_wall=True)
+        unending = outer in (_Side.LEVEL, _Side.UNKNOWN)
+        lost = outer is not _Side.BLOCKED and growth > _LOST
+        ran_away = (lost or (growth > _RUNAWAY and unending)) and inner in _NOT_LEVEL
+        if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or ran_away:
+            failure = Status.NO_MAXIMUM
+        elif certificate.kkt.curvature < UPWARD and _Side.FALLS not in (inner, outer):
+            failure = failure or Status.SINGULAR_HESSIAN
+        elif {inner, outer} <= {_Side.FALLS, _Side.BLOCKED}:
+            tops.append(leader)
+    return Finding(failure=failure, tops=() if failure else tuple(tops))
+
+
+def _margins(sqp: SQP) -> tuple[float, float]:
+    """The least rise and the least fall that count."""
+    objective, top = sqp.objective, sqp.point
+    return (
+        _RISE * objective.unit + objective.noise(top, 100),
+        100 * _RISE * objective.unit + objective.noise(top, 1e4) + 5 * objective.noise_level,
+    )
+
+
+def on_a_ray(sqp: SQP, certificate: Certificate) -> Finding:
+    """Look for a straight line that falls behind the point and stays level far ahead of it.
+
+    Under separation several parameters run off together, and holding one stops none.
+    """
+    objective, top, typical = sqp.objective, sqp.point, certificate.subproblem.typical
+    rise, fall = _margins(sqp)
+
+    def visit(move: Array) -> Point | None:
+        z = top.z + move
+        if not objective.space.contains(z):
+            return None
+        point = objective.at(z)
+        changed = np.abs(point.nonlinear - top.nonlinear) > 0
+        blocked = changed & ((point.nonlinear < 0) | objective.nonlinear_equality)
+        return None if blocked.any() or point.value == -np.inf else point
+
+    def value(move: Array) -> float:
+        return np.nan if (point := visit(move)) is None else point.value
+
+    for direction in (top.z, top.z - sqp.origin.z, certificate.step.move):
+        ray = direction / np.abs(direction / typical).max()
+        if np.isfinite(ray).all() and all(value(k * ray) >= top.value - rise for k in (1, 10)):
+            if not any(value(-k * ray) < top.value - fall for k in _BEHIND):
+                break
+            wall = objective.space.settle(top.z + objective.space.room(top.z, ray) * ray, top.z)
+            end = None if wall is None else visit(wall - top.z)
+            if end is not None and end.value >= top.value - rise:
+                return Finding(end, Status.NOT_OPTIMAL)
+            return Finding(failure=Status.NO_MAXIMUM)
+    return Finding()
+
+
+def _walk(
+    sqp: SQP, move: Array, strides: tuple[float, ...], leader: int, typical: Array
+) -> tuple[_Side, Point | None]:
+    """What the ground does that way, and the point at which it rises or meets a wall."""
+    objective, top = sqp.objective, sqp.point
+    space, (rise, fall) = objective.space, _margins(sqp)
+    z, value = top.z, top.value
+    for stride in (*strides, _TO_THE_WALL):
+        last = stride == _TO_THE_WALL
+        if stride == _BACK:
+            stride = 0.99 * abs(z[leader] / move[leader])
+        elif last:
+            stride = _room_for_leader(sqp, z, move, leader)
+            if stride == np.inf or (strides is not _OUTWARDS and stride > 1):
+                return _Side.LEVEL, None
+        goal = z + stride * move
+        near = space.nearest(goal, typical)
+        if near is None:
+            return _Side.UNKNOWN, None
+        blocked = abs(near[leader] - z[leader]) <= _STOPPED_SHORT * abs(goal[leader] - z[leader])
+        if blocked and (z is not top.z or not _is_new_wall(sqp, near)):
+            break
+        reached = best_with_one_held(sqp, near, leader, typical, _REFIT, _REFIT_TOL)
+        if reached is None:
+            # Far out on level ground a plainly written likelihood overflows.
+            endless = strides is _OUTWARDS and _room_for_leader(sqp, z, move, leader) == np.inf
+            overflows = endless and z is not top.z and objective.at(near).value == -np.inf
+            return _Side.LEVEL if last or overflows else _Side.UNKNOWN, None
+        point, settled = reached
+        z, value = point.params[space.free], point.value
+        if value > top.value + rise:
+            return _Side.RISES, _onwards(sqp, z, value, leader, typical)
+        if value < top.value - fall:
+            side = _Side.FALLS if settled else _Side.UNKNOWN
+            return _Side.LEVEL if last else side, None
+    if value < top.value - rise:
+        return _Side.FALLS, None
+    if z is top.z:
+        return _Side.BLOCKED, None
+    if not _is_new_wall(sqp, z):
+        return _Side.UNKNOWN, None
+    reached = best_with_one_held(sqp, z, leader, typical, _REFIT, sqp.run.options.tol)
+    return _Side.LEVEL_TO_A_WALL, objective.at(reached[0].params[space.free] if reached else z)
+
+
+def _onwards(sqp: SQP, z: Array, value: float, leader: int, typical: Array) -> Point:
+    """Triple a move that gained next to nothing, for as long as that gains more."""
+    objective, top = sqp.objective, sqp.point
+    for _ in range(6 if value < top.value + _SLIGHT * objective.unit else 0):
+        goal = objective.space.nearest(top.z + 3 * (z - top.z), typical)
+        if goal is None:
+            break
+        reached = best_with_one_held(sqp, goal, leader, typical, _REFIT, _REFIT_TOL)
+        if reached is None or not reached[0].value > value + _margins(sqp)[0]:
+            break
+        z, value = reached[0].params[objective.space.free], reached[0].value
+    return objective.at(z)
+
+
+def _is_new_wall(sqp: SQP, z: Array) -> bool:
+    """Whether `z` is on a linear constraint that the climb's point is not on."""
+    space, here = sqp.objective.space, sqp.point.z
+    rounding = 1e-12 * (np.abs(space.rows) @ np.maximum(np.abs(z), np.abs(here)))
+    return bool(((space.slack(z) <= rounding) & (space.slack(here) > rounding)).any())
+
+
+def _room_for_leader(sqp: SQP, z: Array, move: Array, leader: int) -> float:
+    """How many moves fit before a linear constraint on the leading parameter."""
+    space = sqp.objective.space
+    rates = space.rows @ move
+    ahead = (space.rows[:, leader] * move[leader] < 0) & (rates < 0)
+    return float((np.maximum(space.slack(z), 0.0)[ahead] / -rates[ahead]).min(initial=np.inf))
+
+
+def best_with_one_held(
+    sqp: SQP, z: Array, leader: int, typical: Array, strategy: Strategy, tol: float
+) -> tuple[Point, bool] | None:
+    """The best feasible point found with one coordinate held, and whether the climb settled."""
+    outer = sqp.objective
+    for last_chance in (False, True):
+        params, position = outer.space.params(z), int(outer.space.free[leader])
+        held = bound("probe", position, "==", params[position], len(params))
+        with outer.holding([held]) as objective:
+            start = objective.at(params[objective.space.free])
+            if start.value > -np.inf:
+                run = Run(SolverOptions(tol=tol, random_tries=0))
+                inner = SQP(objective, run, strategy, start)
+                status = inner.climb()
+                if inner.proposal is None or inner.proposal[0].violation() > FEASIBLE:
+                    return None
+                return inner.point, status is None
+        if last_chance or not sqp.edges.met(sqp.point, z - sqp.point.z, typical, True):
+            break
+        inside = outer.space.nearest(z, typical)
+        z = z if inside is None else inside
+    return None

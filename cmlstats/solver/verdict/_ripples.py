@@ -1,0 +1,109 @@
+"""Catch curvature that is not the likelihood's: that of smooth noise, or of a kink."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._kink_finder import bend_over, crossing
+from cmlstats.problem._linalg import DEPENDENT, split_space
+from cmlstats.problem._objective import MANY_PARAMETERS, Objective
+from cmlstats.problem._point import Point
+from cmlstats.problem.derivatives._differences import quiet_height
+from cmlstats.problem.derivatives._noise import WIDE
+from cmlstats.problem.derivatives._stencil import uneven_shares
+from cmlstats.solver.verdict._certificate import Certificate
+
+_SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
+_AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or beyond this factor
+_FIRST_LOOK = 1e-4  # of a parameter's size, to be resized
+_NEARBY = (0.23, 0.41, 0.67)  # of the span, uneven so that no ripple is in step with all
+_CONTRADICTS = 0.3  # of the promised change in a gradient
+_FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no top has
+
+
+def past_ripples(objective: Objective, point: Point, certificate: Certificate) -> Point | None:
+    """Compare each principal curvature with that over longer spans.
+
+    Returns a point to climb on from: a higher one, or this one if noise has come to light. A
+    kink that is to blame is noted on the point.
+    """
+    if objective.likelihood.order == 2 or not objective.may_be_noisy:
+        return None
+    assert point.hessian is not None
+    model = certificate.subproblem
+    along = model.scale[:, None] * split_space(model.rows[certificate.active], DEPENDENT)[1]
+    values, vectors = np.linalg.eigh(along.T @ -point.hessian @ along)
+    axes = (along @ vectors / np.sqrt(np.abs(values) / objective.unit))[:, values > 0]
+    if objective.has_exact_gradient:
+        axes = _contradicted(objective, point, axes)
+    for axis in axes.T[::-1]:
+        within_size = 1 / np.abs(axis / np.maximum(np.abs(point.z), 1.0)).max()
+        ahead, behind = objective.space.room(point.z, np.column_stack([axis, -axis]))
+        if min(ahead, behind, within_size / 10) > _FAR and not len(point.nonlinear):
+            sides = [objective.at(point.z + k * _FAR * axis) for k in (1, -1)]
+            falls = [(point.value - side.value) / objective.unit for side in sides]
+            if sum(falls) < _SHALLOW * _FAR**2 and objective.measure_noise(point, WIDE, axis):
+                return point
+            if min(falls) < -_SHALLOW / 100 - objective.noise(point) / objective.unit:
+                return sides[int(np.argmin(falls))]
+        span = min(_SPAN, within_size, (ahead + behind) / 4)
+        shift = max(1.1 * span - behind, 0.0) - max(1.1 * span - ahead, 0.0)  # off a constraint
+        if span > _LEAST_SPAN and _is_suspect(objective, point, axis, span, shift):
+            if point.creases:
+                return None
+            if objective.measure_noise(point, WIDE, axis):
+                return point
+    return None
+
+
+def look_along_axes(objective: Objective, point: Point, certificate: Certificate) -> None:
+    """Note a kink that one parameter alone crosses. That costs less than one refit of a probe."""
+    if len(point.z) > MANY_PARAMETERS or not objective.may_be_noisy:
+        return
+    for axis in np.diag(certificate.subproblem.typical * _FIRST_LOOK):
+        if (found := crossing(objective, point, axis)) and found.z is not None:
+            point.found_creases.append(found.step)
+            return
+
+
+def _is_suspect(objective: Objective, point: Point, axis: Array, span: float, shift: float) -> bool:
+    centre = objective.at(point.z + shift * axis) if shift else point
+    ratio = bend_over(objective, centre, span * axis) / span**2 / objective.unit
+    if not np.isfinite(ratio) or abs(ratio - 1) < _AGREE + _blur(objective, point, span):
+        return False
+    if ratio < 1 / _GROSS and (found := crossing(objective, point, axis)) and found.z is not None:
+        point.found_creases.append(found.step)
+    return not 1 / _GROSS < ratio < _GROSS or _varies(objective, centre, axis, span)
+
+
+def _contradicted(objective: Objective, point: Point, axes: Array) -> Array:
+    """The direction, if any, in which one more gradient is far from what the Hessian promises."""
+    if not axes.size:
+        return axes
+    shares = _SPAN / 10 * uneven_shares(axes.shape[1]) / np.sqrt(axes.shape[1])
+    shares *= min(1.0, 0.1 / np.abs(axes @ shares / np.maximum(np.abs(point.z), 1.0)).max())
+    shares *= min(1.0, objective.space.room(point.z, axes @ shares) / 2)
+    there = objective.space.reduce(
+        objective.exact(objective.space.params(point.z + axes @ shares), 1)
+    )
+    misses = (there - objective.gradient(point)) @ axes / objective.unit + shares
+    if not np.linalg.norm(misses) > _CONTRADICTS * shares.min() > 0:
+        return axes[:, :0]
+    return (axes @ misses / np.linalg.norm(misses))[:, None]
+
+
+def _blur(objective: Objective, point: Point, span: float) -> float:
+    """What the noise already known can do to a curvature taken over this span."""
+    return 2 * objective.noise(point) / objective.unit / span**2
+
+
+def _varies(objective: Objective, point: Point, axis: Array, span: float) -> bool:
+    """Whether short steps show other curvatures close by. Between kinks they do not."""
+    short = np.sqrt(quiet_height(max(abs(point.value) / objective.unit, 1.0), 1.0))
+    misses = 0
+    for share in _NEARBY:
+        sides = [objective.at(point.z + k * share * span * axis) for k in (1, -1)]
+        ratio = sum(bend_over(objective, side, short * axis) for side in sides) / 2 / short**2
+        misses += abs(ratio / objective.unit - 1) > _AGREE + _blur(objective, point, short)
+    return misses > 1
