@@ -42,7 +42,7 @@ def test_empty_cells(counts, how):
     assert res.n_evaluations < 1500
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-9, 1e-8, 1.0, 1e6])
 def test_an_edge_in_any_units_and_one_that_raises(unit):
     def loglike(p):
         return sum(n * math.log(x / unit) - x / unit for n, x in zip([0, 5, 9], p, strict=True))

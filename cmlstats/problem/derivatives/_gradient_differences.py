@@ -47,8 +47,13 @@ class GradientDifferencer:
         """The Hessian, from steps of about the size of the columns of `basis`."""
         stencil = feasible_stencil(self.space, self.z, basis, 2.0)
         moves = (self.z[:, None] + stencil.steps) - self.z[:, None]
-        dual, along = dual_basis(moves), self.changes(moves, stencil.two_sided, central) @ moves
-        return dual.T @ ((along + along.T) / 2) @ dual
+        dual, changes = dual_basis(moves), self.changes(moves, stencil.two_sided, central)
+        along = changes @ moves
+        hessian = dual.T @ ((along + along.T) / 2) @ dual
+        # Rounding from the other axes would pass for a curvature, and give an absurd scale.
+        straight = ~changes.any(axis=0)
+        hessian[straight], hessian[:, straight] = 0.0, 0.0
+        return hessian
 
     def hessian(self, known: Array | None, fraction: float, central: bool, precise: bool) -> Array:
         """The Hessian from steps of `fraction` standard errors, first taken to be `known`."""

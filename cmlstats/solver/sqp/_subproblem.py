@@ -16,6 +16,7 @@ from cmlstats.problem.constraints._rows import violations
 
 _LEAST_CURVATURE = 1e-10  # scaled; it keeps a convexified matrix invertible
 _FIRM_CURVATURE = 1e-4  # scaled; less is not coupled to other directions, and is the least across
+_STEEP = 1e4  # without curvature, the most log-likelihood that a parameter's size may span
 _LEAST_PIVOT = 3e-7  # of a scaled Cholesky factor, whose square is then rounding
 _UPWARD = -1e-3  # scaled curvature that shows ground not to be concave
 _TOUCHING = 1e-12  # a slack, against the row's terms, that is rounding
@@ -100,7 +101,9 @@ class Subproblem:
         self.unit, self._trust_radius = unit, trust_radius
         diagonal = np.maximum(np.abs(matrix.diagonal()), 1e-300)
         self.scale = diagonal**-0.5
-        self.typical = np.maximum(np.abs(point.z), np.minimum(self.scale * unit**0.5, 1.0))
+        by_slope = _STEEP * np.maximum(np.abs(point.z), unit / np.maximum(np.abs(gradient), 1e-100))
+        reach = np.where(matrix.diagonal() == 0, by_slope, self.scale * unit**0.5)
+        self.typical = np.maximum(np.abs(point.z), np.minimum(reach, 1.0))
         self.hessian = matrix * self.scale * self.scale[:, None]
         self._factor = cholesky(self.hessian)
         self.modified = (
