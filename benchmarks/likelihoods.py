@@ -97,7 +97,7 @@ def heights(fit):
 def has_profile_limits(res):
     if not res.converged:
         return False
-    return bool(res.profile_limits()[["lower", "upper"]].notna().all(axis=None))
+    return bool(res.profile_limits(progress=False)[["lower", "upper"]].notna().all(axis=None))
 
 
 def compare(name, seed, profiles):

@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface; everything else is private.
 import sys as _sys
 
 from cmlstats import _stable_paths, datasets
+from cmlstats import partitioned as _partitioned  # noqa: F401  (it registers itself)
 from cmlstats._errors import (
     ConstraintError,
     DataError,
@@ -27,15 +28,20 @@ from cmlstats.base.results._results import ConstrainedLikelihoodResults, load
 from cmlstats.inference.testing._chibar import ChiBarSquared, chibar_weights
 from cmlstats.models.arch._model import ARCH
 from cmlstats.models.arch._results import ARCHResults
+from cmlstats.models.index._model import IndexModel
+from cmlstats.models.index._results import IndexResults
 from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
-from cmlstats.models.regression._linear import Linear, Tobit, Truncated
+from cmlstats.models.regression._linear import Linear
 from cmlstats.models.regression._results import RegressionResults
+from cmlstats.models.regression._tobit import Tobit
+from cmlstats.models.regression._truncated import Truncated
 from cmlstats.models.wrapped._constrain import constrain
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem.constraints._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.report._derivative_check import DerivativeCheck
 from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._draws_results import BayesResults, BootstrapResults
+from cmlstats.report._margins import Margins
 from cmlstats.report._profiles import Profile
 from cmlstats.report._searches import Diagnosis, Multistart
 from cmlstats.report._tests import ChiBarTest
@@ -59,12 +65,15 @@ __all__ = [
     "DerivativeCheck",
     "Diagnosis",
     "FitInterrupted",
+    "IndexModel",
+    "IndexResults",
     "InfeasibleError",
     "InferenceWarning",
     "InputError",
     "Iteration",
     "Linear",
     "MarginalEffects",
+    "Margins",
     "Multistart",
     "NonlinearLS",
     "NonlinearResults",

@@ -12,13 +12,12 @@ from types import ModuleType
 from typing import Any
 
 from cmlstats.base._maximize import FunctionModel
-from cmlstats.base._model import rebuild_model
+from cmlstats.base._model_likelihood import rebuild_model
 from cmlstats.base.results._storage import STORED_NAMES, restore
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._nested import NestedTest
 from cmlstats.inference.testing._one_sided import Verdict
-from cmlstats.models.index._results import IndexResults
 from cmlstats.problem.constraints._expression import (
     Call,
     Column,
@@ -37,7 +36,6 @@ _PRIVATE: dict[str, Any] = {
     "restore": restore,
     "rebuild_model": rebuild_model,
     "FunctionModel": FunctionModel,
-    "IndexResults": IndexResults,
     "NamedConstraint": NamedConstraint,
     "NestedTest": NestedTest,
     "Origin": Origin,

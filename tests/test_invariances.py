@@ -177,7 +177,7 @@ def test_two_inequalities_make_an_equality(mroz):
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("derivatives", ["none", "gradient"])
 def test_likelihood_is_never_called_outside(seed, derivatives):
-    """Random polytopes, some with degenerate corners, and units from 1e-4 to 1e4."""
+    """Random polytopes, some with degenerate vertices, and units from 1e-4 to 1e4."""
     rng = np.random.default_rng(seed)
     size = rng.integers(2, 6)
     units, inner = 10.0 ** rng.uniform(-4, 4, size), rng.normal(size=size)

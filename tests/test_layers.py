@@ -1,12 +1,13 @@
 """Imports point down the list of layers, and the public names stay public."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
 import cmlstats as cml
 
-LAYERS = ["models", "base", "report", "inference", "solver", "problem", "datasets"]
+LAYERS = ["models", "partitioned", "base", "report", "inference", "solver", "problem", "datasets"]
 PACKAGE = Path(cml.__file__).parent
 
 
@@ -28,6 +29,31 @@ def test_imports_point_down():
                     assert parts[1:2] and parts[1] in allowed, f"{path} imports {'.'.join(parts)}"
                 if layer in ("inference", "solver", "problem"):
                     assert parts[0] != "pandas" and parts[:2] != ["statsmodels", "base"], path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def module(path):
+        return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+    paths = {module(path): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        name: {each for full in imports(path) for each in (full, full.rpartition(".")[0])}
+        & {*paths}
+        for name, path in paths.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_only_its_own_folders_know_dask():
+    for path in PACKAGE.rglob("*.py"):
+        if "partitioned" not in path.parts[-3:] and path != PACKAGE / "__init__.py":
+            known = {name.rpartition(".")[2] for name in imports(path) if "partitioned" in name}
+            assert known <= {"is_dask"}, path  # to refuse a collection where it cannot be used
+
+
+def test_the_results_topics_are_siblings():
+    cores = {topic.__bases__ for topic in cml.ConstrainedLikelihoodResults.__bases__}
+    assert [core.__name__ for (core,) in cores] == ["Estimates"]
 
 
 def test_modules_are_private():

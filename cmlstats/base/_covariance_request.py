@@ -3,27 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.inference.covariance._sandwich import (
-    CovarianceKind,
-    PartitionedClusterKind,
-    covariance_kind,
-)
+from cmlstats.base._model_data import ModelWithData
+from cmlstats.inference.covariance._sandwich import CovarianceKind, covariance_kind
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood
-
-if TYPE_CHECKING:
-    from cmlstats.base._model import ConstrainedLikelihoodModel
 
 
 def requested_covariance(
-    model: ConstrainedLikelihoodModel,
+    model: ModelWithData,
     problem: Problem,
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
@@ -40,8 +33,8 @@ def requested_covariance(
             f"cov_type={kind.name!r} needs the likelihood by observation, and this one gives "
             "only a total."
         )
-    if isinstance(problem.likelihood, PartitionedLikelihood):
-        return _over_partitions(model, kind)
+    if (found := model._store.covariance(kind)) is not None:
+        return found
     if kind.name == "cluster":
         keywords["groups"] = cluster_codes(model, problem, keywords["groups"])
         kind = covariance_kind(cov_type, keywords)
@@ -49,20 +42,7 @@ def requested_covariance(
     return kind
 
 
-def _over_partitions(model: Any, kind: CovarianceKind) -> CovarianceKind:
-    if kind.name == "HAC":
-        raise InputError(
-            "cov_type='HAC' pairs each row with those before it, and a Dask DataFrame is read a "
-            "partition at a time, in no set order. Cluster by blocks of time instead."
-        )
-    if kind.name != "cluster":
-        return kind
-    clusters = model._clusters(kind.groups)
-    counted = {"groups": np.zeros((0, clusters.n_ways), int), "n_clusters": clusters.count()}
-    return PartitionedClusterKind(**{**vars(kind), **counted}).over(clusters)
-
-
-def cluster_codes(model: ConstrainedLikelihoodModel, problem: Problem, groups: Any) -> Array:
+def cluster_codes(model: ModelWithData, problem: Problem, groups: Any) -> Array:
     """Integer codes for the fitted rows, a column for each of one or two ways of clustering."""
     several = isinstance(groups, list | tuple) and len(groups) <= 2
     ways = []

@@ -9,9 +9,9 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.base._fitting import Request, build_problem, start_vector
 from cmlstats.base._maximize import FunctionModel
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base._request import Request, build_problem, start_vector
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem

@@ -84,6 +84,9 @@ class FunctionModel(ConstrainedLikelihoodModel):
     def _labelled(self) -> bool:
         return self._has_names
 
+    def _title(self) -> str:
+        return "maximize"
+
     def loglikeobs(self, params: Any) -> Any:
         return self._functions["loglike"](self._vector(params))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 from weakref import ref
@@ -12,6 +12,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
 from cmlstats._types import Array
+from cmlstats.base._store import IN_MEMORY, FormulaCall, Store, builder_for
 from cmlstats.base.data._copies import is_blank, is_data, owned
 from cmlstats.base.data._design import Design
 from cmlstats.base.data._formula import caller_scope, names_in, parsed
@@ -19,14 +20,17 @@ from cmlstats.base.data._frames import (
     as_frame,
     as_numbers,
     as_pandas,
+    constant_columns,
     is_missing,
     refuse_non_finite,
     take,
 )
 from cmlstats.base.data._new_rows import NewRows, read_new_rows
+from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import Rows, aligned
 from cmlstats.base.data._source import MAIN, Source, read, variables
 from cmlstats.base.data._weights import checked_weights
+from cmlstats.problem._problem import product
 from cmlstats.problem.partitioned._partitions import is_dask
 
 _WEIGHTS = ("freq_weights", "weights")
@@ -43,12 +47,9 @@ _MISSPELT_WEIGHTS = (
 
 
 class ModelWithData(GenericLikelihoodModel):
-    _row_arguments: ClassVar[tuple[str, ...]] = (
-        "offset",
-        "exposure",
-    )  # may be column names, like the weights
-    _formula_arguments: ClassVar[tuple[str, ...]] = ()  # may be one-sided formulas
-    _partitioned: ClassVar[Any] = None  # mixed in for a Dask DataFrame, if not the usual class
+    _row_arguments: ClassVar[tuple[str, ...]] = ("offset", "exposure")
+    _formula_arguments: ClassVar[tuple[str, ...]] = ()
+    _store: Store = IN_MEMORY
     _source: Source | None = None
     freq_weights: Array | None
     weights: Array | None
@@ -70,6 +71,16 @@ class ModelWithData(GenericLikelihoodModel):
         else:
             model._given = [ref(value) for value in (*args, *kwargs.values()) if is_data(value)]
         return model
+
+    @classmethod
+    def _takes_formula(cls, argument: str) -> bool:
+        """Whether the argument is the design of a further equation."""
+        return argument in cls._formula_arguments
+
+    @classmethod
+    def _takes_rows(cls, argument: str) -> bool:
+        """Whether it has a value for each row, and so may name a column."""
+        return argument in (*_WEIGHTS, *cls._row_arguments) or cls._takes_formula(argument)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """What a user's constructor keeps of its arguments is copied too."""
@@ -137,7 +148,7 @@ class ModelWithData(GenericLikelihoodModel):
         self._index = getattr(endog, "index", getattr(exog, "index", None))
         arrays = {"endog": endog, "exog": aligned(exog, self._index, "exog")}
         for name, value in given.items():
-            declared = name in (*_WEIGHTS, *self._row_arguments, *self._formula_arguments)
+            declared = self._takes_rows(name)
             if declared and isinstance(value, list | tuple | range):
                 value = np.asarray(value, dtype=object if None in value else None)
             if hasattr(value, "shape") and len(value.shape):
@@ -169,9 +180,7 @@ class ModelWithData(GenericLikelihoodModel):
         exog = self.exog
         if exog is None or hasconst is False or not exog.size:
             return
-        head = exog[:64]
-        likely = np.flatnonzero((head == head[0]).all(axis=0) & (head[0] != 0))
-        found = [int(j) for j in likely if (exog[:, j] == exog[0, j]).all()]
+        found = constant_columns(exog)
         if not found and hasconst is None:  # a full set of dummies holds a constant too
             sample = exog[:: max(1, len(exog) // 2000)]
             sample = sample / np.maximum(np.abs(sample).max(axis=0), 1e-300)
@@ -225,8 +234,8 @@ class ModelWithData(GenericLikelihoodModel):
         428
         """
         formulas = {MAIN: formula}
-        for name in cls._formula_arguments:
-            if isinstance(kwargs.get(name), str):
+        for name in list(kwargs):
+            if cls._takes_formula(name) and isinstance(kwargs[name], str):
                 formulas[name] = kwargs.pop(name)
         if not (isinstance(formula, str) and "~" in formula and parsed(formula).left):
             raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
@@ -235,7 +244,8 @@ class ModelWithData(GenericLikelihoodModel):
                 right = text.partition("~")[2].strip()
                 raise InputError(describe(name, f"has no left side: write '~ {right}'", text))
         scope = caller_scope(kwargs.pop("eval_env", None))
-        data = data if is_dask(data) else owned(as_frame(data))
+        builder = builder_for(data)
+        data = data if builder else owned(as_frame(data))
         columns = getattr(data, "columns", ())
         namespace = owned(variables(names_in(formulas.values()), scope, columns))
         missing = choose("missing", kwargs.pop("missing", "drop"), ("none", "drop", "raise"))
@@ -243,34 +253,8 @@ class ModelWithData(GenericLikelihoodModel):
             if is_dask(value):
                 raise DataError(f"{name} is a Dask collection: make it a column of the data.")
         prepare = partial(_model_arguments, formula, drop_cols, cls._formula_max_endog)
-        if is_dask(data):
-            return cls._on_partitions().of(
-                cls, formulas, data, subset, namespace, missing, prepare, args, kwargs
-            )
-        declared = (*_WEIGHTS, *cls._row_arguments, *cls._formula_arguments)
-        extras = {
-            name: kwargs.pop(name)
-            for name, value in list(kwargs.items())
-            if (name in declared and (isinstance(value, str) or np.ndim(value)))
-            or (hasattr(value, "shape") and np.shape(as_pandas(value))[:1] == (len(data),))
-        }
-        source, tables, extras = read(formulas, data, subset, extras, namespace, missing)
-        rows = prepare(tables)
-        build: Callable[..., Any] = cls  # a subclass has its own signature
-        model = build(rows.pop("endog"), rows.pop(MAIN), *args, **kwargs, **extras, **rows)
-        model._attach(source)
-        return model
-
-    @classmethod
-    def _on_partitions(cls) -> Any:
-        from cmlstats.partitioned._store import PartitionedModel  # it builds on this module
-
-        if not getattr(cls, "_independent_rows", True):
-            raise DataError(
-                f"{cls.__name__} cannot use a Dask DataFrame: each of its terms depends on earlier "
-                "rows, so its likelihood is not a sum over partitions. Call .compute() first."
-            )
-        return cls._partitioned or PartitionedModel
+        call = FormulaCall(cls, formulas, data, subset, namespace, missing, prepare, args, kwargs)
+        return (builder or _in_memory)(call)
 
     def _attach(self, source: Source) -> None:
         """Leave the formula where statsmodels and its companions look for it."""
@@ -282,8 +266,25 @@ class ModelWithData(GenericLikelihoodModel):
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
         self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
 
+    def _designs(self) -> Mapping[str, Design]:
+        """The formulas, by the argument that each stands for."""
+        return {} if self._source is None else self._source.designs
+
     def _main_design(self) -> Design | None:
-        return None if self._source is None else self._source.designs.get(MAIN)
+        return self._designs().get(MAIN)
+
+    def _named_columns(self) -> Mapping[str, str]:
+        """The data's columns that were named as arguments, by argument."""
+        return {} if self._source is None else self._source.named_columns
+
+    def _row_data(self) -> RowData:
+        """The fitted rows, as far as a prediction reads them."""
+        exog = np.zeros((len(self.endog), 0)) if self.exog is None else self.exog
+        return RowData({MAIN: exog}, {}, product(self.freq_weights, self.weights))
+
+    def _design_columns(self) -> dict[str, list[str]]:
+        """The names of the columns of each design there."""
+        return {MAIN: self._regressor_names()}
 
     def _regressor_names(self) -> list[str]:
         return self.exog_names[: self.exog.shape[1]] if self.exog is not None else []
@@ -301,9 +302,28 @@ class ModelWithData(GenericLikelihoodModel):
     def _new_rows(self, exog: Any, transform: bool) -> NewRows:
         """The rows of a prediction: the fitted ones if `exog` is None."""
         if exog is None:
+            what = "A prediction or residual for the fitted rows"
+            self._store.require_rows(what, "Give predict a pandas DataFrame.")
             return NewRows(None, self._fitted_rows(), self.data.row_labels)
         design = self._main_design() if transform else None
         return read_new_rows(exog, design, self._regressor_names(), self._labelled)
+
+
+def _in_memory(call: FormulaCall) -> Any:
+    kwargs = dict(call.kwargs)
+    extras = {
+        name: kwargs.pop(name)
+        for name, value in call.kwargs.items()
+        if (call.kind._takes_rows(name) and (isinstance(value, str) or np.ndim(value)))
+        or (hasattr(value, "shape") and np.shape(as_pandas(value))[:1] == (len(call.data),))
+    }
+    source, tables, extras = read(
+        call.formulas, call.data, call.subset, extras, call.namespace, call.missing
+    )
+    rows = call.prepare(tables)
+    model = call.kind(rows.pop("endog"), rows.pop(MAIN), *call.args, **kwargs, **extras, **rows)
+    model._attach(source)
+    return model
 
 
 def _model_arguments(

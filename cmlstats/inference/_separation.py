@@ -1,118 +1,93 @@
-"""Find regressors that predict some outcomes perfectly, and confirm it on the likelihood.
+"""Prove that a likelihood has no maximum, where the solver only sees level ground.
 
-The data suggest a direction in which the coefficients could run off. Whether the model has a
-maximum all the same, as under a log link, only the likelihood can tell.
+Each gap is a linear function of the parameters with which the likelihood rises. If some
+direction that the constraints allow lowers no gap and widens one, the data are separated.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._linalg import row_norms
-from cmlstats.problem._objective import Objective
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._rows import violations
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.solver._solution import Solution
 
-_FAR = (3.0, 30.0)  # how far to push the index that moves most
-
-
-class _Layout(NamedTuple):
-    """A guess at how the first parameters enter the model."""
-
-    pushed: Array  # gradients of indices with which the likelihood rises for ever
-    level: Array  # and of those that must stay
-    columns: Array  # each parameter's regressor
+MOST_ROWS, _MOST_ROUNDS = 100, 200  # gaps added to the linear program at a time, and how often
+_CURVED = 1e-2  # information for a unit move of the index; under separation it is all but zero
+_LOWERED, _NOTHING = 1e-9, 1e-6  # a fall of one gap that is more than rounding; a move that is none
+_FAR = 1e3  # how far along a direction the nonlinear constraints must still hold
 
 
-def separating_parameters(
-    local: Local, y: Array, x: Array | None, left: Any = None, right: Any = None
+class Gaps(NamedTuple):
+    total: Array  # a combination of all the gaps' gradients, with positive weights
+    narrowest: Callable[[Array], Array]  # the gradients of those that a direction lowers most
+    logged: slice = slice(0)  # gaps are linear in the exponentials of these parameters
+
+
+def listed_gaps(gradients: Array, logged: slice = slice(0)) -> Gaps:
+    def narrowest(direction: Array) -> Array:
+        return gradients[np.argsort(gradients @ direction)[:MOST_ROWS]]
+
+    return Gaps(gradients.sum(axis=0), narrowest, logged)
+
+
+def runaways(
+    problem: Problem,
+    solution: Solution,
+    sizes: Array,
+    gaps: Callable[[], Gaps],
+    screened: bool = True,
 ) -> list[int]:
-    """Coefficients that, combined, predict some extreme outcomes and disturb no other row.
+    """The parameters that run off along such a direction; none if the data are not separated.
 
-    Extreme means censored, a zero count, or any outcome of a binary or multinomial response.
+    `sizes` is the most by which each parameter can move an index: 0 if it is to be held. If
+    `screened`, a likelihood that is clearly curved in all of those is taken to have its maximum.
     """
-    constraints = local.problem.constraints
-    if x is None or np.ndim(y) != 1 or y.dtype.kind not in "biuf" or x.shape[1] > constraints.size:
+    if not (moving := sizes > 0).any():
         return []
-    if (weights := local.problem.weights) is not None and len(weights) == len(y):
-        y, x = y[weights > 0], x[weights > 0]
-        left, right = (v[weights > 0] if np.ndim(v) else v for v in (left, right))
-    for pushed, level, columns in _layouts(y, x, constraints.size, left, right):
-        for sign in (1.0, -1.0):  # some models subtract the index
-            direction = _direction(sign * pushed, level, constraints)
-            if direction is not None and _never_falls(local, direction):
-                moves = np.abs(direction[: len(columns)]) * np.abs(x).max(axis=0)[columns]
-                used = np.flatnonzero(moves > 1e-6 * moves.max())
-                return [int(j) for j in used if np.ptp(x[:, columns[j]]) > 0] or used.tolist()
-    return []
+    information = -solution.hessian[np.ix_(moving, moving)] / sizes[moving] / sizes[moving, None]
+    if screened and np.linalg.eigvalsh(np.nan_to_num(information))[0] > _CURVED:
+        return []
+    direction = separating_direction(problem.constraints, solution, sizes, gaps())
+    return [] if direction is None else moved_by(direction, sizes)
 
 
-def _layouts(y: Array, x: Array, size: int, left: Any, right: Any) -> Iterator[_Layout]:
-    columns = np.arange(x.shape[1])
-    outcomes, chosen = np.unique(y, return_inverse=True)
-    others = len(outcomes) - 1
-    if others > 1 and size == others * len(columns):
-        for coding in (
-            np.eye(others + 1)[:, 1:],
-            np.eye(others + 1)[:, :-1],
-        ):  # by reference outcome
-            margins = (coding[chosen, None] - coding)[..., None] * x[:, None, None]
-            none = np.zeros((0, size))
-            yield _Layout(margins.reshape(-1, size), none, np.tile(columns, others))
-            yield _Layout(margins.swapaxes(2, 3).reshape(-1, size), none, columns.repeat(others))
-    if left is not None and right is not None:
-        signs = 1.0 * (y >= right) - (y <= left)
-    elif ((y >= 0) & (y <= 1)).all():
-        signs = 1.0 * (y == 1) - (y == 0)
-    else:
-        signs = -1.0 * (y == 0) * bool((y >= 0).all())
-    if signs.any():
-        yield _Layout((x * signs[:, None])[signs != 0], x[signs == 0], columns)
-    if (signs > 0).any() and (signs < 0).any():  # under a log link only the zeros can be reached
-        yield _Layout(-x[signs < 0], x[signs >= 0], columns)
+def moved_by(direction: Array, sizes: Array) -> list[int]:
+    return np.flatnonzero(np.abs(direction) * sizes > _NOTHING).tolist()
 
 
-def _direction(pushed: Array, level: Array, constraints: ConstraintSet) -> Array | None:
-    """A move that breaks no constraint, lowers no pushed index, and raises the largest by 1."""
-    size = pushed.shape[1]
-    scale = row_norms(np.vstack([pushed, level]).T) / np.sqrt(len(pushed) + len(level))
-    pushed, limits = pushed / scale, constraints.matrix[:, :size] / scale
-    limits = limits / row_norms(limits)[:, None]
-    rising = np.vstack([pushed, limits[constraints.linear & ~constraints.equality]])
-    still = np.vstack([level / scale, limits[constraints.linear & constraints.equality]])
-    # The least sum of absolute coefficients involves the fewest columns.
-    program = linprog(
-        np.ones(2 * size),
-        A_ub=-np.vstack([np.hstack([rising, -rising]), np.append(pushed.sum(0), -pushed.sum(0))]),
-        b_ub=np.append(np.zeros(len(rising)), -float(len(pushed))),
-        A_eq=np.hstack([still, -still]),
-        b_eq=np.zeros(len(still)),
-    )
-    if not program.success:
-        return None
-    direction = program.x[:size] - program.x[size:]
-    return np.pad(direction / scale / (pushed @ direction).max(), (0, constraints.size - size))
+def separating_direction(
+    constraints: ConstraintSet, solution: Solution, sizes: Array, gaps: Gaps
+) -> Array | None:
+    """One of length 1 in the sum of absolute moves of the index, which involves few parameters."""
+    from scipy.optimize import linprog
 
-
-def _never_falls(local: Local, direction: Array) -> bool:
-    """From the estimates on, while it does fall somewhere behind them."""
-    objective, solution = Objective(local.problem, reject=local.options.reject), local.solution
-    space, floor = objective.space, solution.value - 1e-6 * objective.unit - 5 * solution.noise
-
-    def value(stretch: float) -> float:
-        z = (solution.params + stretch * direction)[space.free]
-        inside = space.nearest(z, np.maximum(np.abs(z), 1.0))
-        return np.nan if inside is None else objective.at(inside).value
-
-    with np.errstate(all="ignore"):
-        ahead = np.array([value(stretch) for stretch in _FAR])
-        if (ahead >= floor).all():
-            return True
-        # A plainly written log(1 - p) is not finite once p rounds to 1, so look behind instead.
-        overflowed = ((ahead >= floor) | (ahead == -np.inf)).all()
-        return bool(overflowed and abs(value(-1.0) - solution.value) < 1e-4 * objective.unit)
+    scale = np.where(sizes > 0, 1 / np.where(sizes > 0, sizes, 1.0), 0.0)
+    scale[solution.jacobian[~constraints.linear].any(axis=0)] = 0.0
+    scale[gaps.logged] *= ~constraints.matrix[:, gaps.logged].any(axis=0)
+    rows = np.vstack([constraints.matrix, -constraints.matrix[constraints.equality]]) * scale
+    rows, total = rows / row_norms(rows)[:, None], gaps.total * scale
+    for _ in range(_MOST_ROUNDS):
+        best = linprog(
+            np.append(-total, total),
+            np.vstack([np.hstack([-rows, rows]), np.ones(2 * len(scale))]),
+            np.append(np.zeros(len(rows)), 1.0),
+            options={"primal_feasibility_tolerance": _LOWERED / 10},
+        )
+        if not best.success or -best.fun < _NOTHING:
+            return None
+        move = np.subtract(*np.split(best.x, 2))
+        narrowest = gaps.narrowest(move * scale) * scale
+        if not (lowered := narrowest @ move < -_LOWERED).any():
+            with np.errstate(all="ignore"):
+                far = constraints.values(solution.params + _FAR * move * scale)
+            broken = violations(far, constraints.equality)[~constraints.linear]
+            return move * scale if (broken < _NOTHING).all() else None
+        rows = np.vstack([rows, narrowest[lowered]])
+    return None

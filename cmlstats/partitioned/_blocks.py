@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -13,6 +12,7 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError, muted
 from cmlstats._types import Array
+from cmlstats.base._store import IN_MEMORY, Store
 from cmlstats.base.data._frames import as_numbers, plain_column
 from cmlstats.base.data._weights import checked_weights
 from cmlstats.partitioned._design import Recipe
@@ -25,10 +25,11 @@ SAMPLE = 5000
 WEIGHTS = ("freq_weights", "weights")
 
 
-@cache
-def mixed(mixin: type, kind: type) -> type:
-    """`kind` with the mixin's methods in front of its own, under its own name."""
-    return type(kind.__name__, (mixin, kind), {"__doc__": kind.__doc__, "__module__": __name__})
+class _Part(Store):
+    is_whole = False
+
+
+_ONE_PARTITION = _Part()
 
 
 class Block:
@@ -40,9 +41,18 @@ class Block:
 
     @classmethod
     def of(cls, recipe: Recipe, groups: Sequence[str], partition: pd.DataFrame) -> Block | None:
-        if (found := recipe.tables(partition)) is None:
-            return None
-        rows, tables = found
+        found = recipe.tables(partition)
+        return None if found is None else cls.of_tables(recipe, groups, partition, *found)
+
+    @classmethod
+    def of_tables(
+        cls,
+        recipe: Recipe,
+        groups: Sequence[str],
+        partition: pd.DataFrame,
+        rows: Array,
+        tables: dict[str, Any],
+    ) -> Block:
         for argument, name in recipe.named_columns.items():
             tables[argument] = plain_column(partition[name].iloc[rows])
         for name in groups:
@@ -82,25 +92,27 @@ class Builder:
     """The call that makes a model from a block, and the attributes set on it afterwards."""
 
     kind: Any
-    mixin: type  # it turns off the checks that only the whole data must pass
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     prepare: Callable[[dict[str, Any]], dict[str, Any]]
     state: dict[str, Any] = field(default_factory=dict)
     token: str = field(default_factory=lambda: uuid4().hex)
 
-    def whole(self, block: Block, kind: Any = None) -> Any:
-        """The model of the block's rows, with every check."""
+    def whole(self, block: Block, store: Store = IN_MEMORY) -> Any:
+        """The model of the block's rows, whose constructor may ask the store what they are."""
         rows = self.prepare(dict(block.rows))
-        endog, exog = rows.pop("endog"), rows.pop("exog")
-        return (kind or self.kind)(endog, exog, *self.args, **self.kwargs, **rows)
+        args, kwargs = (rows.pop("endog"), rows.pop("exog"), *self.args), {**self.kwargs, **rows}
+        model = self.kind.__new__(self.kind, *args, **kwargs)
+        model._store = store
+        model.__init__(*args, **kwargs)
+        return model
 
     def part(self, block: Block) -> Any:
         built = block.built
         if built is None or built[0] != self.token:
             unweighted = Block({k: v for k, v in block.rows.items() if k not in WEIGHTS})
             with muted():  # the constructor warns once, on the client
-                model = self.whole(unweighted, mixed(self.mixin, self.kind))
+                model = self.whole(unweighted, _ONE_PARTITION)
             for name in WEIGHTS:  # unlike those of the whole, they may all be zero
                 setattr(model, name, block.numbers(name))
             for name, value in self.state.items():
@@ -119,10 +131,11 @@ class Opener:
     builder: Builder
     by_row: bool
     most: int  # the highest order of derivative to take from the model
+    likelihood_of: Callable[[Any], Likelihood] | None = None  # in place of the model's own
 
     def __call__(self, block: Block, params: Array) -> Share:
         model = self.builder.part(block)
-        likelihood: Likelihood = model._build_likelihood()
+        likelihood = self.likelihood_of(model) if self.likelihood_of else model._build_likelihood()
         if isinstance(likelihood, FunctionLikelihood):
             try:
                 likelihood.inspect(params)
@@ -163,7 +176,6 @@ class Census(NamedTuple):
             "nobs": nobs,
             "weight": nobs if weights is None else weights.sum(),
             "response": np.array([response.sum(), np.abs(response).sum()]),
-            **model._totals(),
         }
         seed = pd.util.hash_array(np.append(response[:1000], np.asarray(model.exog)[:1000]))
         draws = np.random.default_rng([len(block), int(seed.sum())]).random(len(block))
@@ -188,15 +200,3 @@ class Census(NamedTuple):
             rows += [telling_rows(table), fractional]
         kept = np.unique(np.concatenate(rows).astype(int))
         return Census(self.totals, self.sample.take(kept), self.draws[kept])
-
-
-class Part:
-    """Mixed into the model of one block."""
-
-    def _totals(self) -> dict[str, Any]:
-        """Counts that the whole model needs, to be summed over the blocks."""
-        return {}
-
-    def _telling_rows(self) -> list[int]:
-        """Rows without which a sample might fail a check that the whole data pass."""
-        return []

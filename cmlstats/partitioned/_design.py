@@ -18,7 +18,7 @@ from cmlstats.base.data._factors import UnknownName, not_a_column, used_columns
 from cmlstats.base.data._formula import code_of, names_in, parsed
 from cmlstats.base.data._frames import column, is_missing, plain_column
 from cmlstats.base.data._levels import MOST_LEVELS, refuse_numbers_as_text
-from cmlstats.base.data._source import tables_of
+from cmlstats.base.data._source import Source, tables_of
 from cmlstats.partitioned._factors import (
     TAG,
     PartitionFactors,
@@ -211,6 +211,14 @@ class Recipe:
         everything = np.ones(len(frame), dtype=bool)
         with without_tags():
             return designs, *tables_of(designs, frame, everything, everything)
+
+    def source(self, frame: pd.DataFrame) -> Source:
+        """That of a model of all these rows."""
+        rows = np.arange(len(frame))
+        settings = (self.namespace, self.engine, rows, rows, self.named_columns)
+        source = Source(self.formulas, frame, *settings)
+        source.designs = self.read(self.anchor)[0]
+        return source
 
     def tables(self, partition: pd.DataFrame) -> tuple[Array, dict[str, pd.DataFrame]] | None:
         """Positions of the partition's usable rows, and their response and matrices."""

@@ -1,195 +1,123 @@
-"""A model whose rows stay in the partitions of a Dask DataFrame.
-
-It is an instance of the class that the user named, with this module's methods in front.
-The constructor runs on a sample, which settles names and start values; then its rows are
-replaced by stand-ins, so that nothing can mistake the sample for the data.
-"""
+"""The store of a model whose rows stay in the partitions of a Dask DataFrame."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from cmlstats._errors import DataError, InputError, StartError, WeightsError, describe
+from cmlstats._errors import InputError, StartError, WeightsError, muted
 from cmlstats._types import Array
-from cmlstats.base import _fitting
-from cmlstats.base._partitioned_results import PartitionedResults
-from cmlstats.base.data._engines import current_engine
-from cmlstats.base.data._formula import names_in
-from cmlstats.base.data._frames import column, normalised
-from cmlstats.base.data._source import Source
+from cmlstats.base._request import Request
+from cmlstats.base._store import Store
+from cmlstats.base.data._frames import column
+from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import refit_options
-from cmlstats.partitioned._absent import Absent, needs_rows
-from cmlstats.partitioned._blocks import Block, Builder, Census, Opener, Part, mixed
+from cmlstats.partitioned._absent import needs_rows
+from cmlstats.partitioned._blocks import Block, Builder, Census, Opener
 from cmlstats.partitioned._clusters import Clusters
 from cmlstats.partitioned._design import Recipe
-from cmlstats.problem._likelihood import FunctionLikelihood
+from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._problem import Problem, Totals
 from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood, Share
-from cmlstats.problem.partitioned._partitions import Partitions, is_dask
+from cmlstats.problem.partitioned._partitions import Partitions, cannot_be_copied, summed
 from cmlstats.solver import _solve
+from cmlstats.solver._options import DEFAULT_OPTIONS
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._start import candidates
 
-if TYPE_CHECKING:
-    from cmlstats.base._model import ConstrainedLikelihoodModel as _Model
-else:
-    _Model = object
+
+def partitions_of(frame: Any, columns: Sequence[Any]) -> Partitions:
+    return Partitions(frame[list(dict.fromkeys(columns))].to_delayed())
 
 
-@dataclass(frozen=True)
-class Rows:
-    """A Dask DataFrame, and what has been learnt of it."""
+@dataclass
+class PartitionedStore(Store):
+    """The frame, its `used` columns, and what has been learnt of it."""
 
     frame: Any
     used: list[Any]
     recipe: Recipe
+    builder: Builder
     blocks: Partitions
     census: Census
+    as_built: dict[str, Any] = field(default_factory=dict)
+    in_memory = False
 
-    def labelled(self, groups: Sequence[str]) -> Partitions:
-        for name in groups:
-            column(self.frame._meta, name, "groups")
-        partitions = _read(self.frame, [*self.used, *groups])
-        return partitions.map(partial(Block.of, self.recipe, groups))
+    def take_over(self, model: Any) -> None:
+        """The user's own methods would see one partition's rows, so these go in front of them."""
+        model._store = self
+        for order, name in enumerate(("loglike", "score", "hessian")):
+            setattr(model, name, partial(self._total, model, order))
+        model.loglikeobs = partial(self._refuse, "loglikeobs", "loglike gives the total.")
+        model.score_obs = partial(self._refuse, "score_obs", "score gives the total.")
+        self.as_built = dict(vars(model))
 
-
-def _read(frame: Any, columns: Sequence[Any]) -> Partitions:
-    return Partitions(frame[list(dict.fromkeys(columns))].to_delayed())
-
-
-class PartitionedModel(_Model):
-    """Mixed into the user's class. A ready model names a subclass of it in `_partitioned`."""
-
-    _part: ClassVar[type] = Part
-    _results: ClassVar[type] = PartitionedResults
-    _rows: Rows
-    _builder: Builder
-    _as_built: dict[str, Any]
-
-    @classmethod
-    def of(
-        cls,
-        kind: Any,
-        formulas: Mapping[str, str],
-        frame: Any,
-        subset: Any,
-        namespace: Mapping[str, Any],
-        missing: str,
-        prepare: Callable[[dict[str, Any]], dict[str, Any]],
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-    ) -> Any:
-        if not hasattr(frame, "npartitions") or frame.ndim != 2 or not hasattr(frame, "columns"):
-            raise DataError(describe("data", "must be a DataFrame", type(frame)))
-        frame, named = _with_row_arguments(kind, frame, subset, kwargs)
-        words = {normalised(word) for word in names_in(formulas.values())}
-        used = [*(name for name in frame.columns if normalised(name) in words), *named.values()]
-        partitions = _read(frame, used or frame.columns[:1])
-        recipe = Recipe.learnt(
-            partitions, formulas, namespace, current_engine(), named, missing, list(frame.columns)
-        )
-        builder = Builder(kind, cls._part, args, kwargs, prepare)
-        blocks = partitions.map(partial(Block.of, recipe, ()))
-        census = blocks.reduce(partial(Census.of, builder), partial(Census.merged, builder))
-        if census is None:
-            raise DataError("No row is left to fit after the subset and missing values.")
-        for name, value in kwargs.items():
-            if hasattr(value, "shape") and np.shape(value)[:1] == (census.totals["rows"],):
-                raise _not_a_column(name)
-        blocks = blocks.kept_if_small(census.totals["bytes"])
-        model = cls._assembled(builder, Rows(frame, used, recipe, blocks, census))
-        none = np.zeros(0, dtype=int)
-        source = Source(
-            formulas, recipe.anchor.iloc[:0], recipe.namespace, recipe.engine, none, none, named
-        )
-        source.designs = recipe.read(recipe.anchor)[0]
-        model._attach(source)
-        model.data.frame = frame
-        model._as_built = dict(vars(model))
-        return model
-
-    @classmethod
-    def _assembled(cls, builder: Builder, rows: Rows) -> Any:
-        sample, totals = rows.census.sample, rows.census.totals
-        model = builder.whole(sample)
-        _ = model.endog_names, model.exog_names  # they are read off the rows on first use
-        for holder in (model, model.data):
-            for name, value in list(vars(holder).items()):
-                if hasattr(value, "shape") and np.shape(value)[:1] == (len(sample),):
-                    shape = (totals["rows"], *value.shape[1:])
-                    checksum = totals["response"] if name == "endog" else None
-                    vars(holder)[name] = Absent(name, shape, checksum)
-        model.data._cache["row_labels"] = None
-        model.df_resid += totals["rows"] - len(sample)
-        mixin: type = cls
-        model.__class__ = mixed(mixin, builder.kind)
-        model.results_class = mixed(cls._results, builder.kind.results_class)
-        model._rows, model._builder = rows, builder
-        model._as_built = dict(vars(model))
-        return model
-
-    def _current_builder(self) -> Builder:
+    def _builder_of(self, model: Any) -> Builder:
         """Attributes that were set after construction go to the workers too."""
         missing = object()
-        state = {
-            name: value
-            for name, value in vars(self).items()
-            if self._as_built.get(name, missing) is not value and name != "_as_built"
-        }
-        return self._builder.with_state(state)
+        state = {k: v for k, v in vars(model).items() if self.as_built.get(k, missing) is not v}
+        return self.builder.with_state(state)
 
-    @property
-    def _sample(self) -> Any:
-        """The in-memory model of a sample of the rows."""
-        model = self._current_builder().part(self._rows.census.sample)
-        model.data.xnames = list(self.exog_names)
-        return model
+    def sample(self, model: Any) -> Any:
+        sample = self._builder_of(model).part(self.census.sample)
+        sample.data.xnames = list(model.exog_names)
+        return sample
 
-    def _default_start(self) -> Array | None:
-        return self._sample._default_start()
+    def reduce(
+        self,
+        model: Any,
+        function: Callable[[Any], list[Any]],
+        merge: Callable[[list[Any]], list[Any]] | None = None,
+        with_frame: bool = False,
+    ) -> list[Any]:
+        builder, merge = self._builder_of(model), merge or summed
+        if not with_frame:
+            return self.blocks.reduce(partial(_on_block, builder, function), merge)
+        task = partial(_on_partition, self.recipe, builder, function)
+        return partitions_of(self.frame, self.used or self.frame.columns[:1]).reduce(task, merge)
 
-    def _build_likelihood(self) -> Any:
-        """That of the sample, which `_whole_problem` widens once its shape is known."""
-        return self._sample._build_likelihood()
-
-    def _whole_problem(self, problem: Problem, request: _fitting.Request) -> Problem:
-        """The problem of all the rows, from that of the sample, which has no weights yet."""
+    def problem(
+        self,
+        model: Any,
+        problem: Problem,
+        request: Request | None,
+        likelihood_of: Callable[[Any], Likelihood] | None = None,
+    ) -> Problem:
+        sample, totals, n_terms = self.sample(model), self.census.totals, problem.likelihood.n_terms
+        request = request or Request(options=DEFAULT_OPTIONS)
         if request.method == "bhhh" or request.options.batch_size is not None:
             raise needs_rows(
                 "The likelihood that method='bhhh' and batch_size work on", "Use method='auto'."
             )
-        if request.derivatives == "jax" and not self._is_ready():
+        if request.derivatives == "jax" and not sample._is_ready():
             raise InputError(
                 "derivatives='jax' would compile the likelihood anew for every partition in every "
                 "pass over a Dask DataFrame. Write score_obs, or leave the derivatives numeric."
             )
-        sample, totals, n_terms = self._sample, self._rows.census.totals, problem.likelihood.n_terms
         if n_terms not in (None, len(sample.endog)):
             raise _not_a_sum(f"it gives {n_terms} terms for {len(sample.endog)} rows")
-        if n_terms is None and not (self.weights is self.freq_weights is None):
+        if n_terms is None and not (model.weights is model.freq_weights is None):
             raise WeightsError("Weights need the likelihood by observation; this one is a total.")
         pilot = replace(problem, freq_weights=sample.freq_weights, sampling_weights=sample.weights)
         most = 0 if request.derivatives == "numeric" else 1 if request.drop_hessian else 2
-        opener = Opener(self._current_builder(), n_terms is not None, most)
-        if not self._is_ready():
+        opener = Opener(self._builder_of(model), n_terms is not None, most, likelihood_of)
+        if not (likelihood_of or sample._is_ready()):
             self._refuse_unless_additive(pilot, opener, request)
         like = Share(pilot.likelihood, sample.freq_weights, sample.weights, len(sample.endog))
-        likelihood = PartitionedLikelihood(self._rows.blocks, opener, like, totals["rows"])
+        likelihood = PartitionedLikelihood(self.blocks, opener, like, totals["rows"])
         nobs = int(totals["nobs"]) if totals["nobs"] % 1 == 0 else float(totals["nobs"])
         unit, options = float(totals["weight"] / nobs), refit_options(request.options)
         return replace(problem, likelihood=likelihood, totals=Totals(nobs, unit, pilot, options))
 
-    def _refuse_unless_additive(
-        self, pilot: Problem, opener: Opener, request: _fitting.Request
-    ) -> None:
+    def _refuse_unless_additive(self, pilot: Problem, opener: Opener, request: Request) -> None:
         """On the sample, the likelihood must be the sum of those of unequal, unlike parts."""
-        block, space = self._rows.census.sample, pilot.constraints.space
+        block, space = self.census.sample, pilot.constraints.space
         order = np.argsort(np.asarray(block.rows["endog"])[:, 0], kind="stable")
         parts = [block.take(rows) for rows in np.split(order, [len(order) // 3]) if len(rows)]
         z = next(iter(candidates(pilot.constraints, request.start)))
@@ -213,7 +141,9 @@ class PartitionedModel(_Model):
             if np.isfinite(whole) and not abs(whole - sum(split)) <= 1e-10 * np.abs(split).sum():
                 raise _not_a_sum(f"a sample gives {whole:.10g}, and its parts {sum(split):.10g}")
 
-    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+    def search(
+        self, model: Any, problem: Problem, start: Array, solve: Callable[..., Solution]
+    ) -> Solution:
         """Climb on the sample first, where steps cost no pass."""
         assert problem.totals is not None
         try:
@@ -224,80 +154,69 @@ class PartitionedModel(_Model):
             pass
         return solve(start)
 
-    def _clusters(self, groups: Any) -> Clusters:
-        names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    def covariance(self, kind: CovarianceKind) -> CovarianceKind:
+        if kind.name == "HAC":
+            raise InputError(
+                "cov_type='HAC' pairs each row with those before it, and a Dask DataFrame is read "
+                "a partition at a time, in no set order. Cluster by blocks of time instead."
+            )
+        if kind.name != "cluster":
+            return kind
+        names: Any = list(kind.groups) if isinstance(kind.groups, list | tuple) else [kind.groups]
         if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
             raise InputError("With a Dask DataFrame, groups must name one or two of its columns.")
-        return Clusters(self._rows.labelled(names), len(names))
+        for name in names:
+            column(self.frame._meta, name, "groups")
+        partitions = partitions_of(self.frame, [*self.used, *names])
+        clusters = Clusters(partitions.map(partial(Block.of, self.recipe, names)), len(names))
+        no_rows = np.zeros((0, len(names)), int)
+        return replace(kind, groups=no_rows, n_clusters=clusters.count(), clusters=clusters)
 
-    def _total(self, params: Any, order: int) -> Any:
+    def _total(self, model: Any, order: int, params: Any) -> Any:
         """The likelihood or a derivative, for those who call the model's own methods."""
-        params, sample = np.asarray(params, dtype=float), self._sample
-        likelihood = sample._build_likelihood()
+        params, likelihood = np.asarray(params, dtype=float), self.sample(model)._build_likelihood()
         if isinstance(likelihood, FunctionLikelihood):
             likelihood.inspect(params)
         else:
-            params = self._vector(params)
-        opener = Opener(self._current_builder(), likelihood.n_terms is not None, 2)
-        like = opener(self._rows.census.sample, params)
+            params = model._vector(params)
+        opener = Opener(self._builder_of(model), likelihood.n_terms is not None, 2)
+        like = opener(self.census.sample, params)
         if order > like.weighted.order:
-            return getattr(GenericLikelihoodModel, ("score", "hessian")[order - 1])(self, params)
-        whole = PartitionedLikelihood(self._rows.blocks, opener, like, len(self.endog))
+            return getattr(GenericLikelihoodModel, ("score", "hessian")[order - 1])(model, params)
+        whole = PartitionedLikelihood(self.blocks, opener, like, len(model.endog))
         return whole.evaluate(params, order)[order]
 
-    def loglike(self, params: Any) -> Any:
-        """The total log-likelihood, weighted, from one pass over the data."""
-        return self._total(params, 0)
+    def _refuse(self, what: str, remedy: str, *args: Any, **kwargs: Any) -> NoReturn:
+        raise needs_rows(what, remedy)
 
-    def score(self, params: Any) -> Any:
-        """The gradient of `loglike`."""
-        return self._total(params, 1)
+    def require_rows(self, what: str, remedy: str = "") -> NoReturn:
+        raise needs_rows(what, remedy)
 
-    def hessian(self, params: Any) -> Any:
-        """The Hessian of `loglike`."""
-        return self._total(params, 2)
+    def require_copies(self, what: str) -> NoReturn:
+        raise cannot_be_copied(what)
 
-    def loglikeobs(self, params: Any) -> NoReturn:
-        """Refused: the rows stay on the workers."""
-        raise needs_rows("loglikeobs", "loglike gives the total.")
-
-    def score_obs(self, params: Any, **kwds: Any) -> NoReturn:
-        """Refused: the rows stay on the workers."""
-        raise needs_rows("score_obs", "score gives the total.")
-
-    def _is_ready(self, order: int = 0) -> bool:
-        return self._sample._is_ready(order)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._rows.blocks.__reduce__()
+    def require_resampling(self) -> NoReturn:
+        raise InputError(
+            "bootstrap() and bayes() need the data in memory: on a Dask DataFrame every replicate "
+            "would take several passes over them. Use a sandwich covariance, profile_limits() or "
+            "chibarsq()."
+        )
 
 
-def _with_row_arguments(
-    kind: Any, frame: Any, subset: Any, kwargs: dict[str, Any]
-) -> tuple[Any, dict[str, str]]:
-    """Move the row-wise arguments out of `kwargs`: each is, or becomes, a column."""
-    declared = ("freq_weights", "weights", *kind._row_arguments, *kind._formula_arguments)
-    named = {}
-    for name, value in list(kwargs.items()):
-        if is_dask(value) and hasattr(value, "to_frame"):
-            named[name] = f"({name})"
-            frame = frame.assign(**{named[name]: kwargs.pop(name)})
-        elif name in declared and isinstance(value, str):
-            named[name] = column(frame._meta, kwargs.pop(name), name).name
-        elif is_dask(value) or (name in declared and np.ndim(value)):
-            raise _not_a_column(name)
-    if subset is None:
-        return frame, named
-    if not (is_dask(subset) and hasattr(subset, "to_frame") and subset.dtype.kind == "b"):
-        raise DataError("With a Dask DataFrame, subset must be a boolean Dask Series from it.")
-    return frame[subset.fillna(False)], named
+def _on_block(builder: Builder, function: Callable[[Any], list[Any]], block: Block) -> list[Any]:
+    return function(builder.part(block))
 
 
-def _not_a_column(name: str) -> DataError:
-    return DataError(
-        f"{name} has a value for each row, so with a Dask DataFrame it must be one of the frame's "
-        "columns: an array in memory cannot be paired with the partitions."
-    )
+def _on_partition(
+    recipe: Recipe, builder: Builder, function: Callable[[Any], list[Any]], partition: pd.DataFrame
+) -> list[Any] | None:
+    """The same, for a model that also has the frame that its rows came from."""
+    if (found := recipe.tables(partition)) is None:
+        return None
+    model = builder.part(Block.of_tables(recipe, (), partition, *found))
+    with muted():  # the client has warned of the levels once
+        model._attach(recipe.source(partition.iloc[found[0]]))
+    return function(model)
 
 
 def _not_a_sum(evidence: str) -> InputError:

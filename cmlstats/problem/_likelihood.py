@@ -5,15 +5,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
-
-if TYPE_CHECKING:
-    from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 
 
 class Evaluation(NamedTuple):
@@ -102,6 +100,25 @@ class Likelihood:
     ) -> tuple[Array, Array]:
         """The gradient and the Hessian in the constraints' free coordinates."""
         raise NotImplementedError
+
+    def score_products(
+        self,
+        params: Array,
+        constraints: ConstraintSet,
+        how: Differencing,
+        clusters: Any,
+        corrected: bool,
+        squared_weights: bool,
+    ) -> Array | None:
+        """The sum of the scores' outer products, if it is made where the rows are."""
+        return None
+
+    def require_rows(self) -> None:
+        """Refuse to give anything by observation, if the rows are elsewhere."""
+
+    def has_sound_derivatives(self, params: Array, converged: bool) -> bool:
+        """False if its own are only approximate, and may have misled the search that ended here."""
+        return True
 
     def information(self, params: Array) -> Array | None:
         """Expected information, weighted, if the model knows it."""
@@ -270,7 +287,7 @@ class FunctionLikelihood(Likelihood):
         clone = copy.copy(self)
         for name in ("function", "_gradient", "_hessian", "_scores"):
             if (function := getattr(self, name)) is not None:
-                setattr(clone, name, partial(_forgiven, function, raised))
+                setattr(clone, name, partial(forgiven, function, raised))
         return clone
 
     def limited(self, order: int) -> FunctionLikelihood:
@@ -283,7 +300,7 @@ class FunctionLikelihood(Likelihood):
         return clone
 
 
-def _forgiven(function: Callable[[Array], Any], raised: list[str], params: Array) -> Any:
+def forgiven(function: Callable[[Any], Any], raised: list[str], params: Any) -> Any:
     try:
         return function(params)
     except Exception as error:

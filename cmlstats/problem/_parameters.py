@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,7 @@ class _Block:
     position: Array  # each element's place in the flat vector; -1 where it is held
     stored: Array  # the elements that own a place: free, and not mirrored from the lower triangle
     symmetric: bool
+    labels: tuple[list[str], ...] | None  # of each axis, if the start had any
 
 
 class Parameters:
@@ -26,7 +27,8 @@ class Parameters:
 
     Given to :func:`maximize` as the start, they reach the likelihood as a dict of values
     of the same shapes. Tables and constraints name an element by its NumPy index, as
-    ``beta[0]`` or ``cov[1,0]``.
+    ``beta[0]`` or ``cov[1,0]``. A Series or a DataFrame lends its labels, as in ``beta[educ]``,
+    and the index is then accepted too.
 
     Parameters
     ----------
@@ -52,6 +54,7 @@ class Parameters:
     ) -> None:
         self._blocks: dict[str, _Block] = {}
         self._names: list[str] = []
+        self._numbered: list[str] = []  # the same by NumPy index
         for name, value in [*(blocks or {}).items(), *named.items()]:
             self.add(name, value)
 
@@ -77,6 +80,11 @@ class Parameters:
         >>> cml.Parameters().add("loading", [1.0, 0.5, 0.5], free=[False, True, True]).names
         ['loading[1]', 'loading[2]']
         """
+        if hasattr(free, "axes") and hasattr(value, "axes"):
+            free = _in_order(free, _axes_of(value), f"free for {name!r}")
+        return self._add(name, value, free, symmetric, _labels_of(value))
+
+    def _add(self, name: str, value: Any, free: Any, symmetric: bool, labels: Any) -> Parameters:
         if not isinstance(name, str) or not name or name in self._blocks:
             raise InputError(describe("name", "must be a string that no other block has", name))
         values = as_finite(value, f"The start value of {name!r}")
@@ -91,11 +99,15 @@ class Parameters:
         position[stored] = len(self) + np.arange(stored.sum())
         if symmetric:
             position = np.maximum(position, position.T)
-        names = [_element_name(name, at) for at in np.ndindex(values.shape) if stored[at]]
-        if repeated := set(names) & set(self._names):
+        owners = [at for at in np.ndindex(values.shape) if stored[at]]
+        names = numbered = [_element_name(name, at) for at in owners]
+        if labels is not None:
+            names = [_element_name(name, [*map(list.__getitem__, labels, at)]) for at in owners]
+        if repeated := {*names, *numbered} & {*self._names, *self._numbered}:
             raise InputError(f"The parameter name {repeated.pop()!r} is used twice.")
-        self._blocks[name] = _Block(values, position, stored, symmetric)
+        self._blocks[name] = _Block(values, position, stored, symmetric, labels)
         self._names += names
+        self._numbered += numbered
         return self
 
     @property
@@ -148,6 +160,19 @@ class Parameters:
             flat[..., block.position[block.stored]] = part[..., block.stored]
         return np.full(len(self), np.nan) if flat is None else flat
 
+    def _aliases(self, names: Sequence[str]) -> dict[str, str]:
+        """For a fit with these names, each other spelling of one. Release 0.1 numbered them all."""
+        pairs = [*zip(self._numbered, self._names, strict=True)]
+        pairs += [pair[::-1] for pair in pairs]
+        known = set(names)
+        return {alias: name for alias, name in pairs if name in known and alias not in known}
+
+    def _paired(self, name: str, value: Any, what: str) -> Any:
+        """Values for a block, in its order if both have labels."""
+        labels = self._block(name).labels
+        is_labelled = labels is not None and _labels_of(value) is not None
+        return _in_order(value, labels, what) if is_labelled else value
+
     def _elements(self, name: str) -> Array:
         """A block's elements as parameter names, or as numbers where held."""
         block = self._block(name)
@@ -170,15 +195,46 @@ class Parameters:
         blocks = ", ".join(f"{name}: {b.values.shape}" for name, b in self._blocks.items())
         return f"<Parameters {blocks}; {len(self)} free>"
 
-    # Stored results hold this state, so it is plain data and its form is fixed.
+    # Stored results hold this state, so it is plain data, and a new key needs a default.
     def __getstate__(self) -> dict[str, Any]:
         blocks = self._blocks.items()
-        return {"blocks": [(n, b.values, b.position >= 0, b.symmetric) for n, b in blocks]}
+        return {
+            "blocks": [(n, b.values, b.position >= 0, b.symmetric) for n, b in blocks],
+            "labels": {name: block.labels for name, block in blocks},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._blocks, self._names = {}, []
+        self._blocks, self._names, self._numbered = {}, [], []
         for name, values, free, symmetric in state["blocks"]:
-            self.add(name, values, free=free, symmetric=symmetric)
+            self._add(name, values, free, symmetric, state.get("labels", {}).get(name))
+
+
+def _axes_of(value: Any) -> tuple[list[str], ...]:
+    def text(label: Any) -> str:
+        return ",".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+    return tuple(list(map(text, axis)) for axis in getattr(value, "axes", ()))
+
+
+def _labels_of(value: Any) -> tuple[list[str], ...] | None:
+    """None unless they tell the elements apart, and none reads as another element's number."""
+    axes, differs = _axes_of(value), False
+    for labels in axes:
+        numbers = list(map(str, range(len(labels))))
+        if labels != numbers and (len({*labels}) < len(labels) or {*labels} & {*numbers}):
+            return None
+        differs |= labels != numbers
+    return axes if differs else None
+
+
+def _in_order(value: Any, axes: Any, what: str) -> Array:
+    own = _axes_of(value)
+    if own == tuple(axes) or _labels_of(value) is None:
+        return np.asarray(value)
+    if list(map(sorted, own)) != list(map(sorted, axes)):
+        raise ShapeError(describe(what, f"must have the block's labels, {axes}", own))
+    orders = ([mine.index(label) for label in axis] for mine, axis in zip(own, axes, strict=True))
+    return np.asarray(value)[np.ix_(*orders)]
 
 
 def as_finite(value: Any, what: str) -> Array:
@@ -192,7 +248,7 @@ def as_finite(value: Any, what: str) -> Array:
     return values
 
 
-def _element_name(name: str, index: tuple[int, ...]) -> str:
+def _element_name(name: str, index: Sequence[Any]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 
 
 class Totals(NamedTuple):
@@ -36,6 +37,8 @@ class Problem:
     freq_weights: Array | None = None
     sampling_weights: Array | None = None
     totals: Totals | None = None
+    # If this stands in for the user's problem: a point and its value, in that one's terms.
+    original: Callable[[Array, float], tuple[Array, float]] | None = None
 
     @cached_property
     def weights(self) -> Array | None:

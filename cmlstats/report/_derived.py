@@ -13,7 +13,13 @@ from cmlstats._types import Array
 from cmlstats.report._summary import estimates_table, facts_table
 from cmlstats.report._tables import Reported, Summary
 
-_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_HEADINGS = {
+    "dydx": "dy/dx",
+    "eyex": "d(lny)/d(lnx)",
+    "dyex": "dy/d(lnx)",
+    "eydx": "d(lny)/dx",
+    "level": "margin",
+}
 
 
 class Prediction:
@@ -72,18 +78,22 @@ class MarginalEffects(Reported):
     array([0.1086])
     """
 
+    _notes: Sequence[str] = ()  # those pickled by release 0.1 have none
+
     def __init__(
         self,
         results: Any,
         values: Array,
         cov: Array,
-        names: Sequence[Any],
+        names: Any,
         method: str,
         facts: Sequence[tuple[str, str]],
+        notes: Sequence[str] = (),
     ) -> None:
+        self._notes = notes
         self.margeff, self.margeff_cov, self.margeff_se = values, cov, np.sqrt(cov.diagonal())
-        self.tvalues = values / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
-        self.pvalues = results._two_sided(self.tvalues)
+        self.tvalues: Any = values / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
+        self.pvalues: Any = results._two_sided(self.tvalues)
         results._warn_of_wald()
         self._results, self._names, self._method, self._facts = results, names, method, facts
 
@@ -106,6 +116,14 @@ class MarginalEffects(Reported):
         statistic, heading = "t" if results.use_t else "z", _HEADINGS[self._method]
         tables = [
             facts_table(left, self._facts, f"{results._title()} Marginal Effects"),
-            estimates_table(self.summary_frame(alpha), alpha, statistic, heading=heading),
+            estimates_table(
+                self.summary_frame(alpha).set_axis(self._labels()),
+                alpha,
+                statistic,
+                heading=heading,
+            ),
         ]
-        return Summary(tables, results._cautions())
+        return Summary(tables, [*results._cautions(), *self._notes])
+
+    def _labels(self) -> list[str]:
+        return list(self._names)

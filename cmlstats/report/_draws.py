@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from cmlstats._errors import InputError, describe, suggestion
 from cmlstats._types import Array
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.report._draws_plot import density_figure
+from cmlstats.report._names import names_index
 from cmlstats.report._summary import Facts, facts_table
 from cmlstats.report._tables import Reported, Summary, Table, frame_table
 
@@ -27,6 +29,11 @@ class Origin:
     title: str
     facts: Facts
     notes: list[str]
+    aliases: Mapping[str, str] | None = None
+
+    @property
+    def index(self) -> pd.Index:
+        return names_index(self.names, self.aliases or {})
 
 
 class Draws(Reported):
@@ -65,7 +72,7 @@ class Draws(Reported):
         >>> res.bootstrap(20, rng=1).cov_params().shape
         (3, 3)
         """
-        names = self._origin.names
+        names = self._origin.index
         return self._matrix(self._deviations().cov().to_numpy(), names, names)
 
     def _deviations(self) -> pd.DataFrame:
@@ -76,7 +83,7 @@ class Draws(Reported):
         return self._origin.estimates + self._deviations().mean().to_numpy()
 
     def _vector(self, values: Array) -> Any:
-        return pd.Series(values, index=self._origin.names) if self._origin.labelled else values
+        return pd.Series(values, index=self._origin.index) if self._origin.labelled else values
 
     def _matrix(self, values: Array, index: Any, columns: Any = None) -> Any:
         values = values.copy()
@@ -84,7 +91,7 @@ class Draws(Reported):
 
     def _refits(self) -> Any:
         index = pd.Index(self._sample.numbers, name="replicate")
-        return self._matrix(self._sample.params, index, self._origin.names)
+        return self._matrix(self._sample.params, index, self._origin.index)
 
     def _summary(
         self, title: str, spread: str, alpha: float, limits: Array, facts: Facts, notes: list[str]
@@ -121,6 +128,7 @@ class Draws(Reported):
         names = self._origin.names
         if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
             return int(key)
+        key = (self._origin.aliases or {}).get(key, key)
         if key not in names:
             raise InputError(f"There is no parameter {key!r}. {suggestion(key, names)}")
         return names.index(key)

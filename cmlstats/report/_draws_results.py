@@ -69,7 +69,7 @@ class BootstrapResults(Draws):
         ends, _, cautions = self._limits(alpha, limits)
         for caution in cautions:
             warn(caution)
-        return self._matrix(ends, self._origin.names)
+        return self._matrix(ends, self._origin.index)
 
     def _limits(self, alpha: float, limits: str | None) -> tuple[Array, str, list[str]]:
         alpha, values, origin = check_alpha(alpha), self._values, self._origin
@@ -149,7 +149,7 @@ class BayesResults(Draws):
     @property
     def draws(self) -> Any:
         """Equally weighted draws from the posterior, one for each replicate that converged."""
-        return self._matrix(self._values, None, self._origin.names)
+        return self._matrix(self._values, None, self._origin.index)
 
     @property
     def refits(self) -> Any:
@@ -166,7 +166,7 @@ class BayesResults(Draws):
         >>> res.bayes(200, rng=1).conf_int(0.5).loc["educ"].round(2).tolist()
         [0.1, 0.12]
         """
-        return self._matrix(self._limits(alpha), self._origin.names)
+        return self._matrix(self._limits(alpha), self._origin.index)
 
     def _limits(self, alpha: float) -> Array:
         return _bootstrap.percentile_limits(self._values, check_alpha(alpha))

@@ -123,7 +123,7 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
     return out.getvalue().rstrip("\n")
 
 
-def frame_table(frame: pd.DataFrame, title: str = "", corner: str = "") -> Table:
+def frame_table(frame: pd.DataFrame, title: str = "", stub: str = "") -> Table:
     """A DataFrame as a table, its numbers formatted as in a summary."""
 
     def text(value: Any) -> str:
@@ -132,7 +132,7 @@ def frame_table(frame: pd.DataFrame, title: str = "", corner: str = "") -> Table
         return number(value) if isinstance(value, float) else str(value)
 
     rows = [[str(row[0]), *map(text, row[1:])] for row in frame.itertuples()]
-    return Table(rows, [corner, *map(str, frame.columns)], title)
+    return Table(rows, [stub, *map(str, frame.columns)], title)
 
 
 class Summary(summary.Summary):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats.inference.testing._chibar import ChiBarSquared, tails
 from cmlstats.inference.testing._one_sided import Verdict
@@ -119,3 +121,9 @@ def hypotheses_in_words(
         return some + also, hold(inequalities, " strictly") + also
     strictly = " strictly" if len(inequalities) == 1 else ", at least one strictly"
     return hold(inequalities, " with equality") + also, hold(inequalities, strictly) + also
+
+
+def chi_squared_result(statistic: Any, df: int) -> ContrastResults:
+    result = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+    result.df, result.pvalue = df, float(result.pvalue)
+    return result

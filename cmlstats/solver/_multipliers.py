@@ -9,7 +9,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._stencil import has_no_interior
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution

@@ -77,7 +77,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         n_values=objective.n_values,
         n_gradients=objective.n_gradients,
         method=outcome.method,
-        history=run.history,
+        history=list(map(run.shown, run.history)),
         noise=outcome.noise,
         kinks=None if outcome.kinks is None else space.embed(outcome.kinks),
     )

@@ -77,6 +77,7 @@ class Run:
         self.latest: Point | None = None
         self.requested_method: str | None = None
         self.report_as: Callable[[Array], Array] | None = None  # fills in defined parameters
+        self.original: Callable[[Array, float], tuple[Array, float]] | None = None
         self._callback, self._log = callback, log
         self._stopped = False
         self._began = time.monotonic()
@@ -139,6 +140,13 @@ class Run:
         self.latest = point
         return self.history[-1]
 
+    def shown(self, record: Record) -> Record:
+        """The record in the terms of the user's own problem."""
+        if self.original is None:
+            return record
+        params, llf = self.original(record.params, record.llf)
+        return record._replace(llf=llf, params=params)
+
     def record(
         self,
         objective: Objective,
@@ -149,9 +157,10 @@ class Run:
     ) -> None:
         """Note the start (the first call) or a finished iteration."""
         self.n_iter += bool(self.history)
-        _, violation, _, _, _, params = self.note(objective, point, method, stationarity, step)
+        shown = self.shown(self.note(objective, point, method, stationarity, step))
+        llf, violation, _, _, _, params = shown
         if self._log:
-            self._print(self.history[-1])
+            self._print(shown)
         if not self.n_iter:
             return
         if self._callback is not None:
@@ -160,7 +169,7 @@ class Run:
             except StopIteration:  # SciPy's way for a callback to end the search
                 self._stopped = True
         if self.options.monitor is not None:
-            seen = (params.copy(), point.value, violation, stationarity, step, method)
+            seen = (params.copy(), llf, violation, stationarity, step, method)
             self._obey(self.options.monitor(Iteration(self.n_iter, *seen, self.options)), method)
 
     def _obey(self, reply: Any, method: str) -> None:

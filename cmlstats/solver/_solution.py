@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +88,10 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    def failed(self, status: Status) -> Solution:
+        """This solution with its verdict withdrawn."""
+        return replace(self, status=status, kkt=self.kkt._replace(satisfied=False))
 
     @property
     def face_information(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,7 @@ def solve(
     Raises InfeasibleError or StartError; any other failure is the solution's status.
     """
     run = Run(options, maxiter, callback, log)
+    run.original = problem.original
     with np.errstate(all="ignore"):
         objective = Objective(
             problem, options.diff_method, options.diff_step, mapper, options.reject
@@ -83,6 +85,22 @@ def solve(
         return as_solution(objective, run, outcome)
 
 
+def by_way_of(
+    stand_in: Problem, search: Callable[..., Solution], solve: Callable[..., Solution]
+) -> Solution:
+    """Run `search(solve)` on an easier form of the problem, and finish on the problem itself."""
+
+    def finished(found: Solution) -> Solution:
+        assert stand_in.original is not None
+        return solve(stand_in.original(found.params, found.value)[0], after=found)
+
+    try:
+        found = search(partial(solve, problem=stand_in))
+    except Interrupted as interruption:
+        raise Interrupted(finished(interruption.solution)) from None
+    return finished(found)
+
+
 def _search(
     objective: Objective, run: Run, start: Array, method: str, metric: Array | None = None
 ) -> Outcome:
@@ -100,7 +118,8 @@ def _search(
     assert best is not None
     if method == "auto" and best.status is Status.CONVERGED and best.suspect:
         best = _second_opinion(objective, run, origin, best)
-    if best.point is not run.latest:  # the history ends at the estimates
+    resumed = run.latest is None and np.array_equal(run.history[-1].params, best.point.params)
+    if best.point is not run.latest and not resumed:  # the history ends at the estimates
         run.note(objective, best.point, best.method)
     return best
 

@@ -12,7 +12,8 @@ from cmlstats._types import Array
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._objective import Objective
 from cmlstats.problem.constraints._functions import Box, VectorFunction
-from cmlstats.problem.constraints._rows import Constraint, ConstraintSet, bound
+from cmlstats.problem.constraints._rows import Constraint, bound
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._run import Run
 
 

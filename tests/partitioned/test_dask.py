@@ -9,7 +9,7 @@ import pytest
 from dask_support import FENCE, Fenced, Logit, assert_same, both, split, table
 
 import cmlstats as cml
-from cmlstats.partitioned import _blocks as _partitioned_blocks
+from cmlstats.partitioned import _blocks
 from cmlstats.problem.partitioned import _partitions
 
 dask = pytest.importorskip("dask")
@@ -21,7 +21,7 @@ close = np.testing.assert_allclose
 def small_sample():
     """The client's sample must be smaller than the data, or it could stand in for them."""
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
-        patch.setattr(_partitioned_blocks, "SAMPLE", 100)
+        patch.setattr(_blocks, "SAMPLE", 100)
         yield
 
 

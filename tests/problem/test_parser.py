@@ -7,7 +7,7 @@ from support import close
 
 import cmlstats as cml
 from cmlstats.problem.constraints._expression import FUNCTIONS
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.constraints._specification import ConstraintReader
 
 NAMES = ["a", "b", "lambda", "C(g)[T.b]", "I(x ** 2)", "x:z", "x", "alpha[1]", "âge", "np.log(x)"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -190,6 +190,29 @@ class Design:
     @property
     def columns(self) -> list[str]:
         return [column for term in self.terms.values() for column in term]
+
+    def variables(self, frame: pd.DataFrame) -> dict[Any, pd.Series]:
+        """The columns, and the caller's own vectors, that the right-hand side reads."""
+        names = [name for code in self.formula.regressors.values() for name in code.names]
+        return Factors(frame, names, self._namespace, self.formula.engine).vectors()
+
+    def variables_of(self, columns: Sequence[str], known: Collection[Any]) -> list[list[Any]]:
+        """For each of these columns, the `known` variables that it is made of."""
+        found: dict[str, list[Any]] = {}
+        for term in self.formula.right:
+            factors = list(self.formula.engine.codes([term]))
+            names = [name for each in factors for name in self.formula.regressors[each].names]
+            names += [v for name in names if isinstance(v := self._namespace.get(name), str)]
+            made = self.learnt.terms.get(":".join(factors), ())
+            found.update(
+                dict.fromkeys(self.shown(made), [n for n in dict.fromkeys(names) if n in known])
+            )
+        own = columns if set(columns) <= set(self.columns) else self.columns  # if they were renamed
+        return [found.get(column, []) for column in own]
+
+    def factor_values(self, frame: pd.DataFrame, name: str) -> Any:
+        code, state = self.formula.regressors[name], self.learnt.states.get(name)
+        return self.factors_on(frame).value(code, state, longer=False)[0].data
 
     def apply(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The right-hand side for new rows; NaN where a value is missing."""

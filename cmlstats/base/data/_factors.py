@@ -55,9 +55,9 @@ class Factors:
         engine: Engine,
     ) -> None:
         self.frame, self._engine = frame, engine
-        self._namespace = namespace
+        self._names, self._namespace = list(names), namespace
         held = [value for value in namespace.values() if isinstance(value, str)]  # as in Q(name)
-        self.columns = used_columns([*names, *held], frame)
+        self.columns = used_columns([*self._names, *held], frame)
 
     def on(self, rows: Array) -> Factors:
         """The same for some of the rows, whose columns may then be whole numbers or booleans."""
@@ -71,6 +71,14 @@ class Factors:
         if isinstance(value, pd.Series | pd.DataFrame):
             return value.index.equals(self.frame.index)
         return isinstance(value, np.ndarray) and value.shape[:1] == (len(self.frame),)
+
+    def vectors(self) -> dict[Any, pd.Series]:
+        """The columns, and those of the named variables that have one value for each row."""
+        outside = {
+            name: self._namespace.get(name) for name in self._names if name not in self.columns
+        }
+        by_row = {name: v for name, v in outside.items() if self._has_rows(v) and np.ndim(v) == 1}
+        return {**self.columns, **{name: plain_column(pd.Series(v)) for name, v in by_row.items()}}
 
     def complete(self, names: Iterable[Any]) -> Array:
         """Which rows have a value in each of the named columns and variables."""

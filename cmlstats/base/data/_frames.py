@@ -165,3 +165,10 @@ def is_missing(values: Any) -> Array:
 def normalised(name: Any) -> Any:
     """A name as Python's own parser would spell it."""
     return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+
+
+def constant_columns(design: Array) -> list[int]:
+    """Those that hold the same number, other than zero, in every row."""
+    head = design[:64]
+    likely = np.flatnonzero((head == head[0]).all(axis=0) & (head[0] != 0))
+    return [int(j) for j in likely if (design[:, j] == design[0, j]).all()]

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.base._request import Request
 from cmlstats.problem.derivatives._noise import NOTICEABLE, TOLERABLE
 from cmlstats.report._summary import listing
+from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
-
-if TYPE_CHECKING:
-    from cmlstats.base.results._estimates import Estimates
 
 _NOT_FINITE = (Status.FUNCTION_FAILED, Status.GRADIENT_FAILED, Status.HESSIAN_FAILED)
 _MISLED = (Status.NOT_OPTIMAL, Status.SECANT_FAILED)
@@ -22,7 +21,27 @@ _WHILE_DIAGNOSING = {
 }
 
 
-def message(results: Estimates, diagnosing: bool = False) -> str:
+class Ended(Protocol):
+    """What is read of the results."""
+
+    status: Status
+    converged: bool
+    cov_type: str
+    _facts: dict[str, Any]
+    _names: list[str]
+    _request: Request | None
+    _solution: Solution
+
+    @property
+    def _unit(self) -> float: ...
+
+    @property
+    def _unidentified(self) -> Any: ...
+
+    def _flagged(self, mask: Array) -> list[str]: ...
+
+
+def message(results: Ended, diagnosing: bool = False) -> str:
     """The status, what was seen, and what to try; `diagnosing` leaves out the advice to do so."""
     status = results.status
     names = results._flagged(results._unidentified) if status is Status.NO_MAXIMUM else []
@@ -34,13 +53,13 @@ def message(results: Estimates, diagnosing: bool = False) -> str:
     return " ".join(filter(None, parts))
 
 
-def _binding_inequalities(results: Estimates) -> list[str]:
+def _binding_inequalities(results: Ended) -> list[str]:
     facts = results._facts
     rows = zip(facts["labels"], facts["kinds"], results._solution.active, strict=True)
     return [label for label, kind, on in rows if on and (kind == "bound" or "inequality" in kind)]
 
 
-def _remedy(results: Estimates) -> str:
+def _remedy(results: Ended) -> str:
     status, request, binding = results.status, results._request, _binding_inequalities(results)
     if status in _NOT_FINITE and binding:
         return (
@@ -61,21 +80,21 @@ def _remedy(results: Estimates) -> str:
     return status.remedy
 
 
-def _vanishing(results: Estimates) -> list[str]:
+def _vanishing(results: Ended) -> list[str]:
     """Parameters that have come very near a bound, though not to rest on it."""
     solution = results._solution
     close = solution.active & (solution.slack > 0) & (np.array(results._facts["kinds"]) == "bound")
     return results._flagged(solution.jacobian[close].any(axis=0))
 
 
-def unmeasured(results: Estimates) -> Array:
+def unmeasured(results: Ended) -> Array:
     """The parameters whose curvature a kink, or too much noise, hides."""
     kinks = results._solution.kinks
     everyone = np.full(len(results._names), results.status in (Status.KINK, Status.TOO_NOISY))
     return everyone if kinks is None else np.asarray(kinks.any(axis=0))
 
 
-def on_kinks(results: Estimates) -> str:
+def on_kinks(results: Ended) -> str:
     """Where the maximum lies on a kink, and what that means for the errors; else nothing."""
     if results._solution.kinks is None:
         return ""
@@ -91,7 +110,7 @@ def on_kinks(results: Estimates) -> str:
     )
 
 
-def on_missing_errors(results: Estimates) -> str:
+def on_missing_errors(results: Ended) -> str:
     """Why some parameters of a fit that converged have no standard error."""
     across = unmeasured(results)
     flat = results._flagged(results._unidentified & ~across)
@@ -104,7 +123,7 @@ def on_missing_errors(results: Estimates) -> str:
     ).strip()
 
 
-def noise_level(results: Estimates) -> str:
+def noise_level(results: Ended) -> str:
     noise, request = results._solution.noise, results._request
     text = f"The log-likelihood has numerical noise of about {noise:.0e}"
     if request is not None and request.options.diff_step is not None:
@@ -112,7 +131,7 @@ def noise_level(results: Estimates) -> str:
     return f"{text}, and {TOLERABLE * results._unit:.1g} is the most that is tolerated."
 
 
-def on_noise(results: Estimates) -> str:
+def on_noise(results: Ended) -> str:
     """What noise was found in a fit that was not too noisy; nothing if it cannot matter."""
     noise = results._solution.noise
     if not noise or noise <= NOTICEABLE * results._unit or results.status is Status.TOO_NOISY:

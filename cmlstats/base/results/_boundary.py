@@ -5,16 +5,16 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Literal, cast
 
-import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, describe, warn
-from cmlstats.base.results._limits import ProfileLimits
+from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._simulation import simulated_pvalue
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._nested import nested_test
 from cmlstats.inference.testing._one_sided import Procedure, all_hold_strictly
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.report._tests import ChiBarTest, hypotheses_in_words
 from cmlstats.solver._options import check_count
 
@@ -22,7 +22,7 @@ Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
 
 
-class BoundaryInference(ProfileLimits):
+class BoundaryInference(Estimates):
     def chibarsq(
         self,
         hypothesis: Any = None,
@@ -93,7 +93,7 @@ class BoundaryInference(ProfileLimits):
         simulator = None
         if nrep is not None:
             nrep = check_count("nrep", nrep, 2)
-            simulator = partial(self._simulated_pvalue, nrep, rng, n_jobs, progress)
+            simulator = partial(simulated_pvalue, self, nrep, rng, n_jobs, progress)
         count = None if draws is None else check_count("draws", draws)
         procedure = Procedure(name, by_rank, count, rng, simulator)
         verdict = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
@@ -193,14 +193,3 @@ class BoundaryInference(ProfileLimits):
     def _comparable(self, restricted: BoundaryInference) -> Local:
         """The restricted fit, on the same terms as this one."""
         return restricted._for_inference
-
-    def _score_test(self, tested: np.ndarray) -> tuple[float, float]:
-        """The statistic and p-value of the fit's own equalities, allowing for its inequalities."""
-        fit = self._for_inference
-        fit = Local(fit.problem, fit.solution, fit.kind, fit.options)
-        constraints = fit.problem.constraints
-        stated = Hypothesis(
-            fit, constraints.select(tested), constraints.select(~tested), True, False
-        )
-        verdict = Procedure("score")(stated)
-        return verdict.statistic, verdict.pvalue

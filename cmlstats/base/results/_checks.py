@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe
-from cmlstats.base._fitting import build_problem
+from cmlstats.base._request import build_problem
 from cmlstats.base.results import _advice
-from cmlstats.base.results._boundary import BoundaryInference
+from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference._diagnosis import (
     condition_numbers,
     maximum_of_negative,
     nearly_collinear,
 )
 from cmlstats.inference._multistart import distinct_maxima, scattered_starts
-from cmlstats.inference._separation import separating_parameters
 from cmlstats.problem._objective import Objective
 from cmlstats.report._derivative_check import DerivativeCheck
 from cmlstats.report._figures import single
@@ -29,7 +28,7 @@ from cmlstats.solver._status import Status
 from cmlstats.solver._verify import compare_derivatives
 
 
-class Checks(BoundaryInference):
+class Checks(Estimates):
     def multistart(
         self, n_starts: int = 20, *, spread: float = 1.0, rng: Any = 0, n_jobs: int = 1
     ) -> Multistart:
@@ -53,6 +52,7 @@ class Checks(BoundaryInference):
         """
         if not spread > 0:
             raise InputError(describe("spread", "must be positive", spread))
+        self._check_jobs(n_jobs)
         local, request = self._local, self._request
         assert request is not None
         starts = scattered_starts(
@@ -62,8 +62,11 @@ class Checks(BoundaryInference):
         options = replace(request.options, monitor=None, rng=seed)
         groups, failures = distinct_maxima(local, starts, request.method, options, n_jobs)
         optima = pd.DataFrame([(g[0].value, len(g)) for g in groups], columns=["llf", "count"])
-        params = pd.DataFrame([group[0].params for group in groups], columns=self._names)
-        best = self._variant(groups[0][0], self._kind, self.use_t) if groups else None
+        params = pd.DataFrame([group[0].params for group in groups], columns=self._index())
+        best = None
+        if groups:
+            highest = self.model._judged(local.problem, groups[0][0])
+            best = self._variant(highest, self._kind, self.use_t)
         return Multistart(optima, params, best, failures)
 
     def diagnose(self) -> Diagnosis:
@@ -132,10 +135,10 @@ class Checks(BoundaryInference):
         return DerivativeCheck(comparisons, [self._names[j] for j in free]).wrong
 
     def _runaway(self, flat: list[str]) -> dict[str, str]:
-        model = self.model
-        limits = getattr(model, "left", None), getattr(model, "right", None)
-        columns = separating_parameters(self._local, model.endog, model.exog, *limits)
-        columns = columns or self._separating()
+        if not self.model._store.in_memory:
+            note = "Separation was not looked for: that needs all the rows in memory at once."
+            return {**self._drift(flat), "not checked": note}
+        columns = self.model._separating(self._local)
         if not columns:
             return self._drift(flat)
         culprits = listing([self._names[j] for j in columns])
@@ -146,10 +149,6 @@ class Checks(BoundaryInference):
             "the outcome of some rows perfectly, so the likelihood has no maximum. Drop those "
             f"rows and columns, or bound the coefficients{' on both sides' * bool(bounded)}."
         }
-
-    def _separating(self) -> list[int]:
-        """Parameters that run off under separation, if the model has its own way to tell."""
-        return []
 
     def _drift(self, flat: list[str]) -> dict[str, str]:
         history, constraints = self._solution.history, self._local.problem.constraints

@@ -1,4 +1,4 @@
-"""The core of the results: estimates, their covariance, and the constraints' Lagrangeans."""
+"""The core of the results: the estimates and their covariance. Each topic is a sibling on it."""
 
 from __future__ import annotations
 
@@ -14,19 +14,20 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cmlstats._errors import InputError, ShapeError, check_alpha, describe, warn
 from cmlstats._types import Array
-from cmlstats.base import _fitting
 from cmlstats.base._covariance_request import requested_covariance
+from cmlstats.base._model_likelihood import ModelWithLikelihood
+from cmlstats.base._request import Request, rebuilt
 from cmlstats.base.results import _advice
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
+from cmlstats.report._names import names_index
+from cmlstats.report._summary import listing
 from cmlstats.solver._solution import Solution
 
 if TYPE_CHECKING:
     from typing_extensions import Self
-
-    from cmlstats.base._model import ConstrainedLikelihoodModel
 
 _DESCRIPTIONS = {
     "nonrobust": "Standard errors are from the inverse of the observed information.",
@@ -35,6 +36,7 @@ _DESCRIPTIONS = {
     "HAC": "Standard errors are robust to heteroskedasticity and autocorrelation.",
     "none": "No standard errors were computed.",
 }
+_CLOSE = 2.0  # standard errors from a constraint, within which Wald inference is unsafe
 _SANDWICH = "Standard errors are robust to misspecification (sandwich)."
 
 
@@ -50,11 +52,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
+    _has_warned_of_wald = False
 
     def __init__(
         self,
-        model: ConstrainedLikelihoodModel,
-        request: _fitting.Request,
+        model: ModelWithLikelihood,
+        request: Request,
         problem: Problem,
         solution: Solution,
         kind: CovarianceKind,
@@ -73,16 +76,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._covariance = (
             local if usable else local.with_kind(CovarianceKind("none"))
         ).covariance()
-        extras = problem.constraints.space.basis[
-            len(problem.names) - getattr(model, "k_extra", 0) :
-        ]
-        slopes = local.n_free - model.k_constant - int(extras.any(axis=1).sum())
         self._facts: dict[str, Any] = {
             "names": list(problem.names),
             "labelled": model._labelled,
             "nobs": nobs,
             "n_free": local.n_free,
-            "df_model": max(slopes, 0),
+            "df_model": max(model._count_slopes(problem, local.n_free), 0),
             "n_counted": local.n_counted,
             "unbiasing": local.unbiasing,
             "unit": problem.unit,
@@ -104,7 +103,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def _set_up(
         self,
         model: Any,
-        request: _fitting.Request | None,
+        request: Request | None,
         solution: Solution,
         kind: CovarianceKind,
         use_t: bool,
@@ -152,7 +151,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                 "This needs the likelihood, and these results are without it: their data were "
                 "removed, or their model could not be loaded."
             )
-        problem = _fitting.rebuilt(self.model, self._request, self._solution, self._facts["labels"])
+        problem = rebuilt(self.model, self._request, self._solution, self._facts["labels"])
         df = self.df_resid_inference if self.use_t else np.inf
         return Local(problem, self._solution, self._kind, self._request.options, df)
 
@@ -188,13 +187,17 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def _reader(self) -> ConstraintReader:
         return ConstraintReader(self._names, self._solution.params, self.model.parameters)
 
+    def _index(self, title: str | None = None) -> pd.Index:
+        blocks = self.model.parameters
+        return names_index(self._names, blocks._aliases(self._names) if blocks else {}, title)
+
     def _vector(self, values: Array) -> Any:
-        return pd.Series(values, index=self._names) if self._facts["labelled"] else values
+        return pd.Series(values, index=self._index()) if self._facts["labelled"] else values
 
     def _matrix(self, values: Array) -> Any:
         if not self._facts["labelled"]:
             return values
-        return pd.DataFrame(values, index=self._names, columns=self._names)
+        return pd.DataFrame(values, index=self._index(), columns=self._index())
 
     def _known(self, name: str, compute: Any) -> Any:
         """A plain value that needs the likelihood; it is stored with the results."""
@@ -227,30 +230,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     @cached_property
     def path(self) -> pd.DataFrame:
         """The parameters at the start and after each iteration."""
-        return pd.DataFrame(self.mle_retvals["allvecs"], self.history.index, self._names)
-
-    def _derivatives(self) -> list[Array]:
-        def compute() -> list[Array]:
-            solution, space = self._local.complete.solution, self._local.problem.constraints.space
-            gradient, hessian = solution.gradient.copy(), solution.hessian.copy()
-            if not solution.complete:
-                tied = np.append(space.solved, space.free[space.basis[space.solved].any(axis=0)])
-                unknown = np.isnan(solution.multipliers) | (solution.active & (not len(tied)))
-                tied = np.append(tied, np.flatnonzero(solution.jacobian[unknown].any(axis=0)))
-                gradient[tied] = hessian[tied] = hessian[:, tied] = np.nan
-            return [gradient, hessian, solution.multipliers]
-
-        return self._known("derivatives", compute)
-
-    @property
-    def gradient(self) -> Any:
-        """The gradient of the log-likelihood at the estimates."""
-        return self._vector(self._derivatives()[0].copy())
-
-    @property
-    def hessian(self) -> Any:
-        """The Hessian of the log-likelihood at the estimates."""
-        return self._matrix(self._derivatives()[1].copy())
+        return pd.DataFrame(self.mle_retvals["allvecs"], self.history.index, self._index())
 
     @cached_property
     def cov_params_default(self) -> Array:
@@ -356,19 +336,13 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         other._warn_of_covariance()
         return other
 
+    def _check_jobs(self, n_jobs: int) -> None:
+        if n_jobs != 1:
+            self.model._store.require_copies("A fit")
+
     def _variant(self, solution: Solution, kind: CovarianceKind, use_t: bool) -> Self:
         assert self._request is not None
         return type(self)(self.model, self._request, self._local.problem, solution, kind, use_t)
-
-    @property
-    def score_obsv(self) -> Array:
-        """Each observation's gradient at the estimates, unweighted."""
-        return self._local.complete.scores()
-
-    @property
-    def hessv(self) -> Array:
-        """The Hessian, as an array."""
-        return np.asarray(self.hessian)
 
     @property
     def covjac(self) -> Array:
@@ -380,53 +354,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         """The constrained sandwich covariance."""
         return self.get_robustcov_results("qml").cov_params_default
 
-    def _multiplier_moments(self) -> list[Array]:
-        return self._known("multipliers", lambda: list(self._local.multiplier_covariance()))
-
-    def _multiplier_covariance(self, rows: Array) -> Array:
-        """For the marked constraints; NaN for those that are idle or repeated."""
-        values, block = self._multiplier_moments()
-        places = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1)[rows]
-        return np.pad(block, (0, 1), constant_values=np.nan)[np.ix_(places, places)]
-
-    @property
-    def lagrangeans(self) -> pd.DataFrame:
-        """A row a constraint: `kind`, `slack`, `active`, `multiplier` and `std_err`.
-
-        The multiplier is the log-likelihood gained for each unit by which an inequality is
-        relaxed, or by which the right side of an equality is lowered. Inactive and repeated
-        constraints have no standard error.
-        """
-        values, block = self._multiplier_moments()
-        variances = np.full(len(values), np.nan)
-        variances[~np.isnan(values)] = block.diagonal()
-        columns = {
-            "kind": self._facts["kinds"],
-            "slack": self._solution.slack + 0.0,
-            "active": self._solution.active,
-            "multiplier": self._derivatives()[2] + 0.0,
-            "std_err": np.sqrt(np.where(variances >= 0, variances, np.nan)),
-        }
-        table = pd.DataFrame(columns, index=pd.Index(self._facts["labels"], name="constraint"))
-        return table.loc[self._listed]
-
     @property
     def _listed(self) -> Array:
         return np.array(self._facts["listed"], dtype=bool)
-
-    def cov_lagrangeans(self) -> pd.DataFrame:
-        """The covariance of the active constraints' multipliers, under the fit's `cov_type`.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.maximize(lambda x: -2 * x[0] ** 2, [3.0], constraints="par0 >= 1")
-        >>> res.cov_lagrangeans().round(6).to_numpy()
-        array([[4.]])
-        """
-        labels, active = self._facts["labels"], self._solution.active & self._listed
-        shown = pd.Index(labels)[active]
-        return pd.DataFrame(self._multiplier_covariance(active), shown, shown)
 
     def unpack(self) -> dict[str, Any]:
         """The estimates by name, shaped as in `Parameters` if the start had blocks.
@@ -441,6 +371,56 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         if self.model.parameters is not None:
             return self.model.parameters.unpack(self._solution.params)
         return dict(zip(self._names, self._solution.params, strict=True))
+
+    @property
+    def _inequalities(self) -> Array:
+        return np.array([k == "bound" or "ineq" in k for k in self._facts["kinds"]], dtype=bool)
+
+    def _near_boundary(self) -> tuple[list[str], list[str]]:
+        """Labels of the inequalities that bind, and of those within two standard errors."""
+        solution, facts = self._solution, self._facts
+        with np.errstate(all="ignore"):
+            close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
+        labels, active = np.array(facts["labels"], dtype=object), solution.active
+        inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
+        return list(labels[inequality & active]), list(labels[inequality & close & ~active])
+
+    def _why_wald_is_unsafe(self) -> str:
+        """In words; empty if it is safe."""
+        binding, close = self._near_boundary()
+        causes = [f"{listing(binding)} bind{'s' * (len(binding) == 1)}"] * bool(binding)
+        if close:
+            verb = "is" if len(close) == 1 else "are"
+            causes.append(f"{listing(close)} {verb} within two standard errors of binding")
+        return f"Wald inference is unsafe here: {'; '.join(causes)}." if causes else ""
+
+    def _warn_of_wald(self) -> None:
+        if (
+            not self._has_warned_of_wald
+            and self.cov_type != "none"
+            and (why := self._why_wald_is_unsafe())
+        ):
+            self._has_warned_of_wald = True
+            warn(
+                f"{why} These figures ignore that. Use summary(), profile_limits() or chibarsq(), "
+                "which allow for it."
+            )
+
+    def _title(self) -> str:
+        return self._known("title", lambda: self.model._title())
+
+    def _require_data(self) -> None:
+        if self.model.endog is None:
+            raise InputError(
+                "This needs the model and its data, and these results are without them."
+            )
+
+    def _by_row(self, values: Any, index: Any = None) -> Any:
+        """Label values by the fitted rows, or by `index`."""
+        index = self.model.data.row_labels if index is None else index
+        if index is None or not np.ndim(values) or len(values) != len(index):
+            return values
+        return (pd.Series if np.ndim(values) == 1 else pd.DataFrame)(values, index=index)
 
     def _warn(self) -> None:
         if not self.converged:

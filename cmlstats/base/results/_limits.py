@@ -11,7 +11,7 @@ import pandas as pd
 
 from cmlstats._errors import InputError, check_alpha, describe, warn
 from cmlstats._types import Array
-from cmlstats.base.results._resampling import Resampling
+from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._cutoffs import Boundary
@@ -24,7 +24,9 @@ from cmlstats.inference.testing._guards import is_crooked, walls
 from cmlstats.problem._parallel import active_workers, process_map
 from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
 from cmlstats.problem.constraints._expression import Expression, Parameter
-from cmlstats.problem.constraints._rows import Constraint, ConstraintSet
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.report._names import names_index
 from cmlstats.report._profiles import Profile
 from cmlstats.report._summary import listing
 from cmlstats.solver._options import check_count
@@ -52,7 +54,7 @@ def _each(
     return found
 
 
-class ProfileLimits(Resampling):
+class ProfileLimits(Estimates):
     def _targets(self, params: Any) -> dict[str, Target]:
         listed = self._names if params is None else [params] if np.isscalar(params) else params
         targets = {}
@@ -107,6 +109,7 @@ class ProfileLimits(Resampling):
         n_jobs: int = 1,
         progress: bool = True,
     ) -> dict[str, Limits]:
+        self._check_jobs(n_jobs)
         alpha, boundary, targets = check_alpha(alpha), _checked(boundary), self._targets(params)
         local, edges = (self._maximum(), None) if kind == "profile" else self._quadratic()
         free = unrestricted(local)
@@ -118,8 +121,8 @@ class ProfileLimits(Resampling):
 
     def _misleads(self, found: Mapping[str, Limits]) -> bool:
         """Whether the likelihood itself contradicts these inverse-Wald limits of all parameters."""
-        if not self._has_likelihood or self._local.problem.likelihood.differences_itself:
-            return False  # on a Dask DataFrame each look would be a pass over the data
+        if not self._has_likelihood or not self.model._store.in_memory:
+            return False  # elsewhere, each look would be a pass over the data
         local, params = self._for_inference, self._solution.params
         if len(local.problem.likelihood.unidentified(params)):  # as beta is, with no ARCH effect
             return True
@@ -131,12 +134,40 @@ class ProfileLimits(Resampling):
             for value, margin, f in zip(params, margins, found.values(), strict=True)
         )
 
+    def _corrected(self, alpha: float, kind: Any, asked: bool) -> Array:
+        """The p-values and limits of that kind, in three columns."""
+        key = f"{kind} {check_alpha(alpha)!r}"
+
+        def compute() -> Array:
+            found = self._inverted(
+                kind, alpha, with_pvalue=True, progress=asked or kind == "profile"
+            )
+            if asked:
+                self._limits_frame(found)
+            if kind == "inverse-wald":
+                self._facts[f"{key} misleads"] = self._misleads(found)
+            return np.array([(f.pvalue, f.lower.value, f.upper.value) for f in found.values()])
+
+        if kind == "profile" and asked and self._has_likelihood:  # it may have warnings to give
+            return compute()
+        table = self._known(key, compute)
+        if kind == "inverse-wald" and asked and (doubt := self._quadratic_doubt()):
+            warn(doubt)
+        return table
+
+    def _automatic(self, alpha: float) -> tuple[Array, str]:
+        figures, kind = self._corrected(alpha, "inverse-wald", False), "inverse-wald"
+        if self._facts.get(f"{kind} {check_alpha(alpha)!r} misleads"):
+            return self._corrected(alpha, "profile", False), "profile"
+        return figures, kind
+
     def _limits_frame(self, found: Mapping[str, Limits]) -> pd.DataFrame:
         """The table of limits, after a warning of whatever makes it less than the whole story."""
         rows = [
             (f.lower.value, f.upper.value, f.lower.status, f.upper.status) for f in found.values()
         ]
-        frame = pd.DataFrame(rows, list(found), ["lower", "upper", "lower_status", "upper_status"])
+        index = names_index(list(found), self._reader.aliases)
+        frame = pd.DataFrame(rows, index, ["lower", "upper", "lower_status", "upper_status"])
 
         def ending(status: str) -> list[str]:
             return [name for name, f in found.items() if status in (f.lower.status, f.upper.status)]
@@ -293,6 +324,7 @@ class ProfileLimits(Resampling):
         """
         if width is not None and increment is not None and num_points is not None:
             raise InputError("Give at most two of width, increment and num_points.")
+        self._check_jobs(n_jobs)
         local, targets = self._maximum(), self._targets(params)
         count = None if num_points is None else check_count("num_points", num_points, 2)
         settings = {"center": center, "width": width, "increment": increment}
@@ -314,7 +346,7 @@ class ProfileLimits(Resampling):
                 raise InputError(f"{label!r} is set by the equalities, so it has no profile.")
             if found is not None:
                 tables[label] = pd.DataFrame(found.table, columns=["value", "delta", "tau", "llf"])
-                traces[label] = pd.DataFrame(found.params, columns=self._names)
+                traces[label] = pd.DataFrame(found.params, columns=self._index())
                 estimates[label] = found.estimate, found.std_err
                 higher.append(found.higher)
         if not tables:

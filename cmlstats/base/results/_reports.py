@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import InputError, ShapeError, check_alpha, choose, describe, warn
+from cmlstats._errors import InputError, ShapeError, choose, describe
 from cmlstats._types import Array
 from cmlstats.base.results import _advice
-from cmlstats.base.results._checks import Checks
-from cmlstats.base.results._criteria import Criteria
+from cmlstats.base.results._estimates import Estimates
 from cmlstats.report._summary import (
     constraints_table,
     estimates_table,
@@ -28,10 +27,12 @@ _KINDS = {"inverse-wald": "inverse-Wald", "profile": "profile-likelihood"}
 _LIMITS = ("auto", "wald", *_KINDS)
 
 
-class Reports(Checks, Criteria):
-    def _title(self) -> str:
-        name = type(self.model).__name__
-        return self._known("title", lambda: "maximize" if name == "FunctionModel" else name)
+class Reports(Estimates):
+    # Figures that the siblings for limits and criteria work out.
+    _corrected: Callable[..., Array]
+    _automatic: Callable[..., tuple[Array, str]]
+    _quadratic_doubt: Callable[..., str]
+    _counted: Callable[..., float]
 
     def _model_facts(self) -> list[tuple[str, str]]:
         """More lines for the summary's top right."""
@@ -39,7 +40,7 @@ class Reports(Checks, Criteria):
 
     def _model_notes(self) -> list[str]:
         """More notes under the summary."""
-        return []
+        return self.model._notes()
 
     def tidy(self, alpha: float = 0.05, limits: Limits = "wald") -> pd.DataFrame:
         """The table of estimates, a row a parameter.
@@ -68,33 +69,6 @@ class Reports(Checks, Criteria):
             self._warn_of_wald()
         return table
 
-    def _corrected(self, alpha: float, kind: Any, asked: bool) -> Array:
-        """The p-values and limits of that kind, in three columns."""
-        key = f"{kind} {check_alpha(alpha)!r}"
-
-        def compute() -> Array:
-            found = self._inverted(
-                kind, alpha, with_pvalue=True, progress=asked or kind == "profile"
-            )
-            if asked:
-                self._limits_frame(found)
-            if kind == "inverse-wald":
-                self._facts[f"{key} misleads"] = self._misleads(found)
-            return np.array([(f.pvalue, f.lower.value, f.upper.value) for f in found.values()])
-
-        if kind == "profile" and asked and self._has_likelihood:  # it may have warnings to give
-            return compute()
-        table = self._known(key, compute)
-        if kind == "inverse-wald" and asked and (doubt := self._quadratic_doubt()):
-            warn(doubt)
-        return table
-
-    def _automatic(self, alpha: float) -> tuple[Array, str]:
-        figures, kind = self._corrected(alpha, "inverse-wald", False), "inverse-wald"
-        if self._facts.get(f"{kind} {check_alpha(alpha)!r} misleads"):
-            return self._corrected(alpha, "profile", False), "profile"
-        return figures, kind
-
     def _table(self, alpha: float, limits: str) -> tuple[pd.DataFrame, str, list[str]]:
         """The estimates, the kind of their limits, and notes on those."""
         kind, notes = choose("limits", limits, _LIMITS), []
@@ -119,7 +93,7 @@ class Reports(Checks, Criteria):
         values = (self.params, self.bse, self.tvalues, *figures.T, self._pinned)
         names = ("estimate", "std_err", "statistic", "pvalue", "lower", "upper", "pinned")
         columns = {name: np.array(value) for name, value in zip(names, values, strict=True)}
-        return pd.DataFrame(columns, index=pd.Index(self._names, name="term")), kind, notes
+        return pd.DataFrame(columns, index=self._index("term")), kind, notes
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row, so that several can be stacked with `pandas.concat`.

@@ -4,50 +4,35 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cmlstats._errors import DataError, InputError, choose, describe, warn
 from cmlstats._types import Array
 from cmlstats.base._covariance_request import cluster_codes
-from cmlstats.base.results._simulation import drawing
-from cmlstats.base.results._terms import TermTests
+from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._simulation import samples_of
 from cmlstats.inference.resampling._batches import run_replicates
 from cmlstats.inference.resampling._bayes import LogPrior, posterior_draws, resampled
 from cmlstats.inference.resampling._bootstrap import acceleration
-from cmlstats.inference.resampling._coordinates import Chart
+from cmlstats.inference.resampling._coordinates import Coordinates
 from cmlstats.inference.resampling._draws_file import DrawsFile
-from cmlstats.inference.resampling._parametric import NullReplicates, Samples, pivot
 from cmlstats.inference.resampling._replicates import Refit, Sample
 from cmlstats.inference.resampling._schemes import Scheme, seed_from, stream
-from cmlstats.inference.testing._hypothesis import Hypothesis, Remarks, Test
-from cmlstats.inference.testing._null_distribution import Nesting
-from cmlstats.problem._problem import Problem
 from cmlstats.report import _draws_notes as say
 from cmlstats.report._draws import Origin
 from cmlstats.report._draws_results import BayesResults, BootstrapResults
 from cmlstats.report._summary import listing
 from cmlstats.report._tables import csv_text
 from cmlstats.solver._options import check_count
-from cmlstats.solver._solution import Solution
 
 _METHODS = ("poisson", "pairs", "cluster", "m-out-of-n", "parametric")
 
 
-def _search(model: Any, start: Array, problem: Problem, solve: Callable[..., Solution]) -> Solution:
-    return model._search(problem, start, solve)
-
-
-class Resampling(TermTests):
-    if TYPE_CHECKING:
-
-        def _title(self) -> str: ...
-
+class Resampling(Estimates):
     def bootstrap(
         self,
         nrep: int = 1000,
@@ -201,7 +186,7 @@ class Resampling(TermTests):
                 f"bayes needs the data to determine every parameter, and they leave "
                 f"{listing(unknown)} open. Fix or drop one."
             )
-        scheme, chart = replace(scheme, exponent=float(exponent)), Chart(self._local)
+        scheme, coordinates = replace(scheme, exponent=float(exponent)), Coordinates(self._local)
         prior = None if log_prior is None else self._log_prior(log_prior)
         sample, refit, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
         random = stream(refit.seed, 0)
@@ -211,14 +196,15 @@ class Resampling(TermTests):
             posterior = resampled(sample.params, logs, len(logs), random)
             notes.add("The refits of clusters stand in for the likelihood; the prior weights them.")
         else:
-            posterior = posterior_draws(self._local, chart, sample.params, prior, random)
-            self._note_target(notes, sample, chart)
+            posterior = posterior_draws(self._local, coordinates, sample.params, prior, random)
+            self._note_target(notes, sample, coordinates)
         say.on_atoms(notes, sample, smoothed=not clustered)
         say.on_effective_size(notes, posterior.effective_size, len(posterior.draws))
         origin = self._origin(scheme, notes, [("Prior:", "flat" if prior is None else "given")])
         return BayesResults(origin, sample, posterior)
 
     def _scheme(self, method: str, groups: Any) -> Scheme:
+        self.model._store.require_resampling()
         problem = self._local.problem
         if problem.likelihood.n_terms is None and method != "parametric":
             raise InputError(
@@ -259,11 +245,13 @@ class Resampling(TermTests):
             raise InputError(describe("max_time", "must be a positive number", max_time))
         deadline = time.monotonic() + (np.inf if max_time is None else max_time)
         labels = [csv_text(name) for name in self._names]
-        file = None if path is None else DrawsFile(path, labels, self.llf)
+        blocks = self.model.parameters
+        numbered = blocks._numbered if blocks and blocks.names == self._names else self._names
+        file = None if path is None else DrawsFile(path, labels, self.llf, numbered)
         seed = file.seed if rng is None and file is not None else None
         seed = seed_from(rng) if seed is None else seed
         parametric = scheme.method == "parametric"
-        samples = self._samples(self._solution.params, seed) if parametric else None
+        samples = samples_of(self, self._solution.params, seed) if parametric else None
         refit = Refit.of(self._local, scheme, seed, samples)
         sample = Sample.of(run_replicates(refit, nrep, n_jobs, deadline, file, progress))
         if len(sample.numbers) < 2:
@@ -275,56 +263,15 @@ class Resampling(TermTests):
             notes.add("The likelihood's terms were reweighted; its recursion was left whole.")
         return sample, refit, notes
 
-    def _samples(self, params: Array, seed: int) -> Samples:
-        """Draws from the model. One is made here, so that a model that cannot says so at once."""
-        local = self._local
-        samples = Samples(local.problem, drawing(self.model, local, self._request), params, seed)
-        with suppress(DataError, ArithmeticError):
-            samples(0)
-        return samples
-
-    def _simulated_pvalue(
-        self,
-        nrep: int,
-        rng: Any,
-        n_jobs: int | None,
-        progress: bool,
-        hypothesis: Hypothesis,
-        test: Test,
-        statistic: float,
-        nesting: Nesting,
-    ) -> tuple[float, float]:
-        """The share of samples from the null with as large a statistic, and its error."""
-        truth, remarks = hypothesis.least_favourable(nesting), hypothesis.remarks
-        samples = self._samples(truth.solution.params, seed_from(rng))
-        remarks.note(f"The p-value is from {nrep:,} samples of the model fitted under the null.")
-        if not statistic:
-            return 1.0, 0.0
-        assert self._request is not None
-        undetermined = Remarks().on_identification(truth)
-        search = partial(_search, self.model, self._request.start) if undetermined else None
-        replicator = NullReplicates(hypothesis, test, truth, samples, search)
-        sample = Sample.of(run_replicates(replicator, nrep, n_jobs, np.inf, None, progress))
-        if len(sample.numbers) < 2:
-            raise DataError(f"There are too few simulated samples: {say.failures(sample)}.")
-        notes = say.Notes()
-        say.on_failures(notes, sample)
-        say.on_simulation(notes, self._kind.name)
-        for text in notes.lines:
-            (remarks.caution if text in notes.warnings else remarks.note)(text)
-        beyond = np.count_nonzero(sample.params >= pivot(statistic, nesting) * (1 - 1e-7))
-        pvalue = (1 + beyond) / (1 + len(sample.numbers))
-        return pvalue, float(np.sqrt(pvalue * (1 - pvalue) / len(sample.numbers)))
-
-    def _note_target(self, notes: say.Notes, sample: Sample, chart: Chart) -> None:
+    def _note_target(self, notes: say.Notes, sample: Sample, coordinates: Coordinates) -> None:
         """Say what the posterior is a posterior of, where that could surprise."""
         if sample.failures:
             notes.add(
                 f"{say.failures(sample)}. The posterior may be improper.",
                 sample.n_failed > 0.01 * sample.n_run,
             )
-        if chart.curved:
-            free = listing([self._names[j] for j in chart.free], 12)
+        if coordinates.curved:
+            free = listing([self._names[j] for j in coordinates.free], 12)
             notes.add(f"The prior is a density in {free}; the equalities give the others.")
         weighted = self._local.problem.sampling_weights is not None
         if weighted or self._kind.robust:
@@ -372,4 +319,5 @@ class Resampling(TermTests):
             self._title(),
             [*say.scheme_facts(scheme), *facts],
             notes.lines,
+            self._reader.aliases,
         )

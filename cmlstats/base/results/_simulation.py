@@ -1,16 +1,25 @@
-"""How a model draws a new response, and gives its likelihood."""
+"""Responses drawn from a fitted model, and the p-value that they give."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cmlstats._errors import InputError, ShapeError, describe
+from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
+from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference.covariance._local import Local
-from cmlstats.inference.resampling._parametric import Draw
+from cmlstats.inference.resampling._batches import run_replicates
+from cmlstats.inference.resampling._parametric import Draw, NullReplicates, Samples, pivot
+from cmlstats.inference.resampling._replicates import Sample
+from cmlstats.inference.resampling._schemes import seed_from
+from cmlstats.inference.testing._hypothesis import Hypothesis, Remarks, Test
+from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.problem._likelihood import (
     FunctionLikelihood,
     Likelihood,
@@ -18,7 +27,10 @@ from cmlstats.problem._likelihood import (
     no_simulation,
     refuse_repeats,
 )
+from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._autodiff import with_jax
+from cmlstats.report import _draws_notes as say
+from cmlstats.solver._solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +87,50 @@ def drawing(model: Any, local: Local, request: Any) -> Draw:
     if not moved and not np.array_equal(drawn, model.endog):
         raise no_simulation("its likelihood does not change with the endog that it is given.")
     return draw
+
+
+def samples_of(results: Estimates, params: Array, seed: int) -> Samples:
+    """Draws from the model. One is made here, so that a model that cannot says so at once."""
+    local = results._local
+    samples = Samples(local.problem, drawing(results.model, local, results._request), params, seed)
+    with suppress(DataError, ArithmeticError):
+        samples(0)
+    return samples
+
+
+def simulated_pvalue(
+    results: Estimates,
+    nrep: int,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool,
+    hypothesis: Hypothesis,
+    test: Test,
+    statistic: float,
+    nesting: Nesting,
+) -> tuple[float, float]:
+    """The share of samples from the null with as large a statistic, and its error."""
+    truth, remarks = hypothesis.least_favourable(nesting), hypothesis.remarks
+    samples = samples_of(results, truth.solution.params, seed_from(rng))
+    remarks.note(f"The p-value is from {nrep:,} samples of the model fitted under the null.")
+    if not statistic:
+        return 1.0, 0.0
+    assert results._request is not None
+    undetermined = Remarks().on_identification(truth)
+    search = partial(_search, results.model, results._request.start) if undetermined else None
+    replicator = NullReplicates(hypothesis, test, truth, samples, search)
+    sample = Sample.of(run_replicates(replicator, nrep, n_jobs, np.inf, None, progress))
+    if len(sample.numbers) < 2:
+        raise DataError(f"There are too few simulated samples: {say.failures(sample)}.")
+    notes = say.Notes()
+    say.on_failures(notes, sample)
+    say.on_simulation(notes, results._kind.name)
+    for text in notes.lines:
+        (remarks.caution if text in notes.warnings else remarks.note)(text)
+    beyond = np.count_nonzero(sample.params >= pivot(statistic, nesting) * (1 - 1e-7))
+    pvalue = (1 + beyond) / (1 + len(sample.numbers))
+    return pvalue, float(np.sqrt(pvalue * (1 - pvalue) / len(sample.numbers)))
+
+
+def _search(model: Any, start: Array, problem: Problem, solve: Callable[..., Solution]) -> Solution:
+    return model._search(problem, start, solve)

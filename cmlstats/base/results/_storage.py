@@ -26,7 +26,8 @@ import numpy as np
 
 from cmlstats._errors import InputError, warn
 from cmlstats._version import __version__
-from cmlstats.base._fitting import Request
+from cmlstats.base._request import Request
+from cmlstats.base._store import IN_MEMORY
 from cmlstats.base.results import _stored_tables
 from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference.covariance._local import Covariance
@@ -138,7 +139,7 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
             "kkt": solution.kkt._asdict(),
             "history": [record._asdict() for record in solution.history],
         },
-        "kind": _fields(results._kind),
+        "kind": {k: v for k, v in _fields(results._kind).items() if k != "clusters"},
         "covariance": results._covariance._asdict(),
         "use_t": results.use_t,
         "response": model.endog_names,
@@ -197,6 +198,8 @@ def detached_model(stored: dict[str, Any]) -> SimpleNamespace:
     """What is left of a model without its data: its names."""
     names = list(stored["facts"]["names"])
     return SimpleNamespace(
+        _store=IN_MEMORY,
+        _notes=list,
         endog=None,
         exog=None,
         endog_names=stored["response"],

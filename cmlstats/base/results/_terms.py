@@ -12,10 +12,10 @@ from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
 
 from cmlstats._errors import InputError, describe, suggestion
 from cmlstats.base.data._design import Design
-from cmlstats.base.results._wald_tests import WaldTests
+from cmlstats.base.results._estimates import Estimates
 
 
-class TermTests(WaldTests):
+class TermTests(Estimates):
     def _positions(self, design: Design) -> dict[str, int]:
         """The parameter of each column of the design that has one."""
         columns, fitted = design.columns, self.model._regressor_names()

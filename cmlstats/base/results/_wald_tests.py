@@ -2,66 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults
 
-from cmlstats._errors import InputError, ParseError, ShapeError, describe, suggestion, warn
+from cmlstats._errors import InputError, ParseError, ShapeError, describe, warn
 from cmlstats._types import Array
 from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference.covariance._local import Covariance
-from cmlstats.inference.testing._wald import joint_test, quadratic_form
+from cmlstats.inference.testing._wald import joint_test
 from cmlstats.problem._linalg import diagonal_scale
 from cmlstats.problem.constraints._expression import difference
-from cmlstats.report._summary import listing
-
-_CLOSE = 2.0  # standard errors
+from cmlstats.report._tests import chi_squared_result
 
 
 class WaldTests(Estimates):
-    _has_warned_of_wald = False
-
-    if TYPE_CHECKING:
-
-        def _score_test(self, tested: Array) -> tuple[float, float]: ...
-
-    @property
-    def _inequalities(self) -> Array:
-        return np.array([k == "bound" or "ineq" in k for k in self._facts["kinds"]], dtype=bool)
-
-    def _near_boundary(self) -> tuple[list[str], list[str]]:
-        """Labels of the inequalities that bind, and of those within two standard errors."""
-        solution, facts = self._solution, self._facts
-        with np.errstate(all="ignore"):
-            close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
-        labels, active = np.array(facts["labels"], dtype=object), solution.active
-        inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
-        return list(labels[inequality & active]), list(labels[inequality & close & ~active])
-
-    def _why_wald_is_unsafe(self) -> str:
-        """In words; empty if it is safe."""
-        binding, close = self._near_boundary()
-        causes = [f"{listing(binding)} bind{'s' * (len(binding) == 1)}"] * bool(binding)
-        if close:
-            verb = "is" if len(close) == 1 else "are"
-            causes.append(f"{listing(close)} {verb} within two standard errors of binding")
-        return f"Wald inference is unsafe here: {'; '.join(causes)}." if causes else ""
-
-    def _warn_of_wald(self) -> None:
-        if (
-            not self._has_warned_of_wald
-            and self.cov_type != "none"
-            and (why := self._why_wald_is_unsafe())
-        ):
-            self._has_warned_of_wald = True
-            warn(
-                f"{why} These figures ignore that. Use summary(), profile_limits() or chibarsq(), "
-                "which allow for it."
-            )
-
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Wald limits. Near a bound they are unsafe, and warn: see `profile_limits`.
 
@@ -73,7 +31,7 @@ class WaldTests(Estimates):
         """
         limits = self._wald_limits(alpha)
         self._warn_of_wald()
-        return pd.DataFrame(limits, index=self._names) if self._facts["labelled"] else limits
+        return pd.DataFrame(limits, index=self._index()) if self._facts["labelled"] else limits
 
     def _restrictions(self, hypothesis: Any) -> tuple[Array, Array, Array]:
         """The Jacobian, the estimated effects and their values under the hypothesis."""
@@ -185,62 +143,4 @@ class WaldTests(Estimates):
         if use_f:
             df = self.df_resid_inference
             return ContrastResults(F=value / (rank or np.nan), df_denom=df, df_num=rank)
-        return _chi_squared(value, rank)
-
-    def lagrangean_test(self, constraints: Any = None) -> ContrastResults:
-        """Test that the equalities' multipliers are all zero: Rao's score test.
-
-        Parameters
-        ----------
-        constraints : str or list of str, optional
-            Labels from `lagrangeans`. By default all your equalities, or the fixed
-            parameters if there are no others.
-
-        Returns
-        -------
-        ContrastResults
-            With `statistic`, `pvalue` and `df`; robust under a robust `cov_type`. The p-value
-            allows for any inequality that binds or is near.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.maximize(lambda x: -(x[0] - 2) ** 2 / 2, [0.0], constraints="par0 == 0")
-        >>> round(res.lagrangean_test().statistic, 6)
-        4.0
-        """
-        labels, kinds = self._facts["labels"], np.array(self._facts["kinds"], dtype=str)
-        is_equality = ~self._inequalities
-        users = is_equality & ~np.array(self._facts["own"], dtype=bool)
-        tested = users & (kinds != "fixed") if (users & (kinds != "fixed")).any() else users
-        if constraints is not None:
-            chosen = [constraints] if isinstance(constraints, str) else list(constraints)
-            equalities = [label for label, flag in zip(labels, is_equality, strict=True) if flag]
-            for label in set(chosen) - set(equalities):
-                raise InputError(f"{label!r} is not an equality. {suggestion(label, equalities)}")
-            tested = np.isin(labels, chosen)
-        if not tested.any():
-            raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
-        values = self._multiplier_moments()[0]
-        tested = tested & ~np.isnan(values)
-        form = quadratic_form(values[tested], self._multiplier_covariance(tested))
-        if np.isnan(form.statistic):
-            warn(
-                "The multipliers have no usable covariance: the equalities only identify the "
-                "model, or the information is indefinite at the estimates (try cov_type='opg')."
-            )
-        if not (form.rank and any(self._near_boundary())):
-            return _chi_squared(form.statistic, form.rank)
-        if not self._has_likelihood:
-            warn("An inequality is near too, so the chi-squared p-value is only approximate.")
-            return _chi_squared(form.statistic, form.rank)
-        statistic, pvalue = self._score_test(tested)
-        result = _chi_squared(statistic, form.rank)
-        result.pvalue = pvalue
-        return result
-
-
-def _chi_squared(statistic: Any, df: int) -> ContrastResults:
-    result = ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
-    result.df, result.pvalue = df, float(result.pvalue)
-    return result
+        return chi_squared_result(value, rank)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._sandwich import (
     CovarianceKind,
-    PartitionedClusterKind,
     score_products,
     small_sample_factor,
 )
@@ -21,7 +20,6 @@ from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import independent_rows, row_norms, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood, Scorer
 from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
@@ -125,11 +123,7 @@ class Local:
 
     def scores(self) -> Array:
         """Unweighted gradients by observation."""
-        if isinstance(self.problem.likelihood, PartitionedLikelihood):
-            raise InputError(
-                "The scores have a value for each row, and the rows of a Dask DataFrame stay on "
-                "the workers. The sandwich covariances need only their sums."
-            )
+        self.problem.likelihood.require_rows()
         if self.problem.likelihood.n_terms is None:
             raise InputError(
                 f"cov_type={self.kind.name!r} and scores need the likelihood by observation, "
@@ -146,27 +140,24 @@ class Local:
     def score_variance(self) -> Array:
         """B, with the small-sample factor of the covariance kind."""
         problem, kind = self.problem, self.kind
-        if isinstance(problem.likelihood, PartitionedLikelihood):
-            scorer = self._scorer(problem.likelihood)
-            if isinstance(kind, PartitionedClusterKind):
-                products = kind.clusters.score_products(scorer, kind.use_correction)
-            else:
-                products = problem.likelihood.score_products(scorer)
-        else:
+        products = self._summed_elsewhere(kind.clusters, kind.use_correction)
+        if products is None:
             weights = problem.freq_weights, problem.sampling_weights
             products = score_products(kind, self.scores(), *weights)
         return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_counted)
 
     def outer_product(self) -> Array:
         """The outer-product estimate of the information, in which every weight enters once."""
-        likelihood = self.problem.likelihood
-        if isinstance(likelihood, PartitionedLikelihood):
-            return likelihood.score_products(self._scorer(likelihood), squared_weights=False)
+        if (products := self._summed_elsewhere(squared_weights=False)) is not None:
+            return products
         return score_products(CovarianceKind(), self.scores(), self.problem.weights, None)
 
-    def _scorer(self, likelihood: PartitionedLikelihood) -> Scorer:
+    def _summed_elsewhere(
+        self, clusters: Any = None, corrected: bool = False, squared_weights: bool = True
+    ) -> Array | None:
         how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
-        return likelihood.scorer(self.solution.params, self._differencing.constraints, how)
+        where = self.solution.params, self._differencing.constraints, how
+        return self.problem.likelihood.score_products(*where, clusters, corrected, squared_weights)
 
     @cached_property
     def n_free(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from statsmodels.stats import sandwich_covariance
@@ -39,6 +39,7 @@ class CovarianceKind:
     use_correction: bool = False
     df_correction: bool = False
     n_clusters: int | None = None  # counted already, where the rows are not in memory
+    clusters: Any = None  # what sums the scores within them there; it is never stored
 
     @property
     def robust(self) -> bool:
@@ -48,17 +49,6 @@ class CovarianceKind:
         """The number of clusters; the smaller number if there are two ways."""
         assert self.groups is not None
         return self.n_clusters or min(_count(codes, freq_weights) for codes in self.groups.T)
-
-
-@dataclass(frozen=True, eq=False)
-class PartitionedClusterKind(CovarianceKind):
-    """Its `groups` have no rows. `clusters` is no field, so that it is never stored."""
-
-    clusters: ClassVar[Any] = None
-
-    def over(self, clusters: Any) -> PartitionedClusterKind:
-        vars(self)["clusters"] = clusters
-        return self
 
 
 def covariance_kind(cov_type: str, keywords: Mapping[str, Any]) -> CovarianceKind:

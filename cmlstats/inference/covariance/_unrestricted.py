@@ -11,7 +11,7 @@ from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, Local
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.problem._objective import Objective
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solve import solve
 

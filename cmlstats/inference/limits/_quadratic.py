@@ -16,7 +16,7 @@ from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import DEFAULT_OPTIONS
 from cmlstats.solver._solve import solve
 

@@ -12,7 +12,7 @@ from cmlstats.inference.limits._target import Target
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 
@@ -42,8 +42,8 @@ def range_end(target: Target, local: Local, side: int, horizon: float) -> float:
         return open_end
     only_bounds = (np.count_nonzero(space.rows[touching], axis=1) == 1).all()
     if target.linear and only_bounds and not space.has_equalities:
-        corner = np.where(side * slope > 0, space.upper, space.lower)[slope != 0]
-        return float(slope[slope != 0] @ corner + target.row.offset)
+        ends = np.where(side * slope > 0, space.upper, space.lower)[slope != 0]
+        return float(slope[slope != 0] @ ends + target.row.offset)
     scale = local.solution.scale
     rows, slack = space.rows * scale, np.maximum(space.slack(params[space.free]), 0.0)
     if target.quotient is not None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem.constraints._expression import Expression, Number, Power, Product, Sum
-from cmlstats.problem.constraints._rows import Constraint, ConstraintSet, from_expression
+from cmlstats.problem.constraints._rows import Constraint, from_expression
+from cmlstats.problem.constraints._set import ConstraintSet
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from scipy import special
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local
-from cmlstats.inference.resampling._coordinates import Chart
+from cmlstats.inference.resampling._coordinates import Coordinates
 from cmlstats.problem._linalg import diagonal_scale
 from cmlstats.problem._objective import Objective
 
@@ -36,14 +36,14 @@ class Resampled(NamedTuple):
 
 def posterior_draws(
     local: Local,
-    chart: Chart,
+    coordinates: Coordinates,
     refits: Array,
     log_prior: LogPrior | None,
     random: np.random.RandomState,
 ) -> Resampled:
     """As many draws from prior x likelihood, within the constraints, as there are refits."""
-    count, size = len(refits), len(chart.free)
-    centre, root = _local_shape(local, chart)
+    count, size = len(refits), len(coordinates.free)
+    centre, root = _local_shape(local, coordinates)
     objective = Objective(local.problem, reject=local.options.reject)
     free = local.problem.constraints.space.free
 
@@ -54,13 +54,13 @@ def posterior_draws(
         return prior + objective.at(params[free]).value / objective.unit
 
     # Everything is measured in the local shape, where the posterior is roughly a unit ball.
-    known = refits[np.isfinite(refits).all(axis=1)][:, chart.free]
+    known = refits[np.isfinite(refits).all(axis=1)][:, coordinates.free]
     density = _Density(np.linalg.solve(root, (known - centre).T).T, np.zeros(size), np.eye(size))
     wanted = max(_CANDIDATES * count, 40 * size, 500)
 
     def weigh(density: _Density, number: int) -> tuple[Array, Array, Array]:
         points, params = _feasible(
-            density, lambda u: chart.lift(centre + u @ root.T), number, random
+            density, lambda u: coordinates.lift(centre + u @ root.T), number, random
         )
         logs = np.array([log_target(each) for each in params]) - density.log(points)
         _require_support(logs)
@@ -101,7 +101,7 @@ def _require_support(logs: Array) -> None:
         )
 
 
-def _local_shape(local: Local, chart: Chart) -> tuple[Array, Array]:
+def _local_shape(local: Local, coordinates: Coordinates) -> tuple[Array, Array]:
     """A centre and a root of a covariance for the posterior, from the derivatives.
 
     Away from a binding inequality the posterior falls off exponentially, at the rate of its
@@ -109,8 +109,8 @@ def _local_shape(local: Local, chart: Chart) -> tuple[Array, Array]:
     """
     solution, unit = local.solution, local.problem.unit
     binding = solution.active & ~local.problem.constraints.equality
-    moving = chart.tangent.any(axis=1)  # a fixed parameter's derivatives may be NaN
-    tangent = chart.tangent[moving]
+    moving = coordinates.tangent.any(axis=1)  # a fixed parameter's derivatives may be NaN
+    tangent = coordinates.tangent[moving]
     rows = solution.jacobian[binding][:, moving] @ tangent
     rates = rows * solution.multipliers[binding][:, None] / unit
     information = tangent.T @ solution.information[np.ix_(moving, moving)] @ tangent / unit
@@ -122,7 +122,7 @@ def _local_shape(local: Local, chart: Chart) -> tuple[Array, Array]:
     root = scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
     rows = rows @ root
     inward = np.linalg.lstsq(rows, np.linalg.norm(rows, axis=1), rcond=1e-8)[0]
-    return solution.params[chart.free] + root @ inward, root
+    return solution.params[coordinates.free] + root @ inward, root
 
 
 class _Density:

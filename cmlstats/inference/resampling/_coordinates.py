@@ -10,7 +10,7 @@ from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._linalg import independent_rows, row_norms
 
 
-class Chart:
+class Coordinates:
     """The parameters numbered in `free` are the coordinates; the equalities give the others.
 
     Attributes

@@ -13,6 +13,7 @@ import struct
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, BinaryIO, NoReturn
 
 import numpy as np
@@ -37,10 +38,14 @@ _RESTORE = "Use the file as it was written, or give another file name"
 class DrawsFile:
     """Reads the file when built, and changes nothing until `opened` has accepted it.
 
-    `labels` are the parameters' names as the header shows them.
+    `labels` are the parameters' names as the header shows them. `numbered` has the elements of
+    blocks by their index, as the fingerprint and the files of release 0.1 do.
     """
 
-    def __init__(self, path: Any, labels: Sequence[str], llf: float) -> None:
+    def __init__(
+        self, path: Any, labels: Sequence[str], llf: float, numbered: Sequence[str]
+    ) -> None:
+        self._numbered = tuple(numbered)
         if not isinstance(path, str | os.PathLike):
             raise InputError(describe("file", "must be a path", path))
         self._path, self._labels, self._llf = os.path.expanduser(path), list(labels), llf
@@ -61,7 +66,9 @@ class DrawsFile:
     @contextmanager
     def opened(self, refit: Refit) -> Iterator[list[Replicate]]:
         """The stored replicates, if they are this run's. `append` works inside the context."""
-        mine = Fingerprint.of(refit.problem, self._llf, refit.scheme, refit.seed)
+        mine = Fingerprint.of(
+            replace(refit.problem, names=self._numbered), self._llf, refit.scheme, refit.seed
+        )
         self._header, self._keep, replicates = str(mine), 0, []
         if self._stored is not None:
             if conflict := mine.conflict(self._stored, refit.problem.unit):
@@ -159,7 +166,9 @@ class DrawsFile:
     def _replicates(self) -> list[Replicate]:
         # A spreadsheet may drop the apostrophe that keeps a name from being a formula.
         shown = [name.lstrip("'").strip() for name in self._records[0][1][len(_COLUMNS) : -1]]
-        if shown != [name.lstrip("'").strip() for name in self._labels]:
+        if shown not in (
+            [n.lstrip("'").strip() for n in s] for s in (self._labels, self._numbered)
+        ):
             self._refuse("its parameters' columns were renamed, added, moved or removed")
         found: dict[int, Replicate] = {}
         for line, cells in self._records[1:]:

@@ -18,7 +18,8 @@ import numpy as np
 from cmlstats.inference.resampling._replicates import Refit, Replicate
 from cmlstats.inference.resampling._schemes import Scheme
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.constraints._rows import ConstraintSet, violations
+from cmlstats.problem.constraints._rows import violations
+from cmlstats.problem.constraints._set import ConstraintSet
 
 FORMAT = 1
 MARK = "cmlstats-draws"
@@ -136,7 +137,7 @@ def _constraint_rows(constraints: ConstraintSet) -> list[str]:
     rows = []
     for row, at_probes in zip(constraints, values, strict=True):
         numbers = at_probes if row.coefficients is None else [*row.coefficients, row.offset]
-        if row.coefficients is None:  # zero but for rounding, as at the corner of a cone
+        if row.coefficients is None:  # zero but for rounding, as at the apex of a cone
             numbers = np.where(np.abs(at_probes) < 1e-9, 0.0, at_probes)
         digits = 5 if row.coefficients is None else 8
         text = " ".join(f"{number + 0.0:.{digits}e}" for number in numbers)

@@ -18,7 +18,7 @@ from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.problem._likelihood import Likelihood, no_simulation
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status

@@ -9,7 +9,7 @@ from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, Local
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.problem._linalg import row_norms, split_space
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 
 
 def signatures(constraints: ConstraintSet, local: Local) -> Array:

@@ -11,7 +11,7 @@ from cmlstats.inference.covariance._unrestricted import Unrestricted, value_at
 from cmlstats.inference.testing._chibar import tails
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 
 _IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way

@@ -21,7 +21,8 @@ from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._variance_blocks import Unfolded, unfolded
-from cmlstats.problem.constraints._rows import Constraint, ConstraintSet
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._set import ConstraintSet
 
 Test = Literal["lr", "wald", "score"]
 SIMULATE = "chibarsq(nrep=999) simulates the model in its place."

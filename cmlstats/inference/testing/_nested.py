@@ -27,7 +27,8 @@ from cmlstats.inference.testing._null_distribution import FAR, Nesting
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._variance_blocks import unfolded
 from cmlstats.problem._linalg import row_norms, split_space
-from cmlstats.problem.constraints._rows import ConstraintSet, bound, violations
+from cmlstats.problem.constraints._rows import bound, violations
+from cmlstats.problem.constraints._set import ConstraintSet
 
 _INFINITE = 1e12  # where the likelihood is checked, for a parameter that drops out at infinity
 _BREACH = 0.05  # standard errors; curved rows that are the same may differ so much as linearised

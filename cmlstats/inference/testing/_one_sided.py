@@ -14,7 +14,7 @@ from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._cones import restated, signatures
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._null_distribution import Calibration, Nesting
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 
 Simulator = Callable[[Hypothesis, Test, float, Nesting], tuple[float, float]]
 

@@ -16,7 +16,8 @@ from cmlstats.inference.testing._cones import implied
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem.constraints._expression import Expression, Number, Sum
 from cmlstats.problem.constraints._functions import Eigenvalues
-from cmlstats.problem.constraints._rows import Constraint, ConstraintSet, from_expression
+from cmlstats.problem.constraints._rows import Constraint, from_expression
+from cmlstats.problem.constraints._set import ConstraintSet
 
 _FACES = {1: 1, 2: 48, 3: 400}  # of the polyhedron that stands in for the cone of such matrices
 _MOST_FACES = 1500

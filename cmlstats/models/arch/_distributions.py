@@ -11,7 +11,7 @@ from scipy import special
 
 from cmlstats._types import Array
 
-ROUNDING = 1e-6  # the width, in standard deviations, over which a corner at zero is rounded
+ROUNDING = 1e-6  # the width, in standard deviations, over which a kink at zero is rounded
 ROUGH = 1.5  # below this exponent, the curvature of |z|^exponent has infinite variance
 
 

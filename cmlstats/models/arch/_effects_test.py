@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.problem.constraints._functions import UserFunction
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.report._tests import ChiBarTest
-
-if TYPE_CHECKING:
-    from cmlstats.models.arch._results import ARCHResults
 
 
 class Studentised(ARCHLikelihood):
@@ -32,7 +30,7 @@ class Studentised(ARCHLikelihood):
         return self._factor * super().information(params)
 
 
-def effects_test(results: ARCHResults, lags: int) -> ChiBarTest:
+def effects_test(results: ConstrainedLikelihoodResults, lags: int) -> ChiBarTest:
     """Fit the same mean and errors with a constant variance, and test `lags` alphas there."""
     model, alphas = results.model._plain(lags), [f"alpha[{i + 1}]" for i in range(lags)]
     rows = _carried_over(results, model.exog_names)
@@ -49,7 +47,7 @@ def effects_test(results: ARCHResults, lags: int) -> ChiBarTest:
     return test
 
 
-def _carried_over(results: ARCHResults, names: list[str]) -> list[Constraint]:
+def _carried_over(results: ConstrainedLikelihoodResults, names: list[str]) -> list[Constraint]:
     """The user's constraints on the mean and the distribution, restated for other `names`."""
     likelihood, solution = results.model._likelihood, results._solution
     k, m = likelihood.mean.size, likelihood.first_shape

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.models._regression_likelihood import rows_of
+from cmlstats.base.data._row_data import rows_of
 from cmlstats.models.arch._distributions import ROUGH, Distribution
 from cmlstats.models.arch._mean import Mean
 from cmlstats.models.arch._variance import Recursion, Variance
@@ -118,7 +118,7 @@ class ARCHLikelihood(Likelihood):
         return moves and sharp_news, moves and self.distribution.is_rough(shape)
 
     def steady_hessian(self, params: Array) -> Array:
-        """The Hessian, with the curvature at any sharp corner replaced by its expectation.
+        """The Hessian, with the curvature at any sharp kink replaced by its expectation.
 
         Otherwise one residual near zero would make the mean's standard errors nearly zero.
         """
@@ -167,7 +167,7 @@ class ARCHLikelihood(Likelihood):
                 hessian[m:, m:] += _times(weights, f.ss).sum(axis=-1)
         if order < 2:
             return Evaluation(float(value), gradient if order else None)
-        hessian[:m, :m] += path.curvature(by_s, corners=not sharp_news)
+        hessian[:m, :m] += path.curvature(by_s, kinks=not sharp_news)
         half += hessian / 2
         return Evaluation(float(value), gradient, half + half.T)
 

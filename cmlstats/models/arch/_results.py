@@ -12,10 +12,10 @@ from cmlstats._errors import DataError, InputError, ShapeError, check_alpha, des
 from cmlstats._types import Array
 from cmlstats.base.data._frames import as_frame, as_numbers
 from cmlstats.base.data._new_rows import are_named, as_table, design_matrix, in_time_order
+from cmlstats.base.data._row_data import rows_of
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import refit
-from cmlstats.models._regression_likelihood import rows_of
 from cmlstats.models.arch._effects_test import effects_test
 from cmlstats.models.arch._forecast import Future
 from cmlstats.models.arch._likelihood import ARCHLikelihood
@@ -370,7 +370,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
             notes.append("Persistence is 1 or more: variance forecasts have no long-run level.")
         if self._facts["steadied"] and self.cov_type not in ("none", "opg"):
             notes.append(
-                "The likelihood has sharp corners in the mean's parameters, so standard errors "
+                "The likelihood has sharp kinks in the mean's parameters, so standard errors "
                 "use the expected curvature there."
             )
         return notes

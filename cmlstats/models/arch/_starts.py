@@ -16,6 +16,7 @@ from cmlstats.models.arch._variance import POWER
 from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import by_way_of
 from cmlstats.solver._status import Status
 
 # Pairs of (persistence that comes from shocks, persistence that comes from past variances).
@@ -109,7 +110,7 @@ def _best_of_starts(
     for other in _other_starts(likelihood):
         if (other == start).all():
             continue
-        if likelihood.is_rough(best.params)[1]:  # finding the density's corner again is slow
+        if likelihood.is_rough(best.params)[1]:  # finding the density's kink again is slow
             k, m = likelihood.mean.size, likelihood.first_shape
             other[:k], other[m:] = best.params[:k], best.params[m:]
         try:
@@ -157,18 +158,9 @@ def search(
         params[levels] *= factor ** params[likelihood.first_shape - 1]
         return params
 
-    standard = _standardised(likelihood)
+    standard, first = _standardised(likelihood), rescaled(start, 1 / unit)
     twin = replace(problem, likelihood=standard)
-    found = _best_of_starts(standard, twin, rescaled(start, 1 / unit), partial(solve, problem=twin))
-    final = solve(rescaled(found.params, unit))
-    shift = final.history[0].llf - found.value
-    earlier = [
-        r._replace(llf=r.llf + shift, params=rescaled(r.params, unit)) for r in found.history
-    ]
-    return replace(
-        final,
-        history=earlier + final.history[1:],
-        n_iter=found.n_iter + final.n_iter,
-        n_values=found.n_values + final.n_values,
-        n_gradients=found.n_gradients + final.n_gradients,
-    )
+    with np.errstate(all="ignore"):
+        shift = problem.weighted.evaluate(start).value - twin.weighted.evaluate(first).value
+    twin = replace(twin, original=lambda params, value: (rescaled(params, unit), value + shift))
+    return by_way_of(twin, partial(_best_of_starts, standard, twin, first), solve)

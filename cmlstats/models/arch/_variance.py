@@ -39,7 +39,7 @@ class Variance:
         Sizes and weights: s and |e|^d before the sample are ``weights @ sizes**d``. None
         stands for the root mean square of the residuals, which moves with the mean.
     rounding : float
-        For d other than 2, |e| is sqrt(e^2 + rounding^2). A maximum may lie on the corner
+        For d other than 2, |e| is sqrt(e^2 + rounding^2). A maximum may lie on the kink
         of |e|, where no derivative could vouch for it.
     """
 
@@ -221,11 +221,11 @@ class Recursion:
                 _add_lags(inputs[j], coefficients, slopes[i], 0.0)
         return self._filter(inputs)
 
-    def curvature(self, weights: Array, corners: bool = True) -> Array:
+    def curvature(self, weights: Array, kinks: bool = True) -> Array:
         """The sum over periods of `weights` times the Hessian of s.
 
         One filter run backwards carries the weights to the recursion's inputs. Without
-        `corners`, the curvature of |e|^d in e is left out.
+        `kinks`, the curvature of |e|^d in e is left out.
         """
         carried = np.ascontiguousarray(self._filter(weights[::-1])[::-1])
         k, inner, (first, second) = len(self.design), self._inner, self._before_slopes
@@ -245,7 +245,7 @@ class Recursion:
                 mixed = by_error * self._log_size + news * self.e / self._square
                 half[inner[-1], :k] -= self.design @ (ahead * mixed)
                 within[k, k] += ahead @ (news * self._log_size**2)
-            if corners:
+            if kinks:
                 ahead *= self._news_by_error[kind][1]
                 within[:k, :k] += (self.design * ahead) @ self.design.T
         hessian = half + half.T

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from cmlstats.report._summary import listing
 SAMPLE = 20_000
 
 
+@lru_cache(maxsize=4)
 def sample_rows(n_rows: int) -> Array | slice:
     """A fixed, scattered sample of a large data set, or all of a small one."""
     if n_rows <= 2 * SAMPLE:
@@ -37,7 +40,49 @@ def refuse_constant(response: Array, name: str, problem: Problem) -> None:
         raise DataError(f"The response {name!r} is constant, so its scale cannot be estimated.")
 
 
-def refuse_collinear(design: Array, first: int, problem: Problem) -> None:
+def column_sizes(design: Array) -> Array:
+    """About the largest absolute value in each column."""
+    sizes = np.abs(design[sample_rows(len(design))]).max(axis=0)
+    return sizes if sizes.all() else np.abs(design).max(axis=0)
+
+
+def refuse_collinear_designs(model: Any, problem: Problem) -> None:
+    """`refuse_collinear` for each of a regression's designs, wherever its rows are."""
+    sample = model._store.sample(model)
+    designs = _counted_designs(sample)
+    try:
+        for design, first in designs:
+            refuse_collinear(design, first, problem, weighted=False)
+    except DataError as error:
+        if sample is model:
+            raise
+        # The sample's columns may be collinear where the data's are not.
+        roots = model._store.reduce(model, _roots, _merged_roots)
+        try:
+            for root, (_, first) in zip(roots, designs, strict=True):
+                refuse_collinear(root, first, problem, weighted=False)
+        except DataError:
+            raise error from None
+
+
+def _counted_designs(model: Any) -> list[tuple[Array, int]]:
+    rows = model._row_data()
+    if rows.weights is not None and not rows.weights.all():
+        rows = rows.take(rows.weights > 0)
+    return model._identifying(rows)
+
+
+def _roots(model: Any) -> list[Array]:
+    """Triangular matrices with the same cross-products as the designs."""
+    return _merged_roots([[design for design, _ in _counted_designs(model)]])
+
+
+def _merged_roots(parts: list[list[Array]]) -> list[Array]:
+    stacks = (np.vstack(same) for same in zip(*parts, strict=True))
+    return [np.asarray(np.linalg.qr(s, mode="r")) if s.size else s[:0] for s in stacks]
+
+
+def refuse_collinear(design: Array, first: int, problem: Problem, weighted: bool = True) -> None:
     """Raise if the coefficients of `design`, from parameter `first` on, are not identified.
 
     Equalities may identify them, as in a full set of dummies that sum to zero.
@@ -46,8 +91,9 @@ def refuse_collinear(design: Array, first: int, problem: Problem) -> None:
     if not size or (constraints.equality & ~constraints.linear).any():
         return
     equalities = constraints.matrix[constraints.equality, first : first + size]
+    weights = problem.weights if weighted else None
     for rows in (sample_rows(len(design)), slice(None)):
-        part = design[rows] if problem.weights is None else design[rows][problem.weights[rows] > 0]
+        part = design[rows] if weights is None else design[rows][weights[rows] > 0]
         products = part.T @ part
         norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
         scaled = equalities / norms

@@ -1,266 +1,289 @@
-"""The base of the adapters whose rows depend on a few linear indices."""
+"""One's own log-density, with a formula for each of its parameters."""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from cmlstats._errors import (
-    DataError,
-    InputError,
-    ShapeError,
-    StartError,
-    choose,
-    describe,
-    reject_unknown,
-)
+from cmlstats._errors import DataError, InputError, ShapeError, describe, reject_unknown
 from cmlstats._types import Array
 from cmlstats.base.data._frames import as_numbers, refuse_non_finite
-from cmlstats.base.data._new_rows import NewRows, other_regressors
-from cmlstats.models.index._identification import refuse_collinear, refuse_too_few_rows
-from cmlstats.models.index._likelihood import Equation, IndexLikelihood, Law, indices_at
-from cmlstats.models.index._results import IndexResults
-from cmlstats.models.index._separation import Margins, listed
-from cmlstats.models.wrapped._jet import Jet
-from cmlstats.models.wrapped._model import (
-    WrappedModel,
-    as_advice_on_building,
-    refusal,
-)
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.models.index._differenced import differenced, suitable_steps
+from cmlstats.models.index._equations import Equation, laid_out
+from cmlstats.models.index._identification import sample_rows
+from cmlstats.models.index._own_density import OwnFunction, OwnLaw, OwnLikelihood
+from cmlstats.models.index._regression import Regression, constant_if_none
+from cmlstats.models.index._starts import level
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
-from cmlstats.problem.constraints._rows import ConstraintSet, bound
-from cmlstats.solver._solve import solve
-from cmlstats.solver._status import Status
+from cmlstats.problem.derivatives._jet import Jet
 
-Designs = Mapping[str, Array]
-
-
-def least_squares(design: Array, target: Array, weights: Any = 1.0) -> Array:
-    weighted = design.T * weights
-    return solve_symmetric(weighted @ design, weighted @ target)
+Formulas = Mapping[str, Any]
+_MOST_TRIALS = 200  # combinations of constant indices, while none is inside the domain
 
 
-def level(design: Array, value: float) -> Array:
-    """The coefficients that bring an index closest to a constant."""
-    return least_squares(design, np.full(len(design), value))
+class IndexModel(Regression):
+    """A regression from your own log-density, in which each parameter has an equation.
 
+    The density is plain NumPy or SciPy, and gets a vector for each *index*: the regressors of one
+    equation times their coefficients. It is differenced in those few indices, and not in the many
+    coefficients, so a fit needs few calls. Each row's value must depend on that row alone.
 
-class IndexModel(WrappedModel):
-    """An adapter sets the attributes below in `_read`, and writes `_start` and `_expected`.
-
-    Attributes
+    Parameters
     ----------
-    _layout : sequence of str
-        What each index is made of, in the order of the parameters: "exog", which takes the
-        offset and exposure; the key of another of the `_designs`; or "" for one parameter.
-    _predictions : sequence of str
-        The choices for `which`, the default first.
-    _needs_only_exog : sequence of str
-        Those that do not depend on the other design.
+    endog, exog : array_like
+        The response and the main equation's regressors.
+    logpdf : callable
+        ``logpdf(y, xb, ...)``, which returns a value for each row, and NaN outside its domain.
+        Its further arguments are equations and columns: by their names if it uses those, and
+        otherwise in their order.
+    equations : dict, optional
+        ``{name: regressors}``; in `from_formula`, a formula such as ``"~ 1"`` or ``"~ age"``.
+        The coefficients are called ``name[age]``.
+    columns : dict or list, optional
+        ``{name: values}``, for other data that the density reads; in `from_formula`, a list of
+        column names.
+    mean : callable, optional
+        ``mean(xb, ...)``, the expected response, which is then the default prediction.
+    predictions : dict, optional
+        ``{which: function(xb, ...)}`` for other predictions. ``"linear"`` gives `xb`, and an
+        equation's name its index.
+    simulate : callable, optional
+        ``simulate(rng, xb, ...)``, which draws the response, for the parametric bootstrap.
+    freq_weights, weights, missing
+        As in :class:`ConstrainedLikelihoodModel`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> import cmlstats as cml
+    >>> def logpdf(y, xb, shape):
+    ...     return stats.gamma.logpdf(y, shape, scale=np.exp(xb) / shape)
+    >>> mroz = cml.datasets.mroz()
+    >>> model = cml.IndexModel.from_formula(
+    ...     "wage ~ educ", mroz, logpdf=logpdf, equations={"shape": "~ 1"}, mean=np.exp
+    ... )
+    >>> model.fit().params.round(3).to_dict()
+    {'Intercept': -0.002, 'educ': 0.11, 'shape[Intercept]': 2.584}
     """
 
-    results_class = IndexResults
-    _layout: Sequence[str] = ("exog",)
-    _predictions: Sequence[str] = ("mean", "linear")
-    _needs_only_exog: Sequence[str] = ()
-    _probabilities: Sequence[str] = ("prob",)
-    _shifts: Sequence[str] = ("offset",)  # the arguments that add to the index of exog
-    _other_columns: Sequence[str] = ()  # names in the other design
-    _last_is_positive = False
-    _fitted_is_linear = False  # as in statsmodels' discrete models
-    _cox_snell = False  # which pseudo R-squared statsmodels calls prsquared
-    _has_margins = True
-    _quasi: str | None = None  # why the response cannot have this distribution
-    _trusted = True
-    _density: Callable[..., Jet]
-    _law: Law
-    _data: Sequence[Array]
+    _row_arguments = ()
+    _probabilities = ()
+    _cox_snell = True  # McFadden's would depend on the units of a continuous response
+    _law: OwnLaw
 
-    def _set_up(self) -> None:
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        logpdf: Callable[..., ArrayLike],
+        equations: Mapping[str, ArrayLike] | None = None,
+        columns: Mapping[str, ArrayLike] | None = None,
+        mean: Callable[..., ArrayLike] | None = None,
+        predictions: Mapping[str, Callable[..., ArrayLike]] | None = None,
+        simulate: Callable[..., ArrayLike] | None = None,
+        **kwds: Any,
+    ) -> None:
+        equations, columns = _by_name("equations", equations), _by_name("columns", columns)
+        self._keys = {name: _key("equations", name) for name in equations}
+        self._keys.update({name: _key("columns", name) for name in columns})
+        for name in {*equations} & {*columns} | {*self._keys} & {*_RESERVED}:
+            raise InputError(f"The name {name!r} is taken: call the equation or column by another.")
+        reject_unknown("IndexModel", kwds, (*_KEYWORDS, *self._keys.values()))
+        for name, value in {**equations, **columns}.items():
+            key = self._keys[name]
+            kwds.setdefault(key, value)
+            if kwds[key] is None or isinstance(kwds[key], str):
+                raise InputError(describe(key, "must hold numbers, outside from_formula", value))
+            kwds[key] = as_numbers(kwds[key], key)
+        endog = as_numbers(endog, "endog")
+        super().__init__(endog, constant_if_none(exog, endog), **kwds)
         if self.endog.ndim != 1:
-            raise refusal(self._original, "its response has several columns.")
-        with as_advice_on_building():
-            refuse_non_finite(self.data.orig_endog, "endog")
-        self.endog = np.asarray(self.endog, dtype=float)
-        exog = np.zeros((len(self.endog), 0)) if self.exog is None else self.exog
-        self._designs: dict[str, Array] = {"exog": exog}
-        self._data = (self.endog,)
-        self._read(self._original)
-        # statsmodels keeps the log of the exposure.
-        self._own_shifts = {name: self._by_row(name, 0.0) for name in self._shifts}
-        self._offset = sum(self._own_shifts.values(), 0.0)
-        self._likelihood = self._likelihood_of(self._designs)
+            raise ShapeError(describe("endog", "must be one column", self.endog.shape))
+        refuse_non_finite(self.data.orig_endog, "endog")
+        offered: dict[str, int | str] = {name: k + 1 for k, name in enumerate(equations)}
+        offered.update({name: self._keys[name] for name in columns})
+        self._read_predictions(mean, _by_name("predictions", predictions), offered, equations)
+        draw = None if simulate is None else OwnFunction.of("simulate", simulate, 1, offered)
+        law = OwnLaw(OwnFunction.of("logpdf", logpdf, 1, offered), draw)
+        for name in (name for name in equations if offered[name] not in law.logpdf.takes):
+            raise InputError(f"logpdf has no argument for the equation {name!r}.")
+        layout, designs = [Equation(MAIN, self._regressor_names())], {MAIN: self.exog}
+        for name in equations:
+            key = self._keys[name]
+            names, designs[key] = self._further_design(key, kwds[key])
+            layout.append(Equation(key, names))
+            self._set_extra_params_names([f"{name}[{column}]" for column in names])
+        self.nparams = len(self.exog_names)
+        data = {self._keys[name]: self._further_column(self._keys[name]) for name in columns}
+        self._assemble(layout, law, designs, endog=self.endog, **data)
 
-    def _read(self, original: Any) -> None:
-        raise NotImplementedError
+    def _read_predictions(
+        self, mean: Any, others: Mapping[str, Any], offered: Mapping[str, int | str], equations: Any
+    ) -> None:
+        given = {**({} if mean is None else {"mean": mean}), **others}
+        self._functions = {name: OwnFunction.of(name, f, 0, offered) for name, f in given.items()}
+        self._index_numbers = {name: k for k, name in enumerate(["linear", *equations])}
+        self._predictions = tuple({**self._functions, **self._index_numbers})
 
-    def _start(self, designs: Designs) -> Array:
-        raise NotImplementedError
+    def _further_column(self, key: str) -> Any:
+        values = (
+            np.squeeze(getattr(self, key)) if len(self.endog) > 1 else np.ravel(getattr(self, key))
+        )
+        if values.shape not in ((), self.endog.shape):
+            rule = f"must be one number, or one for each of the {len(self.endog)} rows"
+            raise ShapeError(describe(key, rule, values.shape))
+        if np.isnan(values).any():
+            raise DataError(
+                f"{key} is missing in some rows. Pass missing='drop' to leave them out."
+            )
+        return values if values.ndim else float(values)
 
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet | list[Jet]:
-        """A prediction, or one for each outcome."""
-        raise NotImplementedError
+    @classmethod
+    def _takes_formula(cls, argument: str) -> bool:
+        return argument.startswith("equations[")
 
-    def _by_row(self, name: str, default: Any = None) -> Any:
-        """One of the original's arrays, checked."""
-        values = getattr(self._original, name, None)
-        if values is None:
-            return default
-        values = np.asarray(as_numbers(values, name))
-        if not values.ndim:
-            values = np.full(len(self.endog), values)
-        if len(values) != len(self.endog):
-            raise ShapeError(describe(name, f"must have {len(self.endog)} rows", values.shape))
-        with as_advice_on_building():
-            refuse_non_finite(values, "The log of exposure" if name == "exposure" else name)
-        return values.reshape(len(values), -1) if name.startswith("exog") else values.ravel()
+    @classmethod
+    def _takes_rows(cls, argument: str) -> bool:
+        return argument.startswith("columns[") or super()._takes_rows(argument)
 
-    def _require(self, allowed: Array, rule: str) -> None:
-        """Refuse a response that the model cannot have produced."""
-        if not allowed.all():
-            value = self.endog[allowed.argmin()]
-            raise DataError(describe(f"The response {self.endog_names!r}", rule, float(value)))
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        drop_cols: list[str] | None = None,
+        *args: Any,
+        equations: Formulas | None = None,
+        columns: Sequence[str] | Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> IndexModel:
+        """Build the model from formulas and a table. A row that any of them lacks is left out.
 
-    def _equations(self, designs: Designs, offset: Any) -> list[Equation]:
-        equations, first, ones = [], 0, np.ones((len(designs["exog"]), 1))
-        for key in self._layout:
-            design = designs.get(key, ones)
-            columns = slice(first, first := first + design.shape[1])
-            equations.append(Equation(design, columns, offset if key == "exog" else 0.0))
-        return equations
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import cmlstats as cml
+        >>> def rate(y, xb, age):
+        ...     return y * xb - age * np.exp(xb)
+        >>> mroz = cml.datasets.mroz()
+        >>> model = cml.IndexModel.from_formula("kidsge6 ~ 1", mroz, logpdf=rate, columns=["age"])
+        >>> model.fit().nobs
+        753
+        """
+        if isinstance(columns, str | list | tuple | pd.Index):
+            columns = {name: name for name in ([columns] if isinstance(columns, str) else columns)}
+        for kind, given in (("equations", equations), ("columns", columns)):
+            named = _by_name(kind, given)
+            kwargs.update({_key(kind, name): value for name, value in named.items()})
+            kwargs[kind] = dict.fromkeys(named)
+        return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
 
-    def _likelihood_of(self, designs: Designs) -> Likelihood:
-        equations = self._equations(designs, self._offset)
-        likelihood = IndexLikelihood(self._density, equations, self._data)
-        likelihood.trusted, likelihood.law, likelihood.quasi = self._trusted, self._law, self._quasi
-        return likelihood
+    def _likelihood_of(self, rows: RowData) -> Likelihood:
+        law = replace(self._law, steps=self._constant_indices[1])
+        return OwnLikelihood(law, laid_out(self._equations, rows), rows)
 
-    def _floor(self, size: int) -> list[Any]:
-        if not self._last_is_positive:
-            return []
-        return [bound(self.exog_names[-1], size - 1, ">=", 0.0, size)]
+    @cached_property
+    def _constant_indices(self) -> tuple[list[float], list[float]]:
+        """The best of a few constant values for the indices, and steps that suit them."""
+        rows = self._row_data().take(sample_rows(len(self._rows)))
+        rows = rows.take(rows.counts > 0) if rows.counts.any() else rows.weighted(None)
+        function = self._law.function(rows)
 
-    def own_constraints(self) -> Any:
-        """That a scale or a dispersion is not negative."""
-        return self._floor(self.nparams)
+        def height(values: Sequence[float]) -> float:
+            found = rows.counts @ function([np.full(len(rows), value) for value in values])
+            return found if np.isfinite(found) else -np.inf
 
-    def _default_start(self) -> Array:
         with np.errstate(all="ignore"):
-            return self._start(self._designs)
+            centre, spread = float(rows.endog.mean()), float(rows.endog.std())
+            first = [0.0, centre, float(np.log(centre)), 1 / np.float64(centre), 1.0]
+            further = [1.0, spread, 0.0, 0.5, float(np.log(spread)), spread**2]
+            choices = [first, *[further] * (len(self._equations) - 1)]
+            best = _best_constants(height, [[v for v in c if np.isfinite(v)] for c in choices])
+            return best, suitable_steps(function, [np.full(len(rows), value) for value in best])
+
+    def _start(self, rows: RowData) -> Array:
+        designs = [rows.designs[index.design] for index in self._indices if index.design]
+        return np.concatenate(list(map(level, designs, self._constant_indices[0])))
 
     def _check_problem(self, problem: Problem) -> None:
-        refuse_too_few_rows(problem)
-        for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
-            if key:
-                refuse_collinear(equation.design, equation.columns.start, problem)
-
-    def _pulls(self) -> dict[str, Array]:
-        """By design: 1 or -1 for rows whose term rises for ever as the index goes that way.
-
-        Other rows have 0, or NaN if they do not count.
-        """
-        return {}
-
-    def _sizes(self) -> Array:
-        """The most by which each parameter that could separate the data moves an index."""
-        sizes, pulled = np.zeros(self.nparams), self._pulls()
-        for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
-            if key in pulled:
-                sizes[equation.columns] = np.abs(equation.design).max(axis=0)
-        return sizes
-
-    def _margins(self) -> Margins:
-        gradients, pulls = [], self._pulls()
-        for key, equation in zip(self._layout, self._equations(self._designs, 0.0), strict=True):
-            if key in pulls:
-                rows = np.zeros((len(self.endog), self.nparams))
-                rows[:, equation.columns] = equation.design
-                gradients += [rows[pulls[key] >= 0], -rows[pulls[key] <= 0]]
-        return listed(np.vstack(gradients))
-
-    def _null_designs(self) -> Designs:
-        return dict.fromkeys(self._designs, np.ones((len(self.endog), 1)))
-
-    def _null_solution(self) -> tuple[float, Array]:
-        """The maximum with a constant in place of each design, and the same offsets and weights."""
-        designs = self._null_designs()
+        super()._check_problem(problem)
+        sample = self._store.sample(self)
+        rows = sample._rows.take(sample_rows(len(sample._rows)))
+        rows = rows.take(np.argsort(rows.endog, kind="stable"))
+        constants, steps = sample._constant_indices
+        tilt = np.linspace(0, 100, len(rows))  # the indices must vary, for their mean to show
+        point = [value + step * tilt for value, step in zip(constants, steps, strict=True)]
+        part = np.arange(len(rows))[::-3][: 1 + len(rows) // 4]
         with np.errstate(all="ignore"):
-            start, likelihood = self._start(designs), self._likelihood_of(designs)
-            if not len(start):
-                return likelihood.evaluate(start).value, start
-        constraints = ConstraintSet(self._floor(len(start)), len(start))
-        names = tuple(map(str, range(len(start))))
-        try:
-            found = solve(Problem(likelihood, constraints, names, self.freq_weights), start)
-        except StartError:  # a constant index may lie outside the domain, given the offset
-            return np.nan, start
-        # Without extra zeros the inflation runs away, and the likelihood reaches its limit.
-        settled = found.converged or (found.status is Status.NO_MAXIMUM and "exog_infl" in designs)
-        return found.value if settled else np.nan, found.params
+            whole = sample._law.logpdf(point, rows, rows.endog.copy())[part]
+            again = sample._law.function(rows)(point)[part]
+            alone = sample._law.function(rows.take(part))([x[part] for x in point])
+            noise = np.nan_to_num(np.abs(again - whole)).max()
+        if not np.allclose(alone, whole, 1e-6, 1e-9 + 100 * noise, equal_nan=True):
+            raise InputError(
+                "logpdf must work row by row, but gives a row another value among fewer rows. Pass "
+                "the data that it reads in columns=, and take no lags, means or ranks in it."
+            )
 
-    def _outcomes(self, count: int) -> list[str]:
-        return [str(k) for k in range(count)]
+    @property
+    def _arguments_of_rows(self) -> dict[str, str]:
+        return self._keys
 
     def _observed(self) -> Array:
-        """What the default prediction is the mean of."""
+        if "mean" not in self._functions:
+            raise InputError("Residuals need the response's mean: give IndexModel mean=.")
         return self.endog
 
-    def _setting(
-        self, new: NewRows, given: dict[str, Any]
-    ) -> tuple[str, list[Equation], dict[str, Any]]:
-        """Read the keywords of a prediction: `which`, the rows' equations, and the rest."""
-        others = [key for key in self._designs if key != "exog"]
-        counted = ["y_values"] * ("prob" in self._predictions and "exposure" in self._shifts)
-        reject_unknown("predict", given, ["which", *self._shifts, *others, *counted])
-        which = self._which(given.get("which"))
-        if given.get("y_values") is not None and which != "prob":
-            raise InputError("y_values has no effect without which='prob'.")
-        exog = new.matrix
-        designs = {"exog": self._designs["exog"] if exog is None else exog}
-        size = len(designs["exog"])
-        offset: Any = 0.0
-        for name in self._shifts:
-            if given.get(name) is None:
-                offset = offset + (self._own_shifts[name] if exog is None else 0.0)
-                continue
-            values = np.ravel(as_numbers(new.rows.pair_or_spread(given[name], name), name))
-            if name == "exposure" and (values <= 0).any():
-                raise DataError(describe(name, "must be positive", values[values <= 0][0]))
-            offset = offset + (np.log(values) if name == "exposure" else values)
-        for name in others:
-            own = self._designs[name]
-            if given.get(name) is not None:
-                own = other_regressors(given[name], new.rows, self._other_columns, name)
-            elif exog is not None:
-                if which not in self._needs_only_exog and (own != own[0]).any():
-                    raise InputError(f"{name} varies by row: give {name}= for the new rows.")
-                own = own[:1]
-            designs[name] = np.broadcast_to(own, (size, own.shape[1]))
-        options = {name: given.get(name) for name in counted}
-        return which, self._equations(designs, offset), options
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
+        if which not in self._functions:
+            return ix[self._index_numbers[which]]
+        own = self._functions[which]
+        own([x.value for x in ix], rows)  # an error here is the user's to see
+        steps = self._store.sample(self)._constant_indices[1]
+        return differenced(own.forgiving(rows), ix, steps)
 
-    def _which(self, which: Any) -> str:
-        if which is None:
-            return self._predictions[0]
-        return choose("which", which, self._predictions)
 
-    def _jets(
-        self, params: Array, which: str, equations: list[Equation], order: int, **options: Any
-    ) -> tuple[list[Jet], bool]:
-        """A prediction for each outcome, and whether the outcomes are several."""
-        with np.errstate(all="ignore"):
-            found = self._expected(which, indices_at(equations, params, order), **options)
-        return (found, True) if isinstance(found, list) else ([found], False)
+_KEYWORDS = ("freq_weights", "weights", "missing", "hasconst")
+_RESERVED = ("which", "linear", "exog", "transform", "average")  # a prediction's own keywords
 
-    def _predict(self, params: Array, new: NewRows, given: dict[str, Any]) -> Array:
-        which, equations, options = self._setting(new, given)
-        jets, several = self._jets(params, which, equations, 0, **options)
-        return np.column_stack([jet.value for jet in jets]) if several else jets[0].value
 
-    def predict(self, params: Any, exog: Any = None, **kwargs: Any) -> Array:
-        """Predict at the given parameters for a design matrix, with statsmodels' keywords."""
-        return self._predict(self._vector(params), self._new_rows(exog, False), kwargs)
+def _key(kind: str, name: str) -> str:
+    """The constructor's keyword for it, which no attribute of a model can clash with."""
+    return f"{kind}[{name!r}]"
+
+
+def _by_name(argument: str, given: Any) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not (hasattr(given, "items") and all(isinstance(name, str) for name in given)):
+        raise InputError(describe(argument, "must be a dict whose keys are names", given))
+    return dict(given.items())
+
+
+def _best_constants(
+    height: Callable[[Sequence[float]], float], choices: Sequence[Sequence[float]]
+) -> list[float]:
+    """Find a way into the domain, and then improve one index at a time."""
+    tried: dict[tuple[float, ...], float] = {}
+    for trial in itertools.islice(itertools.product(*choices[::-1]), _MOST_TRIALS):
+        tried[trial[::-1]] = height(trial[::-1])
+        if tried[trial[::-1]] > -np.inf:
+            break
+    for k in [*range(len(choices))] * min(len(choices), 2):
+        best = max(tried, key=tried.__getitem__)
+        for trial in ((*best[:k], value, *best[k + 1 :]) for value in choices[k]):
+            tried[trial] = tried[trial] if trial in tried else height(trial)
+    return list(max(tried, key=tried.__getitem__))

@@ -1,55 +1,38 @@
-"""Predictions, marginal effects and measures of fit for the wrapped regressions."""
+"""Predictions, marginal effects and measures of fit of every regression."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from cmlstats._errors import InputError, choose, warn
+from cmlstats._errors import choose, warn
 from cmlstats._types import Array
-from cmlstats.base.data._new_rows import NewRows
-from cmlstats.inference.covariance._delta import delta_jacobian
-from cmlstats.models.index._likelihood import gradients_by_row
-from cmlstats.models.index._separation import is_separated, runaways
-from cmlstats.models.wrapped._effects import Effects
-from cmlstats.models.wrapped._results import WrappedResults
-from cmlstats.problem._problem import Problem
+from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.models.index._null import as_point_of, null_solution
 from cmlstats.problem.constraints._rows import violations
-from cmlstats.report._derived import MarginalEffects
+from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._summary import fixed
-from cmlstats.solver._solution import Solution
-from cmlstats.solver._status import Status
 
 
-class IndexResults(WrappedResults):
-    """Results of a wrapped regression: linear, GLM, discrete, ordered, beta or Cox."""
+class IndexResults(ConstrainedLikelihoodResults):
+    """Results of an :class:`IndexModel`, and of a regression from :func:`constrain`.
 
-    def __init__(
-        self, model: Any, request: Any, problem: Problem, solution: Solution, *rest: Any
-    ) -> None:
-        if solution.converged and is_separated(problem, solution, model._sizes(), model._margins):
-            verdict = solution.kkt._replace(satisfied=False)
-            solution = replace(solution, status=Status.NO_MAXIMUM, kkt=verdict)
-        super().__init__(model, request, problem, solution, *rest)
-        moving: Any = problem.constraints.space.basis.any(axis=1)
-        # As in statsmodels, each equation's constant and each extra parameter is left out.
-        baseline = 0
-        for key, (design, columns, _) in zip(
-            model._layout, model._equations(model._designs, 0.0), strict=True
-        ):
-            constant = np.ptp(design, axis=0) == 0
-            implied = key == "exog" and model.k_constant and not constant.any()
-            baseline += bool(implied or moving[columns][constant].any())
-        self.df_model = self._facts["df_model"] = max(self.df_modelwc - baseline, 0)
-        self._facts.update(quasi=model._quasi, cox_snell=model._cox_snell)
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> import cmlstats as cml
+    >>> res = cml.constrain(smf.logit("inlf ~ educ", cml.datasets.mroz())).fit()
+    >>> round(res.llr, 2)
+    27.05
+    """
 
-    def _separating(self) -> list[int]:
-        model: Any = self.model
-        return runaways(self._local.problem, self._solution, model._sizes(), model._margins)
+    def _of_model(self, name: str) -> Any:
+        """An attribute of the model that is stored with the results."""
+        return self._known(name, lambda: getattr(self.model, f"_{name}", None))
 
     def predict(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
         """Predict for new data or the fitted rows.
@@ -58,11 +41,12 @@ class IndexResults(WrappedResults):
         ----------
         exog : DataFrame, dict or array_like, optional
         transform : bool
-            Whether to put `exog` through the model's formula.
+            Whether to put `exog` through the model's formula. Text here is read as `which`.
         **kwargs
-            Those of the statsmodels model: ``which``, ``offset``, ``exposure``, ``exog_infl``,
-            ``exog_precision``, ``y_values``. An offset or exposure may name a column. New rows
-            that are given none have an offset of 0 and an exposure of 1.
+            ``which``, and the model's further equations and columns by their names. Those of a
+            statsmodels model are ``offset``, ``exposure``, ``exog_infl``, ``exog_precision`` and
+            ``y_values``. An offset or exposure may name a column. New rows that are given none
+            have an offset of 0 and an exposure of 1.
 
         Examples
         --------
@@ -72,34 +56,54 @@ class IndexResults(WrappedResults):
         >>> res.predict({"educ": [12, 16]}).round(2).tolist()
         [0.56, 0.72]
         """
+        transform, kwargs = _with_which(transform, kwargs)
         new = self._new_rows(exog, transform)
         values = self.model._predict(self._solution.params, new, kwargs)
         return values if new.index is None else self._by_row(values, new.index)
 
-    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
-        model, params = self.model, self._solution.params
-        which, equations, options = model._setting(new, keywords)
-        jets, several = model._jets(params, which, equations, 1, **options)
-        values = np.stack([jet.value for jet in jets], axis=1)
-        jacobian = np.stack([gradients_by_row(equations, j, len(params)) for j in jets], axis=1)
-        if not several:
-            values, jacobian = values[:, 0], jacobian[:, 0]
-        return values, jacobian, which in model._probabilities
+    def get_prediction(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Prediction:
+        """Predictions with their errors: see :meth:`ConstrainedLikelihoodResults.get_prediction`.
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> import cmlstats as cml
+        >>> res = cml.constrain(smf.logit("inlf ~ educ", cml.datasets.mroz())).fit()
+        >>> res.get_prediction({"educ": [12]}, which="linear").predicted.round(2)
+        array([0.24])
+        """
+        transform, kwargs = _with_which(transform, kwargs)
+        return super().get_prediction(exog, transform, **kwargs)
 
     def get_margeff(
         self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Mapping[Any, float] | None = None,
+        at: ColumnsAt = "overall",
+        method: Effect = "dydx",
+        atexog: Mapping[str | int, float] | None = None,
         dummy: bool = False,
         count: bool = False,
         which: str | None = None,
     ) -> MarginalEffects:
-        """Marginal effects under the constrained covariance.
+        """Marginal effects of the design's columns, with delta-method standard errors.
 
-        The arguments are those of :meth:`RegressionResults.get_margeff`, with `which` as in
-        :meth:`predict`. Offsets, exposure and frequency weights are taken into account. With
-        several outcomes, the effects on the first come first.
+        As in statsmodels, each column counts as a variable of its own, so ``exper`` and
+        ``I(exper ** 2)`` get an effect each; :meth:`margins` gives the effect of ``exper`` through
+        both. A column that is in two equations acts through both. Offsets, exposure and weights
+        are taken into account. With several outcomes, the effects on the first come first.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effects over the (weighted) sample, or take them at one point.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives, elasticities or semi-elasticities.
+        atexog : dict, optional
+            Values at which to hold some columns, by name or position.
+        dummy, count : bool
+            For 0/1 columns, the change from 0 to 1; for whole numbers, half the change from
+            one less to one more.
+        which : str, optional
+            The prediction that is affected, as in :meth:`predict`.
 
         Examples
         --------
@@ -109,59 +113,42 @@ class IndexResults(WrappedResults):
         >>> float(model.fit(constraints="kidslt6 == 0").get_margeff().margeff_se[1])
         0.0
         """
-        self._require_data()
-        if not self.model._has_margins:
-            raise InputError(f"{self._title()} has no mean for marginal effects to act on.")
-        effects = Effects(self.model, at, method, atexog, dummy, count, which)
-        params = self._solution.params
-        cov = self._covariance.of(delta_jacobian(effects, params, self._covariance))
-        facts = [("Effect on:", effects.which), ("At:", effects.at)]
-        names = effects.names(params)
-        return MarginalEffects(self, effects(params), cov, names, effects.method, facts)
+        return column_effects(self, at, method, atexog, dummy, count, which, False)
 
     @property
     def fittedvalues(self) -> Any:
-        """As in statsmodels: x'b in its discrete models, and otherwise `predict()`."""
+        """`predict()`; but as in statsmodels, x'b in its discrete models."""
         self._require_data()
-        model = self.model
-        if not model._fitted_is_linear:
-            return self.predict()
-        equations = zip(model._layout, model._equations(model._designs, 0.0), strict=True)
-        found = [e.design @ self._solution.params[e.columns] for k, e in equations if k == "exog"]
-        return self._by_row(found[0] if len(found) == 1 else np.column_stack(found))
+        return self._by_row(self.model._fitted(self._solution.params))
 
     @property
     def resid(self) -> Any:
         """The response less its mean; with several outcomes, their indicators less theirs."""
-        self._require_data()
-        return self.model._observed() - self.predict()
+        predicted = self.predict()
+        return self.model._observed() - predicted
 
     resid_response = resid
 
     def _null_fit(self) -> dict[str, Any]:
         def compute() -> dict[str, Any]:
             self._require_data()
-            llf, null = self.model._null_solution()
+            llf, null = null_solution(self.model)
             return {"llf": llf, "df": self.df_modelwc - len(null) if self._is_regular(null) else 0}
 
-        return self._known("null", compute)
+        found = self._known("null", compute)
+        if "regular" in found:  # as release 0.1 saved it for the normal regressions
+            return {**found, "df": (self.df_modelwc - 2) * found["regular"]}
+        return found
 
     def _is_regular(self, null: Array) -> bool:
         """Whether the null model lies well inside the constraints, as the usual test needs."""
-        model, constraints = self.model, self._local.problem.constraints
-        point = np.zeros(len(self._names))
-        nulls = model._equations(model._null_designs(), 0.0)
-        for full, small in zip(model._equations(model._designs, 0.0), nulls, strict=True):
-            for value in null[small.columns]:
-                first = full.design[0]
-                constant = np.flatnonzero((full.design == first).all(axis=0) & (first != 0))
-                if not len(constant):
-                    return False
-                point[full.columns.start + constant[0]] = value / first[constant[0]]
+        point, constraints = as_point_of(self.model, null), self._local.problem.constraints
+        if point is None or self._of_model("quasi") or self._is_sampled:
+            return False
         with np.errstate(all="ignore"):
             gaps = violations(constraints.values(point), constraints.equality)
         users = ~np.array(self._facts["own"], dtype=bool)
-        return bool(constraints.equality[users].all() and (gaps < 1e-10).all() and not model._quasi)
+        return bool(constraints.equality[users].all() and (gaps < 1e-10).all())
 
     @property
     def llnull(self) -> float:
@@ -175,7 +162,7 @@ class IndexResults(WrappedResults):
 
     @property
     def llr_pvalue(self) -> float:
-        """The chi-squared p-value of `llr`; NaN where the constraints make it another test."""
+        """The chi-squared p-value of `llr`; NaN where constraints or weights make it invalid."""
         df = self._null_fit()["df"]
         return float(special.chdtrc(df, max(self.llr, 0.0))) if df > 0 else np.nan
 
@@ -192,19 +179,25 @@ class IndexResults(WrappedResults):
         """
         if choose("kind", kind, ("cs", "lr", "cox-snell", "mcf", "mcfadden")).startswith("mcf"):
             return 1 - self.llf / self.llnull if self.llnull else np.nan
-        return float(-np.expm1(-self.llr / self.nobs))
+        return float(-np.expm1(-self.llr / self._unit / self.nobs))
 
     @property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared; for a continuous response, Cox and Snell's."""
-        return self.pseudo_rsquared("cs" if self._facts["cox_snell"] else "mcf")
+        return self.pseudo_rsquared("cs" if self._of_model("cox_snell") else "mcf")
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        if self._of_model("cox_snell"):
+            return [("Pseudo R-squ. (CS):", fixed(self.prsquared, 4))]
+        if max(self.llf, self.llnull) > 0:  # a density above 1 makes the ratio meaningless
+            return []
+        return [("Pseudo R-squ.:", fixed(self.prsquared, 4))]
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        name = "Pseudo R-squ. (CS):" if self._facts["cox_snell"] else "Pseudo R-squ.:"
-        return [("LL-Null:", fixed(self.llnull)), (name, fixed(self.prsquared, 4))]
+        return [("LL-Null:", fixed(self.llnull)), *self._fit_facts(), *self.model._facts()]
 
     def _quasi_caution(self) -> list[str]:
-        if not self._facts["quasi"] or self.cov_type not in ("nonrobust", "opg"):
+        if not self._of_model("quasi") or self.cov_type not in ("nonrobust", "opg"):
             return []
         return [
             f"{self._facts['quasi']}, so this is a quasi-likelihood: its standard errors and "
@@ -218,3 +211,10 @@ class IndexResults(WrappedResults):
         super()._warn_of_covariance()
         for caution in self._quasi_caution():
             warn(caution)
+
+
+def _with_which(transform: Any, keywords: dict[str, Any]) -> tuple[bool, dict[str, Any]]:
+    """A tobit's `get_prediction` takes `which` second, so text there means it in every model."""
+    if isinstance(transform, str) and "which" not in keywords:
+        return True, {**keywords, "which": transform}
+    return transform, keywords

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.models.regression._normal import LOG_ROOT_2PI
 from cmlstats.problem._likelihood import Evaluation, Likelihood
-from cmlstats.problem.constraints._expression import Expression, Jet
+from cmlstats.problem.constraints._expression import Expression
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet
 
 
 def jacobian_of(jet: Jet, n_rows: int, size: int) -> Array:

@@ -12,21 +12,23 @@ import pandas as pd
 from cmlstats._errors import DataError, InputError, describe, reject_unknown
 from cmlstats._types import Array
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base._predictor import Predictor
 from cmlstats.base.data._copies import owned
 from cmlstats.base.data._frames import as_frame, as_numbers, column, refuse_non_finite
-from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import Rows, subset_rows
 from cmlstats.base.data._source import Source
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.inference.covariance._local import Covariance
 from cmlstats.models.index._identification import refuse_constant, refuse_too_few_rows
 from cmlstats.models.nonlinear._likelihood import Concentrated, NonlinearLikelihood, jacobian_of
-from cmlstats.models.regression._normal import LOG_ROOT_2PI
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem._problem import Problem, product
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import bound
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._solve import Interrupted
+from cmlstats.solver._solve import by_way_of
 
 
 class NonlinearResults(ConstrainedLikelihoodResults):
@@ -41,15 +43,6 @@ class NonlinearResults(ConstrainedLikelihoodResults):
     >>> round(res.ssr, 2)
     25.99
     """
-
-    def _linearised(self, new: NewRows, keywords: dict[str, Any]) -> tuple[Array, Array, bool]:
-        reject_unknown("get_prediction", keywords, ())
-        model, params = self.model, self._solution.params
-        matrix = model.exog if new.matrix is None else new.matrix
-        jet = model._likelihood.mean.jet(
-            params, 1, dict(zip(model._columns, matrix.T, strict=True))
-        )
-        return jet.value + np.zeros(len(matrix)), jacobian_of(jet, len(matrix), len(params)), False
 
     @property
     def fittedvalues(self) -> Any:
@@ -204,26 +197,26 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             return solve(start)
         likelihood = Concentrated(self.endog, self._likelihood.mean, self._likelihood.columns)
         held = constraints.extended([bound("sigma", last, "==", 1.0, self.nparams)])
-        reduced = replace(problem, likelihood=likelihood, constraints=held)
-        try:
-            search = solve(np.append(start[:-1], 1.0), problem=reduced)
-        except Interrupted as interruption:
-            raise Interrupted(self._with_sigma(interruption.solution, problem, solve)) from None
-        return self._with_sigma(search, problem, solve)
-
-    def _with_sigma(
-        self, search: Solution, problem: Problem, solve: Callable[..., Solution]
-    ) -> Solution:
-        """Carry the end of the concentrated search over to the whole likelihood."""
         count = len(self.endog) if problem.weights is None else problem.weights.sum()
-        history = [
-            step._replace(
-                params=np.append(step.params[:-1], np.exp(-step.llf / count - 0.5 - LOG_ROOT_2PI))
-            )
-            for step in search.history
-        ]
-        best = next(step for step in reversed(history) if step.llf == search.value)
-        return solve(best.params, after=replace(search, history=history))
+
+        def with_sigma(params: Array, value: float) -> tuple[Array, float]:
+            return np.append(params[:-1], np.exp(-value / count - 0.5 - LOG_ROOT_2PI)), value
+
+        reduced = replace(problem, likelihood=likelihood, constraints=held, original=with_sigma)
+        return by_way_of(reduced, lambda solve: solve(np.append(start[:-1], 1.0)), solve)
+
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> Predictor:
+        reject_unknown("predict", keywords, ())
+        return _ExactPredictor(self, params, covariance, keywords)
+
+
+class _ExactPredictor(Predictor):
+    def linearised(self, rows: RowData) -> tuple[Array, Array]:
+        columns = dict(zip(self.model._columns, rows.designs["exog"].T, strict=True))
+        jet, size = self.model._likelihood.mean.jet(self.params, 1, columns), len(rows)
+        return jet.value + np.zeros(size), jacobian_of(jet, size, len(self.params))
 
 
 def _start_values(start: Any) -> dict[str, float]:

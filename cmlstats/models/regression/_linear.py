@@ -1,9 +1,8 @@
-"""Linear, censored and truncated normal regression."""
+"""The normal linear model, and what its censored and truncated forms share with it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,46 +12,53 @@ from cmlstats._errors import (
     DataError,
     InputError,
     ShapeError,
-    choose,
     describe,
     reject_unknown,
-    warn,
 )
 from cmlstats._types import Array
-from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._frames import as_numbers, refuse_non_finite
-from cmlstats.base.data._new_rows import NewRows, are_named, other_regressors
+from cmlstats.base.data._new_rows import are_named
+from cmlstats.base.data._row_data import RowData, rows_of
 from cmlstats.base.data._rows import Rows
-from cmlstats.models._partitioned import PartitionedRegression
-from cmlstats.models._regression_likelihood import RegressionLikelihood, rows_of
+from cmlstats.base.data._source import MAIN
+from cmlstats.inference.covariance._local import Covariance
+from cmlstats.models.index._equations import Equation, Scalar, laid_out
 from cmlstats.models.index._identification import (
-    refuse_collinear,
+    refuse_collinear_designs,
     refuse_constant,
     refuse_too_few_rows,
-    sample_rows,
 )
-from cmlstats.models.regression._censoring import onto_limit, onto_limit_after_rounding
+from cmlstats.models.index._likelihood import IndexLikelihood, Law
+from cmlstats.models.index._predictor import IndexPredictor
+from cmlstats.models.index._regression import Regression, constant_if_none
+from cmlstats.models.regression._censoring import onto_limit
 from cmlstats.models.regression._normal import expectation
-from cmlstats.models.regression._results import RegressionResults
-from cmlstats.models.regression._tobit_likelihood import TobitLikelihood
-from cmlstats.problem._linalg import solve_symmetric
-from cmlstats.problem._problem import Problem, product
-from cmlstats.problem.constraints._rows import bound
-from cmlstats.solver._solution import Solution
+from cmlstats.models.regression._normal_laws import Censored, mean_and_log_sigma
+from cmlstats.models.regression._results import Predicted, RegressionResults
+from cmlstats.models.regression._tobit_likelihood import (
+    TobitLikelihood,
+    mark_if_linear,
+    rough_fit,
+    tobit_start,
+)
+from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.derivatives._jet import Jet
 
 _KEYWORDS = ("scale", "freq_weights", "weights", "missing", "hasconst")
 _PREDICTIONS = {
     **{name: name for name in ("mean", "latent", "censored", "conditional", "probability")},
     **{"linear": "latent", "prob": "probability"},
 }
-_UNSTATED: Any = "zero unless right is given"
+UNSTATED: Any = "zero unless right is given"
 
 
-class NormalRegression(ConstrainedLikelihoodModel):
+class NormalRegression(Regression):
     """What `Linear`, `Tobit` and `Truncated` share."""
 
     results_class = RegressionResults
-    _partitioned = PartitionedRegression
+    _predictions, _probabilities = tuple(_PREDICTIONS), ("probability", "prob")
+    _errors: ClassVar[Law] = Censored()
     _row_arguments = ("left", "right")
     _formula_arguments = ("scale",)
     _observed_mean: ClassVar[str] = "latent"  # the prediction that is the mean of the response
@@ -65,11 +71,7 @@ class NormalRegression(ConstrainedLikelihoodModel):
         limits = () if type(self)._observed_mean == "latent" else ("left", "right")
         reject_unknown(type(self).__name__, kwds, (*_KEYWORDS, *limits))
         endog = as_numbers(endog, "endog")
-        if exog is None:
-            exog = np.ones(len(endog))
-            exog = (
-                pd.Series(exog, endog.index, name="Intercept") if hasattr(endog, "index") else exog
-            )
+        exog = constant_if_none(exog, endog)
         scale = kwds.pop("scale", None)
         if isinstance(scale, str):
             raise InputError(describe("scale", "can be a formula only in from_formula", scale))
@@ -94,7 +96,14 @@ class NormalRegression(ConstrainedLikelihoodModel):
         if self.nparams == self.exog.shape[1] + len(self._scale_names):
             raise InputError("A regressor is called 'sigma', as the scale is; rename that column.")
         self._check_response()
-        self._likelihood = self._likelihood_of(slice(None))
+        equations: list[Equation | Scalar] = [Equation(MAIN, self._regressor_names())]
+        equations.append(Scalar("sigma", 0.0))
+        designs = {MAIN: self.exog}
+        if self.scale is not None:
+            equations.append(Equation("scale", self._scale_names, constant=False))
+            designs["scale"] = self.scale
+        columns = {"endog": self.endog, "left": self.left, "right": self.right}
+        self._assemble(equations, self._errors, designs, **columns)
 
     def _undo_rounding(self) -> None:
         for limit in (self.left, self.right):
@@ -120,134 +129,85 @@ class NormalRegression(ConstrainedLikelihoodModel):
         """Name the scale's regressors, dropping an intercept: sigma plays that part."""
         if given is None:
             return []
-        if np.shape(self.scale)[:1] != self.endog.shape:
-            raise ShapeError(describe("scale", f"must have {len(self.endog)} rows", given))
-        table = pd.DataFrame(given)
-        names = [name if isinstance(name, str) else f"z{j + 1}" for j, name in enumerate(table)]
-        matrix = np.asarray(self.scale).reshape(len(self.endog), -1)
-        refuse_non_finite(pd.DataFrame(matrix, columns=names), "scale")
-        self._scale_columns = np.flatnonzero(~(matrix == 1).all(axis=0))
+        names, matrix = self._further_design("scale", given)
+        # In one partition a dummy may be all ones too.
+        ones = (matrix == 1).all(axis=0) if self._store.is_whole else np.isin(names, "Intercept")
+        self._scale_columns = np.flatnonzero(~ones)
         self.scale = matrix[:, self._scale_columns] if len(self._scale_columns) else None
         return [names[j] for j in self._scale_columns]
 
     def _check_response(self) -> None:
         """Refuse a response that the model cannot have produced."""
 
-    @cached_property
-    def _least_squares(self) -> tuple[Array, float]:
-        """Rough coefficients and scale, from a sample if the data are large."""
-        rows = sample_rows(len(self.endog))
-        y = np.clip(self.endog[rows], rows_of(self.left, rows), rows_of(self.right, rows))
-        x, weights = self.exog[rows], rows_of(product(self.freq_weights, self.weights), rows)
-        weights = None if weights is None or not weights.any() else weights
-        weighted = x.T if weights is None else x.T * weights
-        products = weighted @ x
-        coefficients = solve_symmetric(products, weighted @ y)
-        coefficients += solve_symmetric(products, weighted @ (y - x @ coefficients))
-        sigma = np.sqrt(np.average((y - x @ coefficients) ** 2, weights=weights))
-        return coefficients, float(max(sigma, 1e-14 * np.abs(y).max())) or 1.0
+    def _likelihood_of(self, rows: RowData) -> Likelihood:
+        if isinstance(self._law, Censored) and not _scale_size(rows):
+            return TobitLikelihood(rows, rough_fit(rows)[0])
+        likelihood = IndexLikelihood(self._law, laid_out(self._equations, rows), rows)
+        mark_if_linear(likelihood)
+        return likelihood
 
-    def _likelihood_of(self, rows: Any, constant_scale: bool = False) -> RegressionLikelihood:
-        y, x, left, right = (
-            rows_of(a, rows) for a in (self.endog, self.exog, self.left, self.right)
-        )
-        if self.scale is None or constant_scale:
-            return TobitLikelihood(y, x, left, right, self._least_squares[0])
-        return RegressionLikelihood(y, x, self.scale[rows], left, right)
-
-    def own_constraints(self) -> Any:
-        """The model's one constraint, ``sigma >= 0``."""
-        return bound("sigma", self.exog.shape[1], ">=", 0.0, self.nparams)
+    def _start(self, rows: RowData) -> Array:
+        censored = isinstance(self._law, Censored)
+        start = tobit_start(rows) if censored else np.append(*rough_fit(rows))
+        return np.append(start, np.zeros(_scale_size(rows)))
 
     def _default_start(self) -> Array:
-        return np.concatenate([self._pilot[0], np.zeros(len(self._scale_names))])
+        if isinstance(self._likelihood, TobitLikelihood):  # its start is a sample's maximum already
+            return self._start(self._row_data())
+        return super()._default_start()
 
-    @cached_property
-    def _pilot(self) -> tuple[Array, Array | None]:
-        """Nearly the unconstrained estimates with a constant scale, and their information."""
-        rows, likelihood = sample_rows(len(self.endog)), self._likelihood
-        if not isinstance(rows, slice) or not isinstance(likelihood, TobitLikelihood):
-            likelihood = self._likelihood_of(rows, constant_scale=True)
-        fallback = np.append(*self._least_squares)
-        if not isinstance(likelihood, TobitLikelihood):
-            return fallback, None
-        weights = rows_of(product(self.freq_weights, self.weights), rows)
-        likelihood = likelihood if weights is None else likelihood.weighted(weights)
-        with np.errstate(all="ignore"):
-            start = likelihood.olsen_start(fallback[-1])
-            hessian = likelihood.evaluate(start, 2).hessian
-        if hessian is None or not np.isfinite(hessian).all():
-            return fallback, None
-        return start, -hessian
-
-    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
-        return solve(start, self._pilot[1] if self.scale is None else None)
+    def _identifying(self, rows: RowData) -> list[tuple[Array, int]]:
+        found = [(rows.designs[MAIN], 0)]
+        if _scale_size(rows):  # sigma is the scale's constant
+            with_sigma = np.column_stack([np.ones(len(rows)), rows.designs["scale"]])
+            found.append((with_sigma, self.exog.shape[1]))
+        return found
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
-        refuse_constant(self.endog, self.endog_names, problem)
-        refuse_collinear(self.exog, 0, problem)
-        if self.scale is not None:
-            design = np.column_stack([np.ones(len(self.scale)), self.scale])
-            refuse_collinear(design, self.exog.shape[1], problem)
+        refuse_constant(self._store.sample(self).endog, self.endog_names, problem)
+        refuse_collinear_designs(self, problem)
 
-    def _null_model(self) -> NormalRegression:
-        """The same limits and weights, with only an intercept and a constant scale."""
-        kind = next(c for c in type(self).__mro__ if c in (Linear, Tobit, Truncated))
-        limits = {} if kind is Linear else {"left": self.left, "right": self.right}
-        return kind(self.endog, freq_weights=self.freq_weights, weights=self.weights, **limits)
+    @property
+    def _arguments_of_rows(self) -> dict[str, str]:
+        return {name: name for name in ("left", "right", *["scale"] * (self.scale is not None))}
 
-    def _expectation(
-        self, params: Array, which: str, x: Array, z: Array | None, left: Any, right: Any
-    ) -> tuple[Array, Array, Array]:
-        """A prediction, with its derivatives in the latent mean and in log sigma."""
-        which = _PREDICTIONS[choose("which", which, _PREDICTIONS)]
-        k = self.exog.shape[1]
-        sigma = params[k] * (1.0 if z is None else np.exp(z @ params[k + 1 :]))
-        with np.errstate(all="ignore"):
-            name = self._observed_mean if which == "mean" else which
-            return expectation(name, left, right, x @ params[:k], sigma)
-
-    def _setting(
-        self, new: NewRows, which: str, scale: Any, left: Any, right: Any
-    ) -> tuple[Any, ...]:
-        """Regressors and limits for a prediction; those not given are the model's own."""
-        given = {"scale": scale, "left": left, "right": right}
-        if (
-            self._observed_mean == "latent"
-            and which in ("mean", "latent", "linear")
-            and not (left is right is None)
-        ):
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> IndexPredictor:
+        given = {name: value for name, value in keywords.items() if value is not None}
+        which = self._which(given.get("which"))
+        if self._observed_mean == "latent" == self._kind_of(which) and {"left", "right"} & {*given}:
             raise InputError(f"left and right do not affect a linear model's {which!r}.")
-        if scale is not None and self.scale is None:
+        if "scale" in given and self.scale is None:
             raise InputError("This model has a constant scale, so it takes no scale=.")
-        for name, value in given.items():
-            if value is None and new.matrix is not None and np.ndim(getattr(self, name)):
-                raise InputError(
-                    f"{name} varies by row in this model: give {name}= for the new rows."
-                )
-            if value is None:
-                given[name] = getattr(self, name)
-            elif name == "scale":
-                given[name] = self._new_scale(value, new.rows)
-            else:
-                given[name] = np.asarray(as_numbers(new.rows.pair_or_spread(value, name), name))
-        return (self.exog if new.matrix is None else new.matrix, *given.values())
+        return super()._predictor(params, covariance, given)
 
-    def _new_scale(self, values: Any, rows: Rows) -> Array:
-        """The scale's regressors, which may come with the intercept that the fit dropped."""
+    def _kind_of(self, which: str) -> str:
+        return self._observed_mean if which == "mean" else _PREDICTIONS[which]
+
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
+        if (kind := self._kind_of(which)) == "latent":
+            return ix[0]
+        return expectation(kind, rows.left, rows.right, *mean_and_log_sigma(ix))
+
+    def _new_design(self, key: str, values: Any, rows: Rows, argument: str) -> Array:
+        """The scale's regressors may come with the intercept that the fit dropped."""
         names, columns = self._scale_names, self._scale_columns
         if not (are_named(names) and hasattr(values, "keys")):
             table = np.ndim(values) == 2 or len(rows.kept) == 1
             if table and np.shape(values)[-1:] > (max(len(names), columns[-1]),):
                 values = np.take(values, columns, axis=np.ndim(values) - 1)
-        return other_regressors(values, rows, names, "scale")
+        return super()._new_design(key, values, rows, argument)
 
-    def predict(
+    def _observed(self) -> Array:
+        return np.clip(self.endog, self.left, self.right)
+
+    def predict(  # type: ignore[override]
         self,
         params: Any,
         exog: Any = None,
-        which: str = "mean",
+        which: Predicted = "mean",
         scale: Any = None,
         left: Any = None,
         right: Any = None,
@@ -274,8 +234,11 @@ class NormalRegression(ConstrainedLikelihoodModel):
         >>> model.predict([0.0, 1.0], which="probability")
         array([0.5, 0.5, 0.5])
         """
-        setting = self._setting(self._new_rows(exog, False), which, scale, left, right)
-        return self._expectation(self._vector(params), which, *setting)[0]
+        return super().predict(params, exog, which=which, scale=scale, left=left, right=right)
+
+
+def _scale_size(rows: RowData) -> int:
+    return rows.designs["scale"].shape[1] if "scale" in rows.designs else 0
 
 
 class Linear(NormalRegression):
@@ -299,110 +262,7 @@ class Linear(NormalRegression):
     [-0.3247, 0.0992, 0.0198, 0.6679]
     """
 
+    _cox_snell = True  # it is free of the units and, with a constant scale, the usual R-squared
+
     def __init__(self, endog: Any, exog: Any = None, **kwds: Any) -> None:
         super().__init__(endog, exog, None, None, kwds)
-
-
-class Tobit(NormalRegression):
-    """Censored normal regression: a response at or beyond a limit is known only to be so.
-
-    Parameters
-    ----------
-    endog, exog : array_like
-        The response and the regressors. No intercept is added, unless `exog` is None.
-    left, right : float, array_like or None
-        The limits, constant or by row; in `from_formula`, also a column name. None, or an
-        infinite value, means no limit. If neither is given, `left` is 0.
-    scale, freq_weights, weights, missing
-        As in :class:`Linear`.
-
-    Examples
-    --------
-    >>> import cmlstats as cml
-    >>> res = cml.Tobit.from_formula(
-    ...     "hours ~ nwifeinc + educ + exper + expersq + age + kidslt6 + kidsge6",
-    ...     cml.datasets.mroz(), left=0,
-    ... ).fit()
-    >>> round(res.llf, 4)
-    -3819.0946
-    """
-
-    _observed_mean = "censored"
-
-    def __init__(
-        self, endog: Any, exog: Any = None, left: Any = _UNSTATED, right: Any = None, **kwds: Any
-    ) -> None:
-        self._assumed_zero = left is _UNSTATED and right is None
-        if left is _UNSTATED:
-            left = 0.0 if right is None else None
-        super().__init__(endog, exog, left, right, kwds)
-
-    def _undo_rounding(self) -> None:
-        super()._undo_rounding()
-        for limit, side in ((self.left, "left"), (self.right, "right")):
-            self.endog = onto_limit_after_rounding(self.endog, limit, side, self.endog_names)
-
-    def _counts(self) -> list[Any]:
-        """Observations censored on the left, and on the right."""
-        sides = (self.endog <= self.left, self.endog >= self.right)
-        frequencies = self.freq_weights
-        return [np.count_nonzero(s) if frequencies is None else frequencies @ s for s in sides]
-
-    def _check_response(self) -> None:
-        name, count = repr(self.endog_names), sum(self._counts())
-        if self._assumed_zero and (self.endog < 0).any():
-            raise DataError(
-                f"The response {name} has negative values, and no limit was given. State left= "
-                "or right=; with left=0, those values count as censored at 0."
-            )
-        if count == (len(self.endog) if self.freq_weights is None else self.freq_weights.sum()):
-            raise DataError(
-                f"Every value of {name} is censored, so the scale cannot be estimated. Check "
-                "left and right; for a binary response, use a probit."
-            )
-        if not count and (np.isfinite(self.left).any() or np.isfinite(self.right).any()):
-            warn(f"No value of {name} is censored, so this is the linear model.", UserWarning)
-
-
-class Truncated(NormalRegression):
-    """Truncated normal regression: rows beyond the limits never entered the sample.
-
-    Parameters
-    ----------
-    endog, exog : array_like
-        The response and the regressors. No intercept is added, unless `exog` is None.
-    left, right : float, array_like or None
-        As in :class:`Tobit`. A response at or beyond a limit is an error.
-    scale, freq_weights, weights, missing
-        As in :class:`Linear`.
-
-    Examples
-    --------
-    >>> import cmlstats as cml
-    >>> workers = cml.datasets.mroz().query("hours > 0")
-    >>> cml.Truncated.from_formula("hours ~ educ + kidslt6", workers, left=0).fit().converged
-    True
-    """
-
-    _observed_mean = "conditional"
-
-    def __init__(
-        self, endog: Any, exog: Any = None, left: Any = _UNSTATED, right: Any = None, **kwds: Any
-    ) -> None:
-        if left is _UNSTATED:
-            left = 0.0 if right is None else None
-        super().__init__(endog, exog, left, right, kwds)
-
-    def _check_response(self) -> None:
-        outside = (self.endog <= self.left) | (self.endog >= self.right)
-        if outside.any():
-            raise DataError(
-                f"The response {self.endog_names!r} is at or beyond a truncation limit in "
-                f"{outside.sum()} row(s), first {self.endog[outside][0]}. Leave those rows out "
-                "with subset=, or use Tobit if they are censored."
-            )
-
-    def _likelihood_of(self, rows: Any, constant_scale: bool = False) -> RegressionLikelihood:
-        arrays = (self.endog, self.exog, self.scale, self.left, self.right)
-        y, x, z, left, right = (rows_of(a, rows) for a in arrays)
-        return RegressionLikelihood(y, x, z, left, right, truncated=True)

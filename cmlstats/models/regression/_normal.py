@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-
-LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
-
-
-class Partials(NamedTuple):
-    """A function of the mean m and of s = log sigma, and its derivatives."""
-
-    value: Any
-    m: Any
-    s: Any
-    mm: Any
-    ms: Any
-    ss: Any
+from cmlstats.base.data._row_data import rows_of
+from cmlstats.problem.derivatives._jet import (
+    LOG_ROOT_2PI,
+    Jet,
+    Pairs,
+    added,
+    exp,
+    log_ndtr,
+    log_pdf,
+    where,
+)
 
 
-def log_density(y: Array, mean: Array, sigma: Any) -> Partials:
+def _in_mean_and_log_sigma(value: Any, m: Any, s: Any, mm: Any, ms: Any, ss: Any) -> Jet:
+    return Jet(value, {0: m, 1: s}, {(0, 0): mm, (0, 1): ms, (1, 1): ss}, 2)
+
+
+def log_density(y: Array, mean: Array, sigma: Any) -> Jet:
     z = (y - mean) / sigma
-    value = -0.5 * z * z - np.log(sigma) - LOG_ROOT_2PI
-    return Partials(value, z / sigma, z * z - 1, z * 0 - sigma**-2.0, -2 * z / sigma, -2 * z * z)
+    value, slope, square = -0.5 * z * z - np.log(sigma) - LOG_ROOT_2PI, z / sigma, z * z
+    bend = np.full(len(z), -(sigma**-2.0))
+    return _in_mean_and_log_sigma(value, slope, square - 1, bend, -2 * slope, -2 * square)
 
 
-def log_probability(low: Any, high: Any, mean: Array, sigma: Any) -> Partials:
+def log_probability(low: Any, high: Any, mean: Array, sigma: Any) -> Jet:
     """The log of P(low < Y < high), accurate far into either tail. The ends may be infinite."""
     a, b = np.broadcast_arrays((low - mean) / sigma, (high - mean) / sigma)
     mirror = a > -b
@@ -43,7 +46,7 @@ def log_probability(low: Any, high: Any, mean: Array, sigma: Any) -> Partials:
     first, second = at_a - at_b, a * at_a - b * at_b
     third = (a * a - 1) * at_a - (b * b - 1) * at_b
     fourth = a * (a * a - 1) * at_a - b * (b * b - 1) * at_b
-    return Partials(
+    return _in_mean_and_log_sigma(
         value,
         first / sigma,
         second,
@@ -53,8 +56,8 @@ def log_probability(low: Any, high: Any, mean: Array, sigma: Any) -> Partials:
     )
 
 
-def censored_information(low: Any, high: Any, mean: Array, sigma: Any) -> tuple[Any, Any, Any]:
-    """Expected information in (m, m), (m, s) and (s, s), for a response censored at the ends."""
+def censored_information(low: Any, high: Any, mean: Array, sigma: Any) -> Pairs:
+    """Expected information in the mean and log sigma, for a response censored at the ends."""
     a, b = (low - mean) / sigma, (high - mean) / sigma
     inside = special.ndtr(b) - special.ndtr(a)
     mm, ms, ss = inside, 0.0, 2 * inside
@@ -65,29 +68,39 @@ def censored_information(low: Any, high: Any, mean: Array, sigma: Any) -> tuple[
         mm = mm + height * (z + mills)
         ms = ms + sign * height * (z * (z + mills) + 1)
         ss = ss + height * z * (z * (z + mills) + 1)
-    return mm / sigma**2, ms / sigma, ss
+    return {(0, 0): mm / sigma**2, (0, 1): ms / sigma, (1, 1): ss}
 
 
-def truncated_information(low: Any, high: Any, mean: Array, sigma: Any) -> tuple[Any, Any, Any]:
+def truncated_information(low: Any, high: Any, mean: Array, sigma: Any) -> Pairs:
     """The same, for a response that is sampled only between the ends."""
     sampled = log_probability(low, high, mean, sigma)
-    return sigma**-2.0 + sampled.mm, 2 * sampled.m + sampled.ms, 2 + 2 * sampled.s + sampled.ss
+    whole = {(0, 0): sigma**-2.0, (0, 1): 2 * sampled.first[0], (1, 1): 2 + 2 * sampled.first[1]}
+    return added(whole, sampled.second)
 
 
-def expectation(which: str, low: Any, high: Any, mean: Array, sigma: Any) -> tuple[Any, Any, Any]:
-    """A prediction with its derivatives in the mean and in log sigma.
-
-    `which` is "latent", "censored", "conditional" or "probability".
-    """
-    if which == "latent":
-        return mean, np.ones_like(mean), np.zeros_like(mean)
-    log_p = log_probability(low, high, mean, sigma)
-    probability, variance = np.exp(log_p.value), sigma**2
+def expectation(which: str, low: Any, high: Any, mean: Jet, log_sigma: Jet) -> Jet:
+    """The "probability" between the ends, the "conditional" mean there, or the "censored" one."""
+    sigma = exp(log_sigma)
+    log_p = log_probability(low, high, mean.value, sigma.value).of([mean, log_sigma])
     if which == "probability":
-        return probability, probability * log_p.m, probability * log_p.s
-    inside = mean + variance * log_p.m
-    if which == "conditional":
-        return inside, 1 + variance * log_p.mm, variance * (2 * log_p.m + log_p.ms)
-    below = np.where(np.isinf(low), 0.0, low) * special.ndtr((low - mean) / sigma)
-    above = np.where(np.isinf(high), 0.0, high) * special.ndtr((mean - high) / sigma)
-    return below + above + probability * inside, probability, probability * variance * log_p.m
+        return exp(log_p)
+    inside, beyond = mean, Jet(0.0)
+    for limit, sign in ((low, 1.0), (high, -1.0)):
+        if not np.all(is_open := np.isinf(limit)):
+            limit = np.where(is_open, 0.0, limit)
+            end = (limit - mean) / sigma * sign
+            inside = inside + where(is_open, Jet(0.0), exp(log_pdf(end) - log_p) * sigma * sign)
+            beyond = beyond + exp(log_ndtr(end)) * limit if which == "censored" else beyond
+    return inside if which == "conditional" else beyond + exp(log_p) * inside
+
+
+def log_between(low: Array, high: Array, mean: Array, sigma: Any) -> Jet:
+    """The log density where the ends are equal, and elsewhere the log chance between them."""
+    found, wide = log_density(low, mean, sigma), low != high
+    if wide.any():
+        tail = log_probability(*(rows_of(each, wide) for each in (low, high, mean, sigma)))
+        found.value[wide] = tail.value
+        for whole, part in ((found.first, tail.first), (found.second, tail.second)):
+            for key in whole:
+                whole[key][wide] = part[key]
+    return found

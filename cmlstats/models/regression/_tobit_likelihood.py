@@ -7,24 +7,33 @@ likelihood is concave. Uncensored rows then enter only through the sum of a a'.
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models._regression_likelihood import BLOCK, RegressionLikelihood, rows_of
-from cmlstats.models.regression._normal import LOG_ROOT_2PI
+from cmlstats.base.data._row_data import RowData, rows_of
+from cmlstats.base.data._source import MAIN
+from cmlstats.models.index._equations import Index
+from cmlstats.models.index._identification import sample_rows
+from cmlstats.models.index._likelihood import BLOCK, IndexLikelihood
+from cmlstats.models.index._starts import newton_climb
+from cmlstats.models.regression._normal_laws import Censored
 from cmlstats.problem._likelihood import Evaluation
 from cmlstats.problem._linalg import solve_symmetric
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, mills_ratio
 
 
-class TobitLikelihood(RegressionLikelihood):
+class TobitLikelihood(IndexLikelihood):
     """`centre` is any rough fit of b; measuring from it keeps sums of squares from cancelling."""
 
-    def __init__(self, y: Array, x: Array, left: Any, right: Any, centre: Array) -> None:
-        super().__init__(y, x, None, left, right)
-        self.centre = centre
+    def __init__(self, rows: RowData, centre: Array) -> None:
+        size = len(centre)
+        indices = Index(MAIN, slice(0, size)), Index(None, slice(size, size + 1))
+        super().__init__(Censored(), indices, rows)
+        mark_if_linear(self)
+        y, x, left, right = rows.endog, rows.designs[MAIN], rows.left, rows.right
+        self._x, self.centre = x, centre
         above = y >= right
         censored = (y <= left) | above
         self._seen_rows, self._censored_rows = np.flatnonzero(~censored), np.flatnonzero(censored)
@@ -42,11 +51,11 @@ class TobitLikelihood(RegressionLikelihood):
         self._count = len(self._seen_rows) if seen is None else seen.sum()
         if seen is None:  # only the sums are needed, so no second copy of the rows is made
             parts = np.array_split(self._seen_rows, 1 + len(self._seen_rows) // BLOCK)
-            blocks = (_indices(self.x, self._gaps, rows) for rows in parts)
+            blocks = (_indices(self._x, self._gaps, rows) for rows in parts)
             self._products = np.sum([block @ block.T for block in blocks], axis=0)
             return
         if not self._seen:
-            self._seen.append(_indices(self.x, self._gaps, self._seen_rows))
+            self._seen.append(_indices(self._x, self._gaps, self._seen_rows))
         self._products = self._seen[0] @ (self._seen[0] * seen).T
 
     def weighted(self, weights: Array) -> TobitLikelihood:
@@ -54,11 +63,12 @@ class TobitLikelihood(RegressionLikelihood):
         clone._sum_up(weights)
         return clone
 
-    def simulated(
-        self, params: Array, rng: np.random.Generator, rows: Any = None
-    ) -> TobitLikelihood:
-        drawn = super().simulated(params, rng, rows)
-        return TobitLikelihood(drawn.y, drawn.x, drawn.left, drawn.right, params[:-1])
+    def on(self, rows: RowData) -> TobitLikelihood:
+        return (
+            self
+            if rows is self.rows and self.weights is None
+            else TobitLikelihood(rows, self.centre)
+        )
 
     def _concave(self, olsen: Array, order: int) -> tuple[float, Array, Array]:
         """Value, gradient and Hessian in Olsen's parameters, as far as `order` needs."""
@@ -73,9 +83,7 @@ class TobitLikelihood(RegressionLikelihood):
             log_cdf = special.log_ndtr(index)
             value += log_cdf.sum() if weights is None else weights @ log_cdf
             if order:
-                mills = np.exp(-0.5 * index * index - LOG_ROOT_2PI - log_cdf)
-                if (far := index < -30).any():  # the exponent above has cancelled there
-                    mills[far] = np.sqrt(2 / np.pi) / special.erfcx(index[far] / -np.sqrt(2))
+                mills = mills_ratio(index, log_cdf)
                 slopes = mills if weights is None else weights * mills
                 gradient += block @ slopes
                 if order > 1:
@@ -104,19 +112,40 @@ class TobitLikelihood(RegressionLikelihood):
     def olsen_start(self, sigma: float) -> Array:
         """Close to the unconstrained maximum, by Newton steps where the likelihood is concave."""
         olsen = np.append(np.zeros(len(self.centre)), 1 / sigma)
-        value, gradient, hessian = self._concave(olsen, 2)
         unit = 1.0 if self.weights is None else self.weights.mean()
-        for _ in range(8):
-            step = solve_symmetric(-hessian, gradient)
-            if step @ gradient < 1e-3 * unit:
-                olsen = olsen + step
-                break
-            for share in (1.0, 0.3, 0.1, 0.01):
-                found = self._concave(olsen + share * step, 2)
-                if found[0] > value:
-                    olsen, (value, gradient, hessian) = olsen + share * step, found
-                    break
+        olsen, _ = newton_climb(lambda point: self._concave(point, 2), olsen, unit)
         return np.append(self.centre + olsen[:-1] / olsen[-1], 1 / olsen[-1])
+
+
+def mark_if_linear(likelihood: IndexLikelihood) -> None:
+    """Without limits it is the normal linear model, which has exact tests."""
+    rows = likelihood.rows
+    if not (np.ndim(rows.left) or np.ndim(rows.right)) and rows.left == -rows.right == -np.inf:
+        likelihood.n_coefficients, likelihood.robust_information = rows.designs[MAIN].shape[1], True
+
+
+def rough_fit(rows: RowData) -> tuple[Array, float]:
+    """Coefficients and scale by least squares, from a sample if the data are large."""
+    rows = rows.take(sample_rows(len(rows)))
+    y, x = np.clip(rows.endog, rows.left, rows.right), rows.designs[MAIN]
+    weights = rows.weights if rows.counts.any() else None
+    weighted = x.T if weights is None else x.T * weights
+    products = weighted @ x
+    coefficients = solve_symmetric(products, weighted @ y)
+    coefficients += solve_symmetric(products, weighted @ (y - x @ coefficients))
+    sigma = np.sqrt(np.average((y - x @ coefficients) ** 2, weights=weights))
+    return coefficients, float(max(sigma, 1e-14 * np.abs(y).max())) or 1.0
+
+
+def tobit_start(rows: RowData) -> Array:
+    """Nearly the unconstrained estimates with a constant scale."""
+    rows = rows.take(sample_rows(len(rows)))
+    coefficients, sigma = rough_fit(rows)
+    likelihood = TobitLikelihood(rows, coefficients)
+    likelihood = likelihood if rows.weights is None else likelihood.weighted(rows.weights)
+    with np.errstate(all="ignore"):
+        start = likelihood.olsen_start(sigma)
+    return start if np.isfinite(start).all() and start[-1] > 0 else np.append(coefficients, sigma)
 
 
 def _indices(x: Array, gaps: Array, rows: Array) -> Array:

@@ -10,13 +10,14 @@ from statsmodels.base.wrapper import ResultsWrapper
 from cmlstats._errors import DataError, InputError, describe
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._formula import caller_scope
-from cmlstats.models.wrapped._choice import Multinomial, Ordered
 from cmlstats.models.wrapped._counts import Counts, ZeroInflated
 from cmlstats.models.wrapped._cox import Cox
 from cmlstats.models.wrapped._generic import Generic
 from cmlstats.models.wrapped._glm import Beta, Binary, Generalised
 from cmlstats.models.wrapped._linear import LeastSquares
 from cmlstats.models.wrapped._model import WrappedModel, refusal
+from cmlstats.models.wrapped._multinomial import Multinomial
+from cmlstats.models.wrapped._ordered import Ordered
 from cmlstats.models.wrapped._series import StateSpace, Switching
 from cmlstats.models.wrapped._snapshot import snapshot, spec_of
 

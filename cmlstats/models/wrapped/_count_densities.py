@@ -9,16 +9,34 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.wrapped._jet import Jet, exp, inside, log, log1p, log_add_exp, log_gamma, where
 from cmlstats.models.wrapped._links import Link
+from cmlstats.problem.derivatives._jet import (
+    Jet,
+    exp,
+    inside,
+    log,
+    log1p,
+    log_add_exp,
+    log_gamma,
+    where,
+)
 
 _SMALL = 0.05
+_LOG_FACTORIALS = special.gammaln(np.arange(1.0, 2049.0))
 _LOG1P_RATIO = (-1.0) ** np.arange(15) / np.arange(1, 16)
 _STIRLING = np.array([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
 
 
+def log_factorial(y: Array) -> Array:
+    """From a table where the counts are small, since each gamma function is slow."""
+    whole = y.astype(np.intp)
+    if whole.max(initial=0) < len(_LOG_FACTORIALS) and (whole == y).all():
+        return _LOG_FACTORIALS[whole]
+    return special.gammaln(y + 1)
+
+
 def poisson(indices: list[Jet], y: Array) -> Jet:
-    return indices[0] * y - exp(indices[0]) - special.gammaln(y + 1)
+    return indices[0] * y - exp(indices[0]) - log_factorial(y)
 
 
 def negative_binomial(power: float, indices: list[Jet], y: Array) -> Jet:
@@ -28,7 +46,7 @@ def negative_binomial(power: float, indices: list[Jet], y: Array) -> Jet:
     spread = alpha if power == 2 else alpha * exp(log_mean * (power - 2))
     excess = spread * mean
     kernel = (log_mean - log1p(excess)) * y - mean * _log1p_ratio(excess)
-    return inside(alpha.value >= 0, kernel + _log_rising(spread, y) - special.gammaln(y + 1))
+    return inside(alpha.value >= 0, kernel + _log_rising(spread, y) - log_factorial(y))
 
 
 def geometric(indices: list[Jet], y: Array) -> Jet:
@@ -41,7 +59,7 @@ def generalized_poisson(power: float, indices: list[Jet], y: Array) -> Jet:
     spread = alpha if power == 1 else alpha * exp(log_mean * (power - 1))
     shifted = exp(log_mean) + spread * y
     kernel = log_mean + log(shifted) * (y - 1) - log1p(spread) * y - shifted / (spread + 1.0)
-    return kernel - special.gammaln(y + 1)
+    return kernel - log_factorial(y)
 
 
 def zero_inflated(link: Link, counts: Callable[..., Jet], indices: list[Jet], y: Array) -> Jet:
@@ -57,9 +75,9 @@ def _series(coefficients: Array, x: Jet) -> Jet:
 
 def _by_size(x: Jet, small: Callable[[], Jet], large: Callable[[], Jet]) -> Jet:
     near_zero = x.value < _SMALL
-    if near_zero.all():
+    if np.all(near_zero):
         return small()
-    return where(near_zero, small(), large()) if near_zero.any() else large()
+    return where(near_zero, small(), large()) if np.any(near_zero) else large()
 
 
 def _log1p_ratio(x: Jet) -> Jet:

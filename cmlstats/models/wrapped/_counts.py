@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,22 +10,34 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
-from cmlstats.models.index._model import Designs, IndexModel, level
+from cmlstats.base.data._frames import constant_columns
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.inference.covariance._local import Covariance
+from cmlstats.models.index._equations import Equation, Scalar
+from cmlstats.models.index._predictor import IndexPredictor
+from cmlstats.models.index._starts import level
 from cmlstats.models.wrapped import _count_densities as densities
 from cmlstats.models.wrapped._glm import mean_start
-from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._laws import CountLaw, is_whole
 from cmlstats.models.wrapped._links import read_link
+from cmlstats.models.wrapped._regression import WrappedRegression
+from cmlstats.problem.derivatives._jet import Jet, exp, where
 
 
-class Counts(IndexModel):
+class Counts(WrappedRegression):
     """The coefficients, then `alpha` where the variance has one."""
 
     _predictions: tuple[str, ...] = ("mean", "linear", "var", "prob")
-    _shifts = ("offset", "exposure")
+    _shifts, _options = ("offset", "exposure"), ("y_values",)
     _fitted_is_linear = True
+    _law: CountLaw
 
     def _read(self, original: Any) -> None:
+        equations, density = self._counts_of(original)
+        self._build(equations, CountLaw(density, self._kind, self._power, quasi=self._quasi))
+
+    def _counts_of(self, original: Any) -> tuple[list[Equation | Scalar], Callable[..., Jet]]:
         self._require(self.endog >= 0, "must not be negative")
         self._quasi = None if is_whole(self.endog) else "The response is not a count"
         names = {kind.__name__ for kind in type(original).__mro__}
@@ -42,29 +54,29 @@ class Counts(IndexModel):
             "nb": partial(densities.negative_binomial, self._power),
             "generalized": partial(densities.generalized_poisson, self._power),
         }
-        self._density = self._counts = kinds[self._kind]
-        self._law = CountLaw(self._density, self._kind, self._power)
-        self._layout = ("exog", "") if self._kind in ("nb", "generalized") else ("exog",)
-        self._last_is_positive = self._kind == "nb"
+        equations: list[Equation | Scalar] = [self._main()]
+        if self._kind in ("nb", "generalized"):
+            equations.append(Scalar(self.exog_names[-1], 0.0 if self._kind == "nb" else None))
+        return equations, kinds[self._kind]
 
-    def _start(self, designs: Designs) -> Array:
-        return self._start_on(designs["exog"], np.ones(len(self.endog)))
+    def _start(self, rows: RowData) -> Array:
+        return self._start_on(rows, np.ones(len(rows)))
 
-    def _start_on(self, design: Array, rows: Array) -> Array:
-        """Steps of Poisson IRLS on the weighted rows, and alpha from the excess variance."""
-        y, link = self.endog, read_link("log")
+    def _start_on(self, rows: RowData, shares: Array) -> Array:
+        """A step of Poisson IRLS on a share of each row, and alpha from the excess variance."""
+        y, design, offset = rows.endog, rows.designs[MAIN], self._offset(rows)
         guess = (y + max(y.mean(), 0.01)) / 2
-        coefficients = mean_start(link, design, guess, self._offset, rows / guess)
-        if self._layout[-1]:
+        coefficients = mean_start(read_link("log"), design, guess, offset, shares / guess)
+        if not isinstance(self._equations[-1], Scalar):
             return coefficients
-        mean = np.exp(design @ coefficients + self._offset)
-        ratio = np.clip(np.average((y - mean) ** 2 / mean, weights=rows), 1.05, 100.0)
+        mean = np.exp(design @ coefficients + offset)
+        ratio = np.clip(np.average((y - mean) ** 2 / mean, weights=shares), 1.05, 100.0)
         excess = ratio - 1 if self._kind == "nb" else np.sqrt(ratio) - 1
         return np.append(coefficients, excess / np.mean(mean ** (self._power - 1)))
 
     def _pulls(self) -> dict[str, Array]:
         # With a steeper variance, a larger mean can make a zero likelier.
-        return {"exog": -1.0 * (self.endog == 0)} if self._power <= 2 else {}
+        return {MAIN: -1.0 * (self.endog == 0)} if self._power <= 2 else {}
 
     def _variance(self, indices: list[Jet]) -> Jet:
         mean = exp(indices[0])
@@ -73,32 +85,41 @@ class Counts(IndexModel):
         factor = indices[1] * exp(indices[0] * (self._power - 1)) + 1.0
         return mean * factor if self._kind == "nb" else mean * factor * factor
 
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> IndexPredictor:
+        predictor = super()._predictor(params, covariance, keywords)
+        if keywords.get("y_values") is not None and predictor.which != "prob":
+            raise InputError("y_values has no effect without which='prob'.")
+        return predictor
+
     def _chances(self, indices: list[Jet], y_values: Any) -> list[Jet]:
         counts = np.arange(self.endog.max() + 1) if y_values is None else np.ravel(y_values)
         if not len(counts) or not is_whole(counts) or (counts < 0).any():
             raise InputError(describe("y_values", "must be counts", y_values))
         size, found = len(indices[0].value), []
         for count in counts:
-            chance = exp(self._density(indices, np.full(size, float(count))))
+            chance = exp(self._law.density(indices, np.full(size, float(count))))
             if self._kind == "generalized":  # with alpha < 0, large counts cannot occur
                 beyond = np.isnan(chance.value) & ~np.isnan(sum(x.value for x in indices))
-                chance = Jet(*(np.where(beyond, 0.0, part) for part in chance.parts))
+                chance = where(beyond, Jet(0.0), chance)
             found.append(chance)
         return found
 
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet | list[Jet]:
+    def _predicted(
+        self, which: str, ix: list[Jet], rows: RowData, **options: Any
+    ) -> Jet | list[Jet]:
         if which == "prob":
-            return self._chances(indices, options.get("y_values"))
+            return self._chances(ix, options.get("y_values"))
         if which == "var":
-            return self._variance(indices)
-        return indices[0] if which == "linear" else exp(indices[0])
+            return self._variance(ix)
+        return ix[0] if which == "linear" else exp(ix[0])
 
 
 class ZeroInflated(Counts):
     """The inflation's coefficients, then the count model's parameters."""
 
     _predictions = (*Counts._predictions, "mean-main", "prob-main", "mean-nonzero", "prob-zero")
-    _needs_only_exog = ("linear", "mean-main")
     _probabilities = ("prob", "prob-main", "prob-zero")
 
     def _column_names(self, exog: Array) -> list[str]:
@@ -106,40 +127,39 @@ class ZeroInflated(Counts):
         return [str(name) for name in self._original.data.xnames[first : first + exog.shape[1]]]
 
     def _read(self, original: Any) -> None:
-        super()._read(original.model_main)
-        self._link = read_link(original.inflation)
-        self._designs["exog_infl"] = self._by_row("exog_infl")
-        names = self.exog_names[: original.k_inflate]
-        self._other_columns = [name.removeprefix("inflate_") for name in names]
-        self._layout = ("exog_infl", *self._layout)
-        self._density = partial(densities.zero_inflated, self._link, self._counts)
-        self._law = CountLaw(self._density, self._kind, self._power, self._link)
+        equations, counts = self._counts_of(original.model_main)
+        link = self._link = read_link(original.inflation)
+        names = [name.removeprefix("inflate_") for name in self.exog_names[: original.k_inflate]]
+        density = partial(densities.zero_inflated, link, counts)
+        law = CountLaw(density, self._kind, self._power, link, quasi=self._quasi)
+        self._build([Equation("exog_infl", names), *equations], law)
 
     def dropped_values(self, restricted: Any) -> dict[str, float]:
         """The extra zeros vanish as a constant in their equation goes to minus infinity."""
-        design = self._designs["exog_infl"]
-        constant = (design == design[0]).all(axis=0) & (design[0] != 0)
-        return {self.exog_names[j]: -np.inf * design[0, j] for j in np.flatnonzero(constant)}
+        design = self._rows.designs["exog_infl"]
+        return {self.exog_names[j]: -np.inf * design[0, j] for j in constant_columns(design)}
 
     def _pulls(self) -> dict[str, Array]:
         return {**super()._pulls(), "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}
 
-    def _start(self, designs: Designs) -> Array:
+    def _start(self, rows: RowData) -> Array:
         """Take half of the zeros to be extra."""
-        zero = self.endog == 0
+        zero = rows.endog == 0
         share = self._link.of(np.clip([zero.mean() / 2], 0.01, 0.5))[0]
-        counts = self._start_on(designs["exog"], np.where(zero, 0.5, 1.0))
-        return np.append(level(designs["exog_infl"], share), counts)
+        counts = self._start_on(rows, np.where(zero, 0.5, 1.0))
+        return np.append(level(rows.designs["exog_infl"], share), counts)
 
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet | list[Jet]:
+    def _predicted(
+        self, which: str, ix: list[Jet], rows: RowData, **options: Any
+    ) -> Jet | list[Jet]:
         if which == "prob":
-            return self._chances(indices, options.get("y_values"))
-        if which in self._needs_only_exog:
-            return indices[1] if which == "linear" else exp(indices[1])
-        main, mean = exp(self._link.log_rest(indices[0])), exp(indices[1])
+            return self._chances(ix, options.get("y_values"))
+        if which in ("linear", "mean-main"):
+            return ix[1] if which == "linear" else exp(ix[1])
+        main, mean = exp(self._link.log_rest(ix[0])), exp(ix[1])
         if which in ("mean", "prob-main"):
             return main * mean if which == "mean" else main
         if which == "var":
-            return main * (self._variance(indices[1:]) + mean * mean * (1.0 - main))
-        zero = self._chances(indices, 0)[0]
+            return main * (self._variance(ix[1:]) + mean * mean * (1.0 - main))
+        zero = self._chances(ix, 0)[0]
         return zero if which == "prob-zero" else main * mean / (1.0 - zero)

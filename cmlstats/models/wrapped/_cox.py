@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,18 @@ import numpy as np
 from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array
 from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.inference._separation import MOST_ROWS, Gaps
+from cmlstats.inference.covariance._local import Covariance
 from cmlstats.models.index._identification import refuse_collinear
-from cmlstats.models.index._model import Designs, IndexModel
-from cmlstats.models.index._separation import MOST_ROWS, Margins
-from cmlstats.models.wrapped._jet import Jet, exp
+from cmlstats.models.index._likelihood import Law
+from cmlstats.models.index._predictor import IndexPredictor
 from cmlstats.models.wrapped._model import refusal
+from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.derivatives._jet import Jet, exp
 
 
 class _Stratum(NamedTuple):
@@ -130,11 +136,10 @@ class PartialLikelihood(Likelihood):
         return terms, scores, (means.T * mass) @ means - (x.T * (weights * exposed[:, 0])) @ x
 
 
-class Cox(IndexModel):
+class Cox(WrappedRegression):
     """The log hazard ratios."""
 
     _predictions = ("lhr", "hr")
-    _has_margins = False
     _cox_snell = True
 
     def _read(self, original: Any) -> None:
@@ -145,9 +150,10 @@ class Cox(IndexModel):
         strata = np.zeros(len(status)) if original.strata is None else original.strata
         codes = np.unique(strata, return_inverse=True)[1]
         self._members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
+        self._build([self._main(constant=False)], Law())  # a term here is no one row's density
 
-    def _likelihood_of(self, designs: Designs) -> Likelihood:
-        strata, offset = [], self._offset + np.zeros(len(self.endog))
+    def _likelihood_of(self, data: RowData) -> Likelihood:
+        strata, offset = [], self._offset(data) + np.zeros(len(self.endog))
         for rows in self._members:
             times = np.unique(self.endog[rows][self._failed[rows]])
             first = np.searchsorted(times, self._entry[rows])
@@ -155,7 +161,7 @@ class Cox(IndexModel):
             present = first < stop
             rows, first, stop = rows[present], first[present], stop[present]
             if len(rows):
-                x = designs["exog"][rows]
+                x = data.designs[MAIN][rows]
                 x = np.column_stack([np.ones(len(rows)), x - x.mean(axis=0)])
                 strata.append(_Stratum(rows, x, offset[rows], self._failed[rows], first, stop))
         return PartialLikelihood(strata, len(self.endog), self._original.ties == "efron")
@@ -163,16 +169,22 @@ class Cox(IndexModel):
     def _sizes(self) -> Array:
         return np.ptp(self.exog, axis=0)
 
-    def _margins(self) -> Margins:
+    def _gaps(self) -> Gaps:
         likelihood = self._likelihood
         assert isinstance(likelihood, PartialLikelihood)
-        return Margins(likelihood.derivative(np.zeros(self.nparams), 1), likelihood.narrowest)
+        return Gaps(likelihood.derivative(np.zeros(self.nparams), 1), likelihood.narrowest)
 
-    def _null_designs(self) -> Designs:
-        return {"exog": np.zeros((len(self.endog), 0))}
+    def _start(self, rows: RowData) -> Array:
+        return np.zeros(rows.designs[MAIN].shape[1])
 
-    def _start(self, designs: Designs) -> Array:
-        return np.zeros(designs["exog"].shape[1])
+    def _default_start(self) -> Array:
+        return self._start(self._rows)
+
+    def _information_near(self, problem: Problem, start: Array) -> Array:
+        return -problem.weighted.derivative(start, 2)
+
+    def _require_margins(self) -> None:
+        raise InputError("PHReg has no mean for marginal effects to act on.")
 
     def _check_problem(self, problem: Problem) -> None:
         contrasts = self.exog.copy()
@@ -186,16 +198,18 @@ class Cox(IndexModel):
                 f"from the first row of each: {error}"
             ) from None
 
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet:
-        return indices[0] if which == "lhr" else exp(indices[0])
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
+        return ix[0] if which == "lhr" else exp(ix[0])
 
     def _observed(self) -> Array:
         raise InputError("PHReg has no mean, and so no residuals from one.")
 
-    def _setting(self, new: NewRows, given: dict[str, Any]) -> Any:
-        return super()._setting(new, _with_which(given))
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> IndexPredictor:
+        return super()._predictor(params, covariance, _with_which(keywords))
 
-    def _predict(self, params: Array, new: NewRows, given: dict[str, Any]) -> Array:
+    def _predict(self, params: Array, new: NewRows, given: Mapping[str, Any]) -> Array:
         given = _with_which(given)
         which = given.get("which")
         if which not in ("cumhaz", "surv"):
@@ -220,6 +234,6 @@ class Cox(IndexModel):
         return [f"The likelihood is Cox's partial likelihood, with {ties}'s rule for ties."]
 
 
-def _with_which(given: dict[str, Any]) -> dict[str, Any]:
+def _with_which(given: Mapping[str, Any]) -> dict[str, Any]:
     """PHReg's own name for `which` is `pred_type`."""
     return {"which" if key == "pred_type" else key: value for key, value in given.items()}

@@ -5,21 +5,22 @@ A density takes the list of indices, then the response and whatever else varies 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.regression._normal import LOG_ROOT_2PI
-from cmlstats.models.wrapped._count_densities import negative_binomial
-from cmlstats.models.wrapped._jet import Jet, exp, inside, log, log_gamma
+from cmlstats.models.wrapped._count_densities import log_factorial, negative_binomial
 from cmlstats.models.wrapped._links import Link
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet, exp, inside, log, log_gamma
 
 _SERIES_TERMS = np.arange(130.0)[:, None]
 
 
-def bernoulli(link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:
-    """For a response of 0 or 1 and a symmetric link."""
-    return link.log_mean(indices[0] * (2 * y - 1)) * weight
+def bernoulli(link: Link, indices: list[Jet], y: Array, weight: Any, trials: Any) -> Jet:
+    """For one unweighted trial a row, and a symmetric link."""
+    return link.log_mean(indices[0] * (2 * y - 1))
 
 
 def binomial(link: Link, indices: list[Jet], y: Array, weight: Array, trials: Array) -> Jet:
@@ -31,7 +32,7 @@ def binomial(link: Link, indices: list[Jet], y: Array, weight: Array, trials: Ar
 
 def poisson(link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:
     log_mean = link.log_mean(indices[0])
-    return (log_mean * y - exp(log_mean) - special.gammaln(y + 1)) * weight
+    return (log_mean * y - exp(log_mean) - log_factorial(y)) * weight
 
 
 def known_dispersion(alpha: float, link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:
@@ -57,7 +58,7 @@ def inverse_gaussian(link: Link, indices: list[Jet], y: Array, weight: Array) ->
 
 def tweedie(power: float, link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:
     """A Poisson number of gamma variables, summed: for 1 < power < 2."""
-    log_mean, log_scale = link.log_mean(indices[0]), log(indices[1] / weight)
+    log_mean, log_scale = link.log_mean(indices[0]), log(indices[1] / (weight + np.zeros(len(y))))
     kernel = exp(log_mean * (1 - power)) * (y / (1 - power))
     kernel = kernel - exp(log_mean * (2 - power)) / (2 - power)
     positive = (y > 0) & np.isfinite(log_scale.value)

@@ -9,14 +9,18 @@ import numpy as np
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
-from cmlstats.models.index._model import Designs, IndexModel, least_squares, level
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.models.index._equations import Equation, Scalar
+from cmlstats.models.index._starts import least_squares, level
 from cmlstats.models.wrapped import _densities
-from cmlstats.models.wrapped._jet import Jet, exp
 from cmlstats.models.wrapped._laws import BetaLaw, BinomialLaw, PowerLaw, is_whole
 from cmlstats.models.wrapped._links import Link, Log, read_link
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._ranges import range_constraints
+from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem.derivatives._jet import Jet, exp
 
 _POWERS = {"Gaussian": 0, "Poisson": 1, "Gamma": 2, "InverseGaussian": 3}
 _WITH_SCALE = {0: _densities.gaussian, 2: _densities.gamma, 3: _densities.inverse_gaussian}
@@ -30,10 +34,11 @@ def mean_start(link: Link, design: Array, guess: Array, offset: Any, weights: Ar
     return least_squares(design, np.where(usable, target, 0.0), np.where(usable, weights, 0.0))
 
 
-class Generalised(IndexModel):
+class Generalised(WrappedRegression):
     """The coefficients, then `scale` in the families that have one."""
 
     _predictions = ("mean", "linear", "var_unscaled")
+    _precisions: Any
     _power: float | None = None  # of the mean in the variance, if that is its form
 
     def _frequencies(self) -> Array | None:
@@ -45,14 +50,12 @@ class Generalised(IndexModel):
         if not type(family).__module__.startswith("statsmodels."):
             raise refusal(original, f"the likelihood of the family {name} is not known.")
         self._link = read_link(family.link)
-        self._trusted = self._link.trusted
         self._shifts = ("offset", "exposure") if type(self._link) is Log else ("offset",)
         if getattr(original, "exposure", None) is not None:
             self._shifts = ("offset", "exposure")
         self._precisions = self._by_row("var_weights")
         if (self._precisions < 0).any():
             raise WeightsError("var_weights must not be negative.")
-        self._data = (self.endog, self._precisions)
         if name == "Binomial":
             self._read_binomial(self._by_row("n_trials"))
         elif name in ("Poisson", "NegativeBinomial"):
@@ -65,26 +68,32 @@ class Generalised(IndexModel):
                 original, "its variance function is not its family's, so it has no likelihood."
             )
 
-    def _read_binomial(self, trials: Array) -> None:
+    def _read_binomial(self, trials: Any) -> None:
         y, weights, link = self.endog, self._precisions, self._link
         self._require((y >= 0) & (y <= 1), "must lie between 0 and 1")
         self._probabilities = ("mean",)
-        self._precisions, self._law = weights * trials, BinomialLaw(link)
-        single = (trials == 1).all() and (weights == 1).all()
-        if link.symmetric and single and np.isin(y, (0, 1)).all():
-            self._density = partial(_densities.bernoulli, link)
-        else:
-            self._density, self._data = partial(_densities.binomial, link), (y, weights, trials)
-        if not (is_whole(y * trials) or is_whole(y * trials * weights)):
+        self._precisions, density = weights * trials, _densities.binomial
+        if link.symmetric and np.all((trials == 1) & (weights == 1) & ((y == 0) | (y == 1))):
+            density = _densities.bernoulli
+        elif not (is_whole(y * trials) or is_whole(y * trials * weights)):
             self._quasi = "The response is a fraction and not a count of successes"
+        law = BinomialLaw(partial(density, link), link, quasi=self._quasi, trusted=link.trusted)
+        columns = {"var_weights": weights, "trials": trials, "precision": self._precisions}
+        self._build([self._main()], law, **columns)
+
+    def _with_power(self, power: float, density: Any, alpha: float | None = None) -> None:
+        self._power, link = power, self._link
+        settings: Any = {"quasi": self._quasi, "trusted": link.trusted}
+        law = PowerLaw(partial(density, link), link, power, alpha, **settings)
+        scale = [] if power == 1 else [Scalar("scale", 0.0)]
+        self._build([self._main(), *scale], law, precision=self._precisions)
 
     def _read_counts(self, alpha: float | None) -> None:
         self._require(self.endog >= 0, "must not be negative")
-        self._power, self._law = 1, PowerLaw(self._link, 1, alpha)
-        known = _densities.poisson if alpha is None else partial(_densities.known_dispersion, alpha)
-        self._density = partial(known, self._link)
         if not (is_whole(self.endog) or is_whole(self.endog * self._precisions)):
             self._quasi = "The response is not a count"
+        known = _densities.poisson if alpha is None else partial(_densities.known_dispersion, alpha)
+        self._with_power(1, known, alpha)
 
     def _read_continuous(self, power: float) -> None:
         original, y = self._original, self.endog
@@ -92,10 +101,10 @@ class Generalised(IndexModel):
             raise refusal(original, "with eql=True it is a quasi-likelihood. Use eql=False.")
         if power in _WITH_SCALE:
             self._require((y > 0) | (power == 0), "must be positive")
-            self._density = partial(_WITH_SCALE[int(power)], self._link)
+            density: Any = _WITH_SCALE[int(power)]
         elif 1 < power < 2:
             self._require(y >= 0, "must not be negative")
-            self._density = partial(_densities.tweedie, power, self._link)
+            density = partial(_densities.tweedie, power)
         else:
             raise refusal(
                 original,
@@ -104,19 +113,23 @@ class Generalised(IndexModel):
             )
         if not self._precisions.all():
             raise WeightsError("var_weights must be positive where the scale is estimated.")
-        self._power, self._layout, self._law = power, ("exog", ""), PowerLaw(self._link, power)
-        self._last_is_positive = self._cox_snell = True
+        self._cox_snell = True
         self._name_parameters([*self._columns, "scale"])
+        self._with_power(power, density)
 
     def own_constraints(self) -> Any:
         """That a scale is not negative, and that the link keeps the mean in its range."""
         if self._power == 0:
-            return self._floor(self.nparams)
-        counted = self._precisions * (1.0 if self.freq_weights is None else self.freq_weights) > 0
-        data = (self.endog, self._designs["exog"], self._offset, counted)
-        top = 1.0 if self._power is None else np.inf
+            return super().own_constraints()
+        rows, top = self._row_data(), 1.0 if self._power is None else np.inf
+        data = (
+            self.endog,
+            rows.designs[MAIN],
+            self._offset(rows),
+            rows.precision * rows.counts > 0,
+        )
         ranges = range_constraints(self._link.of, top, *data, self.nparams)
-        return [*self._floor(self.nparams), *ranges]
+        return [*super().own_constraints(), *ranges]
 
     def _pulls(self) -> dict[str, Array]:
         from statsmodels.genmod.families import links
@@ -127,25 +140,22 @@ class Generalised(IndexModel):
             pulls -= self.endog == 0
         if self._power is None and isinstance(link, links.Logit):
             pulls += self.endog == 1
-        weights = self._precisions * (1.0 if self.freq_weights is None else self.freq_weights)
-        return {"exog": np.where(weights > 0, pulls, np.nan)} if pulls.any() else {}
+        return {MAIN: np.where(self._precisions > 0, pulls, np.nan)} if pulls.any() else {}
 
-    def _likelihood_of(self, designs: Designs) -> Likelihood:
-        likelihood = super()._likelihood_of(designs)
-        likelihood.robust_information = True
+    def _likelihood_of(self, rows: RowData) -> Likelihood:
+        likelihood = super()._likelihood_of(rows)
         if self._power == 0 and type(self._link.of).__name__.lower() == "identity":
-            likelihood.n_coefficients = designs["exog"].shape[1]
+            likelihood.n_coefficients = rows.designs[MAIN].shape[1]
         return likelihood
 
     def _variance(self, mean: Jet) -> Jet:
         law = self._law
         return law.variance(mean) if isinstance(law, PowerLaw) else mean * (1.0 - mean)
 
-    def _start(self, designs: Designs) -> Array:
+    def _start(self, rows: RowData) -> Array:
         """The better of a step of IRLS and a constant mean, which is surer to be in range."""
-        y, design, link = self.endog, designs["exog"], self._link
-        counts = np.ones(len(y)) if self.freq_weights is None else self.freq_weights
-        weights = counts * self._precisions
+        y, design, link, offset = rows.endog, rows.designs[MAIN], self._link, self._offset(rows)
+        counts, weights = rows.counts, rows.counts * rows.precision
         centre = np.average(y, weights=weights)
         if self._power is None:
             centre = np.clip(centre, 0.01, 0.99)
@@ -155,24 +165,25 @@ class Generalised(IndexModel):
         precisions = weights / self._variance(Jet(guess)).value
         flat = float(link.of(np.array([centre]))[0])
         starts = [
-            mean_start(link, design, guess, self._offset, precisions),
-            level(design, flat - np.mean(self._offset)),
-            level(design, flat - np.max(self._offset)),
-            level(design, flat - np.min(self._offset)),
-        ][: 4 if np.ndim(self._offset) else 2]
-        if self._last_is_positive:
+            mean_start(link, design, guess, offset, precisions),
+            level(design, flat - np.mean(offset)),
+            level(design, flat - np.max(offset)),
+            level(design, flat - np.min(offset)),
+        ][: 4 if np.ndim(offset) else 2]
+        if len(self._equations) > 1:
             for k, start in enumerate(starts):
-                mean = link.mean(Jet(design @ start + self._offset))
+                mean = link.mean(Jet(design @ start + offset))
                 pearson = weights @ ((y - mean.value) ** 2 / self._variance(mean).value)
                 starts[k] = np.append(start, pearson / counts.sum() if pearson > 0 else 1.0)
-        likelihood = self._likelihood_of(designs).weighted(counts)
+        likelihood = self._likelihood_of(rows)
+        likelihood = likelihood if rows.weights is None else likelihood.weighted(counts)
         values = np.array([likelihood.evaluate(start).value for start in starts])
         return np.nan_to_num(starts[int(np.where(np.isnan(values), -np.inf, values).argmax())])
 
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet:
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
         if which == "linear":
-            return indices[0]
-        mean = self._link.mean(indices[0])
+            return ix[0]
+        mean = self._link.mean(ix[0])
         return mean if which == "mean" else self._variance(mean)
 
 
@@ -185,32 +196,29 @@ class Binary(Generalised):
     def _read(self, original: Any) -> None:
         names = [kind.__name__ for kind in type(original).__mro__]
         self._link = read_link("probit" if "Probit" in names else "logit")
-        self._precisions = np.ones(len(self.endog))
-        self._data = (self.endog, self._precisions)
-        self._read_binomial(self._precisions)
+        self._precisions = 1.0
+        self._read_binomial(1.0)
 
 
-class Beta(IndexModel):
+class Beta(WrappedRegression):
     """The mean's coefficients, then the precision's, each on the scale of its link."""
 
-    _layout = ("exog", "exog_precision")
     _predictions = ("mean", "linear", "precision", "linear-precision", "var")
-    _needs_only_exog = ("mean", "linear")
     _probabilities = ("mean",)
     _shifts = ()
     _cox_snell = True
 
     def _read(self, original: Any) -> None:
         self._require((self.endog > 0) & (self.endog < 1), "must lie strictly between 0 and 1")
-        self._designs["exog_precision"] = self._by_row("exog_precision")
-        names = self.exog_names[len(self._columns) :]
-        self._other_columns = [name.removeprefix("precision-") for name in names]
-        self._links = read_link(original.link), read_link(original.link_precision)
-        self._trusted = all(link.trusted for link in self._links)
-        self._density, self._law = partial(_densities.beta, *self._links), BetaLaw(*self._links)
+        names = [name.removeprefix("precision-") for name in self.exog_names[len(self._columns) :]]
+        links = self._links = read_link(original.link), read_link(original.link_precision)
+        law = BetaLaw(
+            partial(_densities.beta, *links), *links, trusted=all(k.trusted for k in links)
+        )
+        self._build([self._main(), Equation("exog_precision", names)], law)
 
-    def _start(self, designs: Designs) -> Array:
-        y, (link, precision_link) = self.endog, self._links
+    def _start(self, rows: RowData) -> Array:
+        y, designs, (link, precision_link) = rows.endog, rows.designs, self._links
         guess = 0.8 * y + 0.2 * y.mean()
         coefficients = mean_start(link, designs["exog"], guess, 0.0, np.ones(len(y)))
         mean = link.mean(Jet(designs["exog"] @ coefficients)).value
@@ -221,16 +229,16 @@ class Beta(IndexModel):
         index = precision_link.of(np.array([precision]))[0]
         return np.append(coefficients, level(designs["exog_precision"], index))
 
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet:
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
         link, precision_link = self._links
         if which.startswith("linear"):
-            return indices[which != "linear"]
+            return ix[which != "linear"]
         if which == "mean":
-            return link.mean(indices[0])
-        precision = precision_link.mean(indices[1])
+            return link.mean(ix[0])
+        precision = precision_link.mean(ix[1])
         if which == "precision":
             return precision
-        return exp(link.log_mean(indices[0]) + link.log_rest(indices[0])) / (precision + 1.0)
+        return exp(link.log_mean(ix[0]) + link.log_rest(ix[0])) / (precision + 1.0)
 
     def _notes(self) -> list[str]:
         name = type(self._original.link_precision).__name__.lower()

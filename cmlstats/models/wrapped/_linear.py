@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
-from cmlstats.models.index._model import Designs, IndexModel
-from cmlstats.models.regression._linear import Linear
-from cmlstats.models.wrapped._jet import Jet
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.models.index._equations import Scalar
+from cmlstats.models.regression._normal_laws import Censored
+from cmlstats.models.regression._tobit_likelihood import TobitLikelihood, rough_fit, tobit_start
 from cmlstats.models.wrapped._model import refusal
+from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
-from cmlstats.problem._problem import Problem
-from cmlstats.solver._solution import Solution
+from cmlstats.problem.derivatives._jet import Jet
 
 
 class Whitened(Likelihood):
@@ -33,6 +33,9 @@ class Whitened(Likelihood):
 
     def weighted(self, weights: Array) -> Likelihood:
         return Whitened(self._inner.weighted(weights), self._log_jacobian)
+
+    def subset(self, rows: Any) -> Likelihood:
+        return Whitened(self._inner.subset(rows), self._log_jacobian[rows])
 
     def information(self, params: Array) -> Array | None:
         return self._inner.information(params)
@@ -52,12 +55,11 @@ class Whitened(Likelihood):
         return found._replace(value=found.value + self._constant)
 
 
-class LeastSquares(IndexModel):
+class LeastSquares(WrappedRegression):
     """The coefficients, then `sigma`: the standard deviation of a whitened error."""
 
-    _layout = ("exog", "")
     _shifts = ()
-    _last_is_positive = _cox_snell = True
+    _cox_snell = True
 
     def _read(self, original: Any) -> None:
         if getattr(original, "offset", None) is not None:
@@ -79,24 +81,27 @@ class LeastSquares(IndexModel):
             )
         self._log_jacobian = np.log(root) + np.zeros(len(self.endog))
         self._name_parameters([*self._columns, "sigma"])
-        self._linear = self._whitened(original.wexog)
+        self._build([self._main(), Scalar("sigma", 0.0)], Censored())
 
-    def _whitened(self, design: Array) -> Linear:
-        return Linear(pd.Series(np.ravel(self._original.wendog), name=self.endog_names), design)
+    def _whitened(self, rows: RowData) -> RowData:
+        original, design = self._original, rows.designs[MAIN]
+        design = original.wexog if design is self.exog else original.whiten(design)
+        columns = {
+            "endog": np.ravel(original.wendog).astype(float),
+            "left": -np.inf,
+            "right": np.inf,
+        }
+        return RowData({MAIN: np.asarray(design, dtype=float)}, columns)
 
-    def _linear_for(self, designs: Designs) -> Linear:
-        if designs is self._designs:
-            return self._linear
-        return self._whitened(self._original.whiten(designs["exog"]))
+    def _likelihood_of(self, rows: RowData) -> Likelihood:
+        rows = self._whitened(rows)
+        return Whitened(TobitLikelihood(rows, rough_fit(rows)[0]), self._log_jacobian)
 
-    def _likelihood_of(self, designs: Designs) -> Likelihood:
-        return Whitened(self._linear_for(designs)._build_likelihood(), self._log_jacobian)
+    def _start(self, rows: RowData) -> Array:
+        return tobit_start(self._whitened(rows))
 
-    def _start(self, designs: Designs) -> Array:
-        return self._linear_for(designs)._default_start()
+    def _default_start(self) -> Array:
+        return self._start(self._rows)
 
-    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
-        return self._linear._search(problem, start, solve)
-
-    def _expected(self, which: str, indices: list[Jet], **options: Any) -> Jet:
-        return indices[0]
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
+        return ix[0]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cmlstats.models.wrapped._jet import Jet, exp, log, log1p, log_expit, log_ndtr
+from cmlstats.problem.derivatives._jet import Jet, exp, log, log1p, log_expit, log_ndtr
 
 
 class Link:
@@ -21,8 +21,8 @@ class Link:
 
     def mean(self, index: Jet) -> Jet:
         link, x = self.of, index.value
-        slope = None if index.first is None else link.inverse_deriv(x)
-        bend = None if index.second is None else link.inverse_deriv2(x)
+        slope = link.inverse_deriv(x) if index.order else 0.0
+        bend = link.inverse_deriv2(x) if index.order > 1 else 0.0
         return index.through(link.inverse(x), slope, bend)
 
     def log_mean(self, index: Jet) -> Jet:
@@ -65,7 +65,7 @@ class CLogLog(Log):
         return index.through(value, slope, slope * (1 - hazard - slope))
 
     def log_rest(self, index: Jet) -> Jet:
-        return -exp(Jet(np.minimum(index.value, 600.0), index.first, index.second))
+        return -exp(index.with_value(np.minimum(index.value, 600.0)))
 
 
 class LogLog(CLogLog):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,9 @@ from cmlstats._types import Array
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._design import Design
 from cmlstats.base.data._rows import Rows
+from cmlstats.base.data._source import MAIN
+from cmlstats.base.results._storage import STORED_NAMES
 from cmlstats.models.wrapped._formula import check_columns, design_of
-from cmlstats.models.wrapped._results import WrappedResults
 from cmlstats.models.wrapped._snapshot import formula_of
 
 
@@ -39,7 +40,6 @@ class WrappedModel(ConstrainedLikelihoodModel):
     That copy is what is stored, so nothing may change it.
     """
 
-    results_class: ClassVar[type[WrappedResults]] = WrappedResults
     endog: Any
     _design: Design | None = None
 
@@ -88,17 +88,14 @@ class WrappedModel(ConstrainedLikelihoodModel):
     def _name_parameters(self, names: Sequence[Any]) -> None:
         self.data.xnames, self.nparams = [str(name) for name in names], len(names)
 
-    def _notes(self) -> list[str]:
-        """What a reader of the summary must know about this model."""
-        return []
-
     def __reduce__(self) -> tuple[Any, ...]:
-        from cmlstats.models.wrapped._constrain import constrain
+        return STORED_NAMES["constrain"], (self._original,), {"exog_names": self.exog_names}
 
-        return constrain, (self._original,), {"exog_names": self.exog_names}
+    def _title(self) -> str:
+        return type(self._original).__name__
 
-    def _main_design(self) -> Design | None:
-        return self._design
+    def _designs(self) -> Mapping[str, Design]:
+        return {} if self._design is None else {MAIN: self._design}
 
     def _regressor_names(self) -> list[str]:
         return self._columns

@@ -7,10 +7,10 @@ from typing import Any
 
 from cmlstats._errors import InputError
 from cmlstats.base.data._new_rows import are_named, design_matrix, in_time_order
-from cmlstats.models.wrapped._results import WrappedResults
+from cmlstats.base.results._results import ConstrainedLikelihoodResults
 
 
-class SeriesResults(WrappedResults):
+class SeriesResults(ConstrainedLikelihoodResults):
     """Results of a wrapped state space or Markov switching model.
 
     Predictions take statsmodels' arguments. As there, their intervals treat the estimates

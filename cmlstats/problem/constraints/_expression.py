@@ -6,13 +6,14 @@ Values may be scalars (constraints) or arrays over observations (regression func
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
+from cmlstats.problem.derivatives._jet import Jet
 
 
 def _normal_density(x: Any) -> Any:
@@ -43,43 +44,6 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any], Callable[...,
     ),
 }
 FUNCTION_ALIASES = {"ln": "log", "atan": "arctan", "expit": "logistic"}
-
-
-@dataclass
-class Jet:
-    """A value with its nonzero derivatives; `second` holds the pairs with i <= j."""
-
-    value: Any
-    first: dict[int, Any] = field(default_factory=dict)
-    second: dict[tuple[int, int], Any] = field(default_factory=dict)
-
-    def gradient(self, size: int) -> Array:
-        """The dense gradient of a scalar jet."""
-        dense = np.zeros(size)
-        dense[list(self.first)] = list(self.first.values())
-        return dense
-
-    def hessian(self, size: int) -> Array:
-        """The dense Hessian of a scalar jet."""
-        dense = np.zeros((size, size))
-        for (i, j), entry in self.second.items():
-            dense[i, j] = dense[j, i] = entry
-        return dense
-
-    def add(self, other: Jet, factor: Any) -> None:
-        """Add `factor` times the other's derivatives to these."""
-        for i, entry in other.first.items():
-            self.first[i] = self.first.get(i, 0.0) + factor * entry
-        for pair, entry in other.second.items():
-            self.second[pair] = self.second.get(pair, 0.0) + factor * entry
-
-    def add_cross(self, left: Jet, right: Jet, factor: Any) -> None:
-        """Add `factor` times (u v' + v u') to the second derivatives, for gradients u and v."""
-        for i, u in left.first.items():
-            for j, v in right.first.items():
-                pair = (min(i, j), max(i, j))
-                entry = factor * u * v * (2 if i == j else 1)
-                self.second[pair] = self.second.get(pair, 0.0) + entry
 
 
 Columns = Mapping[str, Array]
@@ -125,7 +89,7 @@ class Parameter(Expression):
     index: int
 
     def jet(self, params: Array, order: int = 0, columns: Columns | None = None) -> Jet:
-        return Jet(params[self.index], {self.index: 1.0} if order else {})
+        return Jet.variable(params[self.index], self.index, order)
 
     def degree(self) -> int:
         return 1
@@ -138,12 +102,10 @@ class Sum(Expression):
     terms: tuple[tuple[float, Expression], ...]
 
     def jet(self, params: Array, order: int = 0, columns: Columns | None = None) -> Jet:
-        total = Jet(0.0)
-        for sign, term in self.terms:
-            part = term.jet(params, order, columns)
-            total.value = total.value + sign * part.value
-            total.add(part, sign)
-        return total
+        parts = [term.jet(params, order, columns) for _, term in self.terms]
+        signs = [sign for sign, _ in self.terms]
+        value = sum(sign * part.value for sign, part in zip(signs, parts, strict=True))
+        return Jet(value, dict(enumerate(signs))).of(parts) if order else Jet(value)
 
     def degree(self) -> int:
         return max(term.degree() for _, term in self.terms)
@@ -159,15 +121,7 @@ class Product(Expression):
         left = self.factors[0][1].jet(params, order, columns)
         for divides, factor in self.factors[1:]:
             right = factor.jet(params, order, columns)
-            value = left.value / right.value if divides else left.value * right.value
-            if divides:
-                right = _constant_power(right, -1.0, order)
-            result = Jet(value)
-            result.add(left, right.value)
-            result.add(right, left.value)
-            if order > 1:
-                result.add_cross(left, right, 1.0)
-            left = result
+            left = left / right if divides else left * right
         return left
 
     def degree(self) -> int:
@@ -182,17 +136,18 @@ class Power(Expression):
     def jet(self, params: Array, order: int = 0, columns: Columns | None = None) -> Jet:
         base = self.base.jet(params, order, columns)
         exponent = self.exponent.jet(params, order, columns)
-        result = _constant_power(base, exponent.value, order)
-        if exponent.first:
-            # 0 ** b is flat in b: its logarithm must not turn the derivative into NaN.
-            log_base = np.log(np.where(base.value == 0, 1.0, base.value))
-            result.add(exponent, result.value * log_base)
-            if order > 1:
-                result.add_cross(exponent, exponent, 0.5 * result.value * log_base**2)
-                if base.first:
-                    lower = base.value ** (exponent.value - 1)
-                    result.add_cross(base, exponent, lower * (1 + exponent.value * log_base))
-        return result
+        if not exponent.first:
+            return base**exponent.value
+        found = Jet.variable(base.value, 0, base.order) ** exponent.value
+        # 0 ** b is flat in b: its logarithm must not turn the derivative into NaN.
+        log_base = np.log(np.where(base.value == 0, 1.0, base.value))
+        found.first[1] = found.value * log_base
+        if order > 1:
+            found.second[1, 1] = found.value * log_base**2
+            found.second[0, 1] = base.value ** (exponent.value - 1) * (
+                1 + exponent.value * log_base
+            )
+        return found.of([base, exponent])
 
     def degree(self) -> int:
         return 2 if self.base.degree() or self.exponent.degree() else 0
@@ -206,27 +161,14 @@ class Call(Expression):
     def jet(self, params: Array, order: int = 0, columns: Columns | None = None) -> Jet:
         inner = self.argument.jet(params, order, columns)
         function, slope, curvature = FUNCTIONS[self.function]
-        result = Jet(function(inner.value))
-        if inner.first:
-            result.add(inner, slope(inner.value, result.value))
-            if order > 1:
-                result.add_cross(inner, inner, 0.5 * curvature(inner.value, result.value))
-        return result
+        value = function(inner.value)
+        if not inner.first:
+            return Jet(value)
+        bend = curvature(inner.value, value) if order > 1 else 0.0
+        return inner.through(value, slope(inner.value, value), bend)
 
     def degree(self) -> int:
         return 2 if self.argument.degree() else 0
-
-
-def _constant_power(base: Jet, power: Any, order: int) -> Jet:
-    def term(coefficient: Any, drop: int) -> Any:
-        return coefficient * base.value ** np.where(coefficient == 0, 0.0, power - drop)
-
-    result = Jet(base.value**power)
-    if base.first:
-        result.add(base, term(power, 1))
-        if order > 1:
-            result.add_cross(base, base, 0.5 * term(power * (power - 1), 2))
-    return result
 
 
 def difference(left: Expression, right: Expression) -> Expression:

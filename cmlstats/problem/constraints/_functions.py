@@ -118,7 +118,7 @@ class Eigenvalues(VectorFunction):
     """u'Mu for a symmetric matrix M of expressions: first its eigenvalues, ascending.
 
     The other outputs take u between two eigenvectors. Bounding the eigenvalues bounds them
-    too, but where two eigenvalues meet at the bound they describe the corner there, which
+    too, but where two eigenvalues meet at the bound they describe the apex there, which
     the eigenvalues' own gradients cannot.
     """
 

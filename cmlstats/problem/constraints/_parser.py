@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 from cmlstats._errors import suggestion
@@ -40,9 +40,16 @@ class Comparison(NamedTuple):
 class Parser:
     """Reads strings over the given parameter names and, for regressions, data columns."""
 
-    def __init__(self, parameters: Sequence[str], columns: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        parameters: Sequence[str],
+        columns: Sequence[str] = (),
+        aliases: Mapping[str, str] | None = None,
+    ) -> None:
         self._leaves: dict[str, Expression] = {name: Column(name) for name in columns}
         self._leaves.update({name: Parameter(i) for i, name in enumerate(parameters)})
+        self._aliases = aliases or {}
+        self._leaves.update({alias: self._leaves[name] for alias, name in self._aliases.items()})
         self._vocabulary = Vocabulary(self._leaves)
 
     def expression(self, text: str) -> Expression:
@@ -66,7 +73,8 @@ class Parser:
     def names_in(self, text: str) -> list[str]:
         """The known names that `text` uses, in order of appearance."""
         tokens = self._vocabulary.tokens(text)
-        return list(dict.fromkeys(token.text for token in tokens if token.kind == "name"))
+        names = (token.text for token in tokens if token.kind == "name")
+        return list(dict.fromkeys(self._aliases.get(name, name) for name in names))
 
 
 class _Reader:

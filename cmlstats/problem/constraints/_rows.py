@@ -16,7 +16,7 @@ from cmlstats.problem.constraints._expression import Expression
 from cmlstats.problem.constraints._functions import ExpressionFunction, VectorFunction
 
 if TYPE_CHECKING:
-    from cmlstats.problem.constraints._space import Space
+    from typing_extensions import Self
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def bound(name: str, index: int, operator: str, value: float, size: int) -> Cons
     return Constraint(label, operator == "==", -sign * value, coefficients)
 
 
-class ConstraintSet:
+class ConstraintRows:
     """An immutable sequence of constraints on `size` parameters.
 
     Attributes
@@ -119,17 +119,17 @@ class ConstraintSet:
     def __iter__(self) -> Iterator[Constraint]:
         return iter(self.rows)
 
-    def select(self, keep: Array | Sequence[bool]) -> ConstraintSet:
+    def select(self, keep: Array | Sequence[bool]) -> Self:
         """The rows where `keep` is true."""
-        return ConstraintSet((r for r, k in zip(self.rows, keep, strict=True) if k), self.size)
+        return type(self)((r for r, k in zip(self.rows, keep, strict=True) if k), self.size)
 
-    def extended(self, rows: Iterable[Constraint]) -> ConstraintSet:
+    def extended(self, rows: Iterable[Constraint]) -> Self:
         """These rows followed by more."""
-        return ConstraintSet((*self.rows, *rows), self.size)
+        return type(self)((*self.rows, *rows), self.size)
 
-    def as_equalities(self) -> ConstraintSet:
+    def as_equalities(self) -> Self:
         """The same rows, all holding with equality."""
-        return ConstraintSet((replace(row, equality=True) for row in self.rows), self.size)
+        return type(self)((replace(row, equality=True) for row in self.rows), self.size)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -140,13 +140,6 @@ class ConstraintSet:
             seen[row.label] += 1
             labels.append(row.label + (f" ({seen[row.label]})" if seen[row.label] > 1 else ""))
         return labels
-
-    @cached_property
-    def space(self) -> Space:
-        """Free coordinates within the linear equalities, kept for reuse by every refit."""
-        from cmlstats.problem.constraints._space import Space
-
-        return Space(self)
 
     def values(self, params: Array) -> Array:
         """Every row's value: zero for a satisfied equality, the slack for an inequality."""

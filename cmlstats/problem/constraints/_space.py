@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from scipy import linalg
@@ -18,9 +18,7 @@ from cmlstats.problem._linalg import (
     independent_rows,
     solve_qp,
 )
-
-if TYPE_CHECKING:
-    from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._rows import ConstraintRows
 
 
 class Space:
@@ -30,7 +28,7 @@ class Space:
     difference, stays on them. `row_index` maps `rows` back to the constraint set.
     """
 
-    def __init__(self, constraints: ConstraintSet) -> None:
+    def __init__(self, constraints: ConstraintRows) -> None:
         self.constraints = constraints
         size = constraints.size
         self.free, self.origin, self.basis = np.arange(size), np.zeros(size), np.eye(size)
@@ -54,6 +52,7 @@ class Space:
         self.row_index = np.flatnonzero(varies)
         self.rows, self.offsets = rows[varies], offsets[varies]
         self.lower, self.upper = constraints.lower[self.free], constraints.upper[self.free]
+        self._stated = self.offsets, self.lower, self.upper
         self.standoffs = np.zeros(len(self.rows))  # by how much each row has been moved inwards
         bounded = constraints.bounded[self.row_index]
         self._only_bounds = not self.has_equalities and bool((bounded >= 0).all())
@@ -86,11 +85,11 @@ class Space:
             self.origin[constraints.bounded[row]] = constraints.limit(row)
 
     def tightened(self, row: int, standoff: float) -> Space:
-        """This space with one inequality moved inwards, by this much from where it was stated."""
-        stated, other = self.constraints.space, copy.copy(self)
+        """This space with one inequality moved inwards, by this much from where it was"""
+        (offsets, lower, upper), other = self._stated, copy.copy(self)
         other.standoffs = np.where(np.arange(len(self.rows)) == row, standoff, self.standoffs)
-        other.offsets = stated.offsets - other.standoffs
-        other.lower, other.upper = stated.lower.copy(), stated.upper.copy()
+        other.offsets = offsets - other.standoffs
+        other.lower, other.upper = lower.copy(), upper.copy()
         for i in np.flatnonzero(other.standoffs):
             if np.count_nonzero(self.rows[i]) == 1:
                 j = int(np.abs(self.rows[i]).argmax())
@@ -226,7 +225,7 @@ class Space:
         raise conflict_error(self.constraints, keep, "These constraints contradict each other")
 
 
-def conflict_error(constraints: ConstraintSet, members: Array, lead: str) -> InfeasibleError:
+def conflict_error(constraints: ConstraintRows, members: Array, lead: str) -> InfeasibleError:
     """The error that names the constraints in conflict."""
     rows = constraints.select(members).rows
     listed = "; ".join(row.label + (" (the model's own)" if row.own else "") for row in rows)

@@ -48,10 +48,12 @@ class ConstraintReader:
         self.names, self.size = list(names), len(names)
         self.start, self._blocks = start, blocks
         self._positions = {name: j for j, name in enumerate(self.names)}
+        self.aliases = {} if blocks is None else blocks._aliases(self.names)
+        self._positions.update({alias: self._positions[n] for alias, n in self.aliases.items()})
 
     @cached_property
     def parser(self) -> Parser:
-        return Parser(self.names)
+        return Parser(self.names, aliases=self.aliases)
 
     def position(self, name: Any, argument: str) -> int:
         """Where a parameter, given by name or by index, stands in the vector."""
@@ -71,6 +73,8 @@ class ConstraintReader:
         """Numbers by position, from a mapping whose keys name parameters or families."""
         assigned: dict[int, float] = {}
         for name, value in values.items():
+            if self._blocks is not None and name in self._blocks:
+                value = self._blocks._paired(name, value, f"{argument}[{name!r}]")
             where, numbers = (
                 self.positions(name, argument),
                 as_finite(value, f"{argument}[{name!r}]"),
@@ -157,7 +161,7 @@ class ConstraintReader:
             return []
         if not isinstance(define, Mapping):
             raise ConstraintError(describe("define", "must map names to expressions", define))
-        rows, pending = [], set(define)
+        rows, pending = [], {self.aliases.get(name, name) for name in define}
         for name, text in define.items():
             j = self.position(name, "define")
             if early := pending.intersection(self.parser.names_in(str(text))):
@@ -165,7 +169,7 @@ class ConstraintReader:
                     f"The definition of {name!r} uses {early.pop()!r}, which is not defined "
                     "before it. A definition may use free parameters and earlier definitions."
                 )
-            pending.remove(name)
+            pending.discard(self.names[j])
             gap = difference(Parameter(j), self.parser.expression(str(text)))
             rows.append(
                 replace(from_expression(f"{name} == {text}", gap, True, self.size), defines=j)
@@ -189,7 +193,8 @@ class ConstraintReader:
     def _named(self, item: NamedConstraint) -> list[Constraint]:
         target = item.target
         if isinstance(target, str) and self._blocks is not None and target in self._blocks:
-            target = self._blocks._elements(target)
+            own = np.vectorize(lambda entry: self.aliases.get(entry, entry), [object])
+            target = own(self._blocks._elements(target))
         elif isinstance(target, str):
             target = [self.names[j] for j in self.positions(target, f"{item.intent}()")]
         entries = np.array(target, dtype=object)

@@ -326,7 +326,7 @@ class Differencer:
             central = lines[i].two_sided and lines[j].two_sided
             nodes = (_LONG_CROSS_NODES if self._record.is_noticeable else _CROSS_NODES)[central]
             own = rough if len(nodes) == 2 else fine
-            for shrink in (1.0, 0.5, 0.25):  # a corner may lie outside the domain
+            for shrink in (1.0, 0.5, 0.25):  # the sum of two steps may lie outside the domain
                 step = shrink * (lines[i].step + lines[j].step)
                 if self.noise and shrink == 1 and self.space.room(survey.z, step) < max(nodes):
                     continue

@@ -14,7 +14,7 @@ from cmlstats._types import Array
 from cmlstats.problem._likelihood import Differencing, Evaluation, Likelihood, no_simulation
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem, product
-from cmlstats.problem.constraints._rows import ConstraintSet
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.partitioned._partitions import Partitions
 
 _REMEMBERED = 16
@@ -185,8 +185,28 @@ class PartitionedLikelihood(Likelihood):
             floor[free] = _FLOOR * np.where(np.isfinite(curvature), curvature, 0.0) / self._n_like
         return Scorer(self.opener, params, linear, how, floor)
 
-    def score_products(self, scorer: Scorer, squared_weights: bool = True) -> Array:
+    def require_rows(self) -> None:
+        raise InputError(
+            "The scores have a value for each row, and the rows of a Dask DataFrame stay on the "
+            "workers. The sandwich covariances need only their sums."
+        )
+
+    def has_sound_derivatives(self, params: Array, converged: bool) -> bool:
+        return self._like.has_sound_derivatives(params, converged)
+
+    def score_products(
+        self,
+        params: Array,
+        constraints: ConstraintSet,
+        how: Differencing,
+        clusters: Any,
+        corrected: bool,
+        squared_weights: bool,
+    ) -> Array:
         """The variance of the total score, or with weights that enter once, the information."""
+        scorer = self.scorer(params, constraints, how)
+        if clusters is not None:
+            return clusters.score_products(scorer, corrected)
         if not squared_weights:
             scorer = replace(scorer, opener=partial(_as_frequencies, scorer.opener))
         n_rows, products = self.partitions.reduce(partial(_products, scorer))

@@ -18,7 +18,7 @@ def is_dask(value: Any) -> bool:
     return hasattr(type(value), "__dask_graph__")
 
 
-def added(parts: Sequence[Sequence[Any]]) -> list[Any]:
+def summed(parts: Sequence[Sequence[Any]]) -> list[Any]:
     """The sums of the parts' first entries, of their second entries, and so on."""
     return [sum(same) for same in zip(*parts, strict=True)]
 
@@ -35,7 +35,7 @@ class Partitions:
         return Partitions([_task(_apply, shared, piece) for piece in self.pieces])
 
     def reduce(
-        self, function: Callable[[Any], Any], merge: Callable[[list[Any]], Any] = added
+        self, function: Callable[[Any], Any], merge: Callable[[list[Any]], Any] = summed
     ) -> Any:
         """One pass. The workers merge in a fixed order, so the rounding is always the same."""
         level, shared = self.map(function).pieces, _task(_identity, _Opaque(merge))
@@ -58,10 +58,14 @@ class Partitions:
             return Partitions(dask.persist(*self.pieces)) if n_bytes <= room else self
 
     def __reduce__(self) -> NoReturn:
-        raise InputError(
-            "A model on a Dask DataFrame cannot be stored or sent to other processes: Dask "
-            "already spreads each pass over its workers. Use n_jobs=1, and save the results."
-        )
+        raise cannot_be_copied("A problem")
+
+
+def cannot_be_copied(what: str) -> InputError:
+    return InputError(
+        f"{what} on a Dask DataFrame cannot be stored or sent to other processes: Dask already "
+        "spreads each pass over its workers. Use n_jobs=1, and save the results."
+    )
 
 
 class _Opaque:

@@ -16,10 +16,11 @@ from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._functions import Box, Eigenvalues, VectorFunction
-from cmlstats.problem.constraints._rows import Constraint, ConstraintSet
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
 
-_PATIENCE, _MOST_TRIES = 2, 3  # Newton steps into such a corner before a try, and tries a climb
+_PATIENCE, _MOST_TRIES = 2, 3  # Newton steps into such an apex before a try, and tries a climb
 _LEAST_ROOT = 0.05  # in standard errors: at zero an entry of L would sit on a saddle
 _VANISHED = 1e-7  # an eigenvalue below this share of the matrix's size is zero
 _SPACING = 1e-12  # of that size: far above rounding, and far below any gain
@@ -108,7 +109,7 @@ class LowRank:
             for row in rows
             if isinstance(row.function, Eigenvalues) and row.implied and not row.equality
         }
-        self._at_corner = np.array(
+        self._at_apex = np.array(
             [row.function in self._minima and row.index > 0 for row in rows], dtype=bool
         )
         self._presses = 0
@@ -116,7 +117,7 @@ class LowRank:
     def __call__(self, sqp: SQP) -> Point | None:
         assert sqp.proposal is not None
         model, step = sqp.proposal
-        if not step.multipliers[model.linearisation.n_linear :][self._at_corner].any():
+        if not step.multipliers[model.linearisation.n_linear :][self._at_apex].any():
             return None
         self._presses += 1
         if self._presses % _PATIENCE or self._presses > _PATIENCE * _MOST_TRIES:

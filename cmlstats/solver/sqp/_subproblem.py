@@ -67,9 +67,9 @@ def convexify(hessian: Array, working: Array) -> Array:
     coupling = (across.T @ hessian @ along) * kept
     explained = (coupling / values) @ coupling.T
     rest, vectors = np.linalg.eigh(across.T @ hessian @ across - explained)
-    corner = explained + (vectors * np.maximum(np.abs(rest), _FIRM_CURVATURE)) @ vectors.T
+    block = explained + (vectors * np.maximum(np.abs(rest), _FIRM_CURVATURE)) @ vectors.T
     mixed = across @ coupling @ along.T
-    return (along * values) @ along.T + mixed + mixed.T + across @ corner @ across.T
+    return (along * values) @ along.T + mixed + mixed.T + across @ block @ across.T
 
 
 class Subproblem:

@@ -165,9 +165,9 @@ def test_a_constant_variance_is_least_squares():
 
 
 @pytest.mark.parametrize("form", [{"dist": "ged"}, {"power": 1, "asym": 1}])
-def test_a_maximum_on_a_corner_keeps_an_honest_standard_error(form):
+def test_a_maximum_on_a_kink_keeps_an_honest_standard_error(form):
     y = RETURNS[:600].copy()
-    y[::6] = 0.0  # days without a trade put many corners at one place
+    y[::6] = 0.0  # days without a trade put many kinks at one place
     for seed in range(2):
         res = cml.ARCH(y * np.random.default_rng(seed).choice([-1, 1], 600), garch=1, **form).fit()
         assert abs(res.params["Intercept"]) < 1e-6 or "power" in form

@@ -60,7 +60,7 @@ def test_derivatives_match_differences(form, dist, presample):
         assert_allclose(exact, differences(function, params), rtol=2e-6, atol=1e-6)
 
 
-def test_derivatives_hold_inside_the_rounded_corner():
+def test_derivatives_hold_inside_the_rounded_kink():
     y = np.append(RETURNS[:20], [4e-8, *RETURNS[20:40]])
     model = cml.ARCH(y, garch=1, asym=1, power=1, dist="ged")
     params, step = np.array([0, 0.05, 0.1, 0.06, 0.4, 1.2]), 1e-11 * np.eye(6)[0]

@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from test_wrapped import DATA, MODELS, correlated, families, links, pair, quietly, their_fit
 
 import cmlstats as cml
-from cmlstats.models.index._separation import is_separated
+from cmlstats.inference._separation import runaways
 
 X = sm.add_constant(DATA[["x", "z"]])
 
@@ -244,15 +244,8 @@ def test_separation_is_never_converged(kind):
     # Whatever the solver made of it, the proof stands alone; and bounds leave a maximum.
     for bounds, expected in ((None, True), ((-500, 500), False)):
         problem = quietly(model.fit, maxiter=0, bounds=bounds)._local.problem
-        assert (
-            is_separated(
-                problem,
-                replace(ours._solution, jacobian=problem.constraints.matrix),
-                model._sizes(),
-                model._margins,
-            )
-            is expected
-        )
+        solution = replace(ours._solution, jacobian=problem.constraints.matrix)
+        assert bool(runaways(problem, solution, model._sizes(), model._gaps)) is expected
 
 
 @pytest.mark.parametrize("name", ["logit", "poisson", "zip", "mnlogit", "oprobit", "breslow"])

@@ -1,0 +1,93 @@
+"""One kind of prediction at the estimates, with its derivatives in the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import Model
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.data._row_data import RowData
+from cmlstats.inference.covariance._delta import delta_jacobian
+from cmlstats.inference.covariance._local import Covariance
+
+# By design: the numbers of the columns that a variable moves, and their derivatives in it.
+Moves = Mapping[str, tuple[Array, Array]]
+
+
+def require_predictions(model: Any) -> None:
+    if type(model).predict is Model.predict:
+        raise InputError(
+            "This model makes no predictions. A subclass can, by defining "
+            "predict(self, params, exog=None)."
+        )
+
+
+class Predictor:
+    """Works through the model's own `predict`, which it differences.
+
+    A "total" is a sum over rows, times `factor`, of the prediction or its logarithm. It has a
+    row for each outcome, which holds the value and then its gradient.
+    """
+
+    is_probability = False
+
+    def __init__(
+        self, model: Any, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> None:
+        require_predictions(model)
+        self.model, self.params, self.keywords = model, params, dict(keywords)
+        self.covariance, self.which = covariance, str(keywords.get("which", "prediction"))
+
+    @property
+    def acting(self) -> Collection[str]:
+        """The designs on which the prediction depends."""
+        return ("exog",)
+
+    def outcomes(self, count: int) -> list[str]:
+        return [str(k) for k in range(count)]
+
+    def rows_for(self, new: NewRows) -> RowData:
+        return self.model._row_data() if new.matrix is None else RowData({"exog": new.matrix}, {})
+
+    def linearised(self, rows: RowData) -> tuple[Array, Array]:
+        """The predictions, with a column for each outcome if several, and their gradients."""
+        assert self.covariance is not None
+        exog = rows.designs["exog"]
+        exog = None if exog is self.model.exog or not exog.shape[1] else exog
+
+        def function(params: Array) -> Array:
+            return np.asarray(self.model.predict(params, exog, **self.keywords), dtype=float)
+
+        values = function(self.params)
+        jacobian = delta_jacobian(lambda p: function(p).ravel(), self.params, self.covariance)
+        return values, jacobian.reshape(*values.shape, -1)
+
+    def total(self, rows: RowData, factor: Array, log: bool) -> Array:
+        values, jacobian = self.linearised(rows)
+        if values.shape[:1] != (len(rows),):
+            raise InputError(
+                f"predict gave values of shape {values.shape} for {len(rows)} row(s) of exog, and "
+                "margins need one prediction for each row."
+            )
+        values = values.reshape(len(rows), -1, 1)
+        jacobian = jacobian.reshape(*values.shape[:2], -1)
+        if log:
+            values, jacobian = np.log(np.abs(values)), jacobian / values
+        return np.tensordot(factor, np.concatenate([values, jacobian], axis=2), 1)
+
+    def total_slope(
+        self, rows: RowData, moves: Moves, steps: Array, factor: Array, log: bool
+    ) -> Array:
+        """The same for its derivative in a variable, for which `steps` are short ones."""
+        totals = []
+        for sign in (1.0, -1.0):
+            designs = {name: rows.designs[name].copy() for name in moves}
+            for name, (columns, slopes) in moves.items():
+                designs[name][:, columns] += sign * steps[:, None] * slopes
+            totals.append(self.total(rows.changed(designs), factor / (2 * steps), log))
+        return totals[0] - totals[1]

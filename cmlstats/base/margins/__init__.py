@@ -1,0 +1,1 @@
+"""Marginal effects of the data's variables, on any model's predictions."""

@@ -1,0 +1,221 @@
+"""The variables behind a model's designs, and which columns each of them moves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import InputError
+from cmlstats._types import Array
+from cmlstats.base.data._design import Design
+from cmlstats.base.data._frames import plain_column
+from cmlstats.base.data._new_rows import design_matrix
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+
+_TRIAL_ROWS = 100  # on which a formula must give what it gave among all the rows
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A number, which has slopes, or a factor, which has `levels`.
+
+    Attributes
+    ----------
+    columns : dict
+        By design, the numbers of the columns that depend on it.
+    low, high, small : float
+        A number's range, and a size that counts as near zero for it.
+    levels : dict
+        For each level's key, a value of the variable that has it; the base level first.
+    steps : dict
+        The categorical factors made of it, each with its design and its name there. A level's key
+        is their values or, without them, the variable's own.
+    """
+
+    name: Any
+    columns: dict[str, Array]
+    low: float = np.nan
+    high: float = np.nan
+    small: float = np.nan
+    levels: dict[tuple[Any, ...], Any] = field(default_factory=dict)
+    steps: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    def keys_in(self, model: Any, frame: pd.DataFrame) -> list[tuple[Any, ...]]:
+        parts = [
+            model._designs()[key].factor_values(frame, name) for key, name in self.steps.values()
+        ]
+        return list(zip(*(part.tolist() for part in parts or [frame[self.name]]), strict=True))
+
+    def label(self, key: tuple[Any, ...], mark: str = "T.") -> str:
+        stem = ":".join(self.steps) or self.name
+        return f"{stem}[{mark}{','.join(map(str, key))}]"
+
+
+@dataclass(frozen=True)
+class Variables:
+    """It is settled once, so that every partition of the data is read alike.
+
+    Attributes
+    ----------
+    sources : dict
+        For each design that has no formula, what each column is: a variable, or the number of
+        the same column in the main design.
+    own : dict
+        The variables that are nothing but such a column, with its design and number.
+    needs : dict
+        For each column of each design, the variables that it depends on.
+    """
+
+    by_formula: bool
+    sources: dict[str, list[str | int]]
+    own: dict[str, tuple[str, int]]
+    needs: dict[str, list[list[Any]]]
+    spans: dict[str, Array]  # of each design's columns
+    by_name: dict[Any, Variable] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, model: Any, by_formula: bool) -> Variables:
+        """Without `by_formula`, each distinct column of the designs is a variable."""
+        sample = model._store.sample(model)
+        rows, formulas = sample._row_data(), model._designs() if by_formula else {}
+        frame = _formula_frame(model) if formulas else pd.DataFrame()
+        if formulas and model._store.in_memory:
+            _refuse_across_rows(model, frame, rows)
+        spans = {key: np.ptp(design, axis=0) for key, design in rows.designs.items()}
+        found = cls(bool(formulas), {}, {}, {}, spans)
+        for key in sorted(rows.designs, key=lambda key: key != MAIN):
+            if key in formulas:
+                found.needs[key] = formulas[key].variables_of(model._design_columns()[key], frame)
+            else:
+                found._trace(key, model._design_columns()[key], rows, frame)
+        for name, values in frame.items():
+            found.by_name[name] = found._variable(name, values, model, frame)
+        for name, (key, j) in found.own.items():
+            found.by_name[name] = _number(name, found._columns(name), rows.designs[key][:, j])
+        return found
+
+    def _trace(self, key: str, names: list[str], rows: RowData, frame: pd.DataFrame) -> None:
+        """A column that repeats another design's, or a variable, moves with it."""
+        known: dict[str | int, Any] = {}
+        if key != MAIN:
+            known = {n: frame[n] for n in frame.select_dtypes("number") if len(frame) == len(rows)}
+            known.update(enumerate(rows.designs[MAIN].T))
+            known.update({n: rows.designs[k][:, j] for n, (k, j) in self.own.items() if k != MAIN})
+        self.sources[key], self.needs[key] = [], []
+        for j, (name, values) in enumerate(zip(names, rows.designs[key].T, strict=True)):
+            source = next((each for each in known if (known[each] == values).all()), None)
+            if source is None:
+                source = f"{name} (2)" if name in self.own or name in frame else str(name)
+                self.own[source] = key, j
+            self.sources[key].append(source)
+            self.needs[key].append(self.needs[MAIN][source] if type(source) is int else [source])
+
+    def _columns(self, name: Any) -> dict[str, Array]:
+        found = {k: np.flatnonzero([name in each for each in v]) for k, v in self.needs.items()}
+        return {key: columns for key, columns in found.items() if len(columns)}
+
+    def _variable(self, name: Any, values: pd.Series, model: Any, frame: pd.DataFrame) -> Variable:
+        uses = [
+            (key, factor, code, factor in design.learnt.levels)
+            for key, design in model._designs().items()
+            for factor, code in design.formula.regressors.items()
+            if name in code.names
+        ]
+        shown = model._main_design().shown
+        steps = {shown([factor])[0]: (key, factor) for key, factor, _, coded in uses if coded}
+        alone = all(coded and {*code.names} & {*frame} == {name} for _, _, code, coded in uses)
+        is_level = any(coded and code.column == name for _, _, code, coded in uses)
+        variable = Variable(name, self._columns(name))
+        if not (is_level or (alone and uses)) and values.dtype.kind in "iufmM":
+            if values.dtype.kind in "mM":  # a date has neither slopes nor levels
+                return variable
+            return replace(_number(name, variable.columns, values.to_numpy(float)), steps=steps)
+        variable = replace(variable, steps=steps if alone and not is_level else {})
+        distinct = frame.drop_duplicates([name]).sort_values(name)
+        pairs = list(zip(variable.keys_in(model, distinct), distinct[name], strict=True))
+        levels = dict.fromkeys(key for key, _ in pairs) | dict(pairs[::-1])
+        return _with_base_first(replace(variable, levels=levels), model, frame)
+
+    def frame_of(self, model: Any) -> pd.DataFrame:
+        """The variables in the rows of a model in memory."""
+        rows = model._row_data()
+        columns = dict(_formula_frame(model).items()) if self.by_formula else {}
+        columns.update({name: rows.designs[key][:, j] for name, (key, j) in self.own.items()})
+        return pd.DataFrame(columns, pd.RangeIndex(len(rows)), copy=False)
+
+    def design(self, model: Any, key: str, frame: pd.DataFrame) -> Array:
+        if key not in self.sources:
+            return _from_formula(model, key, frame)
+        shared = any(type(source) is int for source in self.sources[key])
+        main = self.design(model, MAIN, frame) if shared else np.zeros((0, 0))
+        design = np.empty((len(frame), len(self.sources[key])), order="F")
+        for j, source in enumerate(self.sources[key]):
+            design[:, j] = main[:, source] if type(source) is int else frame[source]
+        return design
+
+
+def _number(name: Any, columns: dict[str, Array], values: Array) -> Variable:
+    sizes, low, high = np.abs(values[values != 0]), np.nanmin(values), np.nanmax(values)
+    small = min(np.nanquantile(sizes, 0.1) if len(sizes) else 1.0, max(1.0, 1e-6 * (high - low)))
+    return Variable(name, columns, float(low), float(high), float(small))
+
+
+def _formula_frame(model: Any) -> pd.DataFrame:
+    rows, columns = model._fitted_rows(), {}
+    for design in model._designs().values():
+        columns.update(design.variables(rows.frame))
+    for argument, name in model._named_columns().items():
+        if argument not in ("weights", "freq_weights"):
+            columns.setdefault(name, plain_column(rows.frame[name]))
+    kept = {name: values.iloc[rows.kept].array for name, values in columns.items()}
+    return pd.DataFrame(kept, pd.RangeIndex(len(rows.kept)), copy=False)
+
+
+def _from_formula(model: Any, key: str, frame: pd.DataFrame) -> Array:
+    return design_matrix(model._designs()[key].apply(frame), model._design_columns()[key], key)
+
+
+def _with_base_first(variable: Variable, model: Any, frame: pd.DataFrame) -> Variable:
+    """The base is the level whose columns are all zero, if the coding has one."""
+    keys, trial = (
+        list(variable.levels),
+        frame.iloc[[0] * len(variable.levels)].reset_index(drop=True),
+    )
+    trial[variable.name] = list(variable.levels.values())
+    for key in (key for key in variable.columns if key in model._designs()):
+        coded = _from_formula(model, key, trial)[:, variable.columns[key]]
+        base = keys[int(coded.any(axis=1).argmin())]
+        return replace(variable, levels={base: variable.levels[base], **variable.levels})
+    return variable
+
+
+def _refuse_across_rows(model: Any, frame: pd.DataFrame, rows: RowData) -> None:
+    """A row's terms must be the same alone and in other company, or it has no effect of its own."""
+    some = np.unique(np.linspace(0, len(frame) - 1, _TRIAL_ROWS).astype(int))[::-1]
+    for key in (key for key in model._designs() if key in rows.designs):
+        names, fitted = model._design_columns()[key], rows.designs[key]
+        rounding = 1e-9 * np.abs(fitted[some]).max(axis=0, initial=0.0)
+        for trial in (some, some[:1], some[-1:]):
+            try:
+                again = _from_formula(model, key, frame.iloc[trial].reset_index(drop=True))
+            except InputError as error:
+                raise InputError(
+                    f"Margins need each term from its own row alone. {error}"
+                ) from None
+            if (differs := ~np.isclose(again, fitted[trial], 1e-9, rounding).all(axis=0)).any():
+                across = _suspects(model._designs()[key], names, differs, frame)
+                raise InputError(
+                    f"Margins cannot follow {across}, which looks across rows or at their labels. "
+                    "Make it a column of the data, or use center() or standardize()."
+                )
+
+
+def _suspects(design: Design, names: list[str], differs: Array, frame: pd.DataFrame) -> str:
+    """A missing term makes its whole row missing, so plain columns are not to blame."""
+    plain = {"Intercept", *map(str, frame.columns)}
+    found = [name for name, flag in zip(names, differs, strict=True) if flag and name not in plain]
+    return " or ".join(found[:3]) or design.formula.text

@@ -1,0 +1,153 @@
+"""Predictions and marginal effects, as methods of the results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cmlstats._errors import InputError, ShapeError, describe
+from cmlstats.base._predictor import require_predictions
+from cmlstats.base.data._frames import as_numbers
+from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.margins._requests import At, Effect, variable_effects
+from cmlstats.base.results._estimates import Estimates
+from cmlstats.problem._problem import product
+from cmlstats.report._derived import Prediction
+from cmlstats.report._margins import Margins
+
+
+class Predictions(Estimates):
+    def _new_rows(self, exog: Any, transform: bool) -> NewRows:
+        self._require_data()
+        if isinstance(transform, str):
+            rule = "must be True or False (to choose a prediction, write which=)"
+            raise InputError(describe("transform", rule, transform))
+        return self.model._new_rows(exog, transform)
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        """The model's prediction at the estimates, for new data or the fitted rows.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
+        >>> res.predict({"educ": [12, 16]}).round(3).tolist()
+        [1.119, 1.553]
+        """
+        new = self._new_rows(exog, transform)
+        require_predictions(self.model)
+        values = self.model.predict(self._solution.params, new.matrix, *args, **kwargs)
+        return values if exog is not None and new.index is None else self._by_row(values, new.index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        **kwargs: Any,
+    ) -> Prediction:
+        """Predictions with delta-method standard errors and confidence limits.
+
+        Parameters
+        ----------
+        exog, transform, **kwargs
+            As in :meth:`predict`. A prediction for several outcomes is laid out flat, with
+            the outcomes of each row together.
+        row_labels : array_like, optional
+            In place of the data's index.
+        average : bool
+            Average over the rows, weighted by `agg_weights` or, for the fitted rows, by
+            the model's weights.
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> import cmlstats as cml
+        >>> res = cml.constrain(smf.logit("inlf ~ educ", cml.datasets.mroz())).fit()
+        >>> res.get_prediction({"educ": [12]}).conf_int().round(2)
+        array([[0.52, 0.59]])
+        """
+        if agg_weights is not None and not average:
+            raise InputError("agg_weights has no effect without average=True.")
+        new = self._new_rows(exog, transform)
+        predictor = self.model._predictor(self._solution.params, self._covariance, kwargs)
+        index, (values, jacobian) = new.index, predictor.linearised(predictor.rows_for(new))
+        if average:
+            weights = product(self.model.freq_weights, self.model.weights) if exog is None else None
+            if agg_weights is not None:
+                paired = new.rows.pair(agg_weights, "agg_weights")
+                weights = np.asarray(as_numbers(paired, "agg_weights"))
+            if weights is not None and weights.shape != values.shape[:1]:
+                rule = f"must have {len(values)} values"
+                raise ShapeError(describe("agg_weights", rule, weights.shape))
+            values, jacobian = (np.average(a, 0, weights)[None] for a in (values, jacobian))
+            index = None
+        index = index if row_labels is None else row_labels
+        if values.ndim == 2:
+            rows = range(len(values)) if index is None else list(index)
+            index = pd.MultiIndex.from_product([rows, range(values.shape[1])])
+            index = index.set_names("outcome", level=1)
+        errors = self._covariance.std_errors(jacobian.reshape(values.size, -1))
+        return Prediction(self, values.ravel(), errors, index, predictor.is_probability)
+
+    def margins(
+        self,
+        variables: str | Sequence[str] | None = None,
+        which: str | None = None,
+        at: At = "overall",
+        values: Mapping[str, Any] | None = None,
+        method: Effect | Literal["level"] = "dydx",
+        *,
+        weights: ArrayLike | None = None,
+        **kwargs: Any,
+    ) -> Margins:
+        """The effect of each variable of the data on a prediction, with delta-method errors.
+
+        A variable acts through every term and every equation that it enters: powers, logs,
+        interactions and splines. A factor's levels are compared with its base level. In a model
+        built from arrays, each column is a variable.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of the data. By default, all that the prediction depends on.
+        which : str, optional
+            The kind of prediction, as in :meth:`predict`.
+        at : {"overall", "mean", "median"}
+            Average the effects over the rows; or take them where each number is at its mean or
+            median, and each factor's levels are at their shares of the sample.
+        values : dict, optional
+            ``{variable: value}`` holds a variable at that value. With lists of values, the
+            effects are given for every combination.
+        method : {"dydx", "eyex", "dyex", "eydx", "level"}
+            Slopes, elasticities or semi-elasticities. ``"level"`` gives the average prediction
+            itself.
+        weights : array_like or str, optional
+            For the average over rows, in place of the model's own weights.
+        **kwargs
+            Other keywords of :meth:`predict`.
+
+        Returns
+        -------
+        Margins
+            With ``summary``, ``summary_frame`` and ``plot``.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Tobit.from_formula(
+        ...     "hours ~ nwifeinc + educ + exper + I(exper ** 2) + age + kidslt6 + kidsge6",
+        ...     cml.datasets.mroz(),
+        ... ).fit()
+        >>> round(float(res.margins().summary_frame().loc["exper", "dy/dx"]), 1)
+        48.8
+        """
+        keywords = kwargs if which is None else {**kwargs, "which": which}
+        return variable_effects(self, variables, at, values, method, weights, keywords)

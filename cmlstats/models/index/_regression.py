@@ -1,0 +1,259 @@
+"""The base of every model whose rows depend on a few linear indices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import ShapeError, choose, describe
+from cmlstats._types import Array
+from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._frames import refuse_non_finite
+from cmlstats.base.data._new_rows import NewRows, other_regressors
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._rows import Rows, is_labelled
+from cmlstats.base.data._source import MAIN
+from cmlstats.inference._separation import Gaps, listed_gaps, runaways
+from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.models.index._equations import Equation, Index, Scalar, gradients_by_row, laid_out
+from cmlstats.models.index._identification import (
+    column_sizes,
+    refuse_collinear_designs,
+    refuse_too_few_rows,
+    sample_rows,
+)
+from cmlstats.models.index._likelihood import IndexLikelihood, Law
+from cmlstats.models.index._predictor import IndexPredictor
+from cmlstats.models.index._results import IndexResults
+from cmlstats.models.index._starts import newton_climb
+from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._problem import Problem, product
+from cmlstats.problem.constraints._rows import Constraint, bound, violations
+from cmlstats.problem.derivatives._jet import Jet
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
+
+
+class Regression(ConstrainedLikelihoodModel):
+    """A constructor calls `_assemble`; the model also writes `_start` and `_predicted`.
+
+    Derivatives, weights, errors of predictions, margins, the null model, the check for
+    separation, simulation and Dask all follow from those.
+
+    Attributes
+    ----------
+    _predictions : sequence of str
+        The choices for `which`, the default first.
+    _probabilities : sequence of str
+        Those that are chances.
+    _options : sequence of str
+        Its other keywords, which `_predicted` gets.
+    """
+
+    results_class = IndexResults
+    _predictions: Sequence[str] = ("mean", "linear")
+    _probabilities: Sequence[str] = ("prob",)
+    _options: Sequence[str] = ()
+    _cox_snell = False  # whether the pseudo R-squared is theirs, and not McFadden's
+    _quasi: str | None = None  # why the response cannot have this distribution
+    _likelihood: Likelihood
+
+    def _assemble(
+        self,
+        equations: Sequence[Equation | Scalar],
+        law: Law,
+        designs: Mapping[str, Array],
+        **columns: Any,
+    ) -> None:
+        self._equations, self._law = tuple(equations), law
+        self._rows = RowData(designs, columns, product(self.freq_weights, self.weights))
+        self._indices = laid_out(equations, self._rows)
+        self._likelihood = self._likelihood_of(self._rows)
+
+    def _further_design(self, argument: str, given: Any) -> tuple[list[str], Array]:
+        """The names and the fitted rows of a further equation's regressors."""
+        if np.shape(getattr(self, argument))[:1] != self.endog.shape[:1]:
+            raise ShapeError(describe(argument, f"must have {len(self.endog)} rows", given))
+        table = pd.DataFrame(given)
+        names = [name if isinstance(name, str) else f"z{j + 1}" for j, name in enumerate(table)]
+        matrix = np.asarray(getattr(self, argument)).reshape(len(self.endog), -1)
+        refuse_non_finite(pd.DataFrame(matrix, columns=names), argument)
+        return names, matrix
+
+    def _start(self, rows: RowData) -> Array:
+        """Start values for these rows, whose designs may be those of the null model."""
+        raise NotImplementedError
+
+    def _predicted(
+        self, which: str, ix: list[Jet], rows: RowData, **options: Any
+    ) -> Jet | list[Jet]:
+        """A prediction, or one for each outcome."""
+        raise NotImplementedError
+
+    def _likelihood_of(self, rows: RowData) -> Likelihood:
+        return IndexLikelihood(self._law, laid_out(self._equations, rows), rows)
+
+    def _row_data(self) -> RowData:
+        return self._rows.weighted(product(self.freq_weights, self.weights))
+
+    def _design_columns(self) -> dict[str, list[str]]:
+        return {e.design: list(e.columns) for e in self._equations if isinstance(e, Equation)}
+
+    def _scalar_bounds(self, indices: Sequence[Index], size: int) -> list[Constraint]:
+        return [
+            bound(each.name, index.positions.start, sign, limit, size)
+            for each, index in zip(self._equations, indices, strict=True)
+            if isinstance(each, Scalar)
+            for sign, limit in ((">=", each.lower), ("<=", each.upper))
+            if limit is not None
+        ]
+
+    def own_constraints(self) -> Any:
+        """The ranges of the model's own parameters, such as ``sigma >= 0``."""
+        return self._scalar_bounds(self._indices, self.nparams)
+
+    def _default_start(self) -> Array:
+        """On large data, the maximum of a sample, from which a step or two are left."""
+        rows, some = self._row_data(), sample_rows(len(self._rows))
+        with np.errstate(all="ignore"):
+            if not isinstance(some, slice) and (sample := rows.take(some)).counts.any():
+                likelihood = self._likelihood_of(sample)
+                if sample.weights is not None:
+                    likelihood = likelihood.weighted(sample.weights)
+                evaluate = partial(likelihood.evaluate, order=2)
+                start, arrived = newton_climb(evaluate, self._start(sample), sample.counts.mean())
+                if arrived and self._is_allowed(start):
+                    return start
+            return self._start(rows)
+
+    def _is_allowed(self, params: Array) -> bool:
+        """Whether the likelihood is finite there in every row."""
+        return bool(np.isfinite(self._likelihood.evaluate(params).value))
+
+    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+        """A start that breaks the constraints is moved where that costs least likelihood."""
+        constraints, metric = problem.constraints, None
+        gaps = violations(constraints.matrix @ start + constraints.offsets, constraints.equality)
+        if gaps[constraints.linear].any() and problem.likelihood is self._likelihood:
+            metric = self._information_near(problem, start)
+        return solve(start, metric)
+
+    def _information_near(self, problem: Problem, start: Array) -> Array | None:
+        with np.errstate(all="ignore"):
+            hessian = problem.weighted.subset(sample_rows(len(self._rows))).evaluate(start, 2)[2]
+        return -hessian if hessian is not None and np.isfinite(hessian).all() else None
+
+    def _identifying(self, rows: RowData) -> list[tuple[Array, int]]:
+        """Matrices that must have independent columns, each with its first parameter."""
+        return [(rows.designs[i.design], i.positions.start) for i in self._indices if i.design]
+
+    def _check_problem(self, problem: Problem) -> None:
+        refuse_too_few_rows(problem)
+        refuse_collinear_designs(self, problem)
+
+    def _telling_rows(self) -> list[int]:
+        """The first row of each pull, and those that tell apart the columns of two designs."""
+        counted, (main, *others) = self._row_data().counts > 0, self._rows.designs.values()
+        marks = [pulls == sign for pulls in self._pulls().values() for sign in (-1, 0, 1)]
+        found = [int((mark & counted).argmax()) for mark in marks]
+        for column in (column for design in others for column in design.T):
+            found += (main != column[:, None]).argmax(axis=0).tolist()
+        return found
+
+    # Separation.
+
+    def _pulls(self) -> dict[str, Array]:
+        """By design: 1 or -1 for rows whose term rises for ever as the index goes that way."""
+        return {}
+
+    def _sizes(self) -> Array:
+        """About the most by which each parameter that could separate the data moves an index."""
+        sizes, pulled = np.zeros(self.nparams), self._pulls()
+        for index in self._indices:
+            if index.design in pulled:
+                sizes[index.positions] = column_sizes(self._rows.designs[index.design])
+        return sizes
+
+    def _gaps(self) -> Gaps:
+        gradients, pulled, counted = [], self._pulls(), self._row_data().counts > 0
+        for k, index in enumerate(self._indices):
+            if index.design in pulled:
+                rows = gradients_by_row(self._indices, self._rows, {k: 1.0}, self.nparams)
+                pulls = pulled[index.design]
+                gradients += [rows[counted & (pulls >= 0)], -rows[counted & (pulls <= 0)]]
+        return listed_gaps(np.vstack(gradients))
+
+    def _judged(self, problem: Problem, solution: Solution) -> Solution:
+        can_tell = solution.converged and self._store.in_memory and self._is_ready()
+        if can_tell and runaways(problem, solution, self._sizes(), self._gaps):
+            return solution.failed(Status.NO_MAXIMUM)
+        return solution
+
+    def _separating(self, local: Local) -> list[int]:
+        if not self._is_ready():  # a subclass has written its own likelihood
+            return super()._separating(local)
+        found = runaways(local.problem, local.solution, self._sizes(), self._gaps, screened=False)
+        varies = np.ones(self.nparams, dtype=bool)
+        for index in self._indices:
+            varies[index.positions] = np.ptp(index.matrix(self._rows), axis=0) > 0
+        return [j for j in found if varies[j]] or found
+
+    # Predictions.
+
+    @property
+    def _arguments_of_rows(self) -> dict[str, str]:
+        """The keywords by which a prediction takes further designs and columns, with their keys."""
+        equations = [each for each in self._equations if isinstance(each, Equation)]
+        names = [name for e in equations for name in (e.design, *e.offsets) if name != MAIN]
+        return {name: name for name in names}
+
+    def _which(self, which: Any) -> str:
+        return self._predictions[0] if which is None else choose("which", which, self._predictions)
+
+    def _new_design(self, key: str, values: Any, rows: Rows, argument: str) -> Array:
+        return other_regressors(values, rows, self._design_columns()[key], argument)
+
+    def _new_column(self, key: str, values: Array) -> Array:
+        """A column of new rows, in the form that the model's own has."""
+        return values
+
+    def _require_margins(self) -> None:
+        """Even where the errors are dependent, a row's prediction is its own."""
+
+    def _outcomes(self, count: int) -> list[str]:
+        return [str(k) for k in range(count)]
+
+    def _observed(self) -> Array:
+        """What the default prediction is the mean of."""
+        return self.endog
+
+    def _fitted(self, params: Array) -> Array:
+        return self._predict(params, self._new_rows(None, False), {})
+
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> IndexPredictor:
+        return IndexPredictor(self, params, covariance, keywords)
+
+    def _predict(self, params: Array, new: NewRows, keywords: Mapping[str, Any]) -> Array:
+        predictor = self._predictor(params, None, keywords)
+        return predictor.values(predictor.rows_for(new))
+
+    def predict(self, params: Any, exog: Any = None, **kwargs: Any) -> Array:
+        """Predict at the given parameters for a design matrix, with the results' keywords."""
+        return self._predict(self._vector(params), self._new_rows(exog, False), kwargs)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """More lines for the summary's top right."""
+        return []
+
+
+def constant_if_none(exog: Any, endog: Any) -> Any:
+    if exog is not None:
+        return exog
+    ones = np.ones(len(endog))
+    return pd.Series(ones, endog.index, name="Intercept") if is_labelled(endog) else ones

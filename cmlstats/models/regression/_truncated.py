@@ -1,0 +1,49 @@
+"""Truncated normal regression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cmlstats._errors import DataError
+from cmlstats.models.regression._linear import UNSTATED, NormalRegression
+from cmlstats.models.regression._normal_laws import Truncation
+
+
+class Truncated(NormalRegression):
+    """Truncated normal regression: rows beyond the limits never entered the sample.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The response and the regressors. No intercept is added, unless `exog` is None.
+    left, right : float, array_like or None
+        As in :class:`Tobit`. A response at or beyond a limit is an error.
+    scale, freq_weights, weights, missing
+        As in :class:`Linear`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> workers = cml.datasets.mroz().query("hours > 0")
+    >>> cml.Truncated.from_formula("hours ~ educ + kidslt6", workers, left=0).fit().converged
+    True
+    """
+
+    _observed_mean, _errors = "conditional", Truncation()
+
+    def __init__(
+        self, endog: Any, exog: Any = None, left: Any = UNSTATED, right: Any = None, **kwds: Any
+    ) -> None:
+        if left is UNSTATED:
+            left = 0.0 if right is None else None
+        super().__init__(endog, exog, left, right, kwds)
+
+    def _check_response(self) -> None:
+        outside = (self.endog <= self.left) | (self.endog >= self.right)
+        if outside.any():
+            raise DataError(
+                f"The response {self.endog_names!r} is at or beyond a truncation limit in "
+                f"{outside.sum()} row(s){' of one partition' * (not self._store.is_whole)}, first "
+                f"{self.endog[outside][0]}. Leave those rows out with "
+                "subset=, or use Tobit if they are censored."
+            )
