@@ -106,6 +106,62 @@ def large_tobit():
     report("The same, n = 10,000,000", tenfold, "n = 1,000,000", free, peak_memory(y, x))
 
 
+def wrapped():
+    """On a model that is built already, as `constrain` gets it."""
+    import statsmodels.api as sm
+
+    rng, x = np.random.default_rng(1), censored_data(200_000)[1]
+    index = x @ np.linspace(-0.5, 0.5, 10)
+    responses = {
+        sm.Logit: 1.0 * (index + rng.logistic(size=len(x)) > 0),
+        sm.Probit: 1.0 * (index + rng.normal(size=len(x)) > 0),
+        sm.Poisson: rng.poisson(np.exp(index)),
+    }
+    for kind, y in responses.items():
+        model = kind(y, x)
+
+        def theirs(model=model):
+            res = model.fit(disp=0)
+            return res.bse, res
+
+        (ours, peer), (res, (_, other)) = race(
+            lambda model=model: fitted(cml.constrain(model)), theirs, least=7
+        )
+        work = f"`constrain({kind.__name__})`, 10 regressors, n = 200,000"
+        report(work, ours, "statsmodels' `fit`", peer, agreement(res.llf, other.llf))
+
+
+def index_model():
+    rng, calls = np.random.default_rng(2), []
+    x = np.column_stack([np.ones(5000), rng.standard_normal((5000, 29))])
+    y = np.exp(x @ np.linspace(-0.3, 0.3, 30)) * rng.weibull(1.5, 5000)
+
+    def logpdf(y, xb, shape):
+        calls.append(1)
+        z = shape * (np.log(y) - xb)
+        return np.log(shape / y) + z - np.exp(z)
+
+    def counted(fit):
+        calls.clear()
+        return fit().llf, len(calls)
+
+    def ours():
+        return fitted(cml.IndexModel(y, x, logpdf=logpdf, equations={"shape": x[:, 0]}))
+
+    def plain():
+        return cml.maximize(lambda p: logpdf(y, x @ p[:-1], p[-1]), np.append(np.zeros(30), 1.0))
+
+    times, (found, other) = race(lambda: counted(ours), lambda: counted(plain))
+    remark = f"{agreement(found[0], other[0])}; {found[1]} calls against {other[1]}"
+    report(
+        "Your own Weibull as an `IndexModel`, 30 regressors",
+        times[0],
+        "`maximize`",
+        times[1],
+        remark,
+    )
+
+
 def peak_memory(y, x):
     tracemalloc.start()
     fitted(cml.Tobit(y, x))
@@ -243,7 +299,7 @@ def importing():
 
 
 CASES = [garch, large_tobit, small_tobit, bootstrap, profile, own_likelihood, many_constraints]
-CASES += [many_constraints_on_other_data, weights, importing]
+CASES += [wrapped, index_model, many_constraints_on_other_data, weights, importing]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -57,7 +57,7 @@ class Predictor:
     def linearised(self, rows: RowData) -> tuple[Array, Array]:
         """The predictions, with a column for each outcome if several, and their gradients."""
         assert self.covariance is not None
-        exog = rows.designs["exog"]
+        exog: Any = rows.designs["exog"]
         exog = None if exog is self.model.exog or not exog.shape[1] else exog
 
         def function(params: Array) -> Array:

@@ -151,7 +151,7 @@ class Likelihood:
         clone.weights = weights
         return clone
 
-    def subset(self, rows: Array) -> Likelihood:
+    def subset(self, rows: Any) -> Likelihood:
         """The likelihood of some observations. Override it where the rest can be skipped."""
         weights = np.zeros(self.n_terms or 0)
         weights[rows] = 1.0 if self.weights is None else self.weights[rows]
@@ -275,7 +275,7 @@ class FunctionLikelihood(Likelihood):
         clone._gradient, clone.weights = None, weights
         return clone
 
-    def subset(self, rows: Array) -> Likelihood:
+    def subset(self, rows: Any) -> Likelihood:
         batch = self.batch_gradient
         if batch is None or self.weights is not None:
             return super().subset(rows)

@@ -64,7 +64,7 @@ class Margins(MarginalEffects):
             f"{label} at {_setting(self._names.names[1:], rest)}" for label, *rest in self._names
         ]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:  # type: ignore[override]
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits."""
         return pd.DataFrame(super().conf_int(alpha), self.params.index)
 
@@ -105,8 +105,8 @@ class Margins(MarginalEffects):
                 )
                 title = [label] * (ax is not None) + [_setting(names, at)] * bool(others)
                 lines.setdefault(", ".join(title), []).append(int(row))
-            for title, rows in lines.items():
-                self._draw(panel, table.iloc[rows], over, literal(title))
+            for name, rows in lines.items():
+                self._draw(panel, table.iloc[rows], over, literal(name))
             panel.set(xlabel=literal(over), ylabel=table.columns[0])
             if ax is None:
                 panel.set_title(literal(label))
@@ -130,7 +130,7 @@ class Margins(MarginalEffects):
         if over in self._names.names[1:]:
             return over, self.summary_frame(alpha)
         extent = self._ranges[over]
-        points = extent if isinstance(extent, list) else np.linspace(*extent, _POINTS)
+        points = extent if isinstance(extent, list) else np.linspace(extent[0], extent[1], _POINTS)
         request = {**self._request, "values": {**self._request["values"], over: points}}
         return over, self._results.margins(**request).summary_frame(alpha)
 

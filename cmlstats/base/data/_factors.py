@@ -74,7 +74,7 @@ class Factors:
 
     def vectors(self) -> dict[Any, pd.Series]:
         """The columns, and those of the named variables that have one value for each row."""
-        outside = {
+        outside: dict[Any, Any] = {
             name: self._namespace.get(name) for name in self._names if name not in self.columns
         }
         by_row = {name: v for name, v in outside.items() if self._has_rows(v) and np.ndim(v) == 1}

@@ -180,7 +180,7 @@ def _by_outcome(predictor: Predictor, count: int, changes: Sequence[Change]) -> 
 
 def _with_covariance(results: Estimates, table: Array) -> tuple[Array, Array]:
     table = table.reshape(-1, table.shape[-1])
-    undefined = ~np.isfinite(table).all(axis=1)
+    undefined: Any = ~np.isfinite(table).all(axis=1)
     cov = results._covariance.of(np.where(undefined[:, None], 0.0, table[:, 1:]))
     cov[undefined], cov[:, undefined] = np.nan, np.nan
     return np.where(undefined, np.nan, table[:, 0]) + 0.0, cov

@@ -120,5 +120,5 @@ def _weighted(jet: Jet, weights: Array | None) -> Jet:
     def scaled(part: Any) -> Array:
         return part * weights if idle is None else np.where(idle, 0.0, part * weights)
 
-    first, second = ({k: scaled(v) for k, v in each.items()} for each in (jet.first, jet.second))
-    return Jet(scaled(jet.value), first, second)
+    first = {k: scaled(slope) for k, slope in jet.first.items()}
+    return Jet(scaled(jet.value), first, {pair: scaled(bend) for pair, bend in jet.second.items()})

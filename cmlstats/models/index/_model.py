@@ -204,7 +204,7 @@ class IndexModel(Regression):
 
         def height(values: Sequence[float]) -> float:
             found = rows.counts @ function([np.full(len(rows), value) for value in values])
-            return found if np.isfinite(found) else -np.inf
+            return float(found) if np.isfinite(found) else -np.inf
 
         with np.errstate(all="ignore"):
             centre, spread = float(rows.endog.mean()), float(rows.endog.std())

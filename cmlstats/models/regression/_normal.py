@@ -100,7 +100,8 @@ def log_between(low: Array, high: Array, mean: Array, sigma: Any) -> Jet:
     if wide.any():
         tail = log_probability(*(rows_of(each, wide) for each in (low, high, mean, sigma)))
         found.value[wide] = tail.value
-        for whole, part in ((found.first, tail.first), (found.second, tail.second)):
-            for key in whole:
-                whole[key][wide] = part[key]
+        for k, slope in tail.first.items():
+            found.first[k][wide] = slope
+        for pair, bend in tail.second.items():
+            found.second[pair][wide] = bend
     return found

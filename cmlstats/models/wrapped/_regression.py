@@ -73,7 +73,7 @@ class WrappedRegression(WrappedModel, Regression):
 
     def _count_slopes(self, problem: Problem, n_free: int) -> int:
         """As in statsmodels, each equation's constant and each extra parameter is left out."""
-        moving, baseline = problem.constraints.space.basis.any(axis=1), 0
+        moving, baseline = np.asarray(problem.constraints.space.basis.any(axis=1)), 0
         for index in self._indices:
             constant = constant_columns(index.matrix(self._rows))
             implied = index.design == MAIN and self.k_constant and not len(constant)
