@@ -22,6 +22,7 @@ from cmlstats.base.data._frames import (
     as_pandas,
     constant_columns,
     is_missing,
+    name_plain_columns,
     refuse_non_finite,
     take,
 )
@@ -123,6 +124,7 @@ class ModelWithData(GenericLikelihoodModel):
             setattr(self, name, checked_weights(given.pop(name), name, len(endog)))
         # statsmodels' search for a constant, and its rank, each cost as much as a large fit.
         super().__init__(endog, exog, loglike, score, hessian, hasconst=False)
+        name_plain_columns(self.data)
         self.data.missing_row_idx = self._dropped.tolist()
         self._find_constant(hasconst)
         for name, value in given.items():

@@ -52,7 +52,7 @@ def _refuse_dask(values: Any) -> None:
         raise DataError(
             "A Dask collection would have to be loaded whole here; call .compute() on it if it "
             "fits in memory. It can stay in partitions only as the data of from_formula, for "
-            "Tobit, Truncated, Linear and subclasses whose terms each use one row. A recursive "
+            "the regressions and subclasses whose terms each use one row. A recursive "
             "model such as ARCH needs its rows in order, and NonlinearLS needs all its residuals "
             "at once to find start values."
         )
@@ -172,3 +172,14 @@ def constant_columns(design: Array) -> list[int]:
     head = design[:64]
     likely = np.flatnonzero((head == head[0]).all(axis=0) & (head[0] != 0))
     return [int(j) for j in likely if (design[:, j] == design[0, j]).all()]
+
+
+def name_plain_columns(data: Any) -> None:
+    """Give an array's columns statsmodels' names, without the variances that it finds them by."""
+    exog = data.orig_exog
+    if type(exog) is not np.ndarray or exog.ndim != 2 or data._cache.get("xnames") is not None:
+        return
+    level = np.flatnonzero((exog[:64] == exog[0]).all(axis=0))
+    if len(level) <= 1 and all((exog[:, j] == 1).all() for j in level):
+        names = [f"x{k + 1}" for k in range(exog.shape[1] - len(level))]
+        data.xnames = [*names[: level[0]], "const", *names[level[0] :]] if len(level) else names

@@ -53,6 +53,9 @@ class WrappedModel(ConstrainedLikelihoodModel):
             endog = (pd.Series if np.ndim(endog) == 1 else pd.DataFrame)(endog, index)
             if exog is not None:
                 exog = pd.DataFrame(exog, index, self._column_names(exog), copy=False)
+        self._copies = {
+            id(each): (each, each) for each in (endog, exog)
+        }  # they are private already
         with as_advice_on_building():
             super().__init__(endog, exog, freq_weights=self._frequencies())
         self._columns = [] if self.exog is None else self._column_names(self.exog)

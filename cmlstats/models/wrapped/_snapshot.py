@@ -11,7 +11,7 @@ import patsy
 
 from cmlstats._errors import InputError
 from cmlstats.base.data._copies import owned
-from cmlstats.base.data._frames import as_frame
+from cmlstats.base.data._frames import as_frame, name_plain_columns
 from cmlstats.models.wrapped._formula import CONTEXT, context_of
 
 _SPEC_NAMES = ("design_info", "model_spec")
@@ -47,6 +47,7 @@ def snapshot(model: Any, scope: Mapping[str, Any]) -> Any:
     """
     data = object.__new__(type(model.data))
     vars(data).update(vars(model.data), _cache=dict(getattr(model.data, "_cache", {})))
+    name_plain_columns(data)
     if data.xnames is not None:  # read now: a design matrix is about to lose its names
         data.xnames = list(data.xnames)
     data.ynames = data.ynames
