@@ -106,7 +106,7 @@ def suggestion(name: Any, candidates: Iterable[str]) -> str:
     return f"The choices are: {shown}."
 
 
-def choose(argument: str, value: Any, choices: Collection[str]) -> str:
+def choose(argument: str, value: Any, choices: Collection[str]) -> Any:
     """Return the choice that `value` names, in any letter case."""
     for choice in choices:
         if isinstance(value, str) and value.casefold() == choice.casefold():

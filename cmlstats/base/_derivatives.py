@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError
-from cmlstats._types import Array
+from cmlstats._types import Array, Bounds, Differences, Values
 from cmlstats.base._maximize import FunctionModel
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._request import Request, build_problem, start_vector
@@ -51,12 +52,12 @@ def _point(problem: Problem, start: Array, options: SolverOptions) -> tuple[Obje
 
 def numeric_gradient(
     function: Callable[..., Any],
-    params: Any,
+    params: Values,
     *,
     args: tuple = (),
-    bounds: Any = None,
-    method: str = "central",
-    step: Any = None,
+    bounds: Bounds | None = None,
+    method: Differences = "central",
+    step: ArrayLike | None = None,
 ) -> Array:
     """The gradient by finite differences, in steps that follow each parameter's own scale.
 
@@ -88,12 +89,12 @@ def numeric_gradient(
 
 def numeric_hessian(
     function: Callable[..., Any],
-    params: Any,
+    params: Values,
     *,
     grad: Callable[..., Any] | None = None,
     args: tuple = (),
-    bounds: Any = None,
-    step: Any = None,
+    bounds: Bounds | None = None,
+    step: ArrayLike | None = None,
 ) -> Array:
     """The Hessian of a function's total, by differences of `grad` or else of its values.
 
@@ -114,13 +115,13 @@ def numeric_hessian(
 
 
 def check_derivatives(
-    loglike: Any,
-    params: Any,
+    loglike: Callable[..., Any] | ConstrainedLikelihoodModel,
+    params: Values,
     *,
     grad: Callable[..., Any] | None = None,
     hess: Callable[..., Any] | None = None,
     args: tuple = (),
-    bounds: Any = None,
+    bounds: Bounds | None = None,
 ) -> DerivativeCheck:
     """Compare analytic derivatives with numeric ones, entry by entry.
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe
-from cmlstats._types import Array
+from cmlstats._types import Array, Values
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._copies import owned
 from cmlstats.base.data._weights import checked_weights
@@ -115,14 +116,14 @@ class FunctionModel(ConstrainedLikelihoodModel):
 
 def maximize(
     loglike: Callable[..., Any],
-    start: Any,
+    start: Values | Parameters,
     *,
     grad: Callable[..., Any] | None = None,
     hess: Callable[..., Any] | None = None,
     args: tuple = (),
     nobs: int | None = None,
-    freq_weights: Any = None,
-    weights: Any = None,
+    freq_weights: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     batch_grad: Callable[..., Any] | None = None,
     **fit_keywords: Any,
 ) -> ConstrainedLikelihoodResults:

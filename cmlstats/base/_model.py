@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-from cmlstats._types import Array
+from cmlstats._types import Array, Bounds, Constraints, CovType, Derivatives, Method, Names, Values
 from cmlstats.base import _fitting
 from cmlstats.base._model_likelihood import ModelWithLikelihood
 from cmlstats.base._request import Request
@@ -70,19 +70,19 @@ class ConstrainedLikelihoodModel(ModelWithLikelihood):
 
     def fit(
         self,
-        start_params: Any = None,
-        method: str = "auto",
+        start_params: Values | None = None,
+        method: Method = "auto",
         maxiter: int | None = None,
         *,
-        constraints: Any = None,
-        bounds: Any = None,
-        fixed: Any = None,
+        constraints: Constraints | None = None,
+        bounds: Bounds | None = None,
+        fixed: Values | Names | None = None,
         define: Mapping[str, str] | None = None,
-        cov_type: str = "nonrobust",
+        cov_type: CovType = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
         options: SolverOptions | Mapping[str, Any] | None = None,
-        derivatives: str = "auto",
+        derivatives: Derivatives = "auto",
         n_jobs: int = 1,
         disp: bool = False,
         callback: Callable[[Array], Any] | None = None,

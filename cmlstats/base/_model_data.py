@@ -8,10 +8,11 @@ from typing import Any, ClassVar
 from weakref import ref
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
-from cmlstats._types import Array
+from cmlstats._types import Array, Data, Missing, NewData
 from cmlstats.base._store import IN_MEMORY, FormulaCall, Store, builder_for
 from cmlstats.base.data._copies import is_blank, is_data, owned
 from cmlstats.base.data._design import Design
@@ -96,16 +97,16 @@ class ModelWithData(GenericLikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: NewData | None = None,
         loglike: Callable[..., Any] | None = None,
         score: Callable[..., Any] | None = None,
         hessian: Callable[..., Any] | None = None,
-        missing: str = "none",
+        missing: Missing = "none",
         extra_params_names: list[str] | None = None,
         *,
-        freq_weights: Any = None,
-        weights: Any = None,
+        freq_weights: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
         **kwds: Any,
     ) -> None:
         hasconst = kwds.pop("hasconst", None)
@@ -205,8 +206,8 @@ class ModelWithData(GenericLikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: ArrayLike | slice | None = None,
         drop_cols: list[str] | None = None,
         *args: Any,
         **kwargs: Any,

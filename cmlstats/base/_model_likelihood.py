@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.data import PandasData
 
 from cmlstats._errors import InputError, ShapeError, describe
@@ -73,7 +74,7 @@ class ModelWithLikelihood(ModelWithData):
         """
         return {}
 
-    def loglike(self, params: Any) -> Any:
+    def loglike(self, params: ArrayLike) -> Any:
         """The total log-likelihood, weighted."""
         if self._is_ready():
             return self._evaluate(params, 0)
@@ -81,7 +82,7 @@ class ModelWithLikelihood(ModelWithData):
         terms = self.loglikeobs(np.asarray(params) if hasattr(params, "iloc") else params)
         return np.sum(terms, axis=0) if weights is None else weights @ np.ravel(terms)
 
-    def loglikeobs(self, params: Any) -> Any:
+    def loglikeobs(self, params: ArrayLike) -> Any:
         """Each observation's log-likelihood, unweighted."""
         if self._written("nloglikeobs"):
             return -self.nloglikeobs(params)
@@ -90,22 +91,22 @@ class ModelWithLikelihood(ModelWithData):
         with np.errstate(all="ignore"):
             return self._likelihood.terms(self._vector(params))
 
-    def nloglike(self, params: Any) -> Any:
+    def nloglike(self, params: ArrayLike) -> Any:
         """Minus the total log-likelihood."""
         return -self.loglike(params)
 
-    def score(self, params: Any) -> Any:
+    def score(self, params: ArrayLike) -> Any:
         """The gradient of `loglike`."""
         return self._evaluate(params, 1) if self._is_ready(1) else super().score(np.asarray(params))
 
-    def score_obs(self, params: Any, **kwds: Any) -> Any:
+    def score_obs(self, params: ArrayLike, **kwds: Any) -> Any:
         """The gradients of `loglikeobs`, one row an observation."""
         if not (self._is_ready() and self._likelihood and self._likelihood.has_scores):
             return super().score_obs(np.asarray(params), **kwds)
         with np.errstate(all="ignore"):
             return self._likelihood.scores(self._vector(params))
 
-    def hessian(self, params: Any) -> Any:
+    def hessian(self, params: ArrayLike) -> Any:
         """The Hessian of `loglike`."""
         return (
             self._evaluate(params, 2) if self._is_ready(2) else super().hessian(np.asarray(params))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from cmlstats._errors import InputError, check_alpha, choose, warn
-from cmlstats._types import Array
+from cmlstats._types import Array, Names
 from cmlstats.inference.resampling import _bootstrap
 from cmlstats.inference.resampling._bayes import Resampled
 from cmlstats.inference.resampling._replicates import Sample
@@ -15,6 +15,7 @@ from cmlstats.report._draws import Draws, Origin
 from cmlstats.report._summary import listing
 from cmlstats.report._tables import Summary
 
+BootstrapLimits = Literal["percentile", "bca", "symmetric"]
 _LIMITS = {"percentile": "percentile", "bca": "BCa", "symmetric": "symmetric"}
 
 
@@ -47,7 +48,7 @@ class BootstrapResults(Draws):
         """The estimates of each replicate that converged; NaN where its data leave one open."""
         return self._refits()
 
-    def conf_int(self, alpha: float = 0.05, limits: str | None = None) -> Any:
+    def conf_int(self, alpha: float = 0.05, limits: BootstrapLimits | None = None) -> Any:
         """Confidence limits, a row a parameter.
 
         Parameters
@@ -71,7 +72,7 @@ class BootstrapResults(Draws):
             warn(caution)
         return self._matrix(ends, self._origin.index)
 
-    def _limits(self, alpha: float, limits: str | None) -> tuple[Array, str, list[str]]:
+    def _limits(self, alpha: float, limits: BootstrapLimits | None) -> tuple[Array, str, list[str]]:
         alpha, values, origin = check_alpha(alpha), self._values, self._origin
         default = "symmetric" if self._share < 1 else "percentile"
         kind = default if limits is None else choose("limits", limits, _LIMITS)
@@ -95,7 +96,7 @@ class BootstrapResults(Draws):
             cautions.append(f"The BCa limits of {names} lie beyond the draws: raise nrep.")
         return _bootstrap.limits_at(values, levels), _LIMITS[kind], cautions
 
-    def summary(self, alpha: float = 0.05, limits: str | None = None) -> Summary:
+    def summary(self, alpha: float = 0.05, limits: BootstrapLimits | None = None) -> Summary:
         """The estimates with the draws' mean, standard error and limits, as in `conf_int`.
 
         Examples
@@ -109,7 +110,12 @@ class BootstrapResults(Draws):
         facts = [("Limits:", kind)]
         return self._summary("Bootstrap Results", "std err", alpha, ends, facts, cautions)
 
-    def plot(self, params: Any = None, alpha: float = 0.05, limits: str | None = None) -> Any:
+    def plot(
+        self,
+        params: Names | None = None,
+        alpha: float = 0.05,
+        limits: BootstrapLimits | None = None,
+    ) -> Any:
         """A matplotlib figure of kernel densities, with the limits of `conf_int` shaded.
 
         `params` are names or positions; by default, all that vary.
@@ -185,7 +191,7 @@ class BayesResults(Draws):
         facts = [("Effective draws:", f"{self.effective_size:.0f}")]
         return self._summary(title, "std dev", alpha, self._limits(alpha), facts, [])
 
-    def plot(self, params: Any = None, alpha: float = 0.05) -> Any:
+    def plot(self, params: Names | None = None, alpha: float = 0.05) -> Any:
         """A matplotlib figure of posterior densities, with the credible intervals shaded.
 
         `params` are names or positions; by default, all that vary.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe, suggestion
-from cmlstats._types import Array
+from cmlstats._types import Array, Axes
 from cmlstats.report._derived import MarginalEffects
 from cmlstats.report._figures import literal, panels
 
@@ -72,7 +72,7 @@ class Margins(MarginalEffects):
         """The covariance of the effects."""
         return pd.DataFrame(self.margeff_cov, self.params.index, self.params.index)
 
-    def plot(self, over: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(self, over: str | None = None, alpha: float = 0.05, ax: Axes | None = None) -> Any:
         """Plot the effects, with their limits, against a variable; return the figure.
 
         Parameters

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, choose, describe, reject_unknown
+from cmlstats._types import Differences, LineSearch, Seed, SQPMethod
 
-SQP_METHODS = ("newton", "lazy-newton", "bfgs", "dfp", "damped-bfgs", "bhhh", "scoring", "davidon")
-LINE_SEARCHES = ("stepbt", "brent", "half", "golden", "wolfe", "unit", "augmented-lagrangian")
+SQP_METHODS, LINE_SEARCHES = get_args(SQPMethod), get_args(LineSearch)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Switch:
     ['bfgs', 'newton']
     """
 
-    to: str
+    to: SQPMethod
     change: float | None = None
     iterations: int | None = None
     step: float | None = None
@@ -122,7 +123,7 @@ class SolverOptions:
     tol: float = 1e-7
     max_time: float | None = None
     max_evaluations: int | None = None
-    line_search: str = "stepbt"
+    line_search: LineSearch = "stepbt"
     marquardt: bool = True
     trust_radius: float | None = None
     feasible: bool = False
@@ -130,9 +131,9 @@ class SolverOptions:
     switch: Switch | None = None
     random_tries: int = 20
     random_radius: float = 0.01
-    rng: Any = 0
-    diff_method: str = "central"
-    diff_step: Any = None
+    rng: Seed = 0
+    diff_method: Differences = "central"
+    diff_step: ArrayLike | None = None
     probe_equalities: bool = True
     monitor: Callable[..., Any] | None = None
     polish: bool = True
@@ -142,13 +143,13 @@ class SolverOptions:
     clip: float | None = None
     patience: int | None = None
     adam_decay: tuple[float, float] = (0.9, 0.999)
-    outer: str = "augmented-lagrangian"
+    outer: Literal["augmented-lagrangian", "sumt"] = "augmented-lagrangian"
     scipy_options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (
             ("line_search", LINE_SEARCHES),
-            ("diff_method", ("central", "forward", "backward")),
+            ("diff_method", get_args(Differences)),
             ("outer", ("augmented-lagrangian", "sumt")),
         ):
             object.__setattr__(self, name, choose(name, getattr(self, name), choices))

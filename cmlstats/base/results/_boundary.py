@@ -8,6 +8,7 @@ from typing import Any, Literal, cast
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, describe, warn
+from cmlstats._types import Constraints, Seed
 from cmlstats.base.results._estimates import Estimates
 from cmlstats.base.results._simulation import simulated_pvalue
 from cmlstats.inference.covariance._local import Local
@@ -25,14 +26,14 @@ _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
 class BoundaryInference(Estimates):
     def chibarsq(
         self,
-        hypothesis: Any = None,
+        hypothesis: Constraints | None = None,
         test: Literal["lr", "wald", "score"] = "lr",
         null: Literal["equality", "inequality", "any-fails"] = "equality",
         *,
         method: Literal["chi-bar", "cox-shi"] = "chi-bar",
         nrep: int | None = None,
         draws: int | None = None,
-        rng: Any = 0,
+        rng: Seed = 0,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> ChiBarTest:
@@ -121,7 +122,7 @@ class BoundaryInference(Estimates):
         return ConstraintSet(rows, len(self._names))
 
     def tests(
-        self, hypothesis: Any = None, null: Null = "equality", **keywords: Any
+        self, hypothesis: Constraints | None = None, null: Null = "equality", **keywords: Any
     ) -> pd.DataFrame:
         """The Wald, likelihood-ratio and Lagrange multiplier tests of one hypothesis.
 

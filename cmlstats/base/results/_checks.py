@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe
+from cmlstats._types import Axes, Seed
 from cmlstats.base._request import build_problem
 from cmlstats.base.results import _advice
 from cmlstats.base.results._estimates import Estimates
@@ -30,7 +31,7 @@ from cmlstats.solver._verify import compare_derivatives
 
 class Checks(Estimates):
     def multistart(
-        self, n_starts: int = 20, *, spread: float = 1.0, rng: Any = 0, n_jobs: int = 1
+        self, n_starts: int = 20, *, spread: float = 1.0, rng: Seed = 0, n_jobs: int = 1
     ) -> Multistart:
         """Refit from random starts, and list the distinct maxima found.
 
@@ -191,7 +192,7 @@ class Checks(Estimates):
             -np.inf, np.nan
         )
 
-    def plot_line_profile(self, num_points: int = 41, ax: Any = None) -> Any:
+    def plot_line_profile(self, num_points: int = 41, ax: Axes | None = None) -> Any:
         """Plot :meth:`line_profile`, and return the figure.
 
         Examples

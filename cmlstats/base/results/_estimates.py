@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cmlstats._errors import InputError, ShapeError, check_alpha, describe, warn
-from cmlstats._types import Array
+from cmlstats._types import Array, CovType, Names
 from cmlstats.base._covariance_request import requested_covariance
 from cmlstats.base._model_likelihood import ModelWithLikelihood
 from cmlstats.base._request import Request, rebuilt
@@ -290,11 +291,11 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     def cov_params(
         self,
-        r_matrix: Any = None,
-        column: Any = None,
+        r_matrix: ArrayLike | None = None,
+        column: Names | None = None,
         scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
     ) -> Any:
         """The covariance of the estimates, or of linear functions of them, as in statsmodels.
 
@@ -320,7 +321,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         return super().cov_params(r_matrix, column, None, matrix, other)
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+        self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Any
     ) -> Self:
         """New results with another covariance, without a refit.
 

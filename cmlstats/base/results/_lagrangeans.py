@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,7 @@ class Lagrangeans(Estimates):
         shown = pd.Index(labels)[active]
         return pd.DataFrame(self._multiplier_covariance(active), shown, shown)
 
-    def lagrangean_test(self, constraints: Any = None) -> ContrastResults:
+    def lagrangean_test(self, constraints: str | Sequence[str] | None = None) -> ContrastResults:
         """Test that the equalities' multipliers are all zero: Rao's score test.
 
         Parameters

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, check_alpha, describe, warn
-from cmlstats._types import Array
+from cmlstats._types import Array, Names
 from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import unrestricted
@@ -212,7 +212,7 @@ class ProfileLimits(Estimates):
     def profile_limits(
         self,
         alpha: float = 0.05,
-        params: Any = None,
+        params: Names | None = None,
         boundary: bool | Literal["simulated"] = True,
         *,
         n_jobs: int = 1,
@@ -260,7 +260,10 @@ class ProfileLimits(Estimates):
         return self._limits_frame(found)
 
     def inverse_wald_limits(
-        self, alpha: float = 0.05, params: Any = None, boundary: bool | Literal["simulated"] = True
+        self,
+        alpha: float = 0.05,
+        params: Names | None = None,
+        boundary: bool | Literal["simulated"] = True,
     ) -> pd.DataFrame:
         """Like :meth:`profile_limits`, for the likelihood's quadratic model: no refit is needed.
 
@@ -286,7 +289,7 @@ class ProfileLimits(Estimates):
 
     def profile(
         self,
-        params: Any = None,
+        params: Names | None = None,
         *,
         center: float | Mapping[str, float] | None = None,
         width: float | Mapping[str, float] | None = None,

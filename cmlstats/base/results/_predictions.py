@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe
+from cmlstats._types import NewData
 from cmlstats.base._predictor import require_predictions
 from cmlstats.base.data._frames import as_numbers
 from cmlstats.base.data._new_rows import NewRows
@@ -28,7 +29,9 @@ class Predictions(Estimates):
             raise InputError(describe("transform", rule, transform))
         return self.model._new_rows(exog, transform)
 
-    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+    def predict(
+        self, exog: NewData | None = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
         """The model's prediction at the estimates, for new data or the fitted rows.
 
         Examples
@@ -45,12 +48,12 @@ class Predictions(Estimates):
 
     def get_prediction(
         self,
-        exog: Any = None,
+        exog: NewData | None = None,
         transform: bool = True,
         *,
-        row_labels: Any = None,
+        row_labels: ArrayLike | None = None,
         average: bool = False,
-        agg_weights: Any = None,
+        agg_weights: ArrayLike | None = None,
         **kwargs: Any,
     ) -> Prediction:
         """Predictions with delta-method standard errors and confidence limits.
@@ -91,7 +94,7 @@ class Predictions(Estimates):
             index = None
         index = index if row_labels is None else row_labels
         if values.ndim == 2:
-            rows = range(len(values)) if index is None else list(index)
+            rows = range(len(values)) if index is None else list(pd.Index(index))
             index = pd.MultiIndex.from_product([rows, range(values.shape[1])])
             index = index.set_names("outcome", level=1)
         errors = self._covariance.std_errors(jacobian.reshape(values.size, -1))

@@ -6,12 +6,13 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, choose, describe, warn
-from cmlstats._types import Array
+from cmlstats._types import Array, Path, Seed
 from cmlstats.base._covariance_request import cluster_codes
 from cmlstats.base.results._estimates import Estimates
 from cmlstats.base.results._simulation import samples_of
@@ -36,14 +37,14 @@ class Resampling(Estimates):
     def bootstrap(
         self,
         nrep: int = 1000,
-        method: str = "poisson",
+        method: Literal["poisson", "pairs", "cluster", "m-out-of-n", "parametric"] = "poisson",
         *,
-        groups: Any = None,
+        groups: ArrayLike | Literal[False] | None = None,
         m: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         n_jobs: int | None = None,
         max_time: float | None = None,
-        file: Any = None,
+        file: Path | None = None,
         progress: bool = True,
     ) -> BootstrapResults:
         """Refit the model to resamples of its observations, under the same constraints.
@@ -128,11 +129,11 @@ class Resampling(Estimates):
         log_prior: Callable[[Any], float] | None = None,
         *,
         exponent: float | None = None,
-        groups: Any = None,
-        rng: Any = None,
+        groups: ArrayLike | Literal[False] | None = None,
+        rng: Seed = None,
         n_jobs: int | None = None,
         max_time: float | None = None,
-        file: Any = None,
+        file: Path | None = None,
         progress: bool = True,
     ) -> BayesResults:
         """Draw from the posterior by the weighted likelihood bootstrap (Newton and Raftery).

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 from contextlib import suppress
 from typing import Any
 
 from cmlstats._errors import InputError
+from cmlstats._types import File
 from cmlstats.base.results import _storage
 from cmlstats.base.results._boundary import BoundaryInference
 from cmlstats.base.results._checks import Checks
@@ -94,7 +96,7 @@ class ConstrainedLikelihoodResults(
     def __reduce__(self) -> tuple[Any, ...]:
         return _storage.restore, (self._payload(),)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the results to a path or an open binary file, in a versioned format.
 
         Parameters
@@ -124,7 +126,7 @@ class ConstrainedLikelihoodResults(
             replace_file(fname, content)
 
     @classmethod
-    def load(cls, fname: Any) -> ConstrainedLikelihoodResults:
+    def load(cls, fname: File) -> ConstrainedLikelihoodResults:
         """Read saved results: see :func:`load`."""
         return load(fname)
 
@@ -132,7 +134,7 @@ class ConstrainedLikelihoodResults(
         return f"<{self._title()} results: llf={self.llf:.10g}, {self.status}; see .summary()>"
 
 
-def load(fname: Any) -> ConstrainedLikelihoodResults:
+def load(fname: File) -> ConstrainedLikelihoodResults:
     """Read results written by :meth:`ConstrainedLikelihoodResults.save` in any release.
 
     The file is a pickle, and loading a pickle runs code: open only files that you trust.
@@ -150,7 +152,7 @@ def load(fname: Any) -> ConstrainedLikelihoodResults:
     >>> cml.load(io.BytesIO(file.getvalue())).converged
     True
     """
-    if not hasattr(fname, "read"):
+    if isinstance(fname, str | bytes | os.PathLike):
         with open(fname, "rb") as file:
             return load(file)
     name = getattr(fname, "name", "The file")

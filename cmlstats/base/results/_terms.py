@@ -82,9 +82,9 @@ class TermTests(Estimates):
     def t_test_pairwise(
         self,
         term_name: str = "",
-        method: Any = "hs",
+        method: str | Sequence[str] = "hs",
         alpha: float = 0.05,
-        factor_labels: Any = None,
+        factor_labels: Sequence[str] | None = None,
     ) -> Any:
         """Tests of each pair of a factor's levels, with adjusted p-values, as in statsmodels.
 

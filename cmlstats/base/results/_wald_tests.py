@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, ParseError, ShapeError, describe, warn
@@ -72,7 +73,7 @@ class WaldTests(Estimates):
         return Covariance(matrix, np.diag(scale), np.zeros((len(scale), 0)), scale)
 
     def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+        self, r_matrix: ArrayLike, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test restrictions one at a time, as in statsmodels.
 
@@ -98,9 +99,9 @@ class WaldTests(Estimates):
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: ArrayLike,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool | None = True,

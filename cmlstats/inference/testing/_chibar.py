@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from cmlstats._errors import InputError, ShapeError, choose, describe
-from cmlstats._types import Array
+from cmlstats._types import Array, Seed
 from cmlstats.inference.testing._orthants import exact_weights
 from cmlstats.problem._linalg import diagonal_scale, row_norms
 from cmlstats.problem._parameters import as_finite
@@ -100,7 +100,7 @@ def chibar_weights(
     *,
     method: str = "auto",
     draws: int = DRAWS,
-    rng: Any = 0,
+    rng: Seed = 0,
     return_std_err: bool = False,
 ) -> Any:
     """Weights of the chi-bar-square distribution for the cone X >= 0, with X ~ N(0, cov).
@@ -216,7 +216,7 @@ class ChiBarSquared:
 
         return np.vectorize(quantile, otypes=[float])(q)[()]
 
-    def rvs(self, size: Any = None, rng: Any = None) -> Any:
+    def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
         """Random draws; `rng` is a seed or a Generator."""
         generator = np.random.default_rng(rng)
         drawn = generator.gamma(generator.choice(len(self.weights), size, p=self.weights) / 2, 2.0)

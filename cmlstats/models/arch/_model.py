@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
-from cmlstats._types import Array
+from cmlstats._types import Array, Missing, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._formula import names_in
 from cmlstats.base.data._frames import (
@@ -93,20 +94,20 @@ class ARCH(ConstrainedLikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
-        ar: Any = 0,
+        endog: ArrayLike,
+        exog: NewData | None = None,
+        ar: int | Sequence[int] = 0,
         arch: int = 1,
         garch: int = 0,
         asym: int = 0,
         power: float | str = 2,
-        dist: str = "normal",
+        dist: Literal["normal", "t", "skewt", "ged"] = "normal",
         *,
-        variance: Any = None,
+        variance: NewData | None = None,
         presample: float | str = "mean",
         positive: bool = True,
         stationary: bool = True,
-        missing: str = "drop",
+        missing: Missing = "drop",
         **kwds: Any,
     ) -> None:
         reject_unknown("ARCH", kwds, _KEYWORDS)
@@ -267,7 +268,7 @@ class ARCH(ConstrainedLikelihoodModel):
             *_restrictions.ranges(*pieces),
         ]
 
-    def dropped_values(self, restricted: Any) -> dict[str, float]:
+    def dropped_values(self, restricted: ConstrainedLikelihoodModel) -> dict[str, float]:
         """The normal is the GED at nu = 2, and the t at infinity; a power is the other model's."""
         values = {"nu": 2.0 if self.dist == "ged" else np.inf}
         if not isinstance(power := getattr(restricted, "power", 2.0), str):
@@ -320,7 +321,12 @@ class ARCH(ConstrainedLikelihoodModel):
             weights=padded(self.weights),
         )
 
-    def predict(self, params: Any, exog: Any = None, which: str = "mean") -> Array:
+    def predict(
+        self,
+        params: ArrayLike,
+        exog: NewData | None = None,
+        which: Literal["mean", "variance", "volatility"] = "mean",
+    ) -> Array:
         """Each fitted row's ``"mean"``, ``"variance"`` or ``"volatility"``, given its past.
 
         For the periods after the sample, see :meth:`ARCHResults.forecast`.

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, check_alpha, describe
-from cmlstats._types import Array
+from cmlstats._types import Array, Axes, NewData, Seed
 from cmlstats.base.data._frames import as_frame, as_numbers
 from cmlstats.base.data._new_rows import are_named, as_table, design_matrix, in_time_order
 from cmlstats.base.data._row_data import rows_of
@@ -121,11 +122,11 @@ class ARCHResults(ConstrainedLikelihoodResults):
     def forecast(
         self,
         horizon: int = 1,
-        exog: Any = None,
+        exog: NewData | None = None,
         *,
-        variance: Any = None,
+        variance: NewData | None = None,
         paths: int = _PATHS,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> pd.DataFrame:
         """Forecast the mean and the variance from the end of the sample.
 
@@ -166,11 +167,11 @@ class ARCHResults(ConstrainedLikelihoodResults):
     def simulate(
         self,
         horizon: int,
-        exog: Any = None,
+        exog: NewData | None = None,
         *,
-        variance: Any = None,
+        variance: NewData | None = None,
         paths: int = 1,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> pd.DataFrame:
         """Draw continuations of the series. The arguments are those of :meth:`forecast`.
 
@@ -200,11 +201,11 @@ class ARCHResults(ConstrainedLikelihoodResults):
         self,
         alpha: float = 0.05,
         horizon: int | None = None,
-        exog: Any = None,
+        exog: NewData | None = None,
         *,
-        variance: Any = None,
+        variance: NewData | None = None,
         paths: int = _PATHS,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> Any:
         """The loss that is exceeded with probability `alpha`; a loss is minus the response.
 
@@ -240,7 +241,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
         values[0] = future.mean()[0] + quantile * sigma[0][0]
         return pd.Series(-values, _horizons(horizon), name="value_at_risk")
 
-    def news_impact(self, shocks: Any = None) -> pd.Series:
+    def news_impact(self, shocks: ArrayLike | None = None) -> pd.Series:
         """The next period's variance after each of `shocks`, values of the latest residual.
 
         Everything else in the variance equation is at its sample mean. By default the
@@ -269,7 +270,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
         variance = np.where(s > 0, s, np.nan) ** (2 / c.power)
         return pd.Series(variance, pd.Index(shocks, name="shock"), name="variance")
 
-    def plot_volatility(self, ax: Any = None) -> Any:
+    def plot_volatility(self, ax: Axes | None = None) -> Any:
         """Draw the conditional volatility over the residuals' sizes, and return the figure.
 
         Examples
@@ -282,7 +283,7 @@ class ARCHResults(ConstrainedLikelihoodResults):
         sigma, residuals = pd.Series(self.conditional_volatility), pd.Series(self.resid)
         return _volatility_plots.volatility(sigma, residuals, self.model.endog_names, ax)
 
-    def plot_news_impact(self, shocks: Any = None, ax: Any = None) -> Any:
+    def plot_news_impact(self, shocks: ArrayLike | None = None, ax: Axes | None = None) -> Any:
         """Draw :meth:`news_impact`, and return the figure.
 
         Examples

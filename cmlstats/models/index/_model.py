@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe, reject_unknown
-from cmlstats._types import Array
+from cmlstats._types import Array, Data
 from cmlstats.base.data._frames import as_numbers, refuse_non_finite
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
@@ -162,8 +162,8 @@ class IndexModel(Regression):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Data,
+        subset: ArrayLike | slice | None = None,
         drop_cols: list[str] | None = None,
         *args: Any,
         equations: Formulas | None = None,

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import ShapeError, choose, describe
-from cmlstats._types import Array
+from cmlstats._types import Array, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._frames import refuse_non_finite
 from cmlstats.base.data._new_rows import NewRows, other_regressors
@@ -243,7 +244,7 @@ class Regression(ConstrainedLikelihoodModel):
         predictor = self._predictor(params, None, keywords)
         return predictor.values(predictor.rows_for(new))
 
-    def predict(self, params: Any, exog: Any = None, **kwargs: Any) -> Array:
+    def predict(self, params: ArrayLike, exog: NewData | None = None, **kwargs: Any) -> Array:
         """Predict at the given parameters for a design matrix, with the results' keywords."""
         return self._predict(self._vector(params), self._new_rows(exog, False), kwargs)
 

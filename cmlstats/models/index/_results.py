@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
 from cmlstats._errors import choose, warn
-from cmlstats._types import Array
+from cmlstats._types import Array, NewData
 from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.models.index._null import as_point_of, null_solution
@@ -34,7 +34,7 @@ class IndexResults(ConstrainedLikelihoodResults):
         """An attribute of the model that is stored with the results."""
         return self._known(name, lambda: getattr(self.model, f"_{name}", None))
 
-    def predict(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Any:
+    def predict(self, exog: NewData | None = None, transform: bool = True, **kwargs: Any) -> Any:
         """Predict for new data or the fitted rows.
 
         Parameters
@@ -61,7 +61,9 @@ class IndexResults(ConstrainedLikelihoodResults):
         values = self.model._predict(self._solution.params, new, kwargs)
         return values if new.index is None else self._by_row(values, new.index)
 
-    def get_prediction(self, exog: Any = None, transform: bool = True, **kwargs: Any) -> Prediction:
+    def get_prediction(
+        self, exog: NewData | None = None, transform: bool = True, **kwargs: Any
+    ) -> Prediction:
         """Predictions with their errors: see :meth:`ConstrainedLikelihoodResults.get_prediction`.
 
         Examples
@@ -166,7 +168,9 @@ class IndexResults(ConstrainedLikelihoodResults):
         df = self._null_fit()["df"]
         return float(special.chdtrc(df, max(self.llr, 0.0))) if df > 0 else np.nan
 
-    def pseudo_rsquared(self, kind: str = "cs") -> float:
+    def pseudo_rsquared(
+        self, kind: Literal["cs", "lr", "cox-snell", "mcf", "mcfadden"] = "cs"
+    ) -> float:
         """Cox and Snell's (``"cs"`` or ``"lr"``) or McFadden's (``"mcf"``) pseudo R-squared.
 
         Examples

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, describe, reject_unknown
-from cmlstats._types import Array
+from cmlstats._types import Array, Data, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base._predictor import Predictor
 from cmlstats.base.data._copies import owned
@@ -94,14 +95,16 @@ class NonlinearLS(ConstrainedLikelihoodModel):
     _searches_from_any_start = True
     _likelihood: NonlinearLikelihood
 
-    def __init__(self, endog: Any, exog: Any, mean: str, start: Any, **kwds: Any) -> None:
+    def __init__(
+        self, endog: ArrayLike, exog: NewData, mean: str, start: Mapping[str, float], **kwds: Any
+    ) -> None:
         reject_unknown("NonlinearLS", kwds, ("freq_weights", "weights", "missing"))
         self._start = _start_values(start)
         if isinstance(exog, Mapping) or hasattr(exog, "columns"):
-            exog = as_frame(exog, "exog")
-            known = [n for n in exog.columns if isinstance(n, str) and n not in self._start]
+            frame = as_frame(exog, "exog")
+            known = [n for n in frame.columns if isinstance(n, str) and n not in self._start]
             used = Parser(list(self._start), known).names_in(mean)
-            exog = exog[[name for name in known if name in used]] if known else exog
+            exog = frame[[name for name in known if name in used]] if known else frame
         table = as_numbers(exog, "exog")
         super().__init__(as_numbers(endog, "endog"), table, hasconst=False, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
@@ -118,7 +121,12 @@ class NonlinearLS(ConstrainedLikelihoodModel):
 
     @classmethod
     def from_formula(  # type: ignore[override]
-        cls, formula: str, data: Any, start: Any, subset: Any = None, **kwargs: Any
+        cls,
+        formula: str,
+        data: Data,
+        start: Mapping[str, float],
+        subset: ArrayLike | slice | None = None,
+        **kwargs: Any,
     ) -> NonlinearLS:
         """Build the model from ``"response ~ function"``; both sides are algebra.
 
@@ -169,7 +177,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         """The model's one constraint, ``sigma >= 0``."""
         return bound("sigma", self.nparams - 1, ">=", 0.0, self.nparams)
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
+    def predict(self, params: ArrayLike, exog: NewData | None = None) -> Array:
         """The regression function, for the model's rows or a matrix with the same columns."""
         matrix = self.exog if exog is None else np.asarray(exog, dtype=float)
         columns = dict(zip(self._columns, matrix.T, strict=True))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import (
     DataError,
@@ -15,7 +16,7 @@ from cmlstats._errors import (
     describe,
     reject_unknown,
 )
-from cmlstats._types import Array
+from cmlstats._types import Array, NewData
 from cmlstats.base.data._frames import as_numbers, refuse_non_finite
 from cmlstats.base.data._new_rows import are_named
 from cmlstats.base.data._row_data import RowData, rows_of
@@ -205,12 +206,12 @@ class NormalRegression(Regression):
 
     def predict(  # type: ignore[override]
         self,
-        params: Any,
-        exog: Any = None,
+        params: ArrayLike,
+        exog: NewData | None = None,
         which: Predicted = "mean",
-        scale: Any = None,
-        left: Any = None,
-        right: Any = None,
+        scale: NewData | None = None,
+        left: ArrayLike | None = None,
+        right: ArrayLike | None = None,
     ) -> Array:
         """Predict at the given parameters.
 
@@ -264,5 +265,5 @@ class Linear(NormalRegression):
 
     _cox_snell = True  # it is free of the units and, with a constant scale, the usual R-squared
 
-    def __init__(self, endog: Any, exog: Any = None, **kwds: Any) -> None:
+    def __init__(self, endog: ArrayLike, exog: NewData | None = None, **kwds: Any) -> None:
         super().__init__(endog, exog, None, None, kwds)

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from numpy.typing import ArrayLike
+
+from cmlstats._types import NewData
 from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
 from cmlstats.models.index._results import IndexResults
 from cmlstats.report._derived import MarginalEffects, Prediction
@@ -26,13 +29,13 @@ class RegressionResults(IndexResults):
 
     def predict(  # type: ignore[override]
         self,
-        exog: Any = None,
+        exog: NewData | None = None,
         transform: bool = True,
         which: Predicted = "mean",
         *,
-        scale: Any = None,
-        left: Any = None,
-        right: Any = None,
+        scale: NewData | None = None,
+        left: ArrayLike | None = None,
+        right: ArrayLike | None = None,
     ) -> Any:
         """Predict for new data or the fitted rows; see :meth:`Tobit.predict` for `which`.
 
@@ -48,16 +51,16 @@ class RegressionResults(IndexResults):
 
     def get_prediction(  # type: ignore[override]  # `which` is second, as in statsmodels
         self,
-        exog: Any = None,
+        exog: NewData | None = None,
         which: Predicted = "mean",
         transform: bool = True,
-        row_labels: Any = None,
+        row_labels: ArrayLike | None = None,
         average: bool = False,
-        agg_weights: Any = None,
+        agg_weights: ArrayLike | None = None,
         *,
-        scale: Any = None,
-        left: Any = None,
-        right: Any = None,
+        scale: NewData | None = None,
+        left: ArrayLike | None = None,
+        right: ArrayLike | None = None,
     ) -> Prediction:
         """Predictions with delta-method standard errors and confidence limits.
 

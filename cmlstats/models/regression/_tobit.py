@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, warn
-from cmlstats._types import Array
+from cmlstats._types import Array, NewData
 from cmlstats.base.data._source import MAIN
 from cmlstats.models.regression._censoring import onto_limit_after_rounding
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
@@ -40,7 +41,12 @@ class Tobit(NormalRegression):
     _observed_mean = "censored"
 
     def __init__(
-        self, endog: Any, exog: Any = None, left: Any = UNSTATED, right: Any = None, **kwds: Any
+        self,
+        endog: ArrayLike,
+        exog: NewData | None = None,
+        left: ArrayLike | None = UNSTATED,
+        right: ArrayLike | None = None,
+        **kwds: Any,
     ) -> None:
         self._assumed_zero = left is UNSTATED and right is None
         if left is UNSTATED:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from cmlstats._errors import DataError
+from cmlstats._types import NewData
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
 from cmlstats.models.regression._normal_laws import Truncation
 
@@ -32,7 +35,12 @@ class Truncated(NormalRegression):
     _observed_mean, _errors = "conditional", Truncation()
 
     def __init__(
-        self, endog: Any, exog: Any = None, left: Any = UNSTATED, right: Any = None, **kwds: Any
+        self,
+        endog: ArrayLike,
+        exog: NewData | None = None,
+        left: ArrayLike | None = UNSTATED,
+        right: ArrayLike | None = None,
+        **kwds: Any,
     ) -> None:
         if left is UNSTATED:
             left = 0.0 if right is None else None

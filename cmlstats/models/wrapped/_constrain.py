@@ -59,7 +59,7 @@ _REASONS = {
 _HARMLESS = ("fit", "fit_regularized", "fit_constrained", "from_formula", "start_params")
 
 
-def constrain(model: Any) -> ConstrainedLikelihoodModel:
+def constrain(model: Model) -> ConstrainedLikelihoodModel:
     """Turn a statsmodels model into one whose `fit` takes constraints.
 
     Parameters
