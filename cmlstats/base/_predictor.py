@@ -77,7 +77,7 @@ class Predictor:
         values = values.reshape(len(rows), -1, 1)
         jacobian = jacobian.reshape(*values.shape[:2], -1)
         if log:
-            values, jacobian = np.log(np.abs(values)), jacobian / values
+            values, jacobian = np.log(values), jacobian / values
         return np.tensordot(factor, np.concatenate([values, jacobian], axis=2), 1)
 
     def total_slope(

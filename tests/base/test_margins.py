@@ -4,13 +4,14 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.miscmodels.ordinal_model import OrderedModel
-from support import Logit, close, reloaded
+from support import Logit, close, quietly, reloaded
 
 import cmlstats as cml
 
@@ -23,6 +24,7 @@ def table(n=400, seed=0):
     data["latent"] = data.x * data.z / 3 + (data.g == "b") + rng.normal(size=n) * (data.z / 2)
     data["y"], data["d"] = data.latent.clip(lower=0), 1 * (data.latent > 0.3)
     data["c"] = rng.poisson(np.exp(data.x / 3)) * (rng.random(n) > data.z / 10)
+    data["floor"] = -1e-3 * data.k + 0.002
     data["o"] = np.digitize(data.latent, [-0.5, 1])
     return data
 
@@ -30,7 +32,9 @@ def table(n=400, seed=0):
 DATA = table()
 TERMS = "x * z + I(x ** 2) + np.log(z) + g + g:x"
 MODELS = {
-    "tobit": lambda d: cml.Tobit.from_formula(f"y ~ {TERMS}", d, scale="~ z + g", weights="w"),
+    "tobit": lambda d: cml.Tobit.from_formula(
+        f"y ~ {TERMS}", d, scale="~ z + g", weights="w", left="floor"
+    ),
     "truncated": lambda d: cml.Truncated.from_formula(f"latent ~ {TERMS}", d, left=-9, right=9),
     "logit": lambda d: cml.constrain(smf.logit(f"d ~ {TERMS}", d)),
     "mnlogit": lambda d: cml.constrain(smf.mnlogit("o ~ x * z + g", d)),
@@ -243,3 +247,38 @@ def test_predictions_agree_across_models():
     close(own.get_prediction(average=True).predicted, [np.average(own.predict(), weights=DATA.w)])
     with pytest.raises(cml.InputError, match="write which="):
         own.get_prediction(new, "linear")
+
+
+@pytest.mark.parametrize("term", ["np.where(k > 0, 1, 0)", "I(1.0 * (k > 0))", "I(k > 0)"])
+@pytest.mark.parametrize("at", ["overall", "mean"])
+def test_a_dummy_written_as_a_number(term, at, engine):
+    found, expected = (
+        cml.Tobit.from_formula(f"y ~ x + {each}", DATA).fit().margins(at=at).summary_frame()
+        for each in (term, "C(k > 0)")
+    )
+    close(found.sort_values("dy/dx"), expected.sort_values("dy/dx"), 1e-6, 1e-12)
+
+
+def test_a_variable_that_only_jumps_has_no_slope():
+    found = cml.Tobit.from_formula("y ~ I(x * (z > 2))", DATA).fit().margins()
+    assert found.params.isna().tolist() == [False, True] and "z has no slope" in str(
+        found.summary()
+    )
+
+
+@pytest.mark.parametrize("inflation", ["np.log(z)", "0 + g"])
+def test_a_design_whose_formula_is_lost_is_refused(inflation):
+    design = patsy.dmatrix(inflation, DATA, return_type="dataframe")
+    design.columns = design.columns.str.replace(r"[\[\]]", "_", regex=True)
+    res = cml.constrain(sm.ZeroInflatedPoisson.from_formula("c ~ z + g", DATA, exog_infl=design))
+    with quietly(), pytest.raises(cml.InputError, match="no formula for it"):
+        res.fit().margins()
+
+
+def test_single_precision_and_negative_predictions():
+    fits = (
+        cml.constrain(smf.logit("d ~ np.log(z)", d)).fit() for d in (DATA.astype({"z": "f4"}), DATA)
+    )
+    close(*(res.margins().params for res in fits), 1e-4)
+    linear = cml.Linear.from_formula("latent ~ x + C(d)", DATA).fit()
+    assert linear.margins("d", method="eydx").params.isna().all()

@@ -63,7 +63,8 @@ def column(frame: pd.DataFrame | None, name: Any, argument: str) -> pd.Series:
     if frame is None:
         raise DataError(describe(argument, "can name a column only with a formula", name))
     if name not in frame.columns:
-        raise DataError(f"{argument} names no column {name!r}. {suggestion(name, frame.columns)}")
+        verb = "has" if argument == "exog" else "names"
+        raise DataError(f"{argument} {verb} no column {name!r}. {suggestion(name, frame.columns)}")
     if isinstance(found := frame[name], pd.DataFrame):
         raise DataError(f"The data have {found.shape[1]} columns called {name!r}.")
     return found

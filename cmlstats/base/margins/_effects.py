@@ -65,7 +65,8 @@ class Effects:
 
     def _sample(self, model: Any) -> Setting:
         rows, frame = self._rows(model), self.variables.frame_of(model)
-        if not (counted := rows.counts > 0).all():
+        known = (np.isfinite(design.sum(axis=1)) for design in rows.designs.values())
+        if not (counted := np.all([rows.counts > 0, *known], axis=0)).all():
             frame, rows = frame[counted].reset_index(drop=True), rows.take(counted)
         return Setting(model, self.variables, frame, rows)
 
@@ -103,4 +104,4 @@ class Effects:
             for sign in (1.0, -1.0):  # it is also a limit, or a column that the density reads
                 moved = setting.changed({name: x + sign * steps}).rows.changed(setting.rows.designs)
                 total = total + predictor.total(moved, sign * factor / (2 * steps), log)
-        return total
+        return total * np.nan if variable.only_jumps else total

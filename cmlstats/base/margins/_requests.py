@@ -35,6 +35,8 @@ def variable_effects(
     weights: Any,
     keywords: Mapping[str, Any],
 ) -> Margins:
+    if isinstance(at, Mapping):
+        raise InputError(describe("at", "must be a word; to hold variables, write values=", at))
     model, at = results.model, choose("at", at, get_args(At))
     method = choose("method", method, (*get_args(Effect), "level"))
     predictor = _predictor(results, keywords)
@@ -42,6 +44,7 @@ def variable_effects(
     if method == "level" and names is not None:
         raise InputError("method='level' takes no variables: give their settings as values=.")
     chosen = [] if method == "level" else _chosen(variables, names, predictor)
+    untraced = variables.untraced(model, predictor.acting)
     changes = [change for v in chosen for change in _changes(v)] or [Change("prediction")]
     grid = _grid(variables, values)
     held = [dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())]
@@ -56,7 +59,9 @@ def variable_effects(
     if undefined := [
         c.label for c, *found in zip(changes, *table, strict=True) if np.isnan(found).any()
     ]:
-        notes.append(f"Not finite in some rows, and so left blank: {listing(undefined)}.")
+        notes.append(f"Not defined in some rows, and so left blank: {listing(undefined)}.")
+    if untraced:
+        notes.append(f"No formula says how {listing(untraced)} came about; each is changed alone.")
     again = {"variables": names, "at": at, "values": values or {}, "method": method}
     return Margins(
         results,
@@ -169,7 +174,7 @@ def _weights(model: Any, weights: Any) -> Array | None:
     if weights is None:
         return None
     model._store.require_rows("weights=", "The model's own weights are used without it.")
-    return checked_weights(model._row_values(weights, "weights"), "weights", None)
+    return checked_weights(model._fitted_rows().pair(weights, "weights"), "weights", None)
 
 
 def _by_outcome(predictor: Predictor, count: int, changes: Sequence[Change]) -> list[str]:
@@ -192,7 +197,10 @@ def _notes(variables: Sequence[Variable], method: str) -> Iterator[str]:
         yield f"A level's effect is the change in {what} from the base: {listing(bases, 12)}."
     for variable in (v for v in variables if v.steps and not v.levels):
         steps = listing(list(variable.steps))
-        yield f"The slope of {variable.name} leaves out the jumps of {steps}."
+        if variable.only_jumps:
+            yield f"{variable.name} has no slope: it acts only by the jumps of {steps}."
+        else:
+            yield f"The slope of {variable.name} leaves out the jumps of {steps}."
 
 
 def _on_spread(model: Any) -> list[str]:

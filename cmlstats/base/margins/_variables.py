@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,14 @@ import pandas as pd
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.base.data._design import Design
+from cmlstats.base.data._formula import Code
 from cmlstats.base.data._frames import plain_column
 from cmlstats.base.data._new_rows import design_matrix
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
 
+_MOST_STEPS = 20  # values of a stepped term that are still worth showing as levels
+_SINGLE = 1e-5  # statsmodels may have evaluated a term in single precision
 _TRIAL_ROWS = 100  # on which a formula must give what it gave among all the rows
 
 
@@ -32,8 +36,10 @@ class Variable:
     levels : dict
         For each level's key, a value of the variable that has it; the base level first.
     steps : dict
-        The categorical factors made of it, each with its design and its name there. A level's key
-        is their values or, without them, the variable's own.
+        The factors that are categorical or flat in it, each with its design and its name there.
+        A level's key is their values or, without them, the variable's own.
+    only_jumps : bool
+        Whether it is a number that acts through nothing else, and so has no slope.
     """
 
     name: Any
@@ -43,6 +49,7 @@ class Variable:
     small: float = np.nan
     levels: dict[tuple[Any, ...], Any] = field(default_factory=dict)
     steps: dict[str, tuple[str, str]] = field(default_factory=dict)
+    only_jumps: bool = False
 
     def keys_in(self, model: Any, frame: pd.DataFrame) -> list[tuple[Any, ...]]:
         parts = [
@@ -85,13 +92,13 @@ class Variables:
         frame = _formula_frame(model) if formulas else pd.DataFrame()
         if formulas and model._store.in_memory:
             _refuse_across_rows(model, frame, rows)
-        spans = {key: np.ptp(design, axis=0) for key, design in rows.designs.items()}
+        spans = {k: np.fmax.reduce(d) - np.fmin.reduce(d) for k, d in rows.designs.items()}
         found = cls(bool(formulas), {}, {}, {}, spans)
         for key in sorted(rows.designs, key=lambda key: key != MAIN):
             if key in formulas:
                 found.needs[key] = formulas[key].variables_of(model._design_columns()[key], frame)
             else:
-                found._trace(key, model._design_columns()[key], rows, frame)
+                found._trace(key, _column_names(model, key, bool(formulas)), rows, frame)
         for name, values in frame.items():
             found.by_name[name] = found._variable(name, values, model, frame)
         for name, (key, j) in found.own.items():
@@ -119,26 +126,47 @@ class Variables:
         return {key: columns for key, columns in found.items() if len(columns)}
 
     def _variable(self, name: Any, values: pd.Series, model: Any, frame: pd.DataFrame) -> Variable:
-        uses = [
-            (key, factor, code, factor in design.learnt.levels)
-            for key, design in model._designs().items()
-            for factor, code in design.formula.regressors.items()
-            if name in code.names
-        ]
-        shown = model._main_design().shown
-        steps = {shown([factor])[0]: (key, factor) for key, factor, _, coded in uses if coded}
-        alone = all(coded and {*code.names} & {*frame} == {name} for _, _, code, coded in uses)
-        is_level = any(coded and code.column == name for _, _, code, coded in uses)
-        variable = Variable(name, self._columns(name))
-        if not (is_level or (alone and uses)) and values.dtype.kind in "iufmM":
-            if values.dtype.kind in "mM":  # a date has neither slopes nor levels
-                return variable
-            return replace(_number(name, variable.columns, values.to_numpy(float)), steps=steps)
-        variable = replace(variable, steps=steps if alone and not is_level else {})
-        distinct = frame.drop_duplicates([name]).sort_values(name)
-        pairs = list(zip(variable.keys_in(model, distinct), distinct[name], strict=True))
-        levels = dict.fromkeys(key for key, _ in pairs) | dict(pairs[::-1])
-        return _with_base_first(replace(variable, levels=levels), model, frame)
+        variable, uses = Variable(name, self._columns(name)), []
+        is_number = values.dtype.kind in "iuf"
+        for key, design in model._designs().items():
+            for factor, code in design.formula.regressors.items():
+                if name in code.names:
+                    coded = factor in design.learnt.levels
+                    flat = not coded and is_number and _is_flat(design, factor, frame, name)
+                    uses.append(_Use(design.shown([factor])[0], key, factor, code, coded, flat))
+        steps = {use.shown: (use.design, use.factor) for use in uses if use.coded or use.flat}
+        only_jumps = bool(uses) and all(use.coded or use.flat for use in uses)
+        alone = only_jumps and all({*use.code.names} & {*frame} == {name} for use in uses)
+        is_level = any(use.coded and use.code.column == name for use in uses)
+        if is_level or alone or values.dtype.kind not in "iufmM":
+            if not model._store.in_memory and any(use.flat for use in uses):
+                raise InputError(f"On a Dask DataFrame, margins need C() around {[*steps][0]}.")
+            factor = replace(variable, steps=steps if alone and not is_level else {})
+            distinct = frame.dropna(subset=[name]).drop_duplicates([name]).sort_values(name)
+            pairs = list(zip(factor.keys_in(model, distinct), distinct[name], strict=True))
+            levels = dict.fromkeys(key for key, _ in pairs) | dict(pairs[::-1])
+            if len(levels) <= _MOST_STEPS or not any(use.flat for use in uses):
+                return _with_base_first(replace(factor, levels=levels), model, frame)
+        if not is_number:  # a date has neither slopes nor levels
+            return variable
+        number = _number(name, variable.columns, values.to_numpy(float))
+        return replace(number, steps=steps, only_jumps=only_jumps)
+
+    def untraced(self, model: Any, designs: Collection[str]) -> list[str]:
+        """Columns of these designs that no formula made. Raise if one may hide a variable."""
+        found = {name: at for name, at in self.own.items() if at[0] in designs}
+        found = {n: at for n, at in found.items() if self.by_formula and self.spans[at[0]][at[1]]}
+        frame = self.frame_of(model) if found and model._store.in_memory else pd.DataFrame()
+        factors = [v.name for v in self.by_name.values() if 0 < len(v.levels) < len(frame) / 2]
+        for name, (key, _) in found.items():
+            within = (frame.groupby(each, observed=True)[name].nunique() for each in factors)
+            if not name.isidentifier() or any(counts.max() == 1 for counts in within):
+                raise InputError(
+                    f"The column {name!r} of {key} seems to be made from the data's variables, but "
+                    "the model has no formula for it, so margins cannot follow a variable there. "
+                    "Use get_margeff() for the effects of columns."
+                )
+        return list(found)
 
     def frame_of(self, model: Any) -> pd.DataFrame:
         """The variables in the rows of a model in memory."""
@@ -158,6 +186,32 @@ class Variables:
         return design
 
 
+class _Use(NamedTuple):
+    """A factor of a formula that reads the variable."""
+
+    shown: str
+    design: str
+    factor: str
+    code: Code
+    coded: bool  # as categorical
+    flat: bool  # a number that only jumps, as np.where(x > 0, 1, 0) does
+
+
+def _is_flat(design: Design, factor: str, frame: pd.DataFrame, name: Any) -> bool:
+    if design.formula.regressors[factor].column == name:
+        return False
+    frame, found = frame.dropna(subset=[name]).copy(deep=False), []
+    x = frame[name].to_numpy(float)
+    for step in (0.0, 1e-7, -1e-7):
+        frame[name] = x + step * np.maximum(np.abs(x), 1e-3 * np.ptp(x))
+        try:
+            found.append(np.asarray(design.factor_values(frame, factor)))
+        except InputError:  # as a spline does beyond its ends
+            return False
+    same = (found[0] == found[1]) | (found[0] == found[2]) | pd.isna(found[0])
+    return found[0].ndim == 1 and bool(same.all()) and len(pd.unique(found[0])) > 1
+
+
 def _number(name: Any, columns: dict[str, Array], values: Array) -> Variable:
     sizes, low, high = np.abs(values[values != 0]), np.nanmin(values), np.nanmax(values)
     small = min(np.nanquantile(sizes, 0.1) if len(sizes) else 1.0, max(1.0, 1e-6 * (high - low)))
@@ -169,10 +223,25 @@ def _formula_frame(model: Any) -> pd.DataFrame:
     for design in model._designs().values():
         columns.update(design.variables(rows.frame))
     for argument, name in model._named_columns().items():
-        if argument not in ("weights", "freq_weights"):
+        if argument in model._store.sample(model)._row_data().columns and name in rows.frame:
             columns.setdefault(name, plain_column(rows.frame[name]))
     kept = {name: values.iloc[rows.kept].array for name, values in columns.items()}
     return pd.DataFrame(kept, pd.RangeIndex(len(rows.kept)), copy=False)
+
+
+def _column_names(model: Any, key: str, by_formula: bool) -> list[str]:
+    """Beside a formula, a column that is one of the data's goes by the data's name for it."""
+    names = model._design_columns()[key]
+    if not (by_formula and model._store.in_memory):
+        return names
+    rows, design = model._fitted_rows(), model._row_data().designs[key]
+    data = rows.frame.select_dtypes(["number", "bool"]).iloc[rows.kept]
+    return [
+        next((str(own) for own, each in data.items() if each.eq(values).all()), name)
+        if np.ptp(values)
+        else name
+        for name, values in zip(names, design.T, strict=True)
+    ]
 
 
 def _from_formula(model: Any, key: str, frame: pd.DataFrame) -> Array:
@@ -198,7 +267,7 @@ def _refuse_across_rows(model: Any, frame: pd.DataFrame, rows: RowData) -> None:
     some = np.unique(np.linspace(0, len(frame) - 1, _TRIAL_ROWS).astype(int))[::-1]
     for key in (key for key in model._designs() if key in rows.designs):
         names, fitted = model._design_columns()[key], rows.designs[key]
-        rounding = 1e-9 * np.abs(fitted[some]).max(axis=0, initial=0.0)
+        rounding = _SINGLE / 10 * np.nan_to_num(np.abs(fitted[some])).max(axis=0, initial=0.0)
         for trial in (some, some[:1], some[-1:]):
             try:
                 again = _from_formula(model, key, frame.iloc[trial].reset_index(drop=True))
@@ -206,7 +275,9 @@ def _refuse_across_rows(model: Any, frame: pd.DataFrame, rows: RowData) -> None:
                 raise InputError(
                     f"Margins need each term from its own row alone. {error}"
                 ) from None
-            if (differs := ~np.isclose(again, fitted[trial], 1e-9, rounding).all(axis=0)).any():
+            if (
+                differs := ~np.isclose(again, fitted[trial], _SINGLE, rounding, True).all(axis=0)
+            ).any():
                 across = _suspects(model._designs()[key], names, differs, frame)
                 raise InputError(
                     f"Margins cannot follow {across}, which looks across rows or at their labels. "

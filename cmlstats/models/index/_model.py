@@ -20,7 +20,7 @@ from cmlstats.base.data._source import MAIN
 from cmlstats.models.index._differenced import differenced, suitable_steps
 from cmlstats.models.index._equations import Equation, laid_out
 from cmlstats.models.index._identification import sample_rows
-from cmlstats.models.index._own_density import OwnFunction, OwnLaw, OwnLikelihood
+from cmlstats.models.index._own_density import OwnColumn, OwnFunction, OwnLaw, OwnLikelihood
 from cmlstats.models.index._regression import Regression, constant_if_none
 from cmlstats.models.index._starts import level
 from cmlstats.problem._likelihood import Likelihood
@@ -101,22 +101,28 @@ class IndexModel(Regression):
         for name in {*equations} & {*columns} | {*self._keys} & {*_RESERVED}:
             raise InputError(f"The name {name!r} is taken: call the equation or column by another.")
         reject_unknown("IndexModel", kwds, (*_KEYWORDS, *self._keys.values()))
+        kinds = {}
         for name, value in {**equations, **columns}.items():
             key = self._keys[name]
             kwds.setdefault(key, value)
             if kwds[key] is None or isinstance(kwds[key], str):
                 raise InputError(describe(key, "must hold numbers, outside from_formula", value))
+            kinds[name] = {"b": bool, "i": int, "u": int}.get(
+                np.asarray(kwds[key]).dtype.kind, float
+            )
             kwds[key] = as_numbers(kwds[key], key)
         endog = as_numbers(endog, "endog")
         super().__init__(endog, constant_if_none(exog, endog), **kwds)
         if self.endog.ndim != 1:
             raise ShapeError(describe("endog", "must be one column", self.endog.shape))
         refuse_non_finite(self.data.orig_endog, "endog")
-        offered: dict[str, int | str] = {name: k + 1 for k, name in enumerate(equations)}
-        offered.update({name: self._keys[name] for name in columns})
+        offered: dict[str, int | OwnColumn] = {name: k + 1 for k, name in enumerate(equations)}
+        offered.update({name: OwnColumn(self._keys[name], kinds[name]) for name in columns})
         self._read_predictions(mean, _by_name("predictions", predictions), offered, equations)
         draw = None if simulate is None else OwnFunction.of("simulate", simulate, 1, offered)
         law = OwnLaw(OwnFunction.of("logpdf", logpdf, 1, offered), draw)
+        if 0 not in law.logpdf.takes:
+            raise InputError("logpdf has no argument for the main index.")
         for name in (name for name in equations if offered[name] not in law.logpdf.takes):
             raise InputError(f"logpdf has no argument for the equation {name!r}.")
         layout, designs = [Equation(MAIN, self._regressor_names())], {MAIN: self.exog}
@@ -130,7 +136,11 @@ class IndexModel(Regression):
         self._assemble(layout, law, designs, endog=self.endog, **data)
 
     def _read_predictions(
-        self, mean: Any, others: Mapping[str, Any], offered: Mapping[str, int | str], equations: Any
+        self,
+        mean: Any,
+        others: Mapping[str, Any],
+        offered: Mapping[str, int | OwnColumn],
+        equations: Any,
     ) -> None:
         given = {**({} if mean is None else {"mean": mean}), **others}
         self._functions = {name: OwnFunction.of(name, f, 0, offered) for name, f in given.items()}

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,17 +26,17 @@ _AGREEMENT = 1e-3  # in standard errors for the gradient, and relatively for the
 
 @dataclass(frozen=True)
 class OwnFunction:
-    """`takes` has the number of an index, or the key of a column, for each argument."""
+    """`takes` has the number of an index, or a column, for each argument."""
 
     title: str
     function: Callable[..., Any]
-    takes: tuple[int | str, ...]
+    takes: tuple[int | OwnColumn, ...]
 
     @classmethod
     def of(
-        cls, title: str, function: Any, leading: int, offered: Mapping[str, int | str]
+        cls, title: str, function: Any, leading: int, offered: Mapping[str, int | OwnColumn]
     ) -> OwnFunction:
-        """After the `leading` ones and the main index, arguments go by name or else by position."""
+        """After the `leading` ones, arguments go by name if all do but the main index."""
         if not callable(function):
             raise InputError(describe(title, "must be a function", function))
         everything = (0, *offered.values())
@@ -56,10 +56,15 @@ class OwnFunction:
             and further[-1].name not in offered
         ):
             further.pop()
-        names = [a.name for a in further]
-        if len(placed) > leading and all(name in offered for name in names):
-            return cls(title, function, (0, *(offered[name] for name in names)))
-        misplaced = any(n in offered and n != own for n, own in zip(names, offered, strict=False))
+        names, every = (
+            [a.name for a in further],
+            [a.name for a in (*placed[leading:][:1], *further)],
+        )
+        strangers = [name for name in every if name not in offered]
+        if every and len(strangers) <= 1:
+            return cls(title, function, tuple(offered.get(name, 0) for name in every))
+        places = zip(every, [None, *offered], strict=False)
+        misplaced = any(name in offered and name != own for name, own in places)
         if len(placed) <= leading or len(names) > len(offered) or misplaced:
             wanted = ", ".join([*(a.name for a in placed[:leading]), "xb", *offered])
             raise InputError(
@@ -69,7 +74,7 @@ class OwnFunction:
         return cls(title, function, everything[: 1 + len(names)])
 
     def __call__(self, point: Sequence[Array], rows: RowData, *leading: Any) -> Array:
-        given = [point[each] if isinstance(each, int) else rows[each] for each in self.takes]
+        given = [point[k] if isinstance(k, int) else k.of(rows) for k in self.takes]
         returned = self.function(*leading, *(_read_only(each, len(rows)) for each in given))
         values = np.asarray(returned)
         if values.dtype.kind == "c":
@@ -91,6 +96,17 @@ class OwnFunction:
                 return np.full(len(rows), np.nan)
 
         return function
+
+
+class OwnColumn(NamedTuple):
+    key: str
+    kind: type  # as the user gave it, so that `~mark` and indexing work
+
+    def of(self, rows: RowData) -> Array:
+        values = np.asarray(rows[self.key])
+        if self.kind is float or not np.isfinite(values).all():
+            return values
+        return typed if ((typed := values.astype(self.kind)) == values).all() else values
 
 
 def _read_only(values: Any, size: int) -> Array:

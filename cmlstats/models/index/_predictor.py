@@ -73,7 +73,7 @@ class IndexPredictor(Predictor):
         own, given = self._own_rows.columns[key], self.keywords.get(argument)
         if given is None and new.by_formula and (named := self.model._named_columns().get(key)):
             try:
-                given = column(new.rows.frame, named, argument).name
+                given = column(new.rows.frame, named, "exog").name
             except DataError as error:
                 return NotGiven(error)
         if given is not None:
@@ -94,9 +94,7 @@ class IndexPredictor(Predictor):
             jets = found if isinstance(found, list) else [found]
             jets = [jet.with_value(jet.value + np.zeros(len(rows))) for jet in jets]
             if log:
-                jets = [
-                    y.through(np.log(np.abs(y.value)), 1 / y.value, -(y.value**-2)) for y in jets
-                ]
+                jets = [y.through(np.log(y.value), 1 / y.value, -(y.value**-2)) for y in jets]
         return jets, isinstance(found, list)
 
     def values(self, rows: RowData) -> Array:

@@ -110,8 +110,13 @@ def test_a_maximum_on_the_edge_of_the_domain():
 @pytest.mark.parametrize("noise", [1e-10, 1e-8, 1e-6])
 def test_noise_does_not_pass_for_curvature(mroz, noise):
     rng = np.random.default_rng(0)
-    noisy = own_tobit(mroz, logpdf=lambda *a: tobit(*a) + noise * rng.normal(size=len(a[0]))).fit()
-    clean = cml.Tobit.from_formula(HOURS, mroz).fit()
+    noisy = cml.IndexModel.from_formula(
+        "hours ~ educ",
+        mroz,
+        logpdf=lambda *given: tobit(*given) + noise * rng.normal(size=len(given[0])),
+        equations={"sigma": "~ 1"},
+    ).fit()
+    clean = cml.Tobit.from_formula("hours ~ educ", mroz).fit()
     close(noisy.bse, clean.bse, 0.05)
     close((noisy.params.to_numpy() - clean.params) / clean.bse, 0, atol=0.05)
 
@@ -177,3 +182,16 @@ def test_a_tobit_with_a_dummy_whose_rows_are_all_censored_has_no_maximum(mroz):
     assert (
         res.status is cml.Status.NO_MAXIMUM and "kidslt6" in res.diagnose().findings["separation"]
     )
+
+
+def test_arguments_go_by_name_wherever_they_stand(mroz):
+    def logpdf(y, works, sigma, xb):
+        return np.where(~works, stats.norm.logcdf(0, xb, sigma), stats.norm.logpdf(y, xb, sigma))
+
+    keywords = {
+        "logpdf": logpdf,
+        "columns": ["works"],
+        "predictions": {"v": lambda sigma: sigma**2},
+    }
+    res = own_tobit(mroz.assign(works=mroz.hours > 0), **keywords).fit()
+    close([res.llf, res.predict(mroz.head(1), which="v")[0]], [-3819.094559, 1122.021668**2])
