@@ -31,11 +31,19 @@ from cmlstats.models.arch._results import ARCHResults
 from cmlstats.models.index._model import IndexModel
 from cmlstats.models.index._results import IndexResults
 from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
+from cmlstats.models.panel._model import RandomEffects
+from cmlstats.models.panel._results import RandomEffectsResults
+from cmlstats.models.regression._bivariate_probit import BivariateProbit
+from cmlstats.models.regression._frontier import Frontier, FrontierResults
+from cmlstats.models.regression._heckman import Heckman
+from cmlstats.models.regression._interval import Interval
 from cmlstats.models.regression._linear import Linear
 from cmlstats.models.regression._results import RegressionResults
+from cmlstats.models.regression._sur import SUR, SURResults
 from cmlstats.models.regression._tobit import Tobit
 from cmlstats.models.regression._truncated import Truncated
 from cmlstats.models.wrapped._constrain import constrain
+from cmlstats.models.wrapped._shortcuts import Logit, Poisson, Probit
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem.constraints._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.report._derivative_check import DerivativeCheck
@@ -45,6 +53,7 @@ from cmlstats.report._margins import Margins
 from cmlstats.report._profiles import Profile
 from cmlstats.report._searches import Diagnosis, Multistart
 from cmlstats.report._tests import ChiBarTest
+from cmlstats.report._two_step import TwoStep
 from cmlstats.solver._options import SolverOptions, Switch
 from cmlstats.solver._run import Iteration
 from cmlstats.solver._solution import KKT
@@ -53,8 +62,10 @@ from cmlstats.solver._status import Status
 __all__ = [
     "ARCH",
     "KKT",
+    "SUR",
     "ARCHResults",
     "BayesResults",
+    "BivariateProbit",
     "BootstrapResults",
     "ChiBarSquared",
     "ChiBarTest",
@@ -65,13 +76,18 @@ __all__ = [
     "DerivativeCheck",
     "Diagnosis",
     "FitInterrupted",
+    "Frontier",
+    "FrontierResults",
+    "Heckman",
     "IndexModel",
     "IndexResults",
     "InfeasibleError",
     "InferenceWarning",
     "InputError",
+    "Interval",
     "Iteration",
     "Linear",
+    "Logit",
     "MarginalEffects",
     "Margins",
     "Multistart",
@@ -79,9 +95,14 @@ __all__ = [
     "NonlinearResults",
     "Parameters",
     "ParseError",
+    "Poisson",
     "Prediction",
+    "Probit",
     "Profile",
+    "RandomEffects",
+    "RandomEffectsResults",
     "RegressionResults",
+    "SURResults",
     "ShapeError",
     "SolverOptions",
     "StartError",
@@ -89,6 +110,7 @@ __all__ = [
     "Switch",
     "Tobit",
     "Truncated",
+    "TwoStep",
     "WeightsError",
     "__version__",
     "check_derivatives",

@@ -28,12 +28,12 @@ from cmlstats.problem._progress import call_counter
 from cmlstats.problem.constraints._specification import flatten
 from cmlstats.solver._methods import check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count
+from cmlstats.solver._refinement import leg_end, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import Interrupted, solve
-from cmlstats.solver._status import Status
+from cmlstats.solver._status import STOPPED, Status
 from cmlstats.solver._verify import wrong_order
 
-_STOPPED = (Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)
 _FIT_KEYWORDS = (
     *("start_params", "method", "maxiter", "constraints", "bounds", "fixed", "define", "cov_type"),
     *("cov_kwds", "use_t", "options", "derivatives", "n_jobs", "disp", "callback"),
@@ -114,8 +114,10 @@ def fit(
             metric: Array | None = None,
             problem: Problem = problem,
             after: Solution | None = None,
+            final: bool = False,
         ) -> Solution:
-            settings: Any = {"maxiter": maxiter, "callback": callback, "log": bool(disp)}
+            most = maxiter if final else leg_end(problem, after, maxiter)
+            settings: Any = {"maxiter": most, "callback": callback, "log": bool(disp)}
             settings.update(metric=metric, mapper=mapper, after=after, on_call=on_call)
             return solve(problem, start, request.method, options, **settings)
 
@@ -124,11 +126,13 @@ def fit(
                 solution = model._store.search(model, problem, request.start, once)
             else:
                 solution = once(request.start)
+            problem, solution, count = refined_to_settle(problem, solution, once, maxiter)
+            request = replace(request, refinements=count)
             if not problem.weighted.has_sound_derivatives(solution.params, solution.converged):
                 request = replace(request, derivatives="numeric")
                 problem = build_problem(model, request)
-                if solution.status not in _STOPPED:
-                    solution = once(solution.params, problem=problem)
+                if solution.status not in STOPPED:
+                    solution = once(solution.params, problem=problem, final=True)
             wrong = _wrong_order(problem, solution, options)
             if wrong == 2:
                 warn(
@@ -137,7 +141,7 @@ def fit(
                 )
                 request = replace(request, drop_hessian=True)
                 problem = build_problem(model, request)
-                solution = once(solution.params, problem=problem)
+                solution = once(solution.params, problem=problem, final=True)
                 wrong = _wrong_order(problem, solution, options)
         except Interrupted as interruption:
             kind = requested_covariance(model, problem, "none", None)
@@ -154,6 +158,6 @@ def fit(
 
 
 def _wrong_order(problem: Problem, solution: Solution, options: SolverOptions) -> int | None:
-    if problem.weighted.trusted or not problem.weighted.order or solution.status in _STOPPED:
+    if problem.weighted.trusted or not problem.weighted.order or solution.status in STOPPED:
         return None
     return wrong_order(problem, solution, options)

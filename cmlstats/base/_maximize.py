@@ -85,6 +85,9 @@ class FunctionModel(ConstrainedLikelihoodModel):
     def _labelled(self) -> bool:
         return self._has_names
 
+    def _count_observations(self, problem: Problem) -> float:
+        return problem.nobs or self._nobs or np.nan
+
     def _title(self) -> str:
         return "maximize"
 

@@ -30,7 +30,7 @@ from cmlstats.base.data._frames import (
 from cmlstats.base.data._new_rows import NewRows, read_new_rows
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import Rows, aligned
-from cmlstats.base.data._source import MAIN, Source, read, variables
+from cmlstats.base.data._source import MAIN, Source, ToleratedGaps, read, response_key, variables
 from cmlstats.base.data._weights import checked_weights
 from cmlstats.problem._problem import product
 from cmlstats.problem.partitioned._partitions import is_dask
@@ -51,6 +51,7 @@ _MISSPELT_WEIGHTS = (
 class ModelWithData(GenericLikelihoodModel):
     _row_arguments: ClassVar[tuple[str, ...]] = ("offset", "exposure")
     _formula_arguments: ClassVar[tuple[str, ...]] = ()
+    _tolerated_gaps: ClassVar[ToleratedGaps | None] = None
     _store: Store = IN_MEMORY
     _source: Source | None = None
     freq_weights: Array | None
@@ -78,6 +79,16 @@ class ModelWithData(GenericLikelihoodModel):
     def _takes_formula(cls, argument: str) -> bool:
         """Whether the argument is the design of a further equation."""
         return argument in cls._formula_arguments
+
+    @classmethod
+    def _takes_response(cls, argument: str) -> bool:
+        """Whether that equation's formula may have a left side."""
+        return False
+
+    @classmethod
+    def _from_tables(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments, from the formulas' tables and the row-wise arguments."""
+        return tables
 
     @classmethod
     def _takes_rows(cls, argument: str) -> bool:
@@ -243,7 +254,7 @@ class ModelWithData(GenericLikelihoodModel):
         if not (isinstance(formula, str) and "~" in formula and parsed(formula).left):
             raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
         for name, text in formulas.items():
-            if name != MAIN and parsed(text).left:
+            if name != MAIN and parsed(text).left and not cls._takes_response(name):
                 right = text.partition("~")[2].strip()
                 raise InputError(describe(name, f"has no left side: write '~ {right}'", text))
         scope = caller_scope(kwargs.pop("eval_env", None))
@@ -255,7 +266,7 @@ class ModelWithData(GenericLikelihoodModel):
         for name, value in (*namespace.items(), *(("An argument", value) for value in args)):
             if is_dask(value):
                 raise DataError(f"{name} is a Dask collection: make it a column of the data.")
-        prepare = partial(_model_arguments, formula, drop_cols, cls._formula_max_endog)
+        prepare = partial(_model_arguments, cls, formulas, drop_cols)
         call = FormulaCall(cls, formulas, data, subset, namespace, missing, prepare, args, kwargs)
         return (builder or _in_memory)(call)
 
@@ -321,16 +332,24 @@ def _in_memory(call: FormulaCall) -> Any:
         or (hasattr(value, "shape") and np.shape(as_pandas(value))[:1] == (len(call.data),))
     }
     source, tables, extras = read(
-        call.formulas, call.data, call.subset, extras, call.namespace, call.missing
+        call.formulas,
+        call.data,
+        call.subset,
+        extras,
+        call.namespace,
+        call.missing,
+        call.kind._tolerated_gaps,
     )
     rows = call.prepare(tables)
+    for name in {*rows} & {*kwargs, *extras}:
+        raise InputError(f"{name} is given twice: a formula states it too.")
     model = call.kind(rows.pop("endog"), rows.pop(MAIN), *call.args, **kwargs, **extras, **rows)
     model._attach(source)
     return model
 
 
 def _model_arguments(
-    formula: str, drop_cols: list[str] | None, most: int | None, rows: dict[str, Any]
+    kind: Any, formulas: Mapping[str, str], drop_cols: list[str] | None, rows: dict[str, Any]
 ) -> dict[str, Any]:
     """The formulas' tables as the constructor takes them."""
     endog, exog = rows["endog"], rows[MAIN]
@@ -339,9 +358,12 @@ def _model_arguments(
     exog = exog.drop(columns=drop_cols) if drop_cols else exog
     if list(endog.columns.str[-6:]) == ["False]", "[True]"]:
         endog = endog.iloc[:, 1].rename(endog.columns[1][:-6]).to_frame()
-    if endog.shape[1] > (most or np.inf):
-        raise DataError(
-            f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
-            f"but it makes {endog.shape[1]}: it is text, categorical, or several terms."
-        )
-    return {**rows, "endog": endog, MAIN: exog}
+    rows = {**rows, "endog": endog, MAIN: exog}
+    for key, formula in formulas.items():
+        count = np.shape(rows.get(response_key(key), [[]]))[1]
+        if count > (kind._formula_max_endog or np.inf):
+            raise DataError(
+                f"The response {formula.split('~')[0].strip()!r} must be one column of numbers, "
+                f"but it makes {count}: it is text, categorical, or several terms."
+            )
+    return kind._from_tables(rows)

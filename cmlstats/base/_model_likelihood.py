@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,9 @@ class ModelWithLikelihood(ModelWithData):
     _likelihood: Likelihood | None = None
     _searches_from_any_start = False  # whether `_search` also serves the user's own start
     _independent_rows = True  # false where a term depends on earlier rows
+    # Parameters that, near their bound of zero, the likelihood feels only as this power of them.
+    _powers: ClassVar[Mapping[str, int]] = {}
+    _not_by_partitions: str | None = None  # any other reason why the rows must be together
 
     def own_constraints(self) -> Any:
         """The constraints that the model itself needs, in any form that `fit` takes.
@@ -78,7 +81,7 @@ class ModelWithLikelihood(ModelWithData):
         """The total log-likelihood, weighted."""
         if self._is_ready():
             return self._evaluate(params, 0)
-        weights = product(self.freq_weights, self.weights)
+        weights = product(*self._term_weights())
         terms = self.loglikeobs(np.asarray(params) if hasattr(params, "iloc") else params)
         return np.sum(terms, axis=0) if weights is None else weights @ np.ravel(terms)
 
@@ -120,7 +123,7 @@ class ModelWithLikelihood(ModelWithData):
 
     def _evaluate(self, params: Any, order: int) -> Any:
         assert self._likelihood is not None
-        weights = product(self.freq_weights, self.weights)
+        weights = product(*self._term_weights())
         likelihood = self._likelihood if weights is None else self._likelihood.weighted(weights)
         with np.errstate(all="ignore"):
             return likelihood.evaluate(self._vector(params), order)[order]
@@ -218,6 +221,17 @@ class ModelWithLikelihood(ModelWithData):
     def _judged(self, problem: Problem, solution: Solution) -> Solution:
         """The solution, with its verdict withdrawn if the model can prove that it is wrong."""
         return solution
+
+    def _cause(self, params: Array) -> str | None:
+        """Why a search that ended here found no maximum, and what to do, if the model can tell."""
+        return None
+
+    def _term_weights(self) -> list[Array | None]:
+        """The frequencies and the sampling weights, by term of the likelihood."""
+        return [self.freq_weights, self.weights]
+
+    def _count_observations(self, problem: Problem) -> float:
+        return problem.nobs or len(self.endog)
 
     def _separating(self, local: Local) -> list[int]:
         """The parameters that run off because they predict some outcomes perfectly."""

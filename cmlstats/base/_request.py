@@ -36,6 +36,7 @@ class Request:
     derivatives: str = "auto"
     start: Any = None
     drop_hessian: bool = False  # the user's Hessian proved wrong
+    refinements: int = 0  # of a likelihood that is an approximation
 
 
 def start_vector(model: ModelWithLikelihood, given: Any, use_default: bool = True) -> Array:
@@ -88,6 +89,8 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         twice = Counter(names).most_common(1)[0][0]
         raise InputError(f"Two parameters are called {twice!r}; rename that column.")
     likelihood, items = model._store.sample(model)._build_likelihood(), request.constraints
+    for _ in range(request.refinements):
+        likelihood = likelihood.refined()
     if request.derivatives == "jax":
         likelihood, items = with_jax(likelihood, items, start)
     reader = ConstraintReader(names, start, model.parameters)

@@ -48,14 +48,15 @@ class Store:
 
         `likelihood_of` made its likelihood from the sample, if that is not the model's own.
         """
-        for argument in ("freq_weights", "weights"):
-            weights, count = getattr(model, argument), problem.likelihood.n_terms
+        frequencies, sampled = model._term_weights()
+        count = problem.likelihood.n_terms
+        for argument, weights in (("freq_weights", frequencies), ("weights", sampled)):
             if weights is not None and len(weights) != count:
                 raise WeightsError(
                     f"{argument} has {len(weights)} values, so the likelihood must give that many "
                     f"terms, one an observation; it gives {count or 'only a total'}."
                 )
-        return replace(problem, freq_weights=model.freq_weights, sampling_weights=model.weights)
+        return replace(problem, freq_weights=frequencies, sampling_weights=sampled)
 
     def search(
         self, model: Any, problem: Problem, start: Array, solve: Callable[..., Solution]

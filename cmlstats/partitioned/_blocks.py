@@ -169,7 +169,7 @@ class Census(NamedTuple):
         model = builder.part(block)
         frequencies, weights = model.freq_weights, product(model.freq_weights, model.weights)
         nobs = len(block) if frequencies is None else frequencies.sum()
-        response = np.asarray(block.rows["endog"], dtype=float)
+        response = np.nan_to_num(np.asarray(model.endog, dtype=float), posinf=0.0, neginf=0.0)
         totals = {
             "rows": len(block),
             "bytes": block.__sizeof__(),

@@ -27,10 +27,11 @@ from cmlstats.problem.partitioned._partitions import is_dask
 
 def on_partitions(call: FormulaCall) -> Any:
     kind, frame, kwargs = call.kind, call.data, dict(call.kwargs)
-    if not kind._independent_rows:
+    if kind._not_by_partitions or not kind._independent_rows:
+        reason = kind._not_by_partitions or "each of its terms depends on earlier rows"
         raise DataError(
-            f"{kind.__name__} cannot use a Dask DataFrame: each of its terms depends on earlier "
-            "rows, so its likelihood is not a sum over partitions. Call .compute() first."
+            f"{kind.__name__} cannot use a Dask DataFrame: {reason}, so its likelihood is not a "
+            "sum over partitions. Call .compute() first."
         )
     if not hasattr(frame, "npartitions") or frame.ndim != 2 or not hasattr(frame, "columns"):
         raise DataError(describe("data", "must be a DataFrame", type(frame)))
@@ -39,7 +40,7 @@ def on_partitions(call: FormulaCall) -> Any:
     used = [*(name for name in frame.columns if normalised(name) in words), *named.values()]
     partitions = partitions_of(frame, used or frame.columns[:1])
     settings = (call.namespace, current_engine(), named, call.missing, list(frame.columns))
-    recipe = Recipe.learnt(partitions, call.formulas, *settings)
+    recipe = Recipe.learnt(partitions, call.formulas, *settings, kind._tolerated_gaps)
     builder = Builder(kind, call.args, kwargs, call.prepare)
     blocks = partitions.map(partial(Block.of, recipe, ()))
     census = blocks.reduce(partial(Census.of, builder), partial(Census.merged, builder))

@@ -18,7 +18,7 @@ from cmlstats.base.data._factors import UnknownName, not_a_column, used_columns
 from cmlstats.base.data._formula import code_of, names_in, parsed
 from cmlstats.base.data._frames import column, is_missing, plain_column
 from cmlstats.base.data._levels import MOST_LEVELS, refuse_numbers_as_text
-from cmlstats.base.data._source import Source, tables_of
+from cmlstats.base.data._source import Source, ToleratedGaps, tables_of
 from cmlstats.partitioned._factors import (
     TAG,
     PartitionFactors,
@@ -64,6 +64,7 @@ class Recipe:
     missing: str
     codes: list[str]
     calls: list[Call]
+    tolerated: ToleratedGaps | None
     anchor: pd.DataFrame = field(default_factory=pd.DataFrame)
     copied: dict[str, list[str]] | None = None  # each table's columns, if none needs the engine
 
@@ -77,6 +78,7 @@ class Recipe:
         named_columns: Mapping[str, str],
         missing: str,
         all_columns: Sequence[Any],
+        tolerated: ToleratedGaps | None,
     ) -> Recipe:
         texts = tagged(formulas, namespace)
         with without_tags():
@@ -85,7 +87,7 @@ class Recipe:
             ]
         codes = list(dict.fromkeys(code.text for code in factors))
         settings = (dict(namespace), engine, dict(named_columns), missing)
-        recipe = cls(texts, *settings, codes, calls_in(codes))
+        recipe = cls(texts, *settings, codes, calls_in(codes), tolerated)
         try:
             while ready := recipe._ready_calls():
                 recipe = recipe._with_states(partitions, ready)
@@ -98,7 +100,11 @@ class Recipe:
     def _copied_columns(self) -> dict[str, list[str]] | None:
         """A formula that only lists numeric columns is quicker without its engine."""
         numeric = {name for name, values in self.anchor.items() if values.dtype.kind in "if"}
-        if "Intercept" in self.anchor or not {column_of(code) for code in self.codes} <= numeric:
+        if (
+            self.tolerated
+            or "Intercept" in self.anchor
+            or not {column_of(code) for code in self.codes} <= numeric
+        ):
             return None
         found = {key: list(table.columns) for key, table in self.read(self.anchor)[2].items()}
         plain = all(set(names) <= numeric | {"Intercept"} for names in found.values())
@@ -114,6 +120,12 @@ class Recipe:
         codes = [*self.codes, *(call.argument for call in self.calls)]
         return [code for code in dict.fromkeys(codes) if not TAG.search(code)]
 
+    @property
+    def _optional(self) -> list[str]:
+        """The code that may be missing in a row that is used."""
+        formulas = {key: parsed(text, self.engine) for key, text in self.formulas.items()}
+        return [code.text for code in self.tolerated.codes(formulas)] if self.tolerated else []
+
     def _columns(self, partition: pd.DataFrame) -> pd.DataFrame:
         names = names_in(self.formulas.values(), self.engine)
         columns = used_columns(names, partition.reset_index(drop=True))
@@ -123,7 +135,7 @@ class Recipe:
         """Positions of the rows in which no factor and no row-wise argument is missing."""
         factors, incomplete = self._factors, np.zeros(len(frame), dtype=bool)
         gaps = {n: is_missing(column(partition, n, a)) for a, n in self.named_columns.items()}
-        for code in self._stateless if len(frame) else ():
+        for code in (code for code in self._stateless if len(frame) and code not in self._optional):
             name = column_of(code)
             if name in frame:
                 gaps[name] = is_missing(frame[name])
@@ -188,6 +200,8 @@ class Recipe:
     def _anchor_of(self, frame: pd.DataFrame) -> pd.DataFrame:
         if not len(frame):
             return frame  # its column types still count
+        if self.tolerated:  # a level must be shown by a complete row, if any has it
+            frame = frame.iloc[np.argsort(frame.isna().sum(axis=1).to_numpy(), kind="stable")]
         rows, factors = [telling_rows(frame), np.arange(min(len(frame), 8))], self._factors
         for code in self.codes:
             values, categorical = factors.values(code, frame)
@@ -210,7 +224,7 @@ class Recipe:
         }
         everything = np.ones(len(frame), dtype=bool)
         with without_tags():
-            return designs, *tables_of(designs, frame, everything, everything)
+            return designs, *tables_of(designs, frame, everything, everything, self.tolerated)
 
     def source(self, frame: pd.DataFrame) -> Source:
         """That of a model of all these rows."""

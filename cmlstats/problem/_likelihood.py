@@ -113,6 +113,10 @@ class Likelihood:
         """The sum of the scores' outer products, if it is made where the rows are."""
         return None
 
+    def refined(self) -> Likelihood | None:
+        """A closer approximation, if this is one."""
+        return None
+
     def require_rows(self) -> None:
         """Refuse to give anything by observation, if the rows are elsewhere."""
 
@@ -328,6 +332,9 @@ class ValuesOnly(Likelihood):
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         return ValuesOnly(self._inner.simulated(params, rng, rows))
+
+    def refined(self) -> Likelihood | None:
+        return (finer := self._inner.refined()) and ValuesOnly(finer)
 
     def unidentified(self, params: Array) -> list[int]:
         return self._inner.unidentified(params)

@@ -157,3 +157,6 @@ class Status(IntEnum):
         "Compute it more accurately: tighten the tolerances of integrals and solvers, and use "
         "the same random draws on every call.",
     )
+
+
+STOPPED = (Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)  # by the user's own limits

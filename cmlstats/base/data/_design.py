@@ -61,6 +61,7 @@ class Reading(NamedTuple):
 
     factors: dict[str, _Evaluated]
     present: Array
+    has_regressors: Array  # the same for the right-hand side alone
 
 
 class Design:
@@ -93,13 +94,15 @@ class Design:
         For new rows `complete` is None: there each factor needs only its own columns.
         """
         self.formula.refuse_slips(factors.columns)
-        found, present = {}, np.ones(len(factors.frame), dtype=bool)
+        found, (present, has_regressors) = {}, np.ones((2, len(factors.frame)), dtype=bool)
         for name, code in (self.formula.factors if response else self.formula.regressors).items():
             found[name], known = self._read_factor(name, code, factors, complete)
             present &= known
+            if name in self.formula.regressors or found[name].rows is not None:
+                has_regressors &= known
         if not self.learnt.terms:
             self.learnt.note_columns(factors.columns)
-        return Reading(found, present)
+        return Reading(found, present, has_regressors)
 
     def _read_factor(
         self, name: str, code: Code, factors: Factors, complete: Array | None

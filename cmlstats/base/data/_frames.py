@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from cmlstats._errors import DataError, describe, suggestion
+from cmlstats._errors import DataError, InputError, ShapeError, describe, suggestion
 from cmlstats._types import Array
 from cmlstats.problem.partitioned._partitions import is_dask
 
@@ -184,3 +184,19 @@ def name_plain_columns(data: Any) -> None:
     if len(level) <= 1 and all((exog[:, j] == 1).all() for j in level):
         names = [f"x{k + 1}" for k in range(exog.shape[1] - len(level))]
         data.xnames = [*names[: level[0]], "const", *names[level[0] :]] if len(level) else names
+
+
+def one_column(values: Any, argument: str) -> Any:
+    """A vector, with any labels that it has."""
+    if np.shape(values)[1:] not in ((), (1,)) or not np.ndim(values):
+        raise ShapeError(describe(argument, "must be one column", np.shape(values)))
+    if isinstance(values, pd.DataFrame):
+        return values.iloc[:, 0]
+    return values if np.ndim(values) == 1 else values[:, 0]
+
+
+def as_design(values: Any, argument: str) -> Any:
+    """The regressors of a further equation, if there are any."""
+    if isinstance(values, str):
+        raise InputError(describe(argument, "can be a formula only in from_formula", values))
+    return None if values is None else as_numbers(values, argument)

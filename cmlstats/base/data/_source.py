@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,30 @@ from cmlstats._errors import DataError
 from cmlstats._types import Array
 from cmlstats.base.data._design import Design, Learnt
 from cmlstats.base.data._engines import current_engine
-from cmlstats.base.data._formula import parsed
+from cmlstats.base.data._formula import Code, Formula, parsed
 from cmlstats.base.data._frames import is_missing, take
 from cmlstats.base.data._rows import Rows, is_labelled, subset_rows
 
 MAIN = "exog"
+
+
+def response_key(key: str) -> str:
+    """That of the table of a formula's left side."""
+    return "endog" if key == MAIN else f"response of {key}"
+
+
+class ToleratedGaps(NamedTuple):
+    """For a model that can use rows in which the main formula's response is missing."""
+
+    in_regressors: bool  # they may be missing too
+    usable: Callable[[Mapping[str, Any]], Array]  # which rows of the tables, that have NaN, to keep
+
+    def codes(self, formulas: Mapping[str, Formula]) -> list[Code]:
+        """The factors that may be missing, since no other formula reads them."""
+        main = formulas[MAIN]
+        needed = [c for k, f in formulas.items() for c in f.factors.values() if k != MAIN]
+        needed += [] if self.in_regressors else main.regressors.values()
+        return [code for code in main.factors.values() if code not in needed]
 
 
 def variables(names: Iterable[Any], scope: Mapping[str, Any], columns: Any) -> dict[str, Any]:
@@ -101,10 +120,11 @@ def read(
     extras: Mapping[str, Any],
     namespace: Mapping[str, Any],
     missing: str,
+    tolerated: ToleratedGaps | None = None,
 ) -> tuple[Source, dict[str, pd.DataFrame], dict[str, Any]]:
     """The source, the formulas' tables and the `extras`, for the rows that all of them have.
 
-    The tables are each formula's regressors, by its key, and the main one's response as "endog".
+    The tables are each formula's regressors, by its key, and its response, if it has one.
     """
     selected = subset_rows(frame, subset)
     if not len(selected):
@@ -123,11 +143,13 @@ def read(
     designs = source.designs = {key: Design(parsed(t), namespace) for key, t in formulas.items()}
     gaps = {repr(named.get(name, name)): is_missing(value) for name, value in extras.items()}
     usable = ~np.any([np.zeros(len(seen), dtype=bool), *gaps.values()], axis=0)
+    optional = tolerated.codes({k: d.formula for k, d in designs.items()}) if tolerated else []
     for design in designs.values():
-        factors = design.factors_on(seen)
-        gaps.update({repr(name): ~factors.complete([name]) for name in design.formula.names})
+        factors, codes = design.factors_on(seen), design.formula.factors.values()
+        names = (name for code in codes if code not in optional for name in code.names)
+        gaps.update({repr(name): ~factors.complete([name]) for name in names})
     complete = ~np.any([~usable, *gaps.values()], axis=0)
-    kept, tables = tables_of(designs, seen, usable, complete)
+    kept, tables = tables_of(designs, seen, usable, complete, tolerated)
     _refuse_gaps(len(kept), len(seen), gaps, missing)
     source.rows = selected[kept]
     labels = Rows.of(frame, source.rows).labels
@@ -137,15 +159,34 @@ def read(
 
 
 def tables_of(
-    designs: Mapping[str, Design], frame: pd.DataFrame, usable: Array, complete: Array
+    designs: Mapping[str, Design],
+    frame: pd.DataFrame,
+    usable: Array,
+    complete: Array,
+    tolerated: ToleratedGaps | None = None,
 ) -> tuple[Array, dict[str, pd.DataFrame]]:
     """The `usable` rows that every design has, and the tables for them."""
-    readings = {key: each.read(each.factors_on(frame), complete) for key, each in designs.items()}
-    kept = np.flatnonzero(np.all([usable, *(each.present for each in readings.values())], axis=0))
-    if not len(kept):
-        return kept, {}
-    tables = {key: design.matrix(readings[key], kept) for key, design in designs.items()}
-    return kept, {"endog": designs[MAIN].response(readings[MAIN], kept), **tables}
+    readings = {}
+    for key, design in designs.items():
+        factors, lenient = design.factors_on(frame), tolerated if key == MAIN else None
+        names = [name for code in design.formula.regressors.values() for name in code.names]
+        own = complete & factors.complete(names) if lenient else complete
+        reading = readings[key] = design.read(factors, own)
+        if lenient is None or not lenient.in_regressors:
+            usable = usable & (reading.has_regressors if lenient else reading.present)
+    kept, tables = np.flatnonzero(usable), {}
+    for key, design in designs.items() if len(kept) else ():
+        known = np.flatnonzero(readings[key].has_regressors[kept])
+        if design.formula.left:
+            tables[response_key(key)] = design.response(readings[key], kept)
+        tables[key] = design.matrix(readings[key], kept[known]) if len(known) else pd.DataFrame()
+        if len(known) < len(kept):
+            tables[key] = tables[key].set_axis(known).reindex(range(len(kept)))
+    if tolerated is None or not tables or (wanted := tolerated.usable(tables)).all():
+        return kept, tables
+    return kept[wanted], {
+        key: table[wanted].reset_index(drop=True) for key, table in tables.items()
+    }
 
 
 def _refuse_gaps(n_kept: int, n_seen: int, gaps: Mapping[str, Array], missing: str) -> None:

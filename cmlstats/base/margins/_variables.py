@@ -275,9 +275,9 @@ def _refuse_across_rows(model: Any, frame: pd.DataFrame, rows: RowData) -> None:
                 raise InputError(
                     f"Margins need each term from its own row alone. {error}"
                 ) from None
-            if (
-                differs := ~np.isclose(again, fitted[trial], _SINGLE, rounding, True).all(axis=0)
-            ).any():
+            same = np.isclose(again, fitted[trial], _SINGLE, rounding, True)
+            same[np.isnan(fitted[trial]).any(axis=1)] = True  # a gap that the model tolerates
+            if (differs := ~same.all(axis=0)).any():
                 across = _suspects(model._designs()[key], names, differs, frame)
                 raise InputError(
                     f"Margins cannot follow {across}, which looks across rows or at their labels. "

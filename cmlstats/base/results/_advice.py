@@ -48,7 +48,9 @@ def message(results: Ended, diagnosing: bool = False) -> str:
     parts = [status.explanation, f"Look at {listing(names)}." if names else ""]
     if status is Status.TOO_NOISY:
         parts.append(noise_level(results))
-    remedy = _WHILE_DIAGNOSING.get(status) if diagnosing else None
+    remedy = (
+        _WHILE_DIAGNOSING.get(status) if diagnosing and not results._facts.get("cause") else None
+    )
     parts += [on_kinks(results), _remedy(results) if remedy is None else remedy]
     return " ".join(filter(None, parts))
 
@@ -61,6 +63,8 @@ def _binding_inequalities(results: Ended) -> list[str]:
 
 def _remedy(results: Ended) -> str:
     status, request, binding = results.status, results._request, _binding_inequalities(results)
+    if cause := results._facts.get("cause"):
+        return cause
     if status in _NOT_FINITE and binding:
         return (
             f"The estimates are at the edge set by {listing(binding, 3)}. Tighten that a little, "

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Literal, cast
 
+import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, describe, warn
@@ -16,6 +17,7 @@ from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._nested import nested_test
 from cmlstats.inference.testing._one_sided import Procedure, all_hold_strictly
 from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.report._summary import listing
 from cmlstats.report._tests import ChiBarTest, hypotheses_in_words
 from cmlstats.solver._options import check_count
 
@@ -91,6 +93,13 @@ class BoundaryInference(Estimates):
         if by_rank and name == "lr" and local.kind.robust:
             name = "wald"
             stated.remarks.note("Under a sandwich, Cox and Shi's test needs the Wald statistic.")
+        used = np.asarray(np.abs(tested.matrix).any(axis=0))
+        flat = [each for each in self._flagged(used) if each in self.model._powers]
+        if flat and name != "lr" and stated.restates_domain:
+            stated.remarks.caution(
+                f"The score of {listing(flat)} vanishes at zero, so only the likelihood-ratio test "
+                "holds its level there."
+            )
         simulator = None
         if nrep is not None:
             nrep = check_count("nrep", nrep, 2)

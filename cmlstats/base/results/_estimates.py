@@ -26,6 +26,7 @@ from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.report._names import names_index
 from cmlstats.report._summary import listing
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import STOPPED
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -65,9 +66,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         use_t: bool,
     ) -> None:
         self._local = local = Local(problem, solution, kind, request.options)
-        nobs = problem.nobs or getattr(model, "_nobs", None)
-        if nobs is None:
-            nobs = np.nan if hasattr(model, "_nobs") else len(model.endog)
+        nobs = model._count_observations(problem)
         if use_t and np.isnan(nobs):
             raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
         n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
@@ -97,8 +96,14 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                 )
             ],
             "absorbed": _absorbed(problem).tolist(),
+            "powers": [
+                model._powers.get(problem.names[j], 1) if j >= 0 and row.own else 1
+                for row, j in zip(problem.constraints, problem.constraints.bounded, strict=True)
+            ],
             "own": [row.own for row in problem.constraints],
         }
+        if not solution.converged and solution.status not in STOPPED and len(solution.history) > 1:
+            self._facts["cause"] = model._store.sample(model)._cause(solution.params)
         self._set_up(model, request, solution, kind, use_t)
 
     def _set_up(
@@ -381,7 +386,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         """Labels of the inequalities that bind, and of those within two standard errors."""
         solution, facts = self._solution, self._facts
         with np.errstate(all="ignore"):
-            close = solution.slack < _CLOSE * self._covariance.std_errors(solution.jacobian)
+            errors = self._covariance.std_errors(solution.jacobian) * facts.get("powers", 1)
+            close = solution.slack < _CLOSE * errors
         labels, active = np.array(facts["labels"], dtype=object), solution.active
         inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
         return list(labels[inequality & active]), list(labels[inequality & close & ~active])

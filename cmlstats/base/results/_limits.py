@@ -156,6 +156,9 @@ class ProfileLimits(Estimates):
         return table
 
     def _automatic(self, alpha: float) -> tuple[Array, str]:
+        near = np.isin(self._facts["labels"], sum(self._near_boundary(), []))
+        if np.any(near * self._facts.get("powers", 1) > 1) and self.model._store.in_memory:
+            return self._corrected(alpha, "profile", False), "profile"
         figures, kind = self._corrected(alpha, "inverse-wald", False), "inverse-wald"
         if self._facts.get(f"{kind} {check_alpha(alpha)!r} misleads"):
             return self._corrected(alpha, "profile", False), "profile"

@@ -45,7 +45,16 @@ class Procedure:
     simulator: Simulator | None = None
 
     def __call__(self, hypothesis: Hypothesis) -> Verdict:
-        statistic, nesting = hypothesis.measure(self.test)
+        try:
+            statistic, nesting = hypothesis.measure(self.test)
+        except InputError:
+            # A variance on its bound leaves no local model, and a ratio of zero needs none.
+            single = hypothesis.tested.equality.tolist() == [False] and hypothesis.restates_domain
+            if self.test != "lr" or not single or hypothesis.against_free:
+                raise
+            if hypothesis.likelihood_ratio() > ZERO:
+                raise
+            return Verdict(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
         statistic, remarks = statistic if statistic > ZERO else 0.0, hypothesis.remarks
         found = self._calibrated(statistic, nesting)
         if self.simulator is not None:

@@ -17,7 +17,7 @@ from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import by_way_of
-from cmlstats.solver._status import Status
+from cmlstats.solver._status import STOPPED, Status
 
 # Pairs of (persistence that comes from shocks, persistence that comes from past variances).
 _USUAL = ((0.05, 0.93), (0.12, 0.83), (0.2, 0.6))
@@ -25,7 +25,6 @@ _UNUSUAL = ((0.01, 0.98), (0.0, 0.999), (0.05, 0.0), (0.03, 0.8), (0.3, 0.69), (
 _WITHOUT_GARCH = ((0.15, 0.0), (0.4, 0.0), (0.9, 0.0), (0.01, 0.0))
 _CLEAR = 4.0  # standard errors from zero at which the shocks' effect is beyond doubt
 _OUTLIER = 0.05  # one residual's share of all their squares
-_LIMITS = (Status.STOPPED, Status.MAX_TIME, Status.MAX_EVALUATIONS)
 
 
 def start_at(
@@ -105,7 +104,7 @@ def _best_of_starts(
 ) -> Solution:
     """Solve from `start` and, unless that maximum is clearly the one, from other places."""
     best = solve(start)
-    if best.status in _LIMITS or not best.n_iter or _is_clear(likelihood, problem, best):
+    if best.status in STOPPED or not best.n_iter or _is_clear(likelihood, problem, best):
         return best
     for other in _other_starts(likelihood):
         if (other == start).all():
@@ -117,7 +116,7 @@ def _best_of_starts(
             found = solve(other)
         except StartError:  # the user's constraints moved it out of the likelihood's domain
             continue
-        if found.status in _LIMITS:
+        if found.status in STOPPED:
             return found if found.status is Status.STOPPED else best
         margin = 1e-6 * problem.unit * (1 if best.converged >= found.converged else -1)
         if found.value > best.value + margin and (found.converged or found.kkt.feasibility < 1e-6):

@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cmlstats._errors import DataError, InputError, ShapeError, describe, reject_unknown
+from cmlstats._errors import InputError, describe, reject_unknown
 from cmlstats._types import Array, Data
-from cmlstats.base.data._frames import as_numbers, refuse_non_finite
+from cmlstats.base.data._frames import as_numbers, one_column, refuse_non_finite
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
 from cmlstats.models.index._differenced import differenced, suitable_steps
 from cmlstats.models.index._equations import Equation, laid_out
 from cmlstats.models.index._identification import sample_rows
 from cmlstats.models.index._own_density import OwnColumn, OwnFunction, OwnLaw, OwnLikelihood
-from cmlstats.models.index._regression import Regression, constant_if_none
+from cmlstats.models.index._regression import ROW_KEYWORDS, Regression, constant_if_none
 from cmlstats.models.index._starts import level
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
@@ -100,7 +100,7 @@ class IndexModel(Regression):
         self._keys.update({name: _key("columns", name) for name in columns})
         for name in {*equations} & {*columns} | {*self._keys} & {*_RESERVED}:
             raise InputError(f"The name {name!r} is taken: call the equation or column by another.")
-        reject_unknown("IndexModel", kwds, (*_KEYWORDS, *self._keys.values()))
+        reject_unknown("IndexModel", kwds, (*ROW_KEYWORDS, *self._keys.values()))
         kinds = {}
         for name, value in {**equations, **columns}.items():
             key = self._keys[name]
@@ -111,10 +111,8 @@ class IndexModel(Regression):
                 np.asarray(kwds[key]).dtype.kind, float
             )
             kwds[key] = as_numbers(kwds[key], key)
-        endog = as_numbers(endog, "endog")
+        endog = one_column(as_numbers(endog, "endog"), "endog")
         super().__init__(endog, constant_if_none(exog, endog), **kwds)
-        if self.endog.ndim != 1:
-            raise ShapeError(describe("endog", "must be one column", self.endog.shape))
         refuse_non_finite(self.data.orig_endog, "endog")
         offered: dict[str, int | OwnColumn] = {name: k + 1 for k, name in enumerate(equations)}
         offered.update({name: OwnColumn(self._keys[name], kinds[name]) for name in columns})
@@ -130,7 +128,7 @@ class IndexModel(Regression):
             key = self._keys[name]
             names, designs[key] = self._further_design(key, kwds[key])
             layout.append(Equation(key, names))
-            self._set_extra_params_names([f"{name}[{column}]" for column in names])
+            self._add_parameters([f"{name}[{column}]" for column in names])
         self.nparams = len(self.exog_names)
         data = {self._keys[name]: self._further_column(self._keys[name]) for name in columns}
         self._assemble(layout, law, designs, endog=self.endog, **data)
@@ -146,19 +144,6 @@ class IndexModel(Regression):
         self._functions = {name: OwnFunction.of(name, f, 0, offered) for name, f in given.items()}
         self._index_numbers = {name: k for k, name in enumerate(["linear", *equations])}
         self._predictions = tuple({**self._functions, **self._index_numbers})
-
-    def _further_column(self, key: str) -> Any:
-        values = (
-            np.squeeze(getattr(self, key)) if len(self.endog) > 1 else np.ravel(getattr(self, key))
-        )
-        if values.shape not in ((), self.endog.shape):
-            rule = f"must be one number, or one for each of the {len(self.endog)} rows"
-            raise ShapeError(describe(key, rule, values.shape))
-        if np.isnan(values).any():
-            raise DataError(
-                f"{key} is missing in some rows. Pass missing='drop' to leave them out."
-            )
-        return values if values.ndim else float(values)
 
     @classmethod
     def _takes_formula(cls, argument: str) -> bool:
@@ -266,7 +251,6 @@ class IndexModel(Regression):
         return differenced(own.forgiving(rows), ix, steps)
 
 
-_KEYWORDS = ("freq_weights", "weights", "missing", "hasconst")
 _RESERVED = ("which", "linear", "exog", "transform", "average")  # a prediction's own keywords
 
 

@@ -9,32 +9,28 @@ import numpy as np
 from cmlstats._errors import StartError
 from cmlstats._types import Array
 from cmlstats.base.data._frames import constant_columns
-from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Equation, laid_out
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.solver._refinement import leg_end, refined_to_settle
+from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
 
-def _null_rows(model: Any) -> RowData:
-    rows, equations = model._row_data(), (e for e in model._equations if isinstance(e, Equation))
-    return rows.changed({e.design: np.ones((len(rows), int(e.constant))) for e in equations})
-
-
 def _null_likelihood(model: Any) -> Likelihood:
-    return model._likelihood_of(_null_rows(model))
+    null = model._without_regressors()
+    return null._likelihood_of(null._row_data())
 
 
 def null_solution(model: Any) -> tuple[float, Array]:
     """Its log-likelihood, or NaN if no maximum is found, and its estimates."""
     sample = model._store.sample(model)
-    rows = _null_rows(sample)
+    null = sample._without_regressors()
     with np.errstate(all="ignore"):
-        start, likelihood = sample._start(rows), sample._likelihood_of(rows)
-    bounds = model._scalar_bounds(laid_out(model._equations, rows), len(start))
+        start, likelihood = null._start(null._row_data()), _null_likelihood(sample)
+    bounds = null._scalar_bounds(len(start))
     names = tuple(map(str, range(len(start))))
     problem = Problem(likelihood, ConstraintSet(bounds, len(start)), names)
     problem = model._store.problem(model, problem, None, _null_likelihood)
@@ -42,7 +38,7 @@ def null_solution(model: Any) -> tuple[float, Array]:
         with np.errstate(all="ignore"):
             return problem.weighted.evaluate(start).value, start
     try:
-        found = solve(problem, start)
+        found = refined_to_settle(problem, _leg(start, problem), _leg, None)[1]
     except StartError:  # a constant index may lie outside the domain, given the offset
         return np.nan, start
     # A second equation that runs away, as one for extra zeros may, leaves the likelihood a limit.
@@ -50,11 +46,20 @@ def null_solution(model: Any) -> tuple[float, Array]:
     return found.value if found.converged or limited else np.nan, found.params
 
 
+def _leg(
+    start: Array, problem: Problem, after: Solution | None = None, final: bool = False
+) -> Solution:
+    most = None if final else leg_end(problem, after, None)
+    return solve(problem, start, maxiter=most, after=after)
+
+
 def as_point_of(model: Any, null: Array) -> Array | None:
     """The null's estimates among the model's parameters; None if it lacks a constant."""
     sample, point = model._store.sample(model), np.zeros(model.nparams)
-    smaller = laid_out(model._equations, _null_rows(sample))
-    for full, small in zip(model._indices, smaller, strict=True):
+    smaller = sample._without_regressors()
+    if smaller._law is not sample._law:  # it has other parameters
+        return None
+    for full, small in zip(model._indices, smaller._indices, strict=True):
         design = full.matrix(sample._rows)
         for value in null[small.positions]:
             if not (constant := constant_columns(design)):

@@ -106,7 +106,8 @@ class OwnColumn(NamedTuple):
         values = np.asarray(rows[self.key])
         if self.kind is float or not np.isfinite(values).all():
             return values
-        return typed if ((typed := values.astype(self.kind)) == values).all() else values
+        typed: Array = values.astype(self.kind)
+        return typed if (typed == values).all() else values
 
 
 def _read_only(values: Any, size: int) -> Array:

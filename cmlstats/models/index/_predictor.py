@@ -136,5 +136,15 @@ class IndexPredictor(Predictor):
         return totals
 
 
+class DifferencedPredictor(IndexPredictor):
+    """For predictions that read the designs directly, and not through the indices alone."""
+
+    total_slope = Predictor.total_slope
+
+    @cached_property
+    def acting(self) -> set[str]:
+        return set(self._own_rows.designs)
+
+
 def _varies(argument: str) -> str:
     return f"{argument} varies by row in this model: give {argument}= for the new rows."

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cmlstats._errors import ShapeError, choose, describe
+from cmlstats._errors import DataError, InputError, ShapeError, choose, describe
 from cmlstats._types import Array, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base.data._frames import refuse_non_finite
+from cmlstats.base.data._frames import as_numbers, constant_columns, refuse_non_finite
 from cmlstats.base.data._new_rows import NewRows, other_regressors
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import Rows, is_labelled
 from cmlstats.base.data._source import MAIN
 from cmlstats.inference._separation import Gaps, listed_gaps, runaways
 from cmlstats.inference.covariance._local import Covariance, Local
-from cmlstats.models.index._equations import Equation, Index, Scalar, gradients_by_row, laid_out
+from cmlstats.models.index._equations import Equation, Scalar, gradients_by_row, laid_out
 from cmlstats.models.index._identification import (
     column_sizes,
     refuse_collinear_designs,
@@ -29,7 +29,7 @@ from cmlstats.models.index._identification import (
 )
 from cmlstats.models.index._likelihood import IndexLikelihood, Law
 from cmlstats.models.index._predictor import IndexPredictor
-from cmlstats.models.index._results import IndexResults
+from cmlstats.models.index._results import ExpectedTest, IndexResults
 from cmlstats.models.index._starts import newton_climb
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem, product
@@ -37,6 +37,8 @@ from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
+
+ROW_KEYWORDS = ("freq_weights", "weights", "missing", "hasconst")
 
 
 class Regression(ConstrainedLikelihoodModel):
@@ -58,6 +60,7 @@ class Regression(ConstrainedLikelihoodModel):
     results_class = IndexResults
     _predictions: Sequence[str] = ("mean", "linear")
     _probabilities: Sequence[str] = ("prob",)
+    _labels_outcomes = False  # statsmodels' own models number the columns of their predictions
     _options: Sequence[str] = ()
     _cox_snell = False  # whether the pseudo R-squared is theirs, and not McFadden's
     _quasi: str | None = None  # why the response cannot have this distribution
@@ -85,6 +88,40 @@ class Regression(ConstrainedLikelihoodModel):
         refuse_non_finite(pd.DataFrame(matrix, columns=names), argument)
         return names, matrix
 
+    def _further_column(self, argument: str, default: float | None = None) -> Any:
+        """An argument that is one number, or has one for each of the fitted rows."""
+        if (given := getattr(self, argument, None)) is None:
+            return default
+        if isinstance(given, str):
+            raise DataError(describe(argument, "can name a column only with a formula", given))
+        values = np.squeeze(np.asarray(as_numbers(given, argument)))
+        if values.shape not in ((), self.endog.shape[:1]):
+            rule = f"must be one number, or one for each of the {len(self.endog)} rows"
+            raise ShapeError(describe(argument, rule, values.shape))
+        if np.isnan(values).any():
+            no_limit = "an infinite limit for a row that has none, or " * (
+                argument in ("left", "right")
+            )
+            raise DataError(
+                f"{argument} is missing in row {np.isnan(values).argmax()}. Use {no_limit}"
+                "missing='drop' to leave the row out."
+            )
+        return values if values.ndim else float(values)
+
+    def _add_parameters(self, names: Sequence[str]) -> None:
+        for name in set(names) & set(self.exog_names or ()):
+            raise InputError(
+                f"A regressor is called {name!r}, as a parameter is; rename that column."
+            )
+        self._set_extra_params_names(list(names))
+
+    def _frequency_of(self, rows: Array) -> float:
+        total = np.count_nonzero(rows) if self.freq_weights is None else self.freq_weights @ rows
+        return int(total) if total % 1 == 0 else float(total)
+
+    def _row_name(self, row: int) -> Any:
+        return row if self.data.row_labels is None else self.data.row_labels[row]
+
     def _start(self, rows: RowData) -> Array:
         """Start values for these rows, whose designs may be those of the null model."""
         raise NotImplementedError
@@ -104,10 +141,10 @@ class Regression(ConstrainedLikelihoodModel):
     def _design_columns(self) -> dict[str, list[str]]:
         return {e.design: list(e.columns) for e in self._equations if isinstance(e, Equation)}
 
-    def _scalar_bounds(self, indices: Sequence[Index], size: int) -> list[Constraint]:
+    def _scalar_bounds(self, size: int) -> list[Constraint]:
         return [
             bound(each.name, index.positions.start, sign, limit, size)
-            for each, index in zip(self._equations, indices, strict=True)
+            for each, index in zip(self._equations, self._indices, strict=True)
             if isinstance(each, Scalar)
             for sign, limit in ((">=", each.lower), ("<=", each.upper))
             if limit is not None
@@ -115,7 +152,7 @@ class Regression(ConstrainedLikelihoodModel):
 
     def own_constraints(self) -> Any:
         """The ranges of the model's own parameters, such as ``sigma >= 0``."""
-        return self._scalar_bounds(self._indices, self.nparams)
+        return self._scalar_bounds(self.nparams)
 
     def _default_start(self) -> Array:
         """On large data, the maximum of a sample, from which a step or two are left."""
@@ -200,7 +237,7 @@ class Regression(ConstrainedLikelihoodModel):
         found = runaways(local.problem, local.solution, self._sizes(), self._gaps, screened=False)
         varies = np.ones(self.nparams, dtype=bool)
         for index in self._indices:
-            varies[index.positions] = np.ptp(index.matrix(self._rows), axis=0) > 0
+            varies[index.positions] = np.ptp(index.matrix(self._rows), axis=0) != 0
         return [j for j in found if varies[j]] or found
 
     # Predictions.
@@ -218,9 +255,34 @@ class Regression(ConstrainedLikelihoodModel):
     def _new_design(self, key: str, values: Any, rows: Rows, argument: str) -> Array:
         return other_regressors(values, rows, self._design_columns()[key], argument)
 
+    def _count_slopes(self, problem: Problem, n_free: int) -> int:
+        """As in statsmodels, each equation's constant and each extra parameter is left out."""
+        moving, baseline = np.asarray(problem.constraints.space.basis.any(axis=1)), 0
+        for index in self._indices:
+            constant = constant_columns(index.matrix(self._store.sample(self)._rows))
+            implied = index.design == MAIN and self.k_constant and not len(constant)
+            baseline += bool(implied or moving[index.positions][constant].any())
+        return n_free - baseline
+
     def _new_column(self, key: str, values: Array) -> Array:
-        """A column of new rows, in the form that the model's own has."""
-        return values
+        if key == "exposure" and np.any(values <= 0):
+            raise DataError(describe(key, "must be positive", float(np.min(values))))
+        return np.log(values) if key == "exposure" else values
+
+    def _without_regressors(self) -> Regression:
+        """The null model, as far as its likelihood and its start need it."""
+        twin, rows = object.__new__(self.__class__), self._rows
+        twin.__dict__.update(vars(self))
+        equations = (each for each in self._equations if isinstance(each, Equation))
+        twin._rows = rows.changed(
+            {e.design: np.ones((len(rows), int(e.constant))) for e in equations}
+        )
+        twin._indices = laid_out(self._equations, twin._rows)
+        return twin
+
+    def _expected_test(self) -> ExpectedTest | None:
+        """The test that users of this model expect to see under its table."""
+        return None
 
     def _require_margins(self) -> None:
         """Even where the errors are dependent, a row's prediction is its own."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
-from cmlstats._errors import choose, warn
+from cmlstats._errors import InputError, choose, muted, warn
 from cmlstats._types import Array, NewData
 from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
@@ -16,6 +17,14 @@ from cmlstats.models.index._null import as_point_of, null_solution
 from cmlstats.problem.constraints._rows import violations
 from cmlstats.report._derived import MarginalEffects, Prediction
 from cmlstats.report._summary import fixed
+from cmlstats.report._tests import ChiBarTest
+
+
+class ExpectedTest(NamedTuple):
+    title: str  # the null, in words
+    hypothesis: list[str]
+    test: Literal["lr", "score"] = "lr"
+    simpler: Callable[[], Any] | None = None  # gives the model to fit for it, if not this one
 
 
 class IndexResults(ConstrainedLikelihoodResults):
@@ -29,6 +38,12 @@ class IndexResults(ConstrainedLikelihoodResults):
     >>> round(res.llr, 2)
     27.05
     """
+
+    def _by_row(self, values: Any, index: Any = None) -> Any:
+        table = super()._by_row(values, index)
+        if isinstance(table, pd.DataFrame) and getattr(self.model, "_labels_outcomes", False):
+            table.columns = self.model._outcomes(table.shape[1])
+        return table
 
     def _of_model(self, name: str) -> Any:
         """An attribute of the model that is stored with the results."""
@@ -189,6 +204,51 @@ class IndexResults(ConstrainedLikelihoodResults):
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared; for a continuous response, Cox and Snell's."""
         return self.pseudo_rsquared("cs" if self._of_model("cox_snell") else "mcf")
+
+    def specification_test(self, **keywords: Any) -> ChiBarTest:
+        """The test that the summary prints, such as that of no selection in :class:`Heckman`.
+
+        Its keywords are those of :meth:`chibarsq`. Under a robust `cov_type` it is robust too.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> firms = cml.datasets.electricity()
+        >>> res = cml.Frontier.from_formula("c ~ q + qq + pk + pl", firms, kind="cost").fit()
+        >>> res.specification_test().weights.tolist()
+        [0.5, 0.5]
+        """
+        self._require_data()
+        if (expected := self.model._expected_test()) is None:
+            raise InputError(f"{self._title()} has no test of its own: state one in chibarsq().")
+        fit, keywords = self, {"test": expected.test, **keywords}
+        if expected.simpler is not None:
+            fit = expected.simpler().fit(cov_type="none")
+            fit = fit._variant(fit._solution, self._kind, self.use_t)
+        test = fit.chibarsq(expected.hypothesis, **keywords)
+        if fit is not self:
+            stated = any(not row.own for row in self._local.problem.constraints)
+            without = ", without your constraints" * stated
+            test._verdict.notes.append(f"It is that of the simpler model, {fit._title()}{without}.")
+        return test
+
+    def _model_notes(self) -> list[str]:
+        notes, expected = super()._model_notes(), self.model._expected_test()
+        if expected is None or not self.converged:
+            return notes
+        try:
+            with muted():
+                test = self.specification_test(progress=False)
+        except InputError as error:
+            return [*notes, f"The test of {expected.title} is left out. {error}"]
+        if np.isnan(test.pvalue) or len(test.weights) == 1:  # the user's constraints settle it
+            return notes
+        name = "LR" if expected.test == "lr" else "Score"
+        figures = (
+            f"{name} = {test.statistic:.4g}, p = {test.pvalue:.3g} ({test._distribution_name})"
+        )
+        remarks = [*test._verdict.notes[-1:] * bool(expected.simpler), *test._verdict.cautions]
+        return [*notes, " ".join([f"Test of {expected.title}: {figures}.", *remarks])]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         if self._of_model("cox_snell"):

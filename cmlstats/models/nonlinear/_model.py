@@ -22,8 +22,8 @@ from cmlstats.base.data._source import Source
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.inference.covariance._local import Covariance
 from cmlstats.models.index._identification import refuse_constant, refuse_too_few_rows
+from cmlstats.models.nonlinear._algebra import start_values
 from cmlstats.models.nonlinear._likelihood import Concentrated, NonlinearLikelihood, jacobian_of
-from cmlstats.problem._parameters import as_finite
 from cmlstats.problem._problem import Problem, product
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import bound
@@ -99,7 +99,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         self, endog: ArrayLike, exog: NewData, mean: str, start: Mapping[str, float], **kwds: Any
     ) -> None:
         reject_unknown("NonlinearLS", kwds, ("freq_weights", "weights", "missing"))
-        self._start = _start_values(start)
+        self._start = start_values(start)
         if isinstance(exog, Mapping) or hasattr(exog, "columns"):
             frame = as_frame(exog, "exog")
             known = [n for n in frame.columns if isinstance(n, str) and n not in self._start]
@@ -146,7 +146,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
                 describe("formula", "must have the form 'response ~ function'", formula)
             )
         frame, (left, right) = owned(as_frame(data)), formula.split("~")
-        parameters = list(_start_values(start))
+        parameters = list(start_values(start))
         names = [n for n in frame.columns if isinstance(n, str) and n not in parameters]
         parser = Parser(parameters, names)
         response, _ = parser.expression(left), parser.expression(right)
@@ -225,13 +225,6 @@ class _ExactPredictor(Predictor):
         columns = dict(zip(self.model._columns, rows.designs["exog"].T, strict=True))
         jet, size = self.model._likelihood.mean.jet(self.params, 1, columns), len(rows)
         return jet.value + np.zeros(size), jacobian_of(jet, size, len(self.params))
-
-
-def _start_values(start: Any) -> dict[str, float]:
-    if not hasattr(start, "items") or not len(start) or "sigma" in start:
-        rule = "must map each parameter of the function (not sigma) to a start value"
-        raise InputError(describe("start", rule, start))
-    return {str(name): float(as_finite(value, f"start[{name!r}]")) for name, value in start.items()}
 
 
 def _columns(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -17,13 +17,11 @@ from cmlstats._errors import (
     reject_unknown,
 )
 from cmlstats._types import Array, NewData
-from cmlstats.base.data._frames import as_numbers, refuse_non_finite
-from cmlstats.base.data._new_rows import are_named
+from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base.data._frames import as_design, as_numbers, refuse_non_finite
 from cmlstats.base.data._row_data import RowData, rows_of
-from cmlstats.base.data._rows import Rows
-from cmlstats.base.data._source import MAIN
 from cmlstats.inference.covariance._local import Covariance
-from cmlstats.models.index._equations import Equation, Scalar, laid_out
+from cmlstats.models.index._equations import laid_out
 from cmlstats.models.index._identification import (
     refuse_collinear_designs,
     refuse_constant,
@@ -31,11 +29,12 @@ from cmlstats.models.index._identification import (
 )
 from cmlstats.models.index._likelihood import IndexLikelihood, Law
 from cmlstats.models.index._predictor import IndexPredictor
-from cmlstats.models.index._regression import Regression, constant_if_none
+from cmlstats.models.index._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.models.regression._censoring import onto_limit
 from cmlstats.models.regression._normal import expectation
 from cmlstats.models.regression._normal_laws import Censored, mean_and_log_sigma
 from cmlstats.models.regression._results import Predicted, RegressionResults
+from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.models.regression._tobit_likelihood import (
     TobitLikelihood,
     mark_if_linear,
@@ -46,7 +45,6 @@ from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._jet import Jet
 
-_KEYWORDS = ("scale", "freq_weights", "weights", "missing", "hasconst")
 _PREDICTIONS = {
     **{name: name for name in ("mean", "latent", "censored", "conditional", "probability")},
     **{"linear": "latent", "prob": "probability"},
@@ -54,29 +52,24 @@ _PREDICTIONS = {
 UNSTATED: Any = "zero unless right is given"
 
 
-class NormalRegression(Regression):
+class NormalRegression(WithScale):
     """What `Linear`, `Tobit` and `Truncated` share."""
 
     results_class = RegressionResults
     _predictions, _probabilities = tuple(_PREDICTIONS), ("probability", "prob")
     _errors: ClassVar[Law] = Censored()
-    _row_arguments = ("left", "right")
-    _formula_arguments = ("scale",)
+    _row_arguments: ClassVar[tuple[str, ...]] = ("left", "right")
     _observed_mean: ClassVar[str] = "latent"  # the prediction that is the mean of the response
     endog: Array
     left: Any
     right: Any
-    scale: Any
+    _count_slopes = ConstrainedLikelihoodModel._count_slopes  # the scale's are left out too
 
     def __init__(self, endog: Any, exog: Any, left: Any, right: Any, kwds: dict[str, Any]) -> None:
-        limits = () if type(self)._observed_mean == "latent" else ("left", "right")
-        reject_unknown(type(self).__name__, kwds, (*_KEYWORDS, *limits))
-        endog = as_numbers(endog, "endog")
+        known = type(self)._row_arguments if self._observed_mean != "latent" else ()
+        reject_unknown(type(self).__name__, kwds, ("scale", *ROW_KEYWORDS, *known))
+        endog, scale = as_numbers(endog, "endog"), as_design(kwds.pop("scale", None), "scale")
         exog = constant_if_none(exog, endog)
-        scale = kwds.pop("scale", None)
-        if isinstance(scale, str):
-            raise InputError(describe("scale", "can be a formula only in from_formula", scale))
-        scale = None if scale is None else as_numbers(scale, "scale")
         left, right = (
             as_numbers(limit, "A limit") if isinstance(limit, pd.Series) else limit
             for limit in (left, right)
@@ -85,63 +78,29 @@ class NormalRegression(Regression):
         if self.endog.ndim != 1:
             raise ShapeError(describe("endog", "must be one column", self.endog.shape))
         refuse_non_finite(self.data.orig_endog, "endog")
-        self.left, self.right = self._limit(self.left, "left"), self._limit(self.right, "right")
+        self.left, self.right = self._limits()
         if not np.all(self.left < self.right):
             row = int(np.argmin(self.left < self.right))
             limits = (rows_of(self.left, row), rows_of(self.right, row))
             raise DataError(describe("left", f"must be below right (row {row})", limits))
         self._undo_rounding()
-        self._scale_names = self._read_scale(scale)
-        self._set_extra_params_names(["sigma"])
-        self._set_extra_params_names([f"scale[{name}]" for name in self._scale_names])
-        if self.nparams == self.exog.shape[1] + len(self._scale_names):
-            raise InputError("A regressor is called 'sigma', as the scale is; rename that column.")
+        equations, designs = self._scaled_equations(scale, "sigma")
         self._check_response()
-        equations: list[Equation | Scalar] = [Equation(MAIN, self._regressor_names())]
-        equations.append(Scalar("sigma", 0.0))
-        designs = {MAIN: self.exog}
-        if self.scale is not None:
-            equations.append(Equation("scale", self._scale_names, constant=False))
-            designs["scale"] = self.scale
         columns = {"endog": self.endog, "left": self.left, "right": self.right}
         self._assemble(equations, self._errors, designs, **columns)
+
+    def _limits(self) -> tuple[Any, Any]:
+        return self._further_column("left", -np.inf), self._further_column("right", np.inf)
 
     def _undo_rounding(self) -> None:
         for limit in (self.left, self.right):
             self.endog = onto_limit(self.endog, limit)
 
-    def _limit(self, limit: Any, side: str) -> Any:
-        if limit is None:
-            return -np.inf if side == "left" else np.inf
-        if isinstance(limit, str):
-            raise DataError(describe(side, "can name a column only with a formula", limit))
-        values = np.squeeze(np.asarray(as_numbers(limit, side)))
-        if values.shape not in ((), self.endog.shape):
-            rule = f"must be one number, or one for each of the {len(self.endog)} rows"
-            raise ShapeError(describe(side, rule, values.shape))
-        if np.isnan(values).any():
-            raise DataError(
-                f"{side} is missing in row {np.isnan(values).argmax()}. Use an infinite limit "
-                "for a row that has none, or missing='drop' to leave the row out."
-            )
-        return values if values.ndim else float(values)
-
-    def _read_scale(self, given: Any) -> list[str]:
-        """Name the scale's regressors, dropping an intercept: sigma plays that part."""
-        if given is None:
-            return []
-        names, matrix = self._further_design("scale", given)
-        # In one partition a dummy may be all ones too.
-        ones = (matrix == 1).all(axis=0) if self._store.is_whole else np.isin(names, "Intercept")
-        self._scale_columns = np.flatnonzero(~ones)
-        self.scale = matrix[:, self._scale_columns] if len(self._scale_columns) else None
-        return [names[j] for j in self._scale_columns]
-
     def _check_response(self) -> None:
         """Refuse a response that the model cannot have produced."""
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
-        if isinstance(self._law, Censored) and not _scale_size(rows):
+        if isinstance(self._law, Censored) and not scale_size(rows):
             return TobitLikelihood(rows, rough_fit(rows)[0])
         likelihood = IndexLikelihood(self._law, laid_out(self._equations, rows), rows)
         mark_if_linear(likelihood)
@@ -150,19 +109,12 @@ class NormalRegression(Regression):
     def _start(self, rows: RowData) -> Array:
         censored = isinstance(self._law, Censored)
         start = tobit_start(rows) if censored else np.append(*rough_fit(rows))
-        return np.append(start, np.zeros(_scale_size(rows)))
+        return np.append(start, np.zeros(scale_size(rows)))
 
     def _default_start(self) -> Array:
         if isinstance(self._likelihood, TobitLikelihood):  # its start is a sample's maximum already
             return self._start(self._row_data())
         return super()._default_start()
-
-    def _identifying(self, rows: RowData) -> list[tuple[Array, int]]:
-        found = [(rows.designs[MAIN], 0)]
-        if _scale_size(rows):  # sigma is the scale's constant
-            with_sigma = np.column_stack([np.ones(len(rows)), rows.designs["scale"]])
-            found.append((with_sigma, self.exog.shape[1]))
-        return found
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
@@ -191,15 +143,6 @@ class NormalRegression(Regression):
         if (kind := self._kind_of(which)) == "latent":
             return ix[0]
         return expectation(kind, rows.left, rows.right, *mean_and_log_sigma(ix))
-
-    def _new_design(self, key: str, values: Any, rows: Rows, argument: str) -> Array:
-        """The scale's regressors may come with the intercept that the fit dropped."""
-        names, columns = self._scale_names, self._scale_columns
-        if not (are_named(names) and hasattr(values, "keys")):
-            table = np.ndim(values) == 2 or len(rows.kept) == 1
-            if table and np.shape(values)[-1:] > (max(len(names), columns[-1]),):
-                values = np.take(values, columns, axis=np.ndim(values) - 1)
-        return super()._new_design(key, values, rows, argument)
 
     def _observed(self) -> Array:
         return np.clip(self.endog, self.left, self.right)
@@ -236,10 +179,6 @@ class NormalRegression(Regression):
         array([0.5, 0.5, 0.5])
         """
         return super().predict(params, exog, which=which, scale=scale, left=left, right=right)
-
-
-def _scale_size(rows: RowData) -> int:
-    return rows.designs["scale"].shape[1] if "scale" in rows.designs else 0
 
 
 class Linear(NormalRegression):

@@ -19,7 +19,7 @@ def mean_and_log_sigma(ix: list[Jet]) -> list[Jet]:
     return [ix[0], log_sigma + ix[2] if len(ix) > 2 else log_sigma]
 
 
-def _values(ix: list[Jet]) -> tuple[Array, Any]:
+def mean_and_sigma(ix: list[Jet]) -> tuple[Array, Any]:
     sigma = ix[1].value if ix[1].value > 0 else np.float64(np.nan)
     return ix[0].value, sigma * np.exp(ix[2].value) if len(ix) > 2 else sigma
 
@@ -31,7 +31,7 @@ class Censored(Law):
         y, left, right = rows.endog, rows.left, rows.right
         low = np.where(y <= left, -np.inf, np.minimum(y, right))
         high = np.where(y >= right, np.inf, np.maximum(y, left))
-        return _normal.log_between(low, high, *_values(ix)).of(mean_and_log_sigma(ix))
+        return _normal.log_between(low, high, *mean_and_sigma(ix)).of(mean_and_log_sigma(ix))
 
     def why_no_draws(self, rows: RowData) -> str | None:
         sides = ((rows.left, rows.endog <= rows.left), (rows.right, rows.endog >= rows.right))
@@ -44,11 +44,11 @@ class Censored(Law):
         return not self.why_no_draws(rows)
 
     def information(self, ix: list[Jet], rows: RowData) -> Pairs:
-        found = _normal.censored_information(rows.left, rows.right, *_values(ix))
+        found = _normal.censored_information(rows.left, rows.right, *mean_and_sigma(ix))
         return carried(found, mean_and_log_sigma(ix))
 
     def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
-        mean, sigma = _values(ix)
+        mean, sigma = mean_and_sigma(ix)
         latent = mean + sigma * rng.standard_normal(len(mean))
         return rows.changed(endog=np.clip(latent, rows.left, rows.right))
 
@@ -57,18 +57,18 @@ class Truncation(Law):
     """Rows beyond the limits were never sampled."""
 
     def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
-        sampled = _normal.log_probability(rows.left, rows.right, *_values(ix))
-        found = _normal.log_density(rows.endog, *_values(ix)) - sampled
+        sampled = _normal.log_probability(rows.left, rows.right, *mean_and_sigma(ix))
+        found = _normal.log_density(rows.endog, *mean_and_sigma(ix)) - sampled
         return found.of(mean_and_log_sigma(ix))
 
     def information(self, ix: list[Jet], rows: RowData) -> Pairs:
-        found = _normal.truncated_information(rows.left, rows.right, *_values(ix))
+        found = _normal.truncated_information(rows.left, rows.right, *mean_and_sigma(ix))
         return carried(found, mean_and_log_sigma(ix))
 
     def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
         from scipy.stats import truncnorm
 
-        mean, sigma = _values(ix)
+        mean, sigma = mean_and_sigma(ix)
         ends = ((limit - mean) / sigma for limit in (rows.left, rows.right))
         drawn = mean + sigma * truncnorm.ppf(rng.random(len(mean)), *ends)
         return rows.changed(endog=np.clip(drawn, rows.left, rows.right))

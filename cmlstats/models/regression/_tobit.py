@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cmlstats._errors import DataError, warn
+from cmlstats._errors import DataError, InputError, describe, warn
 from cmlstats._types import Array, NewData
 from cmlstats.base.data._source import MAIN
+from cmlstats.inference.covariance._local import Covariance
+from cmlstats.models.index._predictor import IndexPredictor
 from cmlstats.models.regression._censoring import onto_limit_after_rounding
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
 
@@ -24,6 +27,9 @@ class Tobit(NormalRegression):
     left, right : float, array_like or None
         The limits, constant or by row; in `from_formula`, also a column name. None, or an
         infinite value, means no limit. If neither is given, `left` is 0.
+    censored : array_like, optional
+        In place of limits, a mark for each row: 1 if the true value is at least the one recorded,
+        as for a spell that has not ended; -1 if it is at most that; and 0 if it is exact.
     scale, freq_weights, weights, missing
         As in :class:`Linear`.
 
@@ -39,6 +45,8 @@ class Tobit(NormalRegression):
     """
 
     _observed_mean = "censored"
+    _row_arguments = ("left", "right", "censored")
+    censored: Any = None
 
     def __init__(
         self,
@@ -46,14 +54,49 @@ class Tobit(NormalRegression):
         exog: NewData | None = None,
         left: ArrayLike | None = UNSTATED,
         right: ArrayLike | None = None,
+        *,
+        censored: ArrayLike | None = None,
         **kwds: Any,
     ) -> None:
+        if censored is not None:
+            if not (left is UNSTATED or left is None) or right is not None:
+                raise InputError(
+                    "censored= takes the place of left= and right=: give one or the other."
+                )
+            left, kwds["censored"] = None, censored
         self._assumed_zero = left is UNSTATED and right is None
         if left is UNSTATED:
             left = 0.0 if right is None else None
         super().__init__(endog, exog, left, right, kwds)
 
+    def _limits(self) -> tuple[Any, Any]:
+        if self.censored is None:
+            return super()._limits()
+        marks = self._further_column("censored") + np.zeros(len(self.endog))
+        if (wrong := ~np.isin(marks, (-1, 0, 1))).any():
+            rule = "must be 1 (on the right), -1 (on the left) or 0 in every row"
+            raise DataError(describe("censored", rule, float(marks[wrong.argmax()])))
+        return np.where(marks < 0, self.endog, -np.inf), np.where(marks > 0, self.endog, np.inf)
+
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> IndexPredictor:
+        which = self._which(keywords.get("which"))
+        if self.censored is not None and self._kind_of(which) != "latent":
+            limits = {
+                side: keywords[side] for side in ("left", "right") if keywords.get(side) is not None
+            }
+            if not limits:
+                raise InputError(
+                    f"The prediction {which!r} needs a limit, and censored= gives none for the "
+                    "rows that are exact. Give right= or left=, or ask for which='latent'."
+                )
+            keywords = {**keywords, "left": -np.inf, "right": np.inf, **limits}
+        return super()._predictor(params, covariance, keywords)
+
     def _undo_rounding(self) -> None:
+        if self.censored is not None:
+            return
         super()._undo_rounding()
         for limit, side in ((self.left, "left"), (self.right, "right")):
             self.endog = onto_limit_after_rounding(self.endog, limit, side, self.endog_names)
@@ -72,21 +115,36 @@ class Tobit(NormalRegression):
     def _check_response(self) -> None:
         if not self._store.is_whole:
             return
-        name, count = repr(self.endog_names), sum(_count_censored(self))
-        if self._assumed_zero and (self.endog < 0).any():
-            raise DataError(
-                f"The response {name} has negative values, and no limit was given. State left= "
-                "or right=; with left=0, those values count as censored at 0."
-            )
-        if count == (len(self.endog) if self.freq_weights is None else self.freq_weights.sum()):
-            raise DataError(
-                f"Every value of {name} is censored, so the scale cannot be estimated. Check "
-                "left and right; for a binary response, use a probit."
-            )
-        if not count and (np.isfinite(self.left).any() or np.isfinite(self.right).any()):
+        name, counts = repr(self.endog_names), _count_censored(self)
+        if self._assumed_zero:
+            refuse_negative(self.endog, self.endog_names)
+        if sum(counts) == self._frequency_of(np.isfinite(self.endog)):
+            held = np.clip(self.endog, self.left, self.right)
+            if 0 in counts or not any(np.ptp(held[side]) for side in _sides(self)):
+                raise DataError(
+                    f"Every value of {name} is censored, on one side or at fixed limits, so the "
+                    "scale cannot be estimated. Check the limits; for a binary response, use a "
+                    "probit."
+                )
+        if not any(counts) and (
+            self.censored is not None
+            or np.isfinite(self.left).any()
+            or np.isfinite(self.right).any()
+        ):
             warn(f"No value of {name} is censored, so this is the linear model.", UserWarning)
 
 
+def _sides(model: Tobit) -> tuple[Array, Array]:
+    return model.endog <= model.left, model.endog >= model.right
+
+
+def refuse_negative(endog: Any, name: Any) -> None:
+    if np.any(endog < 0):
+        raise DataError(
+            f"The response {name!r} has negative values, and no limit was given. State left= "
+            "or right=; with left=0, those values count as censored at 0."
+        )
+
+
 def _count_censored(model: Tobit) -> list[Any]:
-    sides, frequencies = (model.endog <= model.left, model.endog >= model.right), model.freq_weights
-    return [np.count_nonzero(s) if frequencies is None else frequencies @ s for s in sides]
+    return list(map(model._frequency_of, _sides(model)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from statsmodels.base.model import Model, Results
@@ -99,10 +100,15 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
         )
     if not isinstance(model, Model):
         raise InputError(describe("model", "must be a statsmodels model, built on its data", model))
+    return adapted(model, caller_scope(2))
+
+
+def adapted(model: Any, scope: Mapping[str, Any]) -> ConstrainedLikelihoodModel:
+    """`scope` holds the variables that its formula may use."""
     adapter = _adapter(model)
     if model.endog is None:
         raise DataError("The model's data have been removed. Build it again.")
-    return adapter(snapshot(model, caller_scope(2)), spec_of(model))
+    return adapter(snapshot(model, scope), spec_of(model))
 
 
 def _adapter(model: Any) -> type[WrappedModel]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import special
 
 from cmlstats._types import Array
@@ -18,6 +17,7 @@ from cmlstats.problem.derivatives._jet import (
     log1p,
     log_add_exp,
     log_gamma,
+    series,
     where,
 )
 
@@ -68,11 +68,6 @@ def zero_inflated(link: Link, counts: Callable[..., Jet], indices: list[Jet], y:
     return where(y == 0, log_add_exp(link.log_mean(indices[0]), counted), counted)
 
 
-def _series(coefficients: Array, x: Jet) -> Jet:
-    derived = (polynomial.polyder(coefficients, order) for order in range(3))
-    return x.through(*(polynomial.polyval(x.value, each) for each in derived))
-
-
 def _by_size(x: Jet, small: Callable[[], Jet], large: Callable[[], Jet]) -> Jet:
     near_zero = x.value < _SMALL
     if np.all(near_zero):
@@ -82,7 +77,7 @@ def _by_size(x: Jet, small: Callable[[], Jet], large: Callable[[], Jet]) -> Jet:
 
 def _log1p_ratio(x: Jet) -> Jet:
     """log(1 + x) / x."""
-    return _by_size(x, lambda: _series(_LOG1P_RATIO, x), lambda: log1p(x) / x)
+    return _by_size(x, lambda: series(_LOG1P_RATIO, x), lambda: log1p(x) / x)
 
 
 def _log_rising(a: Jet, y: Array) -> Jet:
@@ -91,7 +86,7 @@ def _log_rising(a: Jet, y: Array) -> Jet:
     def by_stirling() -> Jet:
         reach = a * y
         leading = (_log1p_ratio(reach) - 1.0) * y + log1p(reach) * (y - 0.5)
-        return leading + _series(_STIRLING, a / (reach + 1.0)) - _series(_STIRLING, a)
+        return leading + series(_STIRLING, a / (reach + 1.0)) - series(_STIRLING, a)
 
     def by_gamma() -> Jet:
         size = 1.0 / a

@@ -9,14 +9,13 @@ import numpy as np
 
 from cmlstats._errors import DataError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.base.data._frames import as_numbers, constant_columns, refuse_non_finite
+from cmlstats.base.data._frames import as_numbers, refuse_non_finite
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
 from cmlstats.models.index._equations import Equation, Scalar
 from cmlstats.models.index._likelihood import Law
 from cmlstats.models.index._regression import Regression
 from cmlstats.models.wrapped._model import WrappedModel, as_advice_on_building, refusal
-from cmlstats.problem._problem import Problem
 
 
 class WrappedRegression(WrappedModel, Regression):
@@ -70,20 +69,6 @@ class WrappedRegression(WrappedModel, Regression):
         if not allowed.all():
             value = self.endog[allowed.argmin()]
             raise DataError(describe(f"The response {self.endog_names!r}", rule, float(value)))
-
-    def _count_slopes(self, problem: Problem, n_free: int) -> int:
-        """As in statsmodels, each equation's constant and each extra parameter is left out."""
-        moving, baseline = np.asarray(problem.constraints.space.basis.any(axis=1)), 0
-        for index in self._indices:
-            constant = constant_columns(index.matrix(self._rows))
-            implied = index.design == MAIN and self.k_constant and not len(constant)
-            baseline += bool(implied or moving[index.positions][constant].any())
-        return n_free - baseline
-
-    def _new_column(self, key: str, values: Array) -> Array:
-        if key == "exposure" and (values <= 0).any():
-            raise DataError(describe(key, "must be positive", values.min()))
-        return np.log(values) if key == "exposure" else values
 
     def _fitted(self, params: Array) -> Array:
         if not self._fitted_is_linear:

@@ -219,8 +219,9 @@ class ConstraintReader:
 
     def _positive_definite(self, item: NamedConstraint, entries: Array) -> list[Constraint]:
         matrix = [[self._term(e)[0] for e in row] for row in entries] if entries.ndim == 2 else []
-        if not matrix or matrix != [list(column) for column in zip(*matrix, strict=True)]:
+        if not (matrix and _is_symmetric(matrix, self.size)):
             rule = "must be a symmetric block of Parameters, or a symmetric matrix of names"
+            rule += " (where constraints make two entries equal, write one of them in both places)"
             raise ConstraintError(describe("positive_definite(block)", rule, item.target))
         title = item.target if isinstance(item.target, str) else f"[{entries[0, 0]}, ...]"
         function = Eigenvalues(matrix)
@@ -285,6 +286,22 @@ class ConstraintReader:
                     Constraint(label, operator == "==", -sign * limit, None, function, k, sign)
                 )
         return rows
+
+
+def _is_symmetric(matrix: list[list[Expression]], size: int) -> bool:
+    """Entries that are spelt differently, as a*b and b*a, must agree wherever they are tried."""
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (4, size))
+    if len(matrix) != len(matrix[0]):
+        return False
+    pairs = [(row[j], matrix[j][i]) for i, row in enumerate(matrix) for j in range(i)]
+    with np.errstate(all="ignore"):
+        for first, second in (pair for pair in pairs if pair[0] != pair[1]):
+            a, b = (
+                [e.jet(p).value for p in (*points, *-points, *9 * points)] for e in (first, second)
+            )
+            if not (np.isfinite(a).any() and np.allclose(a, b, 1e-10, 1e-14, equal_nan=True)):
+                return False
+    return True
 
 
 def flatten(items: Any) -> list[Any]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy import special
 
 from cmlstats._types import Array
@@ -215,3 +216,9 @@ def log_add_exp(a: Jet, b: Jet) -> Jet:
 def inside(domain: Any, x: Jet) -> Jet:
     """`x`, with a value of NaN in the rows that are outside the domain."""
     return x.with_value(np.where(domain, x.value, np.nan))
+
+
+def series(coefficients: Array, x: Jet) -> Jet:
+    """A polynomial, from its constant term up."""
+    derived = (polynomial.polyder(coefficients, order) for order in range(3))
+    return x.through(*(polynomial.polyval(x.value, each) for each in derived))

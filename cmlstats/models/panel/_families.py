@@ -1,0 +1,100 @@
+"""The response's law given its group's intercept, and its mean over all groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cmlstats.base.data._row_data import RowData
+from cmlstats.models.index._likelihood import Law
+from cmlstats.models.regression._normal import expectation
+from cmlstats.models.regression._normal_laws import Censored
+from cmlstats.models.wrapped._count_densities import poisson
+from cmlstats.problem.derivatives._jet import (
+    LOG_ROOT_2PI,
+    Jet,
+    exp,
+    inside,
+    log,
+    log_expit,
+    log_ndtr,
+    log_pdf,
+    where,
+)
+
+_REACH, _STRIDE = 8.5, 0.5  # the trapezoid rule is exact to rounding on so smooth a function
+
+
+class GivenGroup(Law):
+    """Its densities take an index of any shape, since there is one for each node."""
+
+    has_sigma = False
+    variance = 1.0  # of the latent error, where that is not a parameter
+
+    def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
+        raise NotImplementedError
+
+
+class CensoredNormal(GivenGroup):
+    has_sigma = True
+    why_no_draws, draw = Censored.why_no_draws, Censored.draw
+
+    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
+        y, sigma = rows.endog, inside(ix[1].value > 0, ix[1])
+        z = (np.clip(y, rows.left, rows.right) - ix[0]) / sigma
+        seen, side = log_pdf(z) - log(sigma), 1.0 * (y <= rows.left) - (y >= rows.right)
+        return where(side == 0, seen, log_ndtr(z * side)) if side.any() else seen
+
+    def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
+        if np.all(np.isinf(rows.left) & np.isinf(rows.right)):
+            return index
+        log_sigma = log(sigma_u * sigma_u + further[0] * further[0]) * 0.5
+        return expectation("censored", rows.left, rows.right, index, log_sigma)
+
+
+class ProbitGiven(GivenGroup):
+    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
+        return log_ndtr(ix[0] * (2 * rows.endog - 1))
+
+    def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
+        return rows.changed(endog=1.0 * (rng.normal(ix[0].value) > 0))
+
+    def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
+        return exp(log_ndtr(index * (sigma_u * sigma_u + 1.0) ** -0.5))
+
+
+class LogitGiven(GivenGroup):
+    variance = np.pi**2 / 3
+
+    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
+        return log_expit(ix[0] * (2 * rows.endog - 1))
+
+    def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
+        return rows.changed(endog=1.0 * (rng.logistic(ix[0].value) > 0))
+
+    def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
+        stride = _STRIDE / min(max(float(sigma_u.value), 1.0), 50.0)
+        total = Jet(0.0)
+        for z in stride * np.arange(-(_REACH // stride), _REACH // stride + 1):
+            weight = stride * np.exp(-z * z / 2 - LOG_ROOT_2PI)
+            total = total + exp(log_expit(index + sigma_u * z)) * weight
+        return total
+
+
+class PoissonGiven(GivenGroup):
+    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
+        return poisson(ix, rows.endog)
+
+    def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
+        return rows.changed(endog=1.0 * rng.poisson(np.exp(ix[0].value)))
+
+    def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
+        return exp(index + sigma_u * sigma_u * 0.5)
+
+
+FAMILIES: dict[str, GivenGroup] = {
+    "normal": CensoredNormal(),
+    "probit": ProbitGiven(),
+    "logit": LogitGiven(),
+    "tobit": CensoredNormal(),
+    "poisson": PoissonGiven(),
+}

@@ -1,0 +1,247 @@
+"""Regression with a random intercept for each group."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._types import Array, NewData
+from cmlstats.base.data._frames import as_numbers, one_column, refuse_non_finite, take
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.models.index._equations import Equation, Scalar, laid_out
+from cmlstats.models.index._identification import refuse_collinear_designs
+from cmlstats.models.index._likelihood import IndexLikelihood
+from cmlstats.models.index._regression import ROW_KEYWORDS, Regression, constant_if_none
+from cmlstats.models.index._results import ExpectedTest
+from cmlstats.models.index._starts import level, newton_climb
+from cmlstats.models.panel._families import FAMILIES, GivenGroup
+from cmlstats.models.panel._quadrature import GroupLikelihood
+from cmlstats.models.panel._results import RandomEffectsResults
+from cmlstats.models.regression._binary import require_binary
+from cmlstats.models.regression._tobit import refuse_negative
+from cmlstats.models.regression._tobit_likelihood import tobit_start
+from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.derivatives._jet import Jet
+from cmlstats.solver._options import check_count
+
+_FIRST_SIGMA = 0.8  # on the scale of a probit
+_FIRST_NODES = 16
+_ALL_BETWEEN = 8.0  # sigma_u, against the rows' own error, that leaves those no part
+
+
+class RandomEffects(Regression):
+    """A regression whose index is x'b + u, with one normal intercept u for each group.
+
+    The likelihood has one term for each group, so weights, sandwich covariances and resampling all
+    go by groups. The rows may be in any order, and the groups of any sizes.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+    groups : array_like
+        Each row's group; in `from_formula`, also a column name.
+    family : {"normal", "probit", "logit", "tobit", "poisson"}
+        The parameters are the coefficients, `sigma_u`, and for a normal or a tobit, `sigma`.
+    left, right : float or array_like, optional
+        A tobit's limits, as in :class:`Tobit`.
+    offset, exposure : array_like, optional
+        Added to the index; a Poisson model's exposure as its logarithm.
+    nodes : int, optional
+        Those of the adaptive quadrature to begin with, 16 by default. A fit doubles them until
+        twice as many give the same log-likelihood at the estimates. The normal family needs none.
+    freq_weights, weights, missing
+        As in :class:`ConstrainedLikelihoodModel`. A weight must be the same throughout its group.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.RandomEffects.from_formula(
+    ...     "resp ~ age + smoke", cml.datasets.wheeze(), groups="id", family="probit"
+    ... ).fit()
+    >>> round(float(res.params["sigma_u"]), 4)
+    1.2201
+    """
+
+    results_class = RandomEffectsResults
+    _row_arguments = ("groups", "left", "right", "offset", "exposure")
+    _predictions = ("mean", "conditional", "linear")
+    _not_by_partitions = "a group's rows may lie in several partitions"
+    _powers = {"sigma_u": 2}
+    _law: GivenGroup
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: NewData | None = None,
+        groups: ArrayLike | None = None,
+        *,
+        family: Literal["normal", "probit", "logit", "tobit", "poisson"] = "normal",
+        nodes: int | None = None,
+        **kwds: Any,
+    ) -> None:
+        self.family = choose("family", family, FAMILIES)
+        own = {"tobit": ("left", "right"), "poisson": ("exposure",)}.get(self.family, ())
+        reject_unknown(
+            f"RandomEffects with family={family!r}", kwds, ("offset", *own, *ROW_KEYWORDS)
+        )
+        if groups is None or isinstance(groups, str):
+            rule = "must give each row's group, or name a column in from_formula"
+            raise InputError(describe("groups", rule, groups))
+        if nodes is not None and self.family == "normal":
+            raise InputError("The normal family is integrated exactly, so it takes no nodes=.")
+        nodes = _FIRST_NODES if nodes is None else nodes
+        self.nodes = 3 if family == "normal" else check_count("nodes", nodes, 4)
+        endog = one_column(as_numbers(endog, "endog"), "endog")
+        if self.family == "tobit" and kwds.get("left") is None and kwds.get("right") is None:
+            refuse_negative(endog, getattr(endog, "name", "y"))
+            kwds["left"] = 0.0
+        super().__init__(endog, constant_if_none(exog, endog), groups=groups, **kwds)
+        refuse_non_finite(self.data.orig_endog, "endog")
+        defaults = {"offset": 0.0, "left": -np.inf, "right": np.inf}
+        columns = {name: self._further_column(name, value) for name, value in defaults.items()}
+        shifts = ["offset", *["exposure"] * (self.family == "poisson")]
+        columns["exposure"] = self._new_column("exposure", self._further_column("exposure", 1.0))
+        refuse_non_finite(np.atleast_1d(columns["offset"] + columns["exposure"]), "offset")
+        law, group = FAMILIES[self.family], self._numbered_groups()
+        self._check_response(group, columns["left"], columns["right"])
+        scalars = [Scalar(name, 0.0) for name in ("sigma_u", "sigma")[: 1 + law.has_sigma]]
+        equations: list[Equation | Scalar] = [
+            Equation(MAIN, self._regressor_names(), shifts),
+            *scalars,
+        ]
+        self._add_parameters([each.name for each in scalars])
+        self._cox_snell = self.family == "normal"
+        self._probabilities = ("mean", "conditional") * (self.family in ("probit", "logit"))
+        self._assemble(equations, law, {MAIN: self.exog}, endog=self.endog, group=group, **columns)
+        self._term_weights()
+
+    def _numbered_groups(self) -> Array:
+        if np.shape(self.groups) != self.endog.shape:
+            rule = f"must be one column of {len(self.endog)} labels"
+            raise ShapeError(describe("groups", rule, np.shape(self.groups)))
+        try:
+            numbers, self.group_labels = pd.factorize(self.groups, sort=True)
+        except TypeError:  # labels of several types have no order
+            numbers, self.group_labels = pd.factorize(self.groups)
+        if (numbers < 0).any():
+            raise DataError(f"groups is missing in row {numbers.argmin()}. Pass missing='drop'.")
+        if len(self.group_labels) in (1, len(numbers)):
+            problem = "There is only one group" if numbers.max() == 0 else "Every group has one row"
+            raise DataError(f"{problem}, so a group's effect cannot be told from the rest.")
+        self._firsts = np.unique(numbers, return_index=True)[1]
+        return numbers
+
+    def _check_response(self, group: Array, left: Any, right: Any) -> None:
+        y, name = self.endog, f"The response {self.endog_names!r}"
+        if self.family in ("probit", "logit"):
+            require_binary(y, name, True)
+        if self.family == "poisson" and (wrong := (y < 0) | (y % 1 != 0)).any():
+            raise DataError(describe(name, "must be a count", float(y[wrong.argmax()])))
+        if not np.all(left < right) or ((y <= left) | (y >= right)).all():
+            raise DataError(f"{name} is censored in every row: check left and right.")
+        if (y == y[self._firsts][group]).all():
+            raise DataError(f"{name} does not vary within any group, so it has no random effects.")
+
+    def _by_group(self, values: Any, argument: str) -> Any:
+        table = pd.DataFrame(values)
+        codes = np.column_stack([pd.factorize(table.iloc[:, j])[0] for j in range(table.shape[1])])
+        if (differs := (codes != codes[self._firsts][self._rows.group]).any(axis=1)).any():
+            raise DataError(
+                f"{argument} must be the same throughout each group, since a group is one term of "
+                f"the likelihood. It varies in the group {self.groups[differs.argmax()]}."
+            )
+        return take(values, self._firsts)
+
+    def _term_weights(self) -> list[Array | None]:
+        given = {"freq_weights": self.freq_weights, "weights": self.weights}
+        return [v if v is None else self._by_group(v, name) for name, v in given.items()]
+
+    def _row_values(self, values: Any, argument: str) -> Any:
+        return self._by_group(super()._row_values(values, argument), argument)
+
+    def _count_observations(self, problem: Problem) -> float:
+        return self._frequency_of(np.ones(len(self.endog), dtype=bool))
+
+    def _likelihood_of(self, rows: RowData) -> Likelihood:
+        return GroupLikelihood(self._law, laid_out(self._equations, rows), rows, self.nodes)
+
+    def _default_start(self) -> Array:
+        with np.errstate(all="ignore"):
+            return self._start(self._row_data())
+
+    def _start(self, rows: RowData) -> Array:
+        """The pooled fit, with a part of its error given to the groups."""
+        x, shift = rows.designs[MAIN], rows.offset + rows.exposure
+        if self._law.has_sigma:
+            y, left, right = (each - shift for each in (rows.endog, rows.left, rows.right))
+            start = tobit_start(rows.changed(endog=y, left=left, right=right))
+            coefficients, sigma = start[:-1], start[-1]
+            residuals = y - x @ coefficients
+            alike = np.sum(np.bincount(rows.group, residuals) ** 2) - residuals @ residuals
+            pairs = np.sum(np.bincount(rows.group) ** 2) - len(rows)
+            share = np.clip(alike / pairs / residuals.var(), 0.05, 0.95)
+            return np.append(coefficients, sigma * np.sqrt([share, 1 - share]))
+        pooled = IndexLikelihood(self._law, laid_out(self._equations, rows)[:1], rows)
+        counts = self.family == "poisson"
+        first = level(x, counts * np.log(max(rows.endog.mean(), 0.01)) - np.mean(shift))
+        coefficients = newton_climb(partial(pooled.evaluate, order=2), first, 1.0)[0]
+        if counts:
+            return np.append(coefficients, _FIRST_SIGMA / 2)
+        sigma = _FIRST_SIGMA * np.sqrt(self._law.variance)
+        return np.append(coefficients * np.hypot(1, _FIRST_SIGMA), sigma)
+
+    def _information_near(self, problem: Problem, start: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(-problem.weighted.derivative(start, 2))
+
+    def _check_problem(self, problem: Problem) -> None:
+        refuse_collinear_designs(self, problem)
+
+    def _pulls(self) -> dict[str, Array]:
+        y, rows = self.endog, self._rows
+        if self._law.has_sigma:
+            return {MAIN: 1.0 * (y >= rows.right) - (y <= rows.left)}
+        return {MAIN: -1.0 * (y == 0) if self.family == "poisson" else 2 * y - 1}
+
+    def _correlation(self, params: Array) -> float:
+        _, sigma_u, *further = (index.value(self._rows, params) for index in self._indices)
+        if self.family == "poisson":
+            between = np.average(self.endog, weights=self._row_data().weights) * np.expm1(
+                sigma_u**2
+            )
+            return float(between / (1 + between))
+        return float(
+            sigma_u**2 / (sigma_u**2 + (further[0] ** 2 if further else self._law.variance))
+        )
+
+    def _cause(self, params: Array) -> str | None:
+        if self._correlation(params) < 1 - _ALL_BETWEEN**-2:
+            return None
+        return "The regressors and groups predict the response all but perfectly: drop a regressor."
+
+    def _expected_test(self) -> ExpectedTest:
+        return ExpectedTest("no group effect", ["sigma_u >= 0"])
+
+    @property
+    def _arguments_of_rows(self) -> dict[str, str]:
+        limits = {"left": "left", "right": "right"} if self.family == "tobit" else {}
+        return {**super()._arguments_of_rows, **limits}
+
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
+        if which == "linear" or self.family == "normal":
+            return ix[0]
+        return self._law.mean(ix[0], ix[1] if which == "mean" else Jet(0.0), ix[2:], rows)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        first = np.isin(np.arange(len(self.endog)), self._firsts)
+        return [("No. Groups:", f"{self._frequency_of(first):.10g}")]
+
+    def _title(self) -> str:
+        return f"Random-effects {self.family}"

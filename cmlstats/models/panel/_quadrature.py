@@ -1,0 +1,175 @@
+"""A normal intercept for each group, integrated out by adaptive Gauss-Hermite quadrature.
+
+The derivatives are posterior moments of those given the intercept, taken on the same nodes.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cmlstats._types import Array
+from cmlstats.base.data._row_data import RowData
+from cmlstats.models.index._equations import Index, jets_at, total_hessian
+from cmlstats.models.index._likelihood import Law
+from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet
+
+_CELLS = 100_000  # rows times nodes at a time
+_MOST_STEPS, _SETTLED = 50, 1e-7  # of the search for the modes; a step, in posterior deviations
+_LONGEST = 3.0  # a step of the index, beyond which a count's exponential would overshoot
+
+
+@cache
+def _rule(count: int) -> tuple[Array, Array]:
+    """Nodes, and the logs of weights for integrating a plain function."""
+    nodes, weights = special.roots_hermitenorm(count)
+    return nodes[weights > 0, None], (np.log(weights[weights > 0]) + nodes[weights > 0] ** 2 / 2)[
+        :, None
+    ]
+
+
+class _Block(NamedTuple):
+    groups: slice
+    rows: RowData
+    firsts: Array  # the first row of each group
+    members: Array  # the group of each row
+
+    def summed(self, values: Any) -> Array:
+        """Within each group, along the last axis."""
+        values = np.broadcast_to(values, (*np.shape(values)[:-1], len(self.members)))
+        return np.add.reduceat(values, self.firsts, axis=-1)
+
+
+class GroupLikelihood(Likelihood):
+    """One term for each group. The indices are x'b, sigma_u, and the law's further ones."""
+
+    order = 2
+    has_scores = True
+    robust_information = False
+
+    def __init__(self, law: Law, indices: Sequence[Index], rows: RowData, nodes: int) -> None:
+        """`rows.group` numbers the groups from 0. A rule of 3 `nodes` is taken to be exact."""
+        self.law, self.indices, self.nodes = law, indices, nodes
+        order = np.argsort(rows.group, kind="stable")
+        self.rows = rows if (np.diff(order) == 1).all() else rows.take(order)
+        self._firsts = np.append(0, np.cumsum(np.bincount(rows.group)))
+        self.n_terms = len(self._firsts) - 1
+
+    def refined(self) -> GroupLikelihood | None:
+        if self.nodes == 3:
+            return None
+        finer = copy.copy(self)
+        finer.nodes = 2 * self.nodes
+        return finer
+
+    def _blocks(self) -> Iterator[_Block]:
+        marks = np.arange(0, len(self.rows), max(_CELLS // self.nodes, 1))
+        starts = np.unique(np.searchsorted(self._firsts, marks, "right") - 1)
+        for first, stop in zip(starts, [*starts[1:], len(self._firsts) - 1], strict=True):
+            firsts = self._firsts[first : stop + 1]
+            rows = self.rows.take(slice(firsts[0], firsts[-1]))
+            yield _Block(slice(first, stop), rows, firsts[:-1] - firsts[0], rows.group - first)
+
+    def _modes(self, block: _Block, values: list[Any]) -> tuple[Array, Array]:
+        """The mode of each group's standardised intercept, and its deviation by the curvature."""
+        mean, sigma, *further = values
+        z = np.zeros(len(block.firsts))
+        for turn in range(_MOST_STEPS):
+            index = Jet.variable(mean + sigma * z[block.members], 0, 2)
+            found = self.law.log_density([index, *map(Jet, further)], block.rows)
+            precision = 1 - sigma**2 * block.summed(found.second[0, 0])
+            step = (sigma * block.summed(found.first[0]) - z) / precision
+            reach = (
+                np.inf if self.nodes == 3 or not sigma else _LONGEST / (1 + turn / 10) / abs(sigma)
+            )
+            z = z + np.clip(step, -reach, reach)
+            if not (step * step * precision > _SETTLED**2).any():
+                break
+        return z, precision**-0.5
+
+    def _integrated(
+        self, block: _Block, params: Array, order: int
+    ) -> tuple[Array, Array, Array, Jet]:
+        """Each group's term; and at each node, z, its posterior chance, and the rows' densities."""
+        ix = jets_at(self.indices, block.rows, params, order)
+        (nodes, log_weights), (mode, spread) = (
+            _rule(self.nodes),
+            self._modes(block, [x.value for x in ix]),
+        )
+        z = mode + spread * nodes
+        found = self.law.log_density([ix[0] + ix[1] * z[:, block.members], *ix[2:]], block.rows)
+        logs = block.summed(found.value) - z * z / 2 + log_weights
+        top = logs.max(axis=0)
+        chances = np.exp(logs - top)
+        total = chances.sum(axis=0)
+        return top + np.log(total * spread) - LOG_ROOT_2PI, z, chances / total, found
+
+    def _node_scores(self, block: _Block, found: Jet, chances: Array, size: int) -> Array:
+        """By parameter, node and group. A node without weight may hold anything."""
+        scores = np.zeros((size, *chances.shape))
+        for k, slope in found.first.items():
+            index = self.indices[k]
+            for j, column in enumerate(index.matrix(block.rows).T, index.positions.start):
+                scores[j] = block.summed(slope * column)
+        return np.where(chances > 0, scores, 0.0)
+
+    def terms(self, params: Array) -> Array:
+        return np.concatenate([self._integrated(block, params, 0)[0] for block in self._blocks()])
+
+    def scores(self, params: Array) -> Array:
+        found = []
+        for block in self._blocks():
+            _, _, chances, jet = self._integrated(block, params, 1)
+            found.append(
+                (self._node_scores(block, jet, chances, len(params)) * chances).sum(axis=1)
+            )
+        return np.hstack(found).T
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        if not order:
+            return super().evaluate(params)
+        size = len(params)
+        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        for block in self._blocks():
+            terms, _, chances, jet = self._integrated(block, params, order)
+            weights = np.ones(len(terms)) if self.weights is None else self.weights[block.groups]
+            scores = self._node_scores(block, jet, chances, size)
+            means = (scores * chances).sum(axis=1)
+            value, gradient = value + float(weights @ terms), gradient + means @ weights
+            if order > 1:
+                mass = chances * weights
+                gaps = ((scores - means[:, None]) * np.sqrt(mass)).reshape(size, -1)
+                mass = mass[:, block.members]
+                bends = {
+                    p: np.where(mass > 0, mass * b, 0.0).sum(axis=0) for p, b in jet.second.items()
+                }
+                hessian += gaps @ gaps.T + total_hessian(self.indices, block.rows, bends, size)
+        return Evaluation(float(value), gradient, hessian if order > 1 else None)
+
+    def intercepts(self, params: Array) -> Array:
+        """The posterior mean and standard deviation of each group's, as two columns."""
+        found = []
+        for block in self._blocks():
+            _, z, chances, _ = self._integrated(block, params, 0)
+            mean = (chances * z).sum(axis=0)
+            found.append([mean, np.sqrt((chances * (z - mean) ** 2).sum(axis=0))])
+        return np.hstack(found).T * params[self.indices[1].positions]
+
+    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
+        data = self.rows
+        if reason := self.law.why_no_draws(data):
+            raise no_simulation(reason)
+        if rows is not None:
+            parts = [np.arange(self._firsts[group], self._firsts[group + 1]) for group in rows]
+            numbers = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+            data = data.take(np.concatenate(parts)).changed(group=numbers)
+        mean, sigma, *further = jets_at(self.indices, data, params, 0)
+        effects = sigma.value * rng.standard_normal(data.group[-1] + 1)
+        drawn = self.law.draw([mean + effects[data.group], *further], data, rng)
+        return GroupLikelihood(self.law, self.indices, drawn, self.nodes)

@@ -1,0 +1,54 @@
+"""What a fit with random effects adds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats.models.index._results import IndexResults
+from cmlstats.models.panel._quadrature import GroupLikelihood
+from cmlstats.report._summary import fixed
+from cmlstats.solver._refinement import refinement_gain
+
+
+class RandomEffectsResults(IndexResults):
+    """Results of :class:`RandomEffects`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> children = cml.datasets.wheeze()
+    >>> model = cml.RandomEffects.from_formula("resp ~ age", children, groups="id", family="probit")
+    >>> round(model.fit().icc, 2)
+    0.6
+    """
+
+    @property
+    def icc(self) -> float:
+        """The intraclass correlation: that of two latent errors, or two counts, in one group."""
+        return self._known("icc", lambda: self.model._correlation(self._solution.params))
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The `mean` and `std` of each group's intercept given its rows, at the estimates."""
+        likelihood: Any = self._local.problem.likelihood
+        if not isinstance(likelihood, GroupLikelihood):
+            likelihood = self.model._likelihood
+        with np.errstate(all="ignore"):
+            found = likelihood.intercepts(self._solution.params)
+        return pd.DataFrame(found, self.model.group_labels, ["mean", "std"])
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [*super()._model_facts(), ("Intraclass Corr.:", fixed(self.icc, 4))]
+
+    def _model_notes(self) -> list[str]:
+        notes, problem = super()._model_notes(), self._local.problem
+        if (change := refinement_gain(problem, self._solution.params)) is not None:
+            nodes = getattr(problem.likelihood, "nodes", self.model.nodes)
+            notes.append(
+                f"The intercepts are integrated out by adaptive quadrature on {nodes} nodes. "
+                f"Twice as many change the log-likelihood by {abs(change):.0e}."
+            )
+        return notes

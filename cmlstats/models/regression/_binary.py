@@ -1,0 +1,55 @@
+"""What the models with a probit equation share."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from cmlstats._errors import DataError, describe
+from cmlstats._types import Array
+from cmlstats.base.data._row_data import RowData
+from cmlstats.models.index._equations import Index
+from cmlstats.models.index._likelihood import IndexLikelihood, Law
+from cmlstats.models.index._starts import newton_climb
+from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem.derivatives._jet import Jet, log_ndtr
+
+_NEARLY_ONE = 0.99
+
+
+class _Probit(Law):
+    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
+        return log_ndtr(ix[0] * (2 * rows.endog - 1))
+
+
+def probit_likelihood(y: Array, design: Array, weights: Array | None) -> Likelihood:
+    rows = RowData({"x": design}, {"endog": y})
+    likelihood = IndexLikelihood(_Probit(), [Index("x", slice(0, design.shape[1]))], rows)
+    return likelihood if weights is None else likelihood.weighted(weights)
+
+
+def probit_start(y: Array, design: Array, weights: Array | None) -> Array:
+    evaluate = partial(probit_likelihood(y, design, weights).evaluate, order=2)
+    unit = 1.0 if weights is None else weights.mean()
+    return newton_climb(evaluate, np.zeros(design.shape[1]), unit)[0]
+
+
+def require_binary(values: Array, name: str, whole: bool) -> None:
+    """Of the `whole` data, both outcomes are required too."""
+    if not (valid := (values == 0) | (values == 1)).all():
+        raise DataError(
+            describe(name, "must be 0 or 1 in every row", float(values[valid.argmin()]))
+        )
+    if whole and (values == values[0]).all():
+        raise DataError(f"{name} is {values[0]:g} in every row, so it has no probit.")
+
+
+def on_correlation(rho: float) -> str | None:
+    if abs(rho) < _NEARLY_ONE:
+        return None
+    return (
+        f"The likelihood rises as rho goes to {np.sign(rho):g}, where the two errors are one and "
+        "it is not smooth. That is common in small samples. Bound rho, as in "
+        "bounds={'rho': (-0.95, 0.95)}, or add a regressor to only one of the equations."
+    )

@@ -1,0 +1,279 @@
+"""Seemingly unrelated regressions."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cmlstats._errors import DataError, InputError
+from cmlstats._types import Array, Data, NewData
+from cmlstats.base.data._row_data import RowData
+from cmlstats.base.data._source import MAIN
+from cmlstats.inference.covariance._local import Covariance
+from cmlstats.models.index._equations import Equation, Scalar, jets_at, laid_out
+from cmlstats.models.index._identification import refuse_collinear_designs
+from cmlstats.models.index._predictor import DifferencedPredictor, IndexPredictor
+from cmlstats.models.index._regression import Regression
+from cmlstats.models.index._results import ExpectedTest, IndexResults
+from cmlstats.models.index._starts import least_squares
+from cmlstats.models.nonlinear._algebra import as_formulas, parsed_means, start_values, variable_of
+from cmlstats.models.regression._multivariate_normal import Correlated, as_matrix, entries
+from cmlstats.models.regression._system import System, check_formulas, design_key, mentions
+from cmlstats.problem._linalg import cholesky, solve_symmetric
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.problem.derivatives._jet import Jet
+from cmlstats.report._summary import listing
+from cmlstats.solver._solution import Solution
+
+_ROUNDS, _SETTLED = 50, 1e-3  # of generalised least squares, and the gain at which they end
+_SINGULAR = 1e-10  # the least eigenvalue of the residuals' correlations
+_ROUNDED = 0.02  # by how much printed shares may miss a sum of one
+
+
+class SURResults(IndexResults):
+    """Results of :class:`SUR`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.SUR.from_formula(["educ ~ age", "exper ~ age"], cml.datasets.mroz()).fit()
+    >>> res.resid_cov.round(1).to_numpy().tolist()
+    [[5.1, 2.0], [2.0, 57.8]]
+    """
+
+    @property
+    def resid_cov(self) -> pd.DataFrame:
+        """The errors' covariance. Like any maximum likelihood variance, it divides by n."""
+        names = self._known("responses", lambda: self.model.responses)
+        values = self._solution.params[[name.startswith("cov[") for name in self._names]]
+        return pd.DataFrame(
+            as_matrix(values[-len(entries(len(names))) :], len(names)), names, names
+        )
+
+    def _settle(self) -> None:
+        super()._settle()
+        _ = self._has_likelihood and self.resid_cov
+
+
+class SUR(System):
+    """A system of regressions whose normal errors are correlated across the equations.
+
+    The parameters are each equation's coefficients, such as ``sk[pl]``, and then the errors'
+    covariance, such as ``cov[sk,sl]``. Constraints may tie the equations together.
+
+    Parameters
+    ----------
+    endog : array_like
+        A column for each equation. `from_formula` takes a list of formulas.
+    exog : array_like or list
+        The regressors of all the equations, or of each. With `means`, a table of the variables.
+    means : list of str, optional
+        Nonlinear equations, in the language of :class:`NonlinearLS`.
+    start : dict, optional
+        Their parameters, with start values. With it, `from_formula` reads its formulas as algebra.
+    freq_weights, weights, missing
+        As in :class:`ConstrainedLikelihoodModel`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> shares = [f"{share} ~ pk + pl + pe" for share in ("sk", "sl", "se")]
+    >>> model = cml.SUR.from_formula(shares, cml.datasets.manufacturing_costs())
+    >>> round(model.fit(constraints="sk[pl] = sl[pk], sk[pe] = se[pk], sl[pe] = se[pl]").llf, 4)
+    344.4674
+    """
+
+    results_class = SURResults
+    _predictions, _cox_snell = ("mean",), True
+    _law: Correlated
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: NewData | Sequence[NewData] | None = None,
+        *,
+        means: Sequence[str] | None = None,
+        start: Mapping[str, float] | None = None,
+        **kwds: Any,
+    ) -> None:
+        if (means is None) != (start is None):
+            raise InputError("Nonlinear equations need both means= and start=.")
+        given = self._take_responses(endog, exog, kwds)
+        size, self._values = len(self.responses), {} if start is None else start_values(start)
+        if means is None:
+            (equations, designs), law = self._linear_equations(given), Correlated(size)
+            uses = [
+                [bool(self._appearances(k, j, design)[0]) for k in range(size)]
+                for j, design in enumerate(designs.values())
+            ]
+        else:
+            uses = [[mentions(str(mean), name) for name in self.responses] for mean in means]
+            variables = tuple(map(variable_of, self._columns))
+            law = Correlated(
+                size, parsed_means(means, list(self._values), variables, size), variables
+            )
+            equations, designs, self.data.xnames = (
+                [*map(Scalar, self._values)],
+                {MAIN: self.exog},
+                [],
+            )
+            self._add_parameters(list(self._values))
+        _refuse_simultaneous(uses)
+        for j, k in entries(size):
+            name = f"cov[{self.responses[j]},{self.responses[k]}]"
+            equations.append(Scalar(name, 0.0 if j == k else None))
+            self._add_parameters([name])
+        self._assemble(equations, law, designs, endog=self.endog)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: Sequence[str],
+        data: Data,
+        subset: ArrayLike | slice | None = None,
+        drop_cols: list[str] | None = None,
+        *args: Any,
+        start: Mapping[str, float] | None = None,
+        **kwargs: Any,
+    ) -> SUR:
+        """Build the system from a list of formulas; with `start`, from algebra.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> shares = ["sk ~ ak + g * (pk - pl)", "sl ~ al - g * (pk - pl)"]
+        >>> costs = cml.datasets.manufacturing_costs()
+        >>> cml.SUR.from_formula(shares, costs, start={"ak": 0, "al": 0, "g": 0}).fit().converged
+        True
+        """
+        if start is not None:
+            check_formulas(formula)
+            formula, means, data = as_formulas(formula, list(start_values(start)), data)
+            kwargs.update(means=means, start=start)
+        return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
+
+    def _design_columns(self) -> dict[str, list[str]]:
+        return {MAIN: self._columns} if self._law.functions else super()._design_columns()
+
+    def _residuals(self, params: Array, rows: RowData) -> Array:
+        means = self._law.means(jets_at(laid_out(self._equations, rows), rows, params, 0), rows)
+        return rows.endog - np.column_stack([mean.value for mean in means])
+
+    def _with_best_covariance(self, params: Array, rows: RowData) -> Array:
+        residuals, pairs = self._residuals(params, rows), np.triu_indices(len(self.responses))
+        cov = (residuals.T * rows.counts) @ residuals / rows.counts.sum()
+        if cholesky(cov) is None:
+            cov = np.diag(np.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
+        return np.append(params[: -len(pairs[0])], cov[pairs])
+
+    def _start(self, rows: RowData) -> Array:
+        found = [np.array(list(self._values.values()))]
+        for j, y in enumerate(() if self._values else rows.endog.T):
+            found.append(least_squares(rows.designs[design_key(j)], y, rows.counts))
+        found.append(np.zeros(len(entries(len(self.responses)))))
+        return self._with_best_covariance(np.concatenate(found), rows)
+
+    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+        """Iterate generalised least squares first: far from the top, Newton's steps are short."""
+        rows, size = self._row_data(), len(start) - len(entries(len(self.responses)))
+        own = [
+            row
+            for row in problem.constraints
+            if row.equality and row.coefficients is not None and not row.coefficients[size:].any()
+        ]
+        space, best, height = ConstraintSet(own, len(start)).space, start, -np.inf
+        with np.errstate(all="ignore"):
+            for _ in range(_ROUNDS if problem.likelihood is self._likelihood else 0):
+                gradient = problem.weighted.derivative(best, 1)
+                if (information := problem.weighted.information(best)) is None:
+                    break
+                free = space.project(best + solve_symmetric(information, gradient), information)
+                point = self._with_best_covariance(space.params(free), rows)
+                found = problem.weighted.evaluate(point).value
+                if self._values and height == -np.inf:  # a nonlinear step may overshoot
+                    height = problem.weighted.evaluate(start).value
+                if not found > height + _SETTLED:
+                    break
+                best, height = point, found
+        return super()._search(problem, best, solve)
+
+    def _check_problem(self, problem: Problem) -> None:
+        sample = self._store.sample(self)
+        _refuse_shares(sample.endog, self.responses)
+        refuse_collinear_designs(self, problem)
+        rows = sample._row_data()
+        with np.errstate(all="ignore"):
+            residuals = sample._residuals(sample._start(rows), rows)[rows.counts > 0]
+            residuals = residuals / np.maximum(np.abs(rows.endog).max(axis=0), 1e-300)
+            products = residuals.T @ residuals
+            scale = np.maximum(products.diagonal(), _SINGULAR**2) ** -0.5
+        if np.isfinite(products).all():
+            values, vectors = np.linalg.eigh(products * scale * scale[:, None])
+            if values[0] < _SINGULAR:
+                names = listing(
+                    [n for n, v in zip(self.responses, vectors[:, 0], strict=True) if abs(v) > 1e-3]
+                )
+                raise DataError(
+                    f"The residuals of {names} are linearly dependent, or zero, so their "
+                    "covariance is singular. Drop an equation that the others imply, or use more "
+                    "rows."
+                )
+
+    def _without_regressors(self) -> Regression:
+        twin: Any = super()._without_regressors()
+        if self._law.functions:
+            keys = list(map(design_key, range(len(self.responses))))
+            twin._equations = (
+                *(Equation(key, ()) for key in keys),
+                *self._equations[len(self._values) :],
+            )
+            twin._law, twin._values = Correlated(len(keys)), {}
+            twin._rows = self._rows.changed(dict.fromkeys(keys, np.ones((len(self._rows), 1))))
+            twin._indices = laid_out(twin._equations, twin._rows)
+        return twin
+
+    def _expected_test(self) -> ExpectedTest:
+        pairs = itertools.combinations(self.responses, 2)
+        hypothesis = [f"`cov[{first},{second}]` == 0" for first, second in pairs]
+        return ExpectedTest("a diagonal covariance", hypothesis, "score")
+
+    def _predictor(
+        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+    ) -> IndexPredictor:
+        kind = DifferencedPredictor if self._law.functions else IndexPredictor
+        return kind(self, params, covariance, keywords)
+
+    def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> list[Jet]:
+        return self._law.means(ix, rows)
+
+    def _outcomes(self, count: int) -> list[str]:
+        return self.responses
+
+
+def _refuse_simultaneous(uses: Sequence[Sequence[bool]]) -> None:
+    """Responses may be regressors in one direction, where the likelihood's Jacobian is 1."""
+    if np.linalg.matrix_power(np.array(uses, dtype=float), len(uses)).any():
+        raise DataError(
+            "The responses are regressors of each other, or of themselves, and SUR's estimates of "
+            "such simultaneous equations would be inconsistent. Fit the reduced form."
+        )
+
+
+def _refuse_shares(endog: Array, names: Sequence[str]) -> None:
+    for whole in (1.0, 100.0):
+        shares = np.flatnonzero(((endog >= 0) & (endog <= whole)).all(axis=0))
+        total = endog[:, shares].sum(axis=1)
+        steady = len(shares) > 1 and total.std() < endog[:, shares].std(axis=0).min() / 2
+        if steady and (np.abs(total - whole) < _ROUNDED * whole).all():
+            raise DataError(
+                f"The shares {listing([names[j] for j in shares.tolist()], 12)} add up to "
+                f"{whole:g} in every row, so their errors have a singular covariance. Drop one "
+                "equation: the estimates do not depend on which, and its coefficients follow from "
+                "the others'."
+            )
