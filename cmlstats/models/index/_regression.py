@@ -208,12 +208,15 @@ class Regression(ConstrainedLikelihoodModel):
         """By design: 1 or -1 for rows whose term rises for ever as the index goes that way."""
         return {}
 
-    def _sizes(self) -> Array:
+    def _sizes(self, params: Array) -> Array:
         """About the most by which each parameter that could separate the data moves an index."""
         sizes, pulled = np.zeros(self.nparams), self._pulls()
         for index in self._indices:
             if index.design in pulled:
                 sizes[index.positions] = column_sizes(self._rows.designs[index.design])
+        for each, index in zip(self._equations, self._indices, strict=True):
+            if MAIN in pulled and isinstance(each, Scalar) and each.name == "sigma":
+                sizes /= params[index.positions.start] or 1.0  # the index has the response's units
         return sizes
 
     def _gaps(self) -> Gaps:
@@ -227,14 +230,15 @@ class Regression(ConstrainedLikelihoodModel):
 
     def _judged(self, problem: Problem, solution: Solution) -> Solution:
         can_tell = solution.converged and self._store.in_memory and self._is_ready()
-        if can_tell and runaways(problem, solution, self._sizes(), self._gaps):
+        if can_tell and runaways(problem, solution, self._sizes(solution.params), self._gaps):
             return solution.failed(Status.NO_MAXIMUM)
         return solution
 
     def _separating(self, local: Local) -> list[int]:
         if not self._is_ready():  # a subclass has written its own likelihood
             return super()._separating(local)
-        found = runaways(local.problem, local.solution, self._sizes(), self._gaps, screened=False)
+        sizes = self._sizes(local.solution.params)
+        found = runaways(local.problem, local.solution, sizes, self._gaps, screened=False)
         varies = np.ones(self.nparams, dtype=bool)
         for index in self._indices:
             varies[index.positions] = np.ptp(index.matrix(self._rows), axis=0) != 0

@@ -36,6 +36,7 @@ class Correlated(Law):
     size: int
     functions: tuple[Expression, ...] = ()  # of the first indices, and of the main design's columns
     variables: tuple[str, ...] = ()
+    robust_information = True  # it rests on the errors' first two moments alone
 
     def means(self, ix: list[Jet], rows: RowData) -> list[Jet]:
         if not self.functions:

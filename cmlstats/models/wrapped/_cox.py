@@ -166,7 +166,7 @@ class Cox(WrappedRegression):
                 strata.append(_Stratum(rows, x, offset[rows], self._failed[rows], first, stop))
         return PartialLikelihood(strata, len(self.endog), self._original.ties == "efron")
 
-    def _sizes(self) -> Array:
+    def _sizes(self, params: Array) -> Array:
         return np.ptp(self.exog, axis=0)
 
     def _gaps(self) -> Gaps:

@@ -54,7 +54,7 @@ class Multinomial(WrappedRegression):
         counts = rows.chosen.sum(axis=0) + 0.5
         return np.outer(np.log(counts[1:] / counts[0]), level(rows.designs[MAIN], 1.0)).ravel()
 
-    def _sizes(self) -> Array:
+    def _sizes(self, params: Array) -> Array:
         return np.tile(np.abs(self.exog).max(axis=0), len(self._equations))
 
     def _gaps(self) -> Gaps:

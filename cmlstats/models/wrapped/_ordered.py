@@ -146,7 +146,7 @@ class Ordered(WrappedRegression):
         mean = laid_out(self._equations, rows)[0]
         return OrderedLikelihood(Between(self._tails), mean, rows, self._n_levels)
 
-    def _sizes(self) -> Array:
+    def _sizes(self, params: Array) -> Array:
         return np.append(np.abs(self._rows.designs[MAIN]).max(axis=0), np.ones(self._n_levels - 1))
 
     def _gaps(self) -> Gaps:

@@ -211,3 +211,11 @@ def test_heckman_margins_with_regressors_missing_where_not_selected(mroz):
     res = cml.Heckman.from_formula("lwage ~ educ + exper", data, selection="inlf ~ age").fit()
     above, below = (res.predict(data.assign(age=data.age + h), which="expected") for h in (1e-4, 0))
     close(res.margins(which="expected").params["age"], (above - below).mean() / 1e-4, 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6])
+def test_a_tobit_is_separated_in_any_units(mroz, unit):
+    data = mroz.assign(hours=unit * mroz.hours, idle=1 * ((mroz.hours == 0) & (mroz.age > 50)))
+    with quietly():
+        res = cml.Tobit.from_formula("hours ~ educ + idle", data).fit()
+    assert res.status is cml.Status.NO_MAXIMUM

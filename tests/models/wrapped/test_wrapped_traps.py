@@ -245,7 +245,10 @@ def test_separation_is_never_converged(kind):
     for bounds, expected in ((None, True), ((-500, 500), False)):
         problem = quietly(model.fit, maxiter=0, bounds=bounds)._local.problem
         solution = replace(ours._solution, jacobian=problem.constraints.matrix)
-        assert bool(runaways(problem, solution, model._sizes(), model._gaps)) is expected
+        assert (
+            bool(runaways(problem, solution, model._sizes(solution.params), model._gaps))
+            is expected
+        )
 
 
 @pytest.mark.parametrize("name", ["logit", "poisson", "zip", "mnlogit", "oprobit", "breslow"])
