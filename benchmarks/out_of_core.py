@@ -102,7 +102,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(
             f"peak memory of client and scheduler: {peak_megabytes():.0f} MB ({before:.0f} before)"
         )
-    active = list(res.lagrangeans.query("active").index)
+        active = list(res.lagrangeans.query("active").index)
     print(f"converged: {res.converged}, in {res.n_iter} iterations; active: {active}")
     print(f"largest distance from the true parameters: {np.abs(res.params - TRUTH).max():.1e}")
 
