@@ -24,8 +24,8 @@ class Margins(MarginalEffects):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series
-        The effects, their delta-method standard errors, and their Wald tests.
+    params : Series
+        The effects. Their delta-method errors and tests are `bse`, `tvalues` and `pvalues`.
 
     Examples
     --------

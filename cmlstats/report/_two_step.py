@@ -20,10 +20,13 @@ class TwoStep(Reported):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series
-        The outcome's coefficients, `lambda`, and the selection's coefficients.
-    sigma, rho : float
-        Those that the second step implies. `rho` may lie outside its range.
+    params : Series
+        The outcome's coefficients, `lambda`, and the selection's coefficients. Their errors and
+        tests are `bse`, `tvalues` and `pvalues`.
+    sigma : float
+        The outcome's standard deviation, as the second step implies it.
+    rho : float
+        The same for the errors' correlation. It may lie outside its range.
 
     Examples
     --------
