@@ -275,7 +275,8 @@ def _refuse_across_rows(model: Any, frame: pd.DataFrame, rows: RowData) -> None:
                 raise InputError(
                     f"Margins need each term from its own row alone. {error}"
                 ) from None
-            same = np.isclose(again, fitted[trial], _SINGLE, rounding, True)
+            near = np.abs(again - fitted[trial]) <= rounding + _SINGLE * np.abs(fitted[trial])
+            same = near | (again == fitted[trial])
             same[np.isnan(fitted[trial]).any(axis=1)] = True  # a gap that the model tolerates
             if (differs := ~same.all(axis=0)).any():
                 across = _suspects(model._designs()[key], names, differs, frame)
