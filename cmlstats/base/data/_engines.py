@@ -7,8 +7,8 @@ a factor sees every row and yet a level that occurs only in dropped rows gets no
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from functools import partial, wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,25 @@ import patsy
 import statsmodels.formula
 
 Terms = Sequence[Any]
+Step = TypeVar("Step", bound=Callable[..., Any])
+_REPEATS = 5
 _READY = "the factors' values"  # no column can be looked up by this name in Python code
+
+
+def despite_threads(step: Step) -> Step:
+    """In early releases of Python 3.11, `ast.parse` can fail while another thread is in it."""
+
+    @wraps(step)
+    def repeated(*args: Any, **kwargs: Any) -> Any:
+        for _ in range(_REPEATS):
+            try:
+                return step(*args, **kwargs)
+            except Exception as error:  # formulaic raises its own from it
+                if not isinstance(error.__cause__ or error, SystemError):
+                    raise
+        return step(*args, **kwargs)
+
+    return cast(Step, repeated)
 
 
 class Value(NamedTuple):
@@ -91,6 +109,7 @@ def _attributes(state: Mapping[str, Any]) -> dict[str, Any]:
 class Patsy(Engine):
     name = "patsy"
 
+    @despite_threads
     def parse(self, text: str) -> tuple[Terms, Terms]:
         description = patsy.ModelDesc.from_formula(text)
         return description.lhs_termlist, description.rhs_termlist
@@ -101,6 +120,7 @@ class Patsy(Engine):
     def functions(self) -> Mapping[str, Any]:
         return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
+    @despite_threads
     def evaluate(
         self, code: str, columns: Mapping[Any, Any], namespace: Mapping[str, Any], state: Any
     ) -> tuple[Value, Any]:
@@ -126,6 +146,7 @@ class Patsy(Engine):
     def _environment(namespace: Mapping[str, Any]) -> Any:
         return patsy.EvalEnvironment([namespace])
 
+    @despite_threads
     def build(
         self,
         terms: Terms,
@@ -155,6 +176,7 @@ class Patsy(Engine):
 class Formulaic(Engine):
     name = "formulaic"
 
+    @despite_threads
     def parse(self, text: str) -> tuple[Terms, Terms]:
         from formulaic import Formula
         from formulaic.parser import DefaultFormulaParser
@@ -181,6 +203,7 @@ class Formulaic(Engine):
 
         return TRANSFORMS
 
+    @despite_threads
     def evaluate(
         self, code: str, columns: Mapping[Any, Any], namespace: Mapping[str, Any], state: Any
     ) -> tuple[Value, Any]:
@@ -203,6 +226,7 @@ class Formulaic(Engine):
             found = found.__wrapped__
         return Value(found, wrap, declared), state
 
+    @despite_threads
     def build(
         self,
         terms: Terms,
