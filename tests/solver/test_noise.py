@@ -131,3 +131,18 @@ def test_profile_limits_under_noise(size):
     limits = res.profile_limits(params="par0").iloc[0, :2]
     close(limits, [Y.mean() - half, Y.mean() + half], 0, 0.02 * ERRORS[0])
     assert "numerical noise" in str(res.summary())
+
+
+def test_profile_limits_allow_for_noise_that_grows_away_from_the_maximum():
+    rng, calls = np.random.default_rng(0), []
+
+    def loglike(p):
+        calls.append(p)
+        return exact(p).sum() + rng.normal() * (1e-6 + 1e-3 * (p[0] - Y.mean()) ** 2)
+
+    res = cml.maximize(loglike, [1.0, 1.0], bounds=POSITIVE)
+    calls.clear()
+    half = Y.std() * np.sqrt(np.expm1(3.841458820694124 / 120))
+    limits = res.profile_limits(params="par0").iloc[0, :2]
+    close(limits, [Y.mean() - half, Y.mean() + half], 0, 0.02 * ERRORS[0])
+    assert len(calls) < 1000

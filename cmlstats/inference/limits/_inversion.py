@@ -83,7 +83,6 @@ class Inversion:
     def __init__(self, cutoffs: Cutoffs) -> None:
         self.cutoffs, self.profiler = cutoffs, cutoffs.profiler
         self._tolerance = _SIMULATED_TOLERANCE if cutoffs.boundary == "simulated" else _TOLERANCE
-        self._tolerance += self.profiler.blur / 10  # about the noise in the root of F
         self._accepted: list[Trial] = []
         self._roots: dict[int, Trial] = {}
 
@@ -108,7 +107,7 @@ class Inversion:
             if other is None:
                 break
             inside = Trial(other, self.cutoffs.excess(other))
-            if other.deviance < -1e-5 - profiler.blur:
+            if profiler.is_above_the_fit(other):
                 return _FAILED
             if not inside.excess < 0:
                 break
@@ -155,7 +154,7 @@ class Inversion:
             trial = self._try(end if side * (phi - end) >= 0 else phi)
             if trial.excess < 0:
                 trial = self._connected(inside, trial)
-            if trial.point.deviance < -1e-5 - profiler.blur:
+            if profiler.is_above_the_fit(trial.point):
                 return _FAILED
             if np.isnan(trial.excess):
                 reach, failures = abs(trial.phi - inside.phi) / 2, failures + 1
@@ -163,7 +162,8 @@ class Inversion:
                 if failures > _MOST_FAILURES or reach < self._resolution(trial.phi):
                     return self._at_an_edge(side, inside, trial, end)
                 continue
-            if abs(trial.excess) < self._tolerance:
+            # A tenth of the blur is about the noise in the root of F.
+            if abs(trial.excess) < self._tolerance + profiler.blur / 10:
                 self._roots[side] = trial
                 return Limit(trial.phi, "root")
             if trial.excess > 0:

@@ -28,6 +28,7 @@ from cmlstats.solver._status import Status
 
 _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
 _BLUR = 15.0  # twice the difference of two noisy values, at five standard deviations
+_RISE, _NOISY_RISE = 1e-5, 1e-3  # in F; noise may be far greater elsewhere than where measured
 _SCATTERED = 4
 _HOPELESS = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
@@ -57,8 +58,6 @@ class Profiler:
         The least width of a feature of the profile. A ratio's can be far below `std_err`.
     higher : ProfilePoint or None
         A point above the fit's maximum, if one was met.
-    blur : float
-        What the likelihood's noise may add to F, or take from it.
     raised : list of str
         The last error that the user's likelihood raised, if any.
     """
@@ -77,7 +76,7 @@ class Profiler:
         self.local, self.target, self.free = local.about(gradient[None]), target, free
         self.options, self._tick = refit_options(local.options), tick
         self.raised: list[str] = []
-        self.blur = _BLUR * solution.noise / local.problem.unit
+        self._noise = solution.noise
         self.problem = local.problem.forgiving(self.raised)
         linear, space = target.linear, local.problem.constraints.space
         moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
@@ -100,6 +99,14 @@ class Profiler:
         self.higher: ProfilePoint | None = None
         self.troubled = False  # whether a refit has failed
         self._ends: dict[int, tuple[float, float]] = {}
+
+    @property
+    def blur(self) -> float:
+        """What noise may add to F, or take from it, near the last refit."""
+        return _BLUR * self._noise / self.problem.unit
+
+    def is_above_the_fit(self, point: ProfilePoint) -> bool:
+        return point.deviance < -(_NOISY_RISE if self._noise else _RISE) - self.blur
 
     def _swing(self) -> float:
         """How much the target changes over moves of about one standard error."""
@@ -210,13 +217,15 @@ class Profiler:
             # A supremum that a nuisance parameter only approaches is still the profile's value.
             levelled = found.status is Status.NO_MAXIMUM and found.kkt.stationarity < 1e-4
             settled = found.converged or levelled or found.kinks is not None
+            # Errors in cell probabilities cancel at the maximum, and grow away from it.
+            self._noise = max(self.local.solution.noise, found.noise * found.converged)
             deviance, rate = self.deviance(found.value, found.params, phi)
             slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
             if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
                 deviance = np.nan
             fit = Local(problem, found, self.local.kind, self.options)
             point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
-            if deviance < -1e-5 - self.blur:
+            if self.is_above_the_fit(point):
                 self.higher = max(point, self.higher or point, key=lambda p: p.value)
             yield point
 
