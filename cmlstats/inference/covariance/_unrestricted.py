@@ -9,13 +9,15 @@ import numpy as np
 from cmlstats._errors import InfeasibleError, InputError, StartError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._substitutes import adjusted, outer_product
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.problem._objective import Objective
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solve import solve
 
-OBSERVED, EXPECTED = "observed", "expected"
+OBSERVED, EXPECTED, ADJUSTED = "observed", "expected", "adjusted observed"
+_UPWARDS = 1e-3  # a curvature over one standard error that is no rounding error
 _COLLAPSED = 1e-2  # a sandwich variance this small against the model's calls for a look
 _PROBE = 0.1  # of a model-based standard error, over which any regular likelihood is quadratic
 
@@ -26,9 +28,16 @@ class Unrestricted(NamedTuple):
     bread: Covariance  # from the information alone
     covariance: Covariance  # of the fit's kind
     step: Array
-    information: str  # "observed", "expected" or "outer-product"
+    information: str  # OBSERVED, EXPECTED, ADJUSTED or "outer-product"
     substitute: bool = False  # the first choice of information was not positive definite
     inflation: float = 1.0  # of the covariance, to make t and F exact
+    saddle: bool = False  # the likelihood curves upwards somewhere, and nothing could stand in
+
+    def for_wald(self, local: Local) -> Unrestricted:
+        """An outer product is an information matrix too, and so takes a Newton step of its own."""
+        if local.kind.name != "opg":
+            return self
+        return self._replace(step=self.covariance.matrix @ np.nan_to_num(local.solution.gradient))
 
 
 def unrestricted(local: Local, expected: bool | None = None) -> Unrestricted:
@@ -36,35 +45,44 @@ def unrestricted(local: Local, expected: bool | None = None) -> Unrestricted:
 
     Away from an unconstrained maximum the observed information grows with the score, and may
     be indefinite. So `expected` information comes first where an inequality binds, if the
-    model has it. The outer product of the scores is the last resort.
+    model has it. The substitutes are the last resort.
     """
     problem, solution, kind = local.problem, local.solution, local.kind
     constraints, held = problem.constraints, problem.constraints.equality
     if expected is None:
         expected = bool(solution.multipliers[solution.active & ~held].any())
     expected = expected and local.trusts_expectation
-    sources = {
-        OBSERVED: lambda: -solution.hessian,
-        EXPECTED: lambda: local.expected_information,
-        "outer-product": lambda: local.outer_product() if problem.likelihood.by_row else None,
-    }
-    tried = []
+
+    def is_sound(bread: Covariance) -> bool:
+        solid = bread.flat.shape[1] <= solution.flat.shape[1]
+        return solid and bool(np.isfinite(bread.matrix).all())
+
+    tried: dict[str, Covariance] = {}
     with np.errstate(all="ignore"):
         bent = np.where(held & ~constraints.linear, solution.multipliers, 0.0)
-        curvature = constraints.curvature(solution.params, bent, local.scale)
+        observed = -solution.hessian - constraints.curvature(solution.params, bent, local.scale)
+        sources = {
+            OBSERVED: lambda: observed,
+            EXPECTED: lambda: local.expected_information,
+            ADJUSTED: lambda: adjusted(local, observed),
+            "outer-product": lambda: outer_product(local),
+        }
         for source in sorted(sources, key=lambda name: not (expected and name == EXPECTED)):
             if (matrix := sources[source]()) is None:
                 continue
-            bread = local.bread(held, matrix - curvature if source == OBSERVED else matrix)
-            tried.append((bread, source))
-            if bread.flat.shape[1] <= solution.flat.shape[1] and np.isfinite(bread.matrix).all():
+            bread = local.bread(held, matrix)
+            if is_sound(bread) or source != ADJUSTED:
+                tried[source] = bread
+            if is_sound(bread):
                 break
-    bread, source = tried[-1]
+    source, bread = list(tried.items())[-1]
     moving = bread.tangent.any(axis=1)
     step = bread.matrix[:, moving] @ solution.gradient[moving]
     covariance, inflation = bread, 1.0
     if kind.name == "opg":
         covariance = local.bread(held, local.score_variance)
+        if not is_sound(covariance) and (full := adjusted(local, local.score_variance)) is not None:
+            covariance = local.bread(held, full)
     elif kind.robust:
         matrix = bread.matrix @ local.score_variance @ bread.matrix
         covariance = bread._replace(matrix=_unless_collapsed(local, bread, matrix))
@@ -72,7 +90,9 @@ def unrestricted(local: Local, expected: bool | None = None) -> Unrestricted:
         explained = step[moving] @ solution.gradient[moving] / (problem.nobs or np.inf)
         inflation = local.unbiasing * max(1 - explained, 1e-12)
         covariance = bread._replace(matrix=bread.matrix * inflation)
-    return Unrestricted(bread, covariance, step, source, len(tried) > 1, inflation)
+    curvatures = (bread.flat.T @ np.nan_to_num(observed) @ bread.flat).diagonal()
+    saddle = source == OBSERVED and not is_sound(bread) and bool((curvatures < -_UPWARDS).any())
+    return Unrestricted(bread, covariance, step, source, len(tried) > 1, inflation, saddle)
 
 
 def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array:

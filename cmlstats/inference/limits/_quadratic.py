@@ -54,7 +54,7 @@ def quadratic_model(local: Local, free: Unrestricted) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(coordinates @ free.covariance.matrix @ coordinates.T)
     root = coordinates.T @ vectors / np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0)))
     information = root @ root.T
-    return information @ free.step, information
+    return information @ free.for_wald(local).step, information
 
 
 def quadratic_fit(

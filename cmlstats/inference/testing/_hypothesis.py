@@ -263,6 +263,12 @@ class Hypothesis:
     ) -> tuple[Nesting, Unrestricted, bool]:
         """The sets in the local model at a fit, and whether a maintained inequality is near."""
         free, tested = unrestricted(at, expected), self.tested
+        if free.saddle and not of_likelihood:
+            raise InputError(
+                "The likelihood is not concave where this statistic is measured. Use the "
+                "likelihood-ratio test, or give one term for each observation, whose scores can "
+                "stand in for the Hessian."
+            )
         self.remarks.on_information(free)
         with np.errstate(all="ignore"):
             rows = tested.jacobian(at.solution.params, at.scale)
@@ -272,11 +278,7 @@ class Hypothesis:
         if of_likelihood:
             limit = NormalLimit.of_likelihood(at, free)
         else:
-            if at.kind.name == "opg":
-                free = free._replace(
-                    step=free.covariance.matrix @ np.nan_to_num(at.solution.gradient)
-                )
-            limit = NormalLimit.of_covariance(at, free)
+            limit = NormalLimit.of_covariance(at, free.for_wald(at))
         rest, cone, ties = self._unfolded
         if not self.against_free:
             limit = limit.holding(tested.select(tested.equality))

@@ -1,0 +1,98 @@
+"""Limits and tests where the likelihood is straight, or curves upwards, across a bound."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+from support import close, quietly
+
+import cmlstats as cml
+
+Z = stats.norm.isf(0.025)
+FORMS = {
+    "groups": lambda counts, logs: counts * logs,
+    "total": lambda counts, logs: counts @ logs,
+    "rows": lambda counts, logs: np.repeat(logs, counts),
+}
+
+
+def shares(counts, form, **keywords):
+    def loglike(p):
+        return FORMS[form](counts, np.log(np.where(counts > 0, p["p"], 1.0)))
+
+    start = {"p": np.full(len(counts), 1 / len(counts))}
+    return cml.maximize(loglike, start, constraints=cml.simplex("p"), **keywords)
+
+
+def binomial_limits(count, total):
+    def excess(p):
+        fitted = stats.binom.logpmf(count, total, count / total)
+        return 2 * (fitted - stats.binom.logpmf(count, total, p)) - Z**2
+
+    return [optimize.brentq(excess, count / total, end) for end in (1e-9, 1 - 1e-9)]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("counts", [[238, 220, 175, 0, 0, 0], [23800, 22000, 1750, 0, 0]])
+def test_empty_cells_leave_the_other_shares_binomial(counts, form):
+    if form == "rows":
+        counts = [count // 4 for count in counts]
+    first, second, total = counts[0], counts[1], sum(counts)
+    res, share = shares(np.array(counts), form), first / total
+    error = np.sqrt(share * (1 - share) / total)
+    with quietly():
+        wald = res.inverse_wald_limits("p[0]").iloc[0, :2]
+    # Their critical value is simulated, which is good to a twentieth of a standard error or so.
+    close(wald, [share - Z * error, share + Z * error], 0, 0.15 * error)
+    if form == "groups":
+        found = res.profile_limits("p[0]", progress=False).iloc[0, :2]
+        close(found, binomial_limits(first, total), 0, 0.15 * error)
+    for test in ("lr", "wald", "score"):
+        found = res.chibarsq("p[0] >= p[1]", test).statistic
+        close(found, (first - second) ** 2 / (first + second), 0.005)
+
+
+def test_empty_cells_under_the_outer_product():
+    res = shares(np.array([60, 45, 20, 0, 0]), "rows", cov_type="opg")
+    error = np.sqrt(0.48 * 0.52 / 125)
+    with quietly():
+        found = res.inverse_wald_limits("p[0]", boundary=False).iloc[0, :2]
+    close(found, [0.48 - Z * error, 0.48 + Z * error], 1e-4)
+
+
+def test_a_rate_with_no_events():
+    counts, exposures = np.array([40, 0, 0]), np.array([10.0, 5.0, 3.0])
+    res = cml.maximize(
+        lambda rates: special.xlogy(counts, rates) - exposures * rates,
+        np.ones(3),
+        bounds=[(0, None)] * 3,
+    )
+    found = res.tidy(limits="auto")
+    close(found["upper"], [4 + Z * np.sqrt(40) / 10, Z**2 / 10, Z**2 / 6], 2e-3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_variance_held_at_zero_leaves_the_mean_normal(form):
+    """The data vary far less than the model allows, so the likelihood is convex in v."""
+    values, counts = np.array([-1.0, -0.5, 0, 0.5, 1.0]), np.array([20, 100, 160, 100, 20])
+
+    def loglike(p):
+        return FORMS[form](counts, stats.norm.logpdf(values, p["mean"], np.sqrt(1 + p["v"])))
+
+    res = cml.maximize(loglike, {"mean": 0.3, "v": 0.5}, bounds={"v": (0, None)})
+    assert "adjusted observed information" in " ".join(str(res).split())
+    close(res.tidy(limits="auto").loc["mean", ["lower", "upper"]], [-Z / 20, Z / 20], 1e-5)
+    for test in ("lr", "wald", "score"):
+        close(res.chibarsq("mean >= -0.1", test).statistic, 4.0, 1e-4)
+
+
+@pytest.mark.parametrize("form", ["groups", "total"])
+def test_a_score_test_without_any_information_says_why(form):
+    """A Cauchy likelihood is convex in its location far from the data."""
+    values, counts = np.array([[-0.5, 0], [0.5, 0]]), np.array([100, 100])
+
+    def loglike(p):
+        return FORMS[form](counts, stats.cauchy.logpdf(values - p).sum(axis=1))
+
+    res = cml.maximize(loglike, [0.1, 0.1], fixed={"par0": 3})
+    with pytest.raises(cml.InputError, match="not concave"):
+        res.chibarsq("par0 == 3", "score")
