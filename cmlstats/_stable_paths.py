@@ -19,7 +19,7 @@ from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._nested import NestedTest
 from cmlstats.inference.testing._one_sided import Verdict
-from cmlstats.models.wrapped._series_prediction import printed
+from cmlstats.models.wrapped._series_display import described, printed
 from cmlstats.problem.constraints._expression import (
     Call,
     Column,
@@ -46,6 +46,7 @@ _PRIVATE: dict[str, Any] = {
     "restore": restore,
     "rebuild_model": rebuild_model,
     "printed": printed,
+    "described": described,
     "Classification": Classification,
     "Comparison": Comparison,
     "FrameSummary": FrameSummary,

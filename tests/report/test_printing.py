@@ -110,6 +110,25 @@ def test_forecasts_of_a_wrapped_series_print():
         res.forecast(horizon=3)
 
 
+@pytest.mark.parametrize("kind", [sm.tsa.ARIMA, sm.tsa.MarkovRegression])
+def test_smoothed_results_print_and_are_still_those_of_statsmodels(kind):
+    flow = sm.datasets.nile.load().data["volume"] / 100
+    peer = kind(flow, order=(1, 0, 0)) if kind is sm.tsa.ARIMA else kind(flow, 2)
+    with quietly():
+        res = cml.constrain(peer).fit()
+    found = res.smoothed
+    assert isinstance(found, type(peer.smooth(res.params, cov_type="none")))
+    assert f"Log-Likelihood: {res.llf:.3f}" in words(found) and "<table" in found._repr_html_()
+    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+    assert "HQIC" in str(found.summary()) and found.resid.index.equals(flow.index)
+
+
+def test_a_model_without_its_data_prints(model):
+    res = model.fit()
+    res.remove_data()
+    assert "Dep. Variable: hours" in words(res.model) and "<table" in res.model._repr_html_()
+
+
 def test_own_constraints_are_listed_only_when_near(res, garch):
     assert "sigma >= 0" not in str(res) and "sigma >= 0" in res.lagrangeans.index
     assert "0 iterations" not in str(res) and len(res.summary2().tables) == 3
@@ -207,7 +226,8 @@ def test_stargazer_agrees_with_the_summary_at_a_bound(mroz, garch, res):
     text = table.render_latex()
     assert "*" not in next(line for line in text.splitlines() if " age " in line)
     assert f"({safe['lower']:.3f} , {safe['upper']:.3f})" in text and "Residual" in text
-    assert "Residual" not in stargazer.Stargazer([res, garch]).render_latex()
+    series = cml.constrain(sm.tsa.ARIMA(mroz["hours"][:60] / 1000)).fit()
+    assert "Residual" not in stargazer.Stargazer([res, garch, series]).render_latex()
 
 
 def test_a_fit_cut_short_is_not_called_unidentified(model):

@@ -13,11 +13,17 @@ import sys
 _ON_THE_WAY = ("missing_member", "__getattr__", "guarded")
 
 
-def asked_by_stargazer() -> bool:
-    """Whether it is what reads the member that calls this."""
+def asked_by_stargazer(calls: int = 1) -> bool:
+    """Whether it is what reads the member that is so many `calls` above this."""
     if "stargazer" not in sys.modules:
         return False
-    frame = sys._getframe(2)
+    frame = sys._getframe(calls + 1)
     while frame.f_back and frame.f_code.co_name in _ON_THE_WAY:
         frame = frame.f_back
     return frame.f_globals.get("__name__", "").startswith("stargazer.")
+
+
+def hide_residuals(results: object) -> None:
+    """From Stargazer, unless they are those of least squares."""
+    if asked_by_stargazer(2) and not hasattr(results, "ssr"):
+        raise AttributeError("Only least squares has a residual standard error.")

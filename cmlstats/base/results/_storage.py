@@ -33,6 +33,8 @@ from cmlstats.base.results._estimates import Estimates
 from cmlstats.inference.covariance._local import Covariance
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem.constraints._helpers import NamedConstraint
+from cmlstats.report._summary import facts_table, listing
+from cmlstats.report._tables import Reported, Summary
 from cmlstats.solver._options import SolverOptions, Switch
 from cmlstats.solver._solution import KKT, Record, Solution
 from cmlstats.solver._status import Status
@@ -194,10 +196,20 @@ def _live_part(stored: dict[str, Any]) -> tuple[Any, Request | None]:
     return detached_model(stored), None
 
 
+class _DetachedModel(Reported, SimpleNamespace):
+    def _report(self) -> Summary:
+        facts = [("Dep. Variable:", str(self.endog_names))]
+        notes = [f"Parameters: {listing(self.exog_names, 40)}.", "Only its names are kept."]
+        return Summary([facts_table(facts, [], "A Model Without Its Data")], notes)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # so that no pickle names this class
+        return SimpleNamespace, (), vars(self)
+
+
 def detached_model(stored: dict[str, Any]) -> SimpleNamespace:
     """What is left of a model without its data: its names."""
     names = list(stored["facts"]["names"])
-    return SimpleNamespace(
+    return _DetachedModel(
         _store=IN_MEMORY,
         _notes=list,
         endog=None,

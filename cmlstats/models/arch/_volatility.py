@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cmlstats._types import Array, Axes
 from cmlstats.base.data._frames import as_numbers
-from cmlstats.base.results._stargazer import asked_by_stargazer
+from cmlstats.base.results._stargazer import hide_residuals
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.models.arch._residual_tests import residual_tests
 from cmlstats.report import _volatility_plots
@@ -58,8 +58,7 @@ class Volatility:
     @property
     def resid(self) -> Any:
         """The response less its conditional mean."""
-        if asked_by_stargazer():
-            raise AttributeError("Only least squares has a residual standard error.")
+        hide_residuals(self)
         return -self.fittedvalues + self.model.endog
 
     @property

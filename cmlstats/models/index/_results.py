@@ -12,7 +12,7 @@ from scipy import special
 from cmlstats._errors import InputError, choose, muted, warn
 from cmlstats._types import Array, NewData
 from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
-from cmlstats.base.results._stargazer import asked_by_stargazer
+from cmlstats.base.results._stargazer import hide_residuals
 from cmlstats.models.index._goodness import Goodness
 from cmlstats.models.index._null import as_point_of, null_solution
 from cmlstats.problem.constraints._rows import violations
@@ -142,8 +142,7 @@ class IndexResults(Goodness):
     @property
     def resid(self) -> Any:
         """The response less its mean; with several outcomes, their indicators less theirs."""
-        if asked_by_stargazer() and not hasattr(self, "ssr"):
-            raise AttributeError("Only least squares has a residual standard error.")
+        hide_residuals(self)
         predicted = self.predict()
         return self.model._observed() - predicted
 

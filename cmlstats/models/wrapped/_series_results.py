@@ -10,7 +10,8 @@ from cmlstats._errors import InputError, reject_unknown
 from cmlstats._habits import keyword_pointer
 from cmlstats.base.data._new_rows import are_named, design_matrix, in_time_order
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
-from cmlstats.models.wrapped._series_prediction import printed
+from cmlstats.base.results._stargazer import hide_residuals
+from cmlstats.models.wrapped._series_display import described, printed
 
 
 class SeriesResults(ConstrainedLikelihoodResults):
@@ -27,7 +28,7 @@ class SeriesResults(ConstrainedLikelihoodResults):
         They hold no covariance of the parameters.
         """
         self._require_data()
-        return self.model._at(self._solution.params)
+        return described(self.model._at(self._solution.params))
 
     def _method(self, name: str, keywords: Mapping[str, Any]) -> Any:
         # statsmodels takes many keywords and ignores the rest, so only known habits are refused.
@@ -82,4 +83,5 @@ class SeriesResults(ConstrainedLikelihoodResults):
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`."""
+        hide_residuals(self)
         return self.smoothed.resid
