@@ -25,6 +25,7 @@ from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 
 _EXPLODED = 1e3  # expected information over the observed one plus the squared score
+_GROUPED = 10.0  # an outer product over the Hessian; or terms for each parameter
 
 
 class Covariance(NamedTuple):
@@ -83,15 +84,17 @@ class Local:
         self.problem, self.solution, self.kind, self.options = problem, solution, kind, options
         self.df = df
         self._differencing = problem  # where scores may be differenced
+        self.source: Local | None = None  # the user's own fit, if this one comes from it
 
     def with_kind(self, kind: CovarianceKind) -> Local:
         other = Local(self.problem, self.solution, kind, self.options, self.df)
-        other.exact = self.exact and other.exact
+        other.exact, other.source = self.exact and other.exact, self.source or self
         return other
 
     def at(self, problem: Problem, solution: Solution) -> Local:
         """Another solution, under the same kind of inference."""
         other = Local(problem, solution, self.kind, self.options, self.df)
+        other.source = self.source or self
         if self.df < np.inf:
             other.df += 0 if self.kind.df_correction else self.n_counted - other.n_counted
             other.exact = self.exact and other.exact
@@ -151,6 +154,20 @@ class Local:
         if (products := self._summed_elsewhere(squared_weights=False)) is not None:
             return products
         return score_products(CovarianceKind(), self.scores(), self.problem.weights, None)
+
+    @cached_property
+    def has_single_observations(self) -> bool:
+        """Whether its outer product is an information. It counts a term ``n * log(p)`` n times."""
+        likelihood, face = self.problem.likelihood, self.tangent(self.solution.active)
+        if not likelihood.by_row:
+            return False
+        claimed, seen = (
+            np.abs((face.T @ np.nan_to_num(each) @ face).diagonal()).sum()
+            for each in (self.outer_product(), self.solution.hessian)
+        )
+        if not seen > 0:
+            return (self.problem.nobs or 0) > _GROUPED * len(self.scale)
+        return bool(seen / _GROUPED <= claimed <= _GROUPED * seen)
 
     def _summed_elsewhere(
         self, clusters: Any = None, corrected: bool = False, squared_weights: bool = True

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cmlstats._errors import InfeasibleError, InputError, StartError
 from cmlstats._types import Array
+from cmlstats.inference.covariance._information import FILLED_IN, Information
 from cmlstats.inference.covariance._local import Covariance, Local
-from cmlstats.inference.covariance._substitutes import adjusted, outer_product
 from cmlstats.inference.testing._chibar import root_of
+from cmlstats.inference.testing._wald import quadratic_form
 from cmlstats.problem._objective import Objective
+from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solve import solve
 
-OBSERVED, EXPECTED, ADJUSTED = "observed", "expected", "adjusted observed"
-_UPWARDS = 1e-3  # a curvature over one standard error that is no rounding error
+IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
 _COLLAPSED = 1e-2  # a sandwich variance this small against the model's calls for a look
+_VANISHED = 1e-6  # and one this small across a bound needs none
 _PROBE = 0.1  # of a model-based standard error, over which any regular likelihood is quadratic
 
 
@@ -28,10 +32,11 @@ class Unrestricted(NamedTuple):
     bread: Covariance  # from the information alone
     covariance: Covariance  # of the fit's kind
     step: Array
-    information: str  # OBSERVED, EXPECTED, ADJUSTED or "outer-product"
+    information: str  # "observed", "expected", or what stood in for them
     substitute: bool = False  # the first choice of information was not positive definite
     inflation: float = 1.0  # of the covariance, to make t and F exact
     saddle: bool = False  # the likelihood curves upwards somewhere, and nothing could stand in
+    apart: bool = False  # the covariance's parts along and across the bounds were made separately
 
     def for_wald(self, local: Local) -> Unrestricted:
         """An outer product is an information matrix too, and so takes a Newton step of its own."""
@@ -40,65 +45,66 @@ class Unrestricted(NamedTuple):
         return self._replace(step=self.covariance.matrix @ np.nan_to_num(local.solution.gradient))
 
 
-def unrestricted(local: Local, expected: bool | None = None) -> Unrestricted:
+def unrestricted(
+    local: Local, expected: bool | None = None, tested: Container[Constraint] = ()
+) -> Unrestricted:
     """Hold the equalities, and let go of the inequalities.
 
     Away from an unconstrained maximum the observed information grows with the score, and may
     be indefinite. So `expected` information comes first where an inequality binds, if the
-    model has it. The substitutes are the last resort.
+    model has it. The substitutes come last, and invent no curvature across a `tested` row.
     """
     problem, solution, kind = local.problem, local.solution, local.kind
-    constraints, held = problem.constraints, problem.constraints.equality
+    held = problem.constraints.equality
     if expected is None:
         expected = bool(solution.multipliers[solution.active & ~held].any())
-    expected = expected and local.trusts_expectation
-
-    def is_sound(bread: Covariance) -> bool:
-        solid = bread.flat.shape[1] <= solution.flat.shape[1]
-        return solid and bool(np.isfinite(bread.matrix).all())
-
-    tried: dict[str, Covariance] = {}
     with np.errstate(all="ignore"):
-        bent = np.where(held & ~constraints.linear, solution.multipliers, 0.0)
-        observed = -solution.hessian - constraints.curvature(solution.params, bent, local.scale)
-        sources = {
-            OBSERVED: lambda: observed,
-            EXPECTED: lambda: local.expected_information,
-            ADJUSTED: lambda: adjusted(local, observed),
-            "outer-product": lambda: outer_product(local),
-        }
-        for source in sorted(sources, key=lambda name: not (expected and name == EXPECTED)):
-            if (matrix := sources[source]()) is None:
-                continue
-            bread = local.bread(held, matrix)
-            if is_sound(bread) or source != ADJUSTED:
-                tried[source] = bread
-            if is_sound(bread):
-                break
-    source, bread = list(tried.items())[-1]
+        chosen = Information(local, expected and local.trusts_expectation, tested)
+    bread = chosen.bread
     moving = bread.tangent.any(axis=1)
     step = bread.matrix[:, moving] @ solution.gradient[moving]
-    covariance, inflation = bread, 1.0
+    covariance, inflation, apart = bread, 1.0, chosen.source in FILLED_IN
     if kind.name == "opg":
-        covariance = local.bread(held, local.score_variance)
-        if not is_sound(covariance) and (full := adjusted(local, local.score_variance)) is not None:
-            covariance = local.bread(held, full)
+        covariance = local.bread(held, products := local.score_variance)
+        if not chosen.is_sound(covariance) and (bend := chosen.across.bend(products)) is not None:
+            covariance = local.bread(held, products + bend)
     elif kind.robust:
-        matrix = bread.matrix @ local.score_variance @ bread.matrix
-        covariance = bread._replace(matrix=_unless_collapsed(local, bread, matrix))
+        matrix = _unless_collapsed(local, bread, bread.matrix @ local.score_variance @ bread.matrix)
+        rows = solution.jacobian[chosen.across.rows]
+        apart = apart or (len(rows) > 0 and _is_far(rows @ step, rows @ matrix @ rows.T))
+        covariance = bread._replace(matrix=_in_parts(local, chosen, matrix) if apart else matrix)
     elif local.exact:  # the step tells what the residuals would lose without the inequalities
         explained = step[moving] @ solution.gradient[moving] / (problem.nobs or np.inf)
         inflation = local.unbiasing * max(1 - explained, 1e-12)
         covariance = bread._replace(matrix=bread.matrix * inflation)
-    curvatures = (bread.flat.T @ np.nan_to_num(observed) @ bread.flat).diagonal()
-    saddle = source == OBSERVED and not is_sound(bread) and bool((curvatures < -_UPWARDS).any())
-    return Unrestricted(bread, covariance, step, source, len(tried) > 1, inflation, saddle)
+    return Unrestricted(
+        bread, covariance, step, chosen.source, chosen.substitute, inflation, chosen.saddle, apart
+    )
+
+
+def _in_parts(local: Local, chosen: Information, sandwich: Array) -> Array:
+    """The sandwich with no correlation between the moves along the bounds and across them.
+
+    Under a plainly false constraint, that would carry the other parameters off their estimates.
+    """
+    face = local.bread(local.problem.constraints.equality | chosen.across.rows, chosen.matrix)
+    along = face.matrix @ np.nan_to_num(chosen.matrix)
+    across = np.eye(len(along)) - along
+    # A sandwich would only measure the error of a curvature that was filled in.
+    beyond = local.problem.unit * chosen.bread.matrix if chosen.source in FILLED_IN else sandwich
+    return along @ sandwich @ along.T + across @ beyond @ across.T
+
+
+def _is_far(gaps: Array, covariance: Array) -> bool:
+    form = quadratic_form(gaps, covariance)
+    return bool(form.rank and special.chdtrc(form.rank, form.statistic) < IMPLAUSIBLE)
 
 
 def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array:
     """The sandwich, with the model's own variance in any direction of separation.
 
     There the scores vanish with the curvature, and the sandwich would claim great precision.
+    Those of a standard deviation at zero vanish too.
     """
     solution, unit = local.solution, local.problem.unit
     binding = solution.active & ~local.problem.constraints.equality
@@ -112,6 +118,10 @@ def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array
             expected = _PROBE * abs(gradient @ axis) + unit * _PROBE**2 / 2
             if solution.value - value_at(local, solution.params + inward * axis) > 3 * expected:
                 sandwich = sandwich + (1 - value) * np.outer(axis, axis)
+    for row in solution.jacobian[binding]:
+        pull = bread.matrix @ row
+        if row @ sandwich @ row < _VANISHED * unit * (row @ pull):
+            sandwich = sandwich + unit * np.outer(pull, pull) / (row @ pull)
     return sandwich
 
 

@@ -300,7 +300,8 @@ class Profiler:
         if not (np.isfinite(free.bread.matrix).all() and np.isfinite(free.step).all()):
             return None
         limit = NormalLimit.of_likelihood(at, free)
-        if not self.local.kind.robust or np.isnan(self.free.covariance.matrix).any():
+        unlike = free.apart or self.free.apart  # the sandwich's shape would not suit this point
+        if not self.local.kind.robust or unlike or np.isnan(self.free.covariance.matrix).any():
             return limit
         ratio = self._variance_ratio(point.params, point.phi) / self.problem.unit
         limit = replace(limit, root=limit.root * np.sqrt(ratio))

@@ -8,9 +8,10 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
+from cmlstats.inference.covariance._information import OBSERVED
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
-from cmlstats.inference.covariance._unrestricted import OBSERVED, Unrestricted
+from cmlstats.inference.covariance._unrestricted import Unrestricted
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron

@@ -7,13 +7,12 @@ from scipy import special
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local
-from cmlstats.inference.covariance._unrestricted import Unrestricted, value_at
+from cmlstats.inference.covariance._unrestricted import IMPLAUSIBLE, Unrestricted, value_at
 from cmlstats.inference.testing._chibar import tails
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
 from cmlstats.problem.constraints._set import ConstraintSet
 
-_IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
 _CROOKED = 3.0  # the same ratio, from which inverse-Wald limits are not to be printed
 _SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
@@ -75,7 +74,7 @@ def is_remote(allowed: Polyhedron, noise: Array | None) -> bool:
         return True
     count = min(int(((allowed.slack(nearest) <= TIGHT) & allowed.varies).sum()), len(nearest))
     chances = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
-    return bool(count and chances.sum() / 2 < _IMPLAUSIBLE)
+    return bool(count and chances.sum() / 2 < IMPLAUSIBLE)
 
 
 def credence(real: float, modelled: float) -> float:

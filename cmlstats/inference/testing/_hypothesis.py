@@ -262,7 +262,7 @@ class Hypothesis:
         self, at: Local, expected: bool | None, of_likelihood: bool
     ) -> tuple[Nesting, Unrestricted, bool]:
         """The sets in the local model at a fit, and whether a maintained inequality is near."""
-        free, tested = unrestricted(at, expected), self.tested
+        free, tested = unrestricted(at, expected, self.tested.rows), self.tested
         if free.saddle and not of_likelihood:
             raise InputError(
                 "The likelihood is not concave where this statistic is measured. Use the "

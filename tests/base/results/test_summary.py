@@ -141,9 +141,14 @@ def false_bound_under_a_sandwich():
     return cml.Linear.from_formula("y ~ x + z", data).fit(constraints="x >= 0", cov_type="HC1")
 
 
-@pytest.mark.parametrize(
-    "fit", [one_event, separated, garch_on_white_noise, false_bound_under_a_sandwich]
-)
+def test_a_false_bound_under_a_sandwich_leaves_the_limits_near_the_profile_ones():
+    res = false_bound_under_a_sandwich()
+    found, profiled = res.tidy(limits="auto"), res.profile_limits()
+    for side in ("lower", "upper"):
+        close(found[side], profiled[side], 0.02)
+
+
+@pytest.mark.parametrize("fit", [one_event, separated, garch_on_white_noise])
 def test_far_from_quadratic_the_summary_profiles(fit):
     res = fit()
     table = res.tidy(limits="auto")

@@ -1,7 +1,9 @@
-"""Limits and tests where the likelihood is straight, or curves upwards, across a bound."""
+"""Limits and tests where the likelihood is straight, convex or still steep at a bound."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import optimize, special, stats
 from support import close, quietly
 
@@ -79,7 +81,8 @@ def test_a_variance_held_at_zero_leaves_the_mean_normal(form):
         return FORMS[form](counts, stats.norm.logpdf(values, p["mean"], np.sqrt(1 + p["v"])))
 
     res = cml.maximize(loglike, {"mean": 0.3, "v": 0.5}, bounds={"v": (0, None)})
-    assert "adjusted observed information" in " ".join(str(res).split())
+    source = "partly outer-product" if form == "rows" else "adjusted observed"
+    assert f"{source} information" in " ".join(str(res).split())
     close(res.tidy(limits="auto").loc["mean", ["lower", "upper"]], [-Z / 20, Z / 20], 1e-5)
     for test in ("lr", "wald", "score"):
         close(res.chibarsq("mean >= -0.1", test).statistic, 4.0, 1e-4)
@@ -96,3 +99,57 @@ def test_a_score_test_without_any_information_says_why(form):
     res = cml.maximize(loglike, [0.1, 0.1], fixed={"par0": 3})
     with pytest.raises(cml.InputError, match="not concave"):
         res.chibarsq("par0 == 3", "score")
+    with pytest.raises(cml.InputError, match="not concave"):
+        cml.maximize(loglike, [0.1, 0.1]).chibarsq("par0 >= -3", "score")
+
+
+def test_single_observations_give_a_score_test_at_an_inflection():
+    y = stats.cauchy.ppf((np.arange(40) + 0.5) / 40)
+    res = cml.maximize(lambda p: stats.cauchy.logpdf(y - p[0]), [0.1])
+    for null, hypothesis, value in (("equality", "==", 2.3), ("inequality", ">=", 2.05)):
+        scores = 2 * (y - value) / (1 + (y - value) ** 2)
+        found = res.chibarsq(f"par0 {hypothesis} {value}", "score", null=null)
+        close(found.statistic, scores.sum() ** 2 / (scores @ scores), 1e-5)
+
+
+@pytest.mark.parametrize("weight", [None, 1e-3, 1e3])
+@pytest.mark.parametrize("size", [1, 100])
+def test_an_empty_cell_under_a_sandwich(size, weight):
+    counts = size * np.array([25, 15, 10, 0, 0])
+    weights = None if weight is None else np.full(50 * size, weight)
+    res = shares(counts, "rows", cov_type="HC0", weights=weights)
+    found = res.profile_limits("p[3]", progress=False)["upper"].iloc[0]
+    close(found, -np.expm1(-(Z**2) / (100 * size)), 1e-3)
+
+
+def test_a_flat_direction_is_not_bent():
+    """With the wrong skew, a frontier's constant and its sigma_u are confounded."""
+    rng = np.random.default_rng(0)
+    y = rng.exponential(size=200)
+    res = cml.Frontier(y).fit()
+    lower = res.profile_limits([0], progress=False)["lower"].iloc[0]
+    close(lower, y.mean() - y.std() * np.sqrt(np.expm1(Z**2 / 200)), 1e-5)
+
+
+@pytest.mark.parametrize("constraint", ["educ <= 0.06", "educ <= 0"])
+def test_robust_limits_under_a_false_constraint_are_those_of_the_equality(constraint, mroz):
+    model = cml.Linear.from_formula("lwage ~ educ + exper + age + kidslt6", mroz)
+    res = model.fit(constraints=constraint, cov_type="HC0")
+    rows = mroz.dropna(subset="lwage")
+    others = sm.add_constant(rows[["exper", "age", "kidslt6"]])
+    peer = sm.OLS(rows["lwage"] - res.params["educ"] * rows["educ"], others).fit(cov_type="HC0")
+    names = ["Intercept", *others.columns[1:]]
+    close(res.inverse_wald_limits(names, boundary=False)[["lower", "upper"]], peer.conf_int())
+    found = res.tidy(limits="auto").loc[names, ["lower", "upper"]]  # its cut-off may be simulated
+    close(found.mean(axis=1), peer.params, 0, 0.01 * peer.bse.min())
+    assert res.chibarsq(f"kidslt6 >= {res.params['kidslt6']}", "wald").statistic < 1e-6
+
+
+def test_robust_limits_for_a_standard_deviation_at_zero():
+    """Its scores vanish there, so the sandwich says nothing."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=(60, 4))
+    data = pd.DataFrame({"y": (y - y.mean(axis=1)[:, None] / 2).ravel(), "g": np.arange(240) // 4})
+    model = cml.RandomEffects.from_formula("y ~ 1", data, groups="g")
+    plain, robust = (model.fit(cov_type=kind).tidy(limits="auto") for kind in ("nonrobust", "HC0"))
+    close(robust.loc[robust["pinned"], "upper"], plain.loc[plain["pinned"], "upper"], 1e-3)
