@@ -153,3 +153,86 @@ def test_robust_limits_for_a_standard_deviation_at_zero():
     model = cml.RandomEffects.from_formula("y ~ 1", data, groups="g")
     plain, robust = (model.fit(cov_type=kind).tidy(limits="auto") for kind in ("nonrobust", "HC0"))
     close(robust.loc[robust["pinned"], "upper"], plain.loc[plain["pinned"], "upper"], 1e-3)
+
+
+def skewed_errors(bound):
+    """A robust regression whose two slopes are far more correlated than the model implies."""
+    x, z, e = np.random.default_rng(0).normal(size=(3, 400))
+    data = pd.DataFrame({"x": x, "z": z, "y": -x + e * np.abs(x + z) ** 2})
+    model = cml.Linear.from_formula("y ~ x + z", data)
+    free = model.fit(cov_type="HC0")
+    return model, f"x >= {free.params['x'] + bound * free.bse['x']}"
+
+
+def test_robust_likelihood_ratios_under_a_false_constraint_are_those_of_the_equality():
+    model, constraint = skewed_errors(8)
+    found = []
+    for stated in (constraint, constraint.replace(">", "=")):
+        res = model.fit(constraints=stated, cov_type="HC0")
+        edge = res.params["z"] - 2 * res.bse["z"]
+        tied = model.fit(constraints=[stated, f"z == {edge}"], cov_type="HC0")
+        limits = res.profile_limits("z", progress=False).iloc[0, :2]
+        found.append([*limits, res.chibarsq(f"z >= {edge}").pvalue, res.compare_lr_test(tied)[1]])
+    close(*found, 0.02)
+
+
+def test_limits_that_miss_the_estimate_say_so():
+    model, constraint = skewed_errors(3.2)
+    with pytest.warns(cml.InferenceWarning, match="limits for z miss the estimate"):
+        model.fit(constraints=constraint, cov_type="HC0").inverse_wald_limits("z")
+
+
+def test_a_sandwich_for_least_squares_ignores_the_units():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 3))
+    y = x @ [0.6, 0.4, -0.01] + 0.05 * rng.normal(size=200)
+    found = []
+    for unit in (1, 1e-2):
+        res = cml.maximize(
+            lambda w, unit=unit: -((unit * (y - x @ w)) ** 2) / 2,
+            np.full(3, 0.3),
+            bounds=[(0, None)] * 3,
+            cov_type="HC0",
+        )
+        found.append(res.inverse_wald_limits()[["lower", "upper"]])
+    assert res.pinned[2]
+    close(*found, 1e-4)
+
+
+def test_a_robust_score_test_needs_no_hessian_like_its_scores():
+    t = np.linspace(0.5, 8, 80)
+    y = 5 * np.exp(-t / 2) + 0.15 * np.random.default_rng(2).normal(size=80)
+    res = cml.maximize(
+        lambda p: -((y - p[0] * np.exp(-p[1] * t)) ** 2) / 2, [4, 0.4], cov_type="HC0"
+    )
+    curve = np.exp(-2 * t)
+    residuals = y - curve * (curve @ y) / (curve @ curve)
+    scores = residuals[:, None] * np.column_stack([curve, t * curve])
+    expected = scores.sum(axis=0) @ np.linalg.solve(scores.T @ scores, scores.sum(axis=0))
+    close(res.chibarsq("par1 == 2", "score").statistic, expected, 1e-4)
+
+
+def test_an_absorbing_state_with_redundant_upper_bounds():
+    rng = np.random.default_rng(11)
+    counts = rng.integers(5, 200, (4, 4)) * (rng.random((4, 4)) < 0.6)
+    counts[0, :2], counts[3] = (50, 30), (0, 0, 0, 51)
+    counts[[1, 2], [1, 2]] += 9
+    res = cml.maximize(
+        lambda p: (counts * np.log(np.where(counts > 0, p["P"], 1))).ravel(),
+        {"P": np.full((4, 4), 0.25)},
+        bounds={"P": (0, 1)},
+        constraints=[" + ".join(f"P[{i},{j}]" for j in range(4)) + " == 1" for i in range(4)],
+    )
+    ratio = 2 * (50 * np.log(50 / 40) + 30 * np.log(30 / 40))
+    close(res.chibarsq("P[0,0] >= P[0,1]").pvalue, stats.chi2.sf(ratio, 1) / 2, 1e-4)
+
+
+def test_a_robust_test_can_move_a_parameter_off_its_false_bound():
+    groups, y = np.repeat([0, 1], 200), np.r_[np.arange(200) % 5, np.zeros(200)]
+    res = cml.maximize(
+        lambda p: special.xlogy(y, p[groups]) - p[groups],
+        np.ones(2),
+        bounds=[(0, None)] * 2,
+        cov_type="HC0",
+    )
+    close(res.chibarsq("par1 >= 0.0025", null="inequality").pvalue, stats.norm.sf(1), 1e-3)

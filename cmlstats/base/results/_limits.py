@@ -312,7 +312,20 @@ class ProfileLimits(Estimates):
         )
         if doubt := self._quadratic_doubt():
             warn(doubt)
+        self._warn_if_off_centre(found, params)
         return self._limits_frame(found)
+
+    def _warn_if_off_centre(self, found: Mapping[str, Limits], params: Any) -> None:
+        missed = []
+        for name, target in self._targets(params).items():
+            low, high = found[name].lower.value, found[name].upper.value
+            value, margin = target.at(self._solution.params)[0], 1e-6 * (high - low)
+            missed += [name] * bool(margin and (value < low - margin or value > high + margin))
+        if missed:
+            warn(
+                f"The limits for {listing(missed)} miss the estimate, as they may under a sandwich "
+                "when the data are against an inequality. Use profile_limits()."
+            )
 
     def _quadratic_doubt(self) -> str:
         source = self._facts["quadratic"]["substitute"]

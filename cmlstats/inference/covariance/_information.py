@@ -10,6 +10,7 @@ from collections.abc import Callable, Container
 from functools import cached_property
 
 import numpy as np
+from scipy import optimize
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, Local
@@ -33,12 +34,13 @@ class Information:
         curved = np.where(constraints.equality & ~constraints.linear, solution.multipliers, 0.0)
         observed = -solution.hessian - constraints.curvature(solution.params, curved, local.scale)
         self._local, self._tested, self._observed = local, tested, observed
+        robust = (local.source or local).kind.robust  # which takes the terms for observations
         sources: dict[str, Callable[[], Array | None]] = {
             OBSERVED: lambda: observed,
             EXPECTED: lambda: local.expected_information,
             _FROM_SCORES: lambda: self._plus(self.across.from_scores(observed)),
             _BENT: lambda: self._plus(self.across.bend(observed)),
-            "outer-product": lambda: _outer_product(local),
+            "outer-product": lambda: local.outer_product() if robust else _outer_product(local),
         }
         tried = []
         for source in sorted(sources, key=lambda name: not (expected and name == EXPECTED)):
@@ -87,6 +89,15 @@ def _outer_product(local: Local) -> Array | None:
     return local.outer_product() if (local.source or local).has_single_observations else None
 
 
+def _needed(normals: Array) -> Array:
+    """The rows that the others do not imply, as the other shares' bounds imply `share <= 1`."""
+    needed = np.asarray(normals.any(axis=1))
+    for k in np.flatnonzero(needed):
+        needed[k] = False
+        needed[k] = not needed.any() or optimize.nnls(normals[needed].T, normals[k])[1] > 1e-8
+    return needed
+
+
 class Across:
     """The directions across those of the `rows` that hold a fit back.
 
@@ -106,6 +117,9 @@ class Across:
         normals = solution.jacobian[touching] @ self._tangent
         normals = normals / row_norms(normals)[:, None]
         self._across, self._along = split_space(normals, 1e-8)
+        if self._across.shape[1] < len(normals):
+            needed = _needed(normals)
+            touching[np.flatnonzero(touching)], normals = needed, normals[needed]
         slopes = _finite(solution.gradient) @ self._moves(observed)
         pushes = np.linalg.lstsq((normals @ self._across).T, -slopes, rcond=None)[0]
         holds = pushes > _SLOPE * np.sqrt(local.problem.unit)

@@ -22,8 +22,15 @@ from cmlstats.solver._solve import solve
 
 IMPLAUSIBLE = 1e-3  # the chance of falling so far outside the constraints
 _COLLAPSED = 1e-2  # a sandwich variance this small against the model's calls for a look
-_VANISHED = 1e-6  # and one this small across a bound needs none
+_VANISHED = 1e-6  # one across a bound that is this small against the others needs none
 _PROBE = 0.1  # of a model-based standard error, over which any regular likelihood is quadratic
+
+
+class Face(NamedTuple):
+    """Inequalities that hold a fit back so firmly that no nearby refit will leave them."""
+
+    ties: ConstraintSet  # those, as equalities
+    projection: Array  # of a move, onto the moves that keep them
 
 
 class Unrestricted(NamedTuple):
@@ -36,7 +43,7 @@ class Unrestricted(NamedTuple):
     substitute: bool = False  # the first choice of information was not positive definite
     inflation: float = 1.0  # of the covariance, to make t and F exact
     saddle: bool = False  # the likelihood curves upwards somewhere, and nothing could stand in
-    apart: bool = False  # the covariance's parts along and across the bounds were made separately
+    face: Face | None = None  # where a sandwich was made in two parts
 
     def for_wald(self, local: Local) -> Unrestricted:
         """An outer product is an information matrix too, and so takes a Newton step of its own."""
@@ -63,7 +70,7 @@ def unrestricted(
     bread = chosen.bread
     moving = bread.tangent.any(axis=1)
     step = bread.matrix[:, moving] @ solution.gradient[moving]
-    covariance, inflation, apart = bread, 1.0, chosen.source in FILLED_IN
+    covariance, inflation, face = bread, 1.0, None
     if kind.name == "opg":
         covariance = local.bread(held, products := local.score_variance)
         if not chosen.is_sound(covariance) and (bend := chosen.across.bend(products)) is not None:
@@ -71,33 +78,36 @@ def unrestricted(
     elif kind.robust:
         matrix = _unless_collapsed(local, bread, bread.matrix @ local.score_variance @ bread.matrix)
         rows = solution.jacobian[chosen.across.rows]
-        apart = apart or (len(rows) > 0 and _is_far(rows @ step, rows @ matrix @ rows.T))
-        covariance = bread._replace(matrix=_in_parts(local, chosen, matrix) if apart else matrix)
+        if chosen.source in FILLED_IN or _is_far(rows @ step, rows @ matrix @ rows.T):
+            matrix, face = _in_parts(local, chosen, matrix)
+        covariance = bread._replace(matrix=matrix)
     elif local.exact:  # the step tells what the residuals would lose without the inequalities
         explained = step[moving] @ solution.gradient[moving] / (problem.nobs or np.inf)
         inflation = local.unbiasing * max(1 - explained, 1e-12)
         covariance = bread._replace(matrix=bread.matrix * inflation)
     return Unrestricted(
-        bread, covariance, step, chosen.source, chosen.substitute, inflation, chosen.saddle, apart
+        bread, covariance, step, chosen.source, chosen.substitute, inflation, chosen.saddle, face
     )
 
 
-def _in_parts(local: Local, chosen: Information, sandwich: Array) -> Array:
+def _in_parts(local: Local, chosen: Information, sandwich: Array) -> tuple[Array, Face]:
     """The sandwich with no correlation between the moves along the bounds and across them.
 
     Under a plainly false constraint, that would carry the other parameters off their estimates.
     """
-    face = local.bread(local.problem.constraints.equality | chosen.across.rows, chosen.matrix)
-    along = face.matrix @ np.nan_to_num(chosen.matrix)
+    constraints, rows = local.problem.constraints, chosen.across.rows
+    along = local.bread(constraints.equality | rows, chosen.matrix).matrix
+    along = along @ np.nan_to_num(chosen.matrix)
     across = np.eye(len(along)) - along
     # A sandwich would only measure the error of a curvature that was filled in.
     beyond = local.problem.unit * chosen.bread.matrix if chosen.source in FILLED_IN else sandwich
-    return along @ sandwich @ along.T + across @ beyond @ across.T
+    face = Face(constraints.select(rows).as_equalities(), along)
+    return along @ sandwich @ along.T + across @ beyond @ across.T, face
 
 
 def _is_far(gaps: Array, covariance: Array) -> bool:
-    form = quadratic_form(gaps, covariance)
-    return bool(form.rank and special.chdtrc(form.rank, form.statistic) < IMPLAUSIBLE)
+    form = quadratic_form(gaps, covariance) if len(gaps) else None
+    return bool(form and form.rank and special.chdtrc(form.rank, form.statistic) < IMPLAUSIBLE)
 
 
 def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array:
@@ -118,9 +128,10 @@ def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array
             expected = _PROBE * abs(gradient @ axis) + unit * _PROBE**2 / 2
             if solution.value - value_at(local, solution.params + inward * axis) > 3 * expected:
                 sandwich = sandwich + (1 - value) * np.outer(axis, axis)
+    least = _VANISHED * unit * min(values.max(initial=0.0), 1.0)
     for row in solution.jacobian[binding]:
         pull = bread.matrix @ row
-        if row @ sandwich @ row < _VANISHED * unit * (row @ pull):
+        if row @ sandwich @ row < least * (row @ pull):
             sandwich = sandwich + unit * np.outer(pull, pull) / (row @ pull)
     return sandwich
 

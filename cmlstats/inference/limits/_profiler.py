@@ -12,6 +12,7 @@ import numpy as np
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.inference._multistart import scattered_starts
+from cmlstats.inference.covariance._information import FILLED_IN
 from cmlstats.inference.covariance._local import Local, expansion
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import (
@@ -120,6 +121,10 @@ class Profiler:
         """The target's robust variance over the one that the likelihood implies."""
         if self.local.kind.robust:
             row, free = self.target.normal(params, phi)[None], self.free
+            if free.face is not None:  # the refits move along it, if that can move the target
+                along = row @ free.face.projection
+                errors = free.bread.std_errors(np.vstack([row, along]))
+                row = along if errors[1] > 1e-4 * errors[0] else row
             with np.errstate(all="ignore"):
                 ratio = (free.covariance.std_errors(row) / free.bread.std_errors(row))[0] ** 2
             if ratio > 0:
@@ -300,11 +305,12 @@ class Profiler:
         if not (np.isfinite(free.bread.matrix).all() and np.isfinite(free.step).all()):
             return None
         limit = NormalLimit.of_likelihood(at, free)
-        unlike = free.apart or self.free.apart  # the sandwich's shape would not suit this point
-        if not self.local.kind.robust or unlike or np.isnan(self.free.covariance.matrix).any():
+        if not self.local.kind.robust or np.isnan(self.free.covariance.matrix).any():
             return limit
         ratio = self._variance_ratio(point.params, point.phi) / self.problem.unit
         limit = replace(limit, root=limit.root * np.sqrt(ratio))
+        if self.free.face is not None or free.information in FILLED_IN:  # its shape is not for here
+            return limit
         return limit.with_covariance(self.free.covariance.matrix)
 
 

@@ -276,7 +276,7 @@ class Hypothesis:
             free if at.kind.robust else free._replace(covariance=free.bread), rows, at.kind.name
         )
         if of_likelihood:
-            limit = NormalLimit.of_likelihood(at, free)
+            limit = NormalLimit.of_likelihood(at, free).on_the_face(free, rows)
         else:
             limit = NormalLimit.of_covariance(at, free.for_wald(at))
         rest, cone, ties = self._unfolded

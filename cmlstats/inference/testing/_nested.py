@@ -216,7 +216,14 @@ class _Pair:
         free = unrestricted(at, None if at.kind.robust else True)
         if at.kind.robust:
             check_rank(free, self.ties, at.kind.name)
-        limit, (rest, cone, implied) = NormalLimit.of_likelihood(at, free), self.unfolded
+        limit = NormalLimit.of_likelihood(at, free)
+        nesting, crowded = self._sets(limit, at.df)
+        if free.face is not None and len(self.ties) and nesting.extra.equality.all():
+            return self._sets(limit.on_the_face(free, self.ties), at.df)
+        return nesting, crowded
+
+    def _sets(self, limit: NormalLimit, df: float) -> tuple[Nesting, bool]:
+        rest, cone, implied = self.unfolded
         ties = limit.linear(
             self.ties, np.zeros(len(self.ties)), np.ones(len(self.ties), bool), self.point
         )
@@ -227,7 +234,7 @@ class _Pair:
         binding = binding_at(self.full) + list(rest.select(limit.near(everything, self.point)))
         near = near_rows(limit, rest.select(~face), binding, self.walls, self.point)
         added = self._added(limit, everything.select(~rest.equality) & edge & ties)
-        return Nesting(near & edge, ties & added, limit.noise, at.df), bool(len(near))
+        return Nesting(near & edge, ties & added, limit.noise, df), bool(len(near))
 
     def _inequalities(self, limit: NormalLimit) -> Polyhedron:
         inner, slack = self.restricted.problem.constraints, self.restricted.solution.slack

@@ -12,7 +12,7 @@ from cmlstats.inference.covariance._local import Covariance, Local
 from cmlstats.inference.covariance._unrestricted import Unrestricted
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._polyhedra import Polyhedron
-from cmlstats.problem._linalg import diagonal_scale, split_space
+from cmlstats.problem._linalg import diagonal_scale, row_norms, split_space
 from cmlstats.problem.constraints._set import ConstraintSet
 
 NEAR = 5.0  # standard errors; an inequality with more slack does not affect inference
@@ -100,6 +100,15 @@ class NormalLimit:
             self.bread._replace(tangent=tangent),
             None if self.noise is None else rest.T @ self.noise,
         )
+
+    def on_the_face(self, free: Unrestricted, tested: Array) -> NormalLimit:
+        """With what cannot help binding as equalities, unless they would settle a `tested` row."""
+        if free.face is None:
+            return self
+        whole, along = tested @ self.root, tested @ free.face.projection @ self.root
+        norms = row_norms(whole)[:, None]
+        before, after = (np.linalg.matrix_rank(each / norms, 1e-4) for each in (whole, along))
+        return self.holding(free.face.ties) if before == after else self
 
     def near(self, rows: Polyhedron, params: Array | None = None) -> Array:
         """Which inequalities are within `NEAR` standard errors of binding, here or at `params`."""
