@@ -198,14 +198,14 @@ def test_frequencies_gaps_and_storage():
     close(subgroup.params, [plain.params["z"] + plain.params["z:g[T.b]"]])
 
 
-@pytest.mark.parametrize("keywords", [{}, {"at": "mean"}, {"values": {"z": [2, 3], "g": "b"}}])
 @pytest.mark.parametrize("name", ["tobit", "density", "subclass"])
-def test_on_dask(name, keywords):
+def test_on_dask(name):
     dd = pytest.importorskip("dask.dataframe")
     data = DATA.sort_values("g", ignore_index=True)
-    fits = (MODELS[name](each).fit() for each in (dd.from_pandas(data, npartitions=3), data))
-    found, expected = (res.margins(**keywords).summary_frame().iloc[:, :2] for res in fits)
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
+    fits = [MODELS[name](each).fit() for each in (dd.from_pandas(data, npartitions=3), data)]
+    for keywords in ({}, {"at": "mean"}, {"values": {"z": [2, 3], "g": "b"}}):
+        found, expected = (res.margins(**keywords).summary_frame().iloc[:, :2] for res in fits)
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
 
 
 def test_tables_and_plots():
