@@ -146,6 +146,9 @@ class Cutoffs:
     ) -> float:
         """Take the profile's point for the truth, and simulate the whole estimate."""
         noise = np.eye(len(here)) if limit.noise is None else limit.noise
+        # Rounding can flip an eigenvector, which would change the draws.
+        axes = limit.root @ noise / limit.bread.scale[:, None]
+        noise = noise * np.where(np.sqrt(np.arange(len(axes)) + np.pi) @ axes < 0, -1.0, 1.0)
         along, (t, rest) = (plane.rows @ noise)[0], self._draws
         across = split_space(along[None])[1]
         # Projected, and not rotated, so that the draws move smoothly from point to point.
