@@ -23,7 +23,15 @@ def fit(case):
 
 @pytest.mark.parametrize("how", [{}, {"method": "bfgs"}, {"method": "newton"}, {"grad": True}])
 @pytest.mark.parametrize(
-    "counts", [[10, 0, 4, 0, 7, 1], [0, 0, 0, 30, 2, 0], [0, 39, 10, 0, 3, 0], [0, 0, 2, 0, 3, 0]]
+    "counts",
+    [
+        [10, 0, 4, 0, 7, 1],
+        [0, 0, 0, 30, 2, 0],
+        [0, 39, 10, 0, 3, 0],
+        [0, 0, 2, 0, 3, 0],
+        [0, 0, 33, 0, 0, 5],
+        [0, 0, 16, 0, 23, 1],
+    ],
 )
 def test_empty_cells(counts, how):
     n = np.array(counts)
@@ -93,15 +101,29 @@ def test_relative_risks_on_the_edge():
         assert res.diagnose().ok and res.lagrangeans["active"].any()
 
 
-@pytest.mark.parametrize("size", [40, 2000])
-@pytest.mark.parametrize(
-    ("family", "link"), [("Binomial", "Log"), ("Binomial", "Identity"), ("Poisson", "Identity")]
-)
-def test_a_glm_keeps_its_mean_in_range(family, link, size):
-    rng = np.random.default_rng(size)
+SHORT_RANGES = [("Binomial", "Log"), ("Binomial", "Identity"), ("Poisson", "Identity")]
+
+
+def beyond_the_range(family, size, seed):
+    rng = np.random.default_rng(seed)
     x, offset = np.c_[np.ones(size), rng.random((size, 2))], rng.uniform(0, 0.02, size)
     line = x @ [-0.4, 1.5, 0.4]
     y = rng.poisson(3 * line.clip(0)) if family == "Poisson" else 1 * (rng.random(size) < line)
+    return y, x, offset
+
+
+@pytest.mark.parametrize(("family", "link"), SHORT_RANGES)
+def test_a_maximum_where_two_edges_meet_does_not_depend_on_rounding(family, link):
+    for seed in (8, 14, 19, 31, 32, 43, 52, 57, 65, 66, 126, 138):
+        y, x, offset = beyond_the_range(family, [40, 300, 2000][seed % 3], seed)
+        res = glm(y, x, family, link, offset=offset).fit()
+        assert res.converged and res.lagrangeans["slack"] @ res.lagrangeans["multiplier"] < 1e-7
+
+
+@pytest.mark.parametrize("size", [40, 2000])
+@pytest.mark.parametrize(("family", "link"), SHORT_RANGES)
+def test_a_glm_keeps_its_mean_in_range(family, link, size):
+    y, x, offset = beyond_the_range(family, size, size)
     res = glm(y, x, family, link, offset=offset).fit()
 
     def minus_llf(b):

@@ -34,6 +34,7 @@ _LEEWAY, _NOISY_LEEWAY = 4.0, 1.4  # the factor by which a step may miss its ide
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
 _WANTED_ERROR, _MOST_REPEATS = 0.02, 16  # of a noisy second difference; errors get half of it
 _FIRST_STEP = 1e-4  # of a parameter's size, before anything is known
+_LEAST_STEP = 1e-13  # of a value; a shorter step is mostly rounding
 _SEEDED_STEP = 1e-3  # of a standard error, which gives about the usual second difference
 _MOST_STRETCH = 1e3  # the factor by which one try may resize a step
 _SHARP = 0.05  # the least eigenvalue, on the steps' own axes, that costs little accuracy
@@ -211,7 +212,9 @@ class Differencer:
             self._basis, sound = steps * cramps, False  # the longer steps will go to one side
         elif not sound:
             sizes = np.abs(steps).max(axis=1)
-            self._basis = np.diag(np.where(sizes > 0, sizes, np.abs(basis).max(axis=1)))
+            sizes = np.where(sizes > 0, sizes, np.abs(basis).max(axis=1))
+            lost = sizes < _LEAST_STEP * np.abs(z)  # mixed with others, it would never grow again
+            self._basis = np.diag(np.where(lost, _FIRST_STEP * np.abs(z), sizes))
         elif stencil.reusable and (self._rotate or on_axes) and np.isfinite(slopes).all():
             self._basis = basis.copy()
             self._basis[:, chosen] = steps
@@ -276,7 +279,7 @@ class Differencer:
         room = self.space.room(z, np.column_stack([step, -step] if two_sided else [step])).min()
         cap = 1e10 * np.maximum(np.abs(z), 1.0) if self._longest is None else self._longest
         longest = min(room / reach, 1 / (np.abs(step) / cap).max())
-        shortest = 1e-13 / (np.abs(step) / np.maximum(np.abs(z), 1e-150)).max()
+        shortest = _LEAST_STEP / (np.abs(step) / np.maximum(np.abs(z), 1e-150)).max()
         return min(shortest, room / reach), max(longest, min(shortest, room / reach))
 
     def one_sided(self, z: Array, centre: Array, side: float) -> Array:

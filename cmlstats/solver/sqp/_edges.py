@@ -41,7 +41,8 @@ def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bo
         if (inwards := _inwards(space.rows, int(row), np.flatnonzero(close), typical)) is None:
             continue
         farther, nearer = (point.z + k * slack[row] * inwards for k in (9, -0.9))
-        if space.contains(farther) and _gain(objective, point, farther) < -_SPIKE:
+        # An endless fall is only rounding across another edge.
+        if space.contains(farther) and -np.inf < _gain(objective, point, farther) < -_SPIKE:
             at_the_end = slack[row] <= 2 * space.standoffs[row] + _ROUNDING * terms[row]
             if at_the_end or (space.contains(nearer) and _gain(objective, point, nearer) > _SPIKE):
                 return True
@@ -52,10 +53,14 @@ def _gain(objective: Objective, point: Point, z: Array) -> float:
     return (objective.at(z).value - point.value) / objective.unit
 
 
+def _moving(rows: Array, changes: Array, typical: Array) -> Array:
+    """The shortest move that changes the rows' slacks by these amounts, as nearly as any can."""
+    return typical * np.linalg.lstsq(rows * typical, changes, rcond=None)[0]
+
+
 def _inwards(rows: Array, row: int, together: Array, typical: Array) -> Array | None:
     """A move that gives this row a slack of 1, and changes the others as little as may be."""
-    wanted = 1.0 * (together == row)
-    move = typical * np.linalg.lstsq(rows[together] * typical, wanted, rcond=None)[0]
+    move = _moving(rows[together], 1.0 * (together == row), typical)
     return move / (rows[row] @ move) if rows[row] @ move > _LEAVES else None
 
 
@@ -98,13 +103,27 @@ class Edges:
             moved |= bool(nearer)
         return moved
 
+    def _clearance(self, row: int, base: Array, typical: Array) -> Array:
+        """A tiny move off the other rows that `base` is on, where rounding decides what is NaN."""
+        space = self.objective.space
+        slack = space.slack(base)
+        wanted = _ROUNDING * (np.abs(space.rows) @ typical + np.abs(space.offsets))
+        lifted = (slack < wanted) & (space.standoffs == 0) & (np.arange(len(slack)) != row)
+        if not lifted.any():
+            return np.zeros(len(base))
+        together = np.append(np.flatnonzero(slack < wanted), row)
+        return _moving(space.rows[together], (wanted * lifted)[together], typical)
+
     def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:
         """The slack at which the likelihood has reached its limit; 0 if none, or no need."""
         objective, space = self.objective, self.objective.space
         normal, slack = space.rows[row], space.slack(base)[row]
         if (inwards := _inwards(space.rows, row, landed, typical)) is None:
             return 0.0
-        edge = base - slack * inwards
+        base = base + self._clearance(row, base, typical)
+        edge = space.settle(base - slack * inwards, base)
+        if edge is None:
+            return 0.0
         terms = np.abs(normal) @ np.abs(edge) + abs(space.offsets[row])
         size = max(np.abs(normal) @ np.minimum(typical, 1.0), terms)  # a runaway is no measure
 
