@@ -23,6 +23,7 @@ from cmlstats.base._model_likelihood import ModelWithLikelihood
 from cmlstats.base._request import Request, build_problem, start_vector
 from cmlstats.base.data._copies import owned
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._parallel import threaded_map
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._progress import call_counter
@@ -157,7 +158,7 @@ def fit(
             raise FitInterrupted(stopped) from None
     if wrong is not None:
         solution = solution.failed(Status.WRONG_GRADIENT)
-    solution = model._judged(problem, solution)
+    solution = model._judged(Local(problem, solution, kind, options))
     results = results_class(model, request, problem, solution, kind, use_t)
     if disp:
         print(results.message)

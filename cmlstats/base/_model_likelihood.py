@@ -24,6 +24,7 @@ from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
 
 # The constructor makes these again, so a subclass's pickle neither holds nor restores them.
 _NOT_USER_STATE = (
@@ -219,8 +220,11 @@ class ModelWithLikelihood(ModelWithData):
         """Solve from automatic starts. `solve(start, metric=None, problem=problem)` is one try."""
         return solve(start)
 
-    def _judged(self, problem: Problem, solution: Solution) -> Solution:
+    def _judged(self, local: Local) -> Solution:
         """The solution, with its verdict withdrawn if the model can prove that it is wrong."""
+        solution = local.solution
+        if solution.converged and self._store.in_memory and self._separating(local, screened=True):
+            return solution.failed(Status.NO_MAXIMUM)
         return solution
 
     def _cause(self, params: Array) -> str | None:
@@ -234,9 +238,14 @@ class ModelWithLikelihood(ModelWithData):
     def _count_observations(self, problem: Problem) -> float:
         return problem.nobs or len(self.endog)
 
-    def _separating(self, local: Local) -> list[int]:
-        """The parameters that run off because they predict some outcomes perfectly."""
-        return guessed_runaways(local, self.endog, self.exog)
+    def _separating(self, local: Local, screened: bool = False) -> list[int]:
+        """The parameters that run off because they predict some outcomes perfectly.
+
+        If `screened`, it guesses only for a user's own likelihood, and only on level ground.
+        """
+        if screened and local.problem.likelihood.trusted:
+            return []
+        return guessed_runaways(local, self.endog, self.exog, screened)
 
     def _count_slopes(self, problem: Problem, n_free: int) -> int:
         """`df_model`: the free parameters, without the constant and the extra ones."""

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference._separation import listed_gaps, moved_by, separating_direction
+from cmlstats.inference._separation import is_curved, listed_gaps, moved_by, separating_direction
 from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._objective import Objective
 
 _FAR = (3.0, 30.0)  # how far to push the index that moves most
+_BEHIND = 30.0 ** np.arange(9)  # and to pull it back, since it may have run a long way
 
 
 class _Layout(NamedTuple):
@@ -27,10 +28,11 @@ class _Layout(NamedTuple):
     columns: Array  # each parameter's regressor
 
 
-def guessed_runaways(local: Local, y: Array, x: Array | None) -> list[int]:
+def guessed_runaways(local: Local, y: Array, x: Array | None, screened: bool) -> list[int]:
     """Coefficients that, combined, predict some extreme outcomes and disturb no other row.
 
     Extreme means a zero in a response that is never negative, or any binary or multinomial outcome.
+    `screened` is as in `runaways`.
     """
     constraints = local.problem.constraints
     if x is None or np.ndim(y) != 1 or y.dtype.kind not in "biuf" or x.shape[1] > constraints.size:
@@ -40,6 +42,8 @@ def guessed_runaways(local: Local, y: Array, x: Array | None) -> list[int]:
     for pushed, level, columns in _layouts(y, x, constraints.size):
         rest = (0, constraints.size - len(columns))
         sizes = np.pad(np.abs(x).max(axis=0)[columns], rest)
+        if screened and is_curved(local.solution, sizes):
+            continue
         gradients = np.pad(np.vstack([pushed, level, -level]), ((0, 0), rest))
         for sign in (1.0, -1.0):  # some models subtract the index
             gaps = listed_gaps(sign * gradients)
@@ -84,7 +88,9 @@ def _never_falls(local: Local, direction: Array) -> bool:
     with np.errstate(all="ignore"):
         ahead = np.array([value(stretch) for stretch in _FAR])
         if (ahead >= floor).all():
-            return True
+            # In large units a true top is level too for a long way, but then it is so both ways.
+            falls = next((stretch for stretch in _BEHIND if value(-stretch) < floor), None)
+            return falls is not None and value(_FAR[0] * falls) >= floor
         # A plainly written log(1 - p) is not finite once p rounds to 1, so look behind instead.
         overflowed = ((ahead >= floor) | (ahead == -np.inf)).all()
         return bool(overflowed and abs(value(-1.0) - solution.value) < 1e-4 * objective.unit)

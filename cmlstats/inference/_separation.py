@@ -49,13 +49,16 @@ def runaways(
     `sizes` is the most by which each parameter can move an index: 0 if it is to be held. If
     `screened`, a likelihood that is clearly curved in all of those is taken to have its maximum.
     """
-    if not (moving := sizes > 0).any():
-        return []
-    information = -solution.hessian[np.ix_(moving, moving)] / sizes[moving] / sizes[moving, None]
-    if screened and np.linalg.eigvalsh(np.nan_to_num(information))[0] > _CURVED:
+    if not (sizes > 0).any() or (screened and is_curved(solution, sizes)):
         return []
     direction = separating_direction(problem.constraints, solution, sizes, gaps())
     return [] if direction is None else moved_by(direction, sizes)
+
+
+def is_curved(solution: Solution, sizes: Array) -> bool:
+    moving = sizes > 0
+    information = -solution.hessian[np.ix_(moving, moving)] / sizes[moving] / sizes[moving, None]
+    return bool((np.linalg.eigvalsh(np.nan_to_num(information)) > _CURVED).all())
 
 
 def moved_by(direction: Array, sizes: Array) -> list[int]:

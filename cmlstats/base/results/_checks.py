@@ -19,6 +19,7 @@ from cmlstats.inference._diagnosis import (
     nearly_collinear,
 )
 from cmlstats.inference._multistart import distinct_maxima, scattered_starts
+from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._objective import Objective
 from cmlstats.report._derivative_check import DerivativeCheck
 from cmlstats.report._figures import single
@@ -66,8 +67,8 @@ class Checks(Estimates):
         params = pd.DataFrame([group[0].params for group in groups], columns=self._index())
         best = None
         if groups:
-            highest = self.model._judged(local.problem, groups[0][0])
-            best = self._variant(highest, self._kind, self.use_t)
+            highest = Local(local.problem, groups[0][0], self._kind, local.options)
+            best = self._variant(self.model._judged(highest), self._kind, self.use_t)
         return Multistart(optima, params, best, failures)
 
     def diagnose(self) -> Diagnosis:

@@ -17,6 +17,8 @@ from cmlstats._types import Array, Data
 from cmlstats.base.data._frames import as_numbers, one_column, refuse_non_finite
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
+from cmlstats.inference._guessed_separation import guessed_runaways
+from cmlstats.inference.covariance._local import Local
 from cmlstats.models.index._differenced import differenced, suitable_steps
 from cmlstats.models.index._equations import Equation, laid_out
 from cmlstats.models.index._identification import sample_rows
@@ -185,6 +187,9 @@ class IndexModel(Regression):
             kwargs.update({_key(kind, name): value for name, value in named.items()})
             kwargs[kind] = dict.fromkeys(named)
         return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
+
+    def _separating(self, local: Local, screened: bool = False) -> list[int]:
+        return guessed_runaways(local, self.endog, self.exog, screened)
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         law = replace(self._law, steps=self._constant_indices[1])

@@ -36,7 +36,6 @@ from cmlstats.problem._problem import Problem, product
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._status import Status
 
 ROW_KEYWORDS = ("freq_weights", "weights", "missing", "hasconst")
 
@@ -235,17 +234,12 @@ class Regression(ConstrainedLikelihoodModel):
                 gradients += [rows[counted & (pulls >= 0)], -rows[counted & (pulls <= 0)]]
         return listed_gaps(np.vstack(gradients))
 
-    def _judged(self, problem: Problem, solution: Solution) -> Solution:
-        can_tell = solution.converged and self._store.in_memory and self._is_ready()
-        if can_tell and runaways(problem, solution, self._sizes(solution.params), self._gaps):
-            return solution.failed(Status.NO_MAXIMUM)
-        return solution
-
-    def _separating(self, local: Local) -> list[int]:
+    def _separating(self, local: Local, screened: bool = False) -> list[int]:
         if not self._is_ready():  # a subclass has written its own likelihood
-            return super()._separating(local)
+            return super()._separating(local, screened)
         sizes = self._sizes(local.solution.params)
-        found = runaways(local.problem, local.solution, sizes, self._gaps, screened=False)
+        if not (found := runaways(local.problem, local.solution, sizes, self._gaps, screened)):
+            return []
         varies = np.ones(self.nparams, dtype=bool)
         for index in self._indices:
             varies[index.positions] = np.ptp(index.matrix(self._rows), axis=0) != 0
