@@ -35,6 +35,11 @@ class _Shortcut:
 
     @classmethod
     def _theirs(cls, keywords: dict[str, Any]) -> Any:
+        if _Shortcut not in cls.__bases__:
+            raise InputError(
+                f"{cls.__name__} extends a short way to call constrain(), so its methods would "
+                "be ignored. Subclass ConstrainedLikelihoodModel, or use IndexModel."
+            )
         for name in ("weights", "freq_weights"):
             if keywords.pop(name, None) is None:
                 continue
