@@ -223,7 +223,7 @@ class ModelWithLikelihood(ModelWithData):
     def _judged(self, local: Local) -> Solution:
         """The solution, with its verdict withdrawn if the model can prove that it is wrong."""
         solution = local.solution
-        if solution.converged and self._store.in_memory and self._separating(local, screened=True):
+        if solution.converged and self._store.in_memory and self._separating(local, certain=True):
             return solution.failed(Status.NO_MAXIMUM)
         return solution
 
@@ -238,14 +238,14 @@ class ModelWithLikelihood(ModelWithData):
     def _count_observations(self, problem: Problem) -> float:
         return problem.nobs or len(self.endog)
 
-    def _separating(self, local: Local, screened: bool = False) -> list[int]:
+    def _separating(self, local: Local, certain: bool = False) -> list[int]:
         """The parameters that run off because they predict some outcomes perfectly.
 
-        If `screened`, it guesses only for a user's own likelihood, and only on level ground.
+        `certain` is for overruling the solver. A ready likelihood is then spared the guess.
         """
-        if screened and local.problem.likelihood.trusted:
+        if certain and local.problem.likelihood.trusted:
             return []
-        return guessed_runaways(local, self.endog, self.exog, screened)
+        return guessed_runaways(local, self.endog, self.exog, certain)
 
     def _count_slopes(self, problem: Problem, n_free: int) -> int:
         """`df_model`: the free parameters, without the constant and the extra ones."""

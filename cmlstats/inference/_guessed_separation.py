@@ -6,8 +6,10 @@ maximum all the same, as under a log link, only the likelihood can tell.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,39 +20,41 @@ from cmlstats.problem._objective import Objective
 
 _FAR = (3.0, 30.0)  # how far to push the index that moves most
 _BEHIND = 30.0 ** np.arange(9)  # and to pull it back, since it may have run a long way
+_FAINT = 1e4  # times the pull that shows a fall: a push that shows even a faint penalty
+
+# A guess at how the first parameters enter the model: each one's regressor, and a function for
+# the gradients of the indices that must not fall. An index that must stay is there both ways.
+_Layout = tuple[Array, Callable[[], Array]]
 
 
-class _Layout(NamedTuple):
-    """A guess at how the first parameters enter the model."""
-
-    pushed: Array  # gradients of indices with which the likelihood rises for ever
-    level: Array  # and of those that must stay
-    columns: Array  # each parameter's regressor
-
-
-def guessed_runaways(local: Local, y: Array, x: Array | None, screened: bool) -> list[int]:
+def guessed_runaways(local: Local, y: Any, x: Any, certain: bool) -> list[int]:
     """Coefficients that, combined, predict some extreme outcomes and disturb no other row.
 
     Extreme means a zero in a response that is never negative, or any binary or multinomial outcome.
-    `screened` is as in `runaways`.
+    For a `certain` answer, a likelihood that is curved, or that fails far out, gives none.
     """
-    constraints = local.problem.constraints
-    if x is None or np.ndim(y) != 1 or y.dtype.kind not in "biuf" or x.shape[1] > constraints.size:
+    constraints, y, x = local.problem.constraints, np.asarray(y), np.asarray(x)
+    paired = y.ndim == 1 and x.ndim == 2 and len(x) == len(y)  # a subclass may have replaced them
+    if not paired or {y.dtype.kind, x.dtype.kind} - {*"biuf"} or x.shape[1] > constraints.size:
         return []
     if (weights := local.problem.weights) is not None and len(weights) == len(y):
         y, x = y[weights > 0], x[weights > 0]
-    for pushed, level, columns in _layouts(y, x, constraints.size):
+    x = x.astype(float, copy=False)
+    for columns, rising in _layouts(y, x, constraints.size):
         rest = (0, constraints.size - len(columns))
         sizes = np.pad(np.abs(x).max(axis=0)[columns], rest)
-        if screened and is_curved(local.solution, sizes):
+        if not np.isfinite(sizes).all() or (certain and is_curved(local.solution, sizes)):
             continue
-        gradients = np.pad(np.vstack([pushed, level, -level]), ((0, 0), rest))
+        gradients = np.pad(rising(), ((0, 0), rest))
         for sign in (1.0, -1.0):  # some models subtract the index
             gaps = listed_gaps(sign * gradients)
             found = separating_direction(constraints, local.solution, sizes, gaps)
-            if found is not None and _never_falls(local, found / np.abs(gradients @ found).max()):
-                used = moved_by(found, sizes)
-                return [j for j in used if np.ptp(x[:, columns[j]]) > 0] or used
+            if found is None:
+                continue
+            with suppress(Exception):  # the user's code is asked far from where it was meant to be
+                if _never_falls(local, found / np.abs(gradients @ found).max(), certain):
+                    used = moved_by(found, sizes)
+                    return [j for j in used if np.ptp(x[:, columns[j]]) > 0] or used
     return []
 
 
@@ -58,24 +62,30 @@ def _layouts(y: Array, x: Array, size: int) -> Iterator[_Layout]:
     columns = np.arange(x.shape[1])
     outcomes, chosen = np.unique(y, return_inverse=True)
     others = len(outcomes) - 1
+
+    def against_the_others(coding: Array, by_regressor: bool) -> Array:
+        gaps = (coding[chosen, None] - coding)[..., None] * x[:, None, None]
+        return (gaps.swapaxes(2, 3) if by_regressor else gaps).reshape(-1, size)
+
+    def pushed(signs: Array) -> Array:
+        return np.vstack([x[signs >= 0], -x[signs <= 0]])
+
     if others > 1 and size == others * len(columns):
         identity = np.eye(others + 1)
         for coding in (identity[:, 1:], identity[:, :-1]):  # by reference outcome
-            gaps = (coding[chosen, None] - coding)[..., None] * x[:, None, None]
-            none = np.zeros((0, size))
-            yield _Layout(gaps.reshape(-1, size), none, np.tile(columns, others))
-            yield _Layout(gaps.swapaxes(2, 3).reshape(-1, size), none, columns.repeat(others))
+            yield np.tile(columns, others), partial(against_the_others, coding, False)
+            yield columns.repeat(others), partial(against_the_others, coding, True)
     if ((y >= 0) & (y <= 1)).all():
         signs = 1.0 * (y == 1) - (y == 0)
     else:
         signs = -1.0 * (y == 0) * bool((y >= 0).all())
     if signs.any():
-        yield _Layout((x * signs[:, None])[signs != 0], x[signs == 0], columns)
+        yield columns, partial(pushed, signs)
     if (signs > 0).any() and (signs < 0).any():  # under a log link only the zeros can be reached
-        yield _Layout(-x[signs < 0], x[signs >= 0], columns)
+        yield columns, partial(pushed, np.minimum(signs, 0.0))
 
 
-def _never_falls(local: Local, direction: Array) -> bool:
+def _never_falls(local: Local, direction: Array, certain: bool) -> bool:
     """From the estimates on, while it does fall somewhere behind them."""
     objective, solution = Objective(local.problem, reject=local.options.reject), local.solution
     space, floor = objective.space, solution.value - 1e-6 * objective.unit - 5 * solution.noise
@@ -90,7 +100,9 @@ def _never_falls(local: Local, direction: Array) -> bool:
         if (ahead >= floor).all():
             # In large units a true top is level too for a long way, but then it is so both ways.
             falls = next((stretch for stretch in _BEHIND if value(-stretch) < floor), None)
-            return falls is not None and value(_FAR[0] * falls) >= floor
+            if falls is None or not value(_FAR[0] * falls) >= floor:
+                return False
+            return not (certain and -np.inf < value(_FAINT * falls) < floor)
         # A plainly written log(1 - p) is not finite once p rounds to 1, so look behind instead.
-        overflowed = ((ahead >= floor) | (ahead == -np.inf)).all()
+        overflowed = not certain and ((ahead >= floor) | (ahead == -np.inf)).all()
         return bool(overflowed and abs(value(-1.0) - solution.value) < 1e-4 * objective.unit)

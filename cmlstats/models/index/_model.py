@@ -188,8 +188,8 @@ class IndexModel(Regression):
             kwargs[kind] = dict.fromkeys(named)
         return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
 
-    def _separating(self, local: Local, screened: bool = False) -> list[int]:
-        return guessed_runaways(local, self.endog, self.exog, screened)
+    def _separating(self, local: Local, certain: bool = False) -> list[int]:
+        return guessed_runaways(local, self.endog, self.exog, certain)
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         law = replace(self._law, steps=self._constant_indices[1])

@@ -234,11 +234,11 @@ class Regression(ConstrainedLikelihoodModel):
                 gradients += [rows[counted & (pulls >= 0)], -rows[counted & (pulls <= 0)]]
         return listed_gaps(np.vstack(gradients))
 
-    def _separating(self, local: Local, screened: bool = False) -> list[int]:
+    def _separating(self, local: Local, certain: bool = False) -> list[int]:
         if not self._is_ready():  # a subclass has written its own likelihood
-            return super()._separating(local, screened)
+            return super()._separating(local, certain)
         sizes = self._sizes(local.solution.params)
-        if not (found := runaways(local.problem, local.solution, sizes, self._gaps, screened)):
+        if not (found := runaways(local.problem, local.solution, sizes, self._gaps, certain)):
             return []
         varies = np.ones(self.nparams, dtype=bool)
         for index in self._indices:
