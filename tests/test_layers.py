@@ -54,7 +54,7 @@ def test_only_its_own_folders_know_dask():
 
 def test_the_results_topics_are_siblings():
     cores = {topic.__bases__ for topic in cml.ConstrainedLikelihoodResults.__bases__}
-    assert [core.__name__ for (core,) in cores] == ["Estimates"]
+    assert [core.__name__ for (core,) in cores] == ["Inference"]
 
 
 def test_modules_are_private():

@@ -11,7 +11,7 @@ import pandas as pd
 from cmlstats._errors import InputError, KeywordError, choose, describe, warn
 from cmlstats._habits import OMITTED
 from cmlstats._types import Constraints, Seed
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.base.results._simulation import simulated_pvalue
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
@@ -27,7 +27,7 @@ Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
 
 
-class BoundaryInference(Estimates):
+class BoundaryInference(Inference):
     def chibarsq(
         self,
         hypothesis: Constraints | None = None,

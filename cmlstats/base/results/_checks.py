@@ -12,7 +12,7 @@ from cmlstats._errors import InputError, describe
 from cmlstats._types import Axes, Seed
 from cmlstats.base._request import build_problem
 from cmlstats.base.results import _advice
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.inference._diagnosis import (
     condition_numbers,
     maximum_of_negative,
@@ -30,7 +30,7 @@ from cmlstats.solver._status import Status
 from cmlstats.solver._verify import compare_derivatives
 
 
-class Checks(Estimates):
+class Checks(Inference):
     def multistart(
         self, n_starts: int = 20, *, spread: float = 1.0, rng: Seed = 0, n_jobs: int = 1
     ) -> Multistart:

@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import special
 
 from cmlstats._errors import InputError, describe
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.testing._goric import Penalty, Theory, effective_parameters
 
 
-class Criteria(Estimates):
+class Criteria(Inference):
     """Under sampling weights the criteria are design-based (Lumley and Scott, 2015): the weights
     are scaled to mean 1, and each parameter counts by its design effect."""
 

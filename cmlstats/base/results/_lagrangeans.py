@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, suggestion, warn
 from cmlstats._types import Array
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.testing._hypothesis import Hypothesis
 from cmlstats.inference.testing._one_sided import Procedure, Verdict
@@ -20,7 +20,7 @@ from cmlstats.report._contrasts import JointTest
 from cmlstats.report._tests import BASES, distribution_name
 
 
-class Lagrangeans(Estimates):
+class Lagrangeans(Inference):
     def _derivatives(self) -> list[Array]:
         def compute() -> list[Array]:
             solution, space = self._local.complete.solution, self._local.problem.constraints.space

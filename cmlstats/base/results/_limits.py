@@ -11,7 +11,7 @@ import pandas as pd
 
 from cmlstats._errors import InputError, check_alpha, describe, warn
 from cmlstats._types import Array, Names
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._cutoffs import Boundary
@@ -75,7 +75,7 @@ def _each(
     return found
 
 
-class ProfileLimits(Estimates):
+class ProfileLimits(Inference):
     def _targets(self, params: Any) -> dict[str, Target]:
         listed = self._names if params is None else [params] if np.isscalar(params) else params
         targets = {}

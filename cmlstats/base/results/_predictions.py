@@ -15,13 +15,13 @@ from cmlstats.base._predictor import require_predictions
 from cmlstats.base.data._frames import as_numbers
 from cmlstats.base.data._new_rows import NewRows
 from cmlstats.base.margins._requests import At, Effect, variable_effects
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.problem._problem import product
 from cmlstats.report._derived import Prediction
 from cmlstats.report._margins import Margins
 
 
-class Predictions(Estimates):
+class Predictions(Inference):
     def _new_rows(self, exog: Any, transform: bool) -> NewRows:
         self._require_data()
         if isinstance(transform, str):

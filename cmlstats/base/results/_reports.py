@@ -12,7 +12,7 @@ import pandas as pd
 from cmlstats._errors import InputError, ShapeError, choose, describe
 from cmlstats._types import Array
 from cmlstats.base.results import _advice
-from cmlstats.base.results._estimates import CORRECTED, Estimates
+from cmlstats.base.results._inference import CORRECTED, Inference
 from cmlstats.report._numbers import fixed
 from cmlstats.report._summary import constraints_table, estimates_table, facts_table, listing
 from cmlstats.report._tables import FrameSummary, Summary
@@ -22,7 +22,7 @@ Limits = Literal["auto", "wald", "inverse-wald", "profile"]
 _LIMITS = ("auto", "wald", *CORRECTED)
 
 
-class Reports(Estimates):
+class Reports(Inference):
     # Figures that the siblings for limits and criteria work out.
     _corrected: Callable[..., Array]
     _automatic: Callable[..., tuple[Array, str]]

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import DataError, InputError, choose, describe, warn
 from cmlstats._types import Array, Path, Seed
 from cmlstats.base._covariance_request import cluster_codes
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.base.results._simulation import samples_of
 from cmlstats.inference.resampling._batches import run_replicates
 from cmlstats.inference.resampling._bayes import LogPrior, posterior_draws, resampled
@@ -33,7 +33,7 @@ from cmlstats.solver._options import check_count
 _METHODS = ("poisson", "pairs", "cluster", "m-out-of-n", "parametric")
 
 
-class Resampling(Estimates):
+class Resampling(Inference):
     def bootstrap(
         self,
         nrep: int = 1000,

@@ -13,11 +13,11 @@ from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
 from cmlstats._errors import InputError, describe, suggestion
 from cmlstats.base.data._design import Design
 from cmlstats.base.data._source import MAIN
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.report._contrasts import PairwiseTests, TermsTable
 
 
-class TermTests(Estimates):
+class TermTests(Inference):
     def _positions(self, design: Design) -> dict[str, int]:
         """The parameter of each column of the design that has one."""
         columns, fitted = design.columns, self.model._regressor_names()

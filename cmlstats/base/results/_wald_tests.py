@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, ParseError, ShapeError, describe, warn
 from cmlstats._types import Array
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
 from cmlstats.base.results._stargazer import asked_by_stargazer
 from cmlstats.inference.covariance._local import Covariance
 from cmlstats.inference.testing._wald import joint_test
@@ -21,7 +21,7 @@ from cmlstats.problem.constraints._expression import difference
 from cmlstats.report._contrasts import JointTest, SeparateTests, restriction_label
 
 
-class WaldTests(Estimates):
+class WaldTests(Inference):
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Wald limits. Near a bound they are unsafe, and warn: see `profile_limits`.
 
