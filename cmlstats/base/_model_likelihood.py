@@ -19,7 +19,8 @@ from cmlstats.base._predictor import Predictor
 from cmlstats.base.data._frames import as_pandas
 from cmlstats.base.data._source import Source
 from cmlstats.inference._guessed_separation import guessed_runaways
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import Local
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
@@ -254,9 +255,9 @@ class ModelWithLikelihood(ModelWithData):
         return n_free - self.k_constant - int(extras.sum())
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> Predictor:
-        return Predictor(self, params, covariance, keywords)
+        return Predictor(self, params, steps, keywords)
 
     def _require_margins(self) -> None:
         if not self._independent_rows:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,8 +13,10 @@ from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.base.data._new_rows import NewRows
 from cmlstats.base.data._row_data import RowData
-from cmlstats.inference.covariance._delta import delta_jacobian
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 # By design: the numbers of the columns that a variable moves, and their derivatives in it.
 Moves = Mapping[str, tuple[Array, Array]]
@@ -38,11 +42,11 @@ class Predictor:
     is_probability = False
 
     def __init__(
-        self, model: Any, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, model: Any, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> None:
         require_predictions(model)
         self.model, self.params, self.keywords = model, params, dict(keywords)
-        self.covariance, self.which = covariance, str(keywords.get("which", "prediction"))
+        self.steps, self.which = steps, str(keywords.get("which", "prediction"))
 
     @property
     def acting(self) -> Collection[str]:
@@ -55,18 +59,35 @@ class Predictor:
     def rows_for(self, new: NewRows) -> RowData:
         return self.model._row_data() if new.matrix is None else RowData({"exog": new.matrix}, {})
 
-    def linearised(self, rows: RowData) -> tuple[Array, Array]:
-        """The predictions, with a column for each outcome if several, and their gradients."""
-        assert self.covariance is not None
+    def at(self, params: Array) -> Self:
+        """The same prediction at other parameters."""
+        moved = copy.copy(self)
+        moved.params = params
+        return moved
+
+    def _function(self, rows: RowData, params: Array) -> Array:
         exog: Any = rows.designs["exog"]
         exog = None if exog is self.model.exog or not exog.shape[1] else exog
+        return np.asarray(self.model.predict(params, exog, **self.keywords), dtype=float)
 
-        def function(params: Array) -> Array:
-            return np.asarray(self.model.predict(params, exog, **self.keywords), dtype=float)
+    def values(self, rows: RowData) -> Array:
+        """The predictions, with a column for each outcome if there are several."""
+        return self._function(rows, self.params)
 
-        values = function(self.params)
-        jacobian = delta_jacobian(lambda p: function(p).ravel(), self.params, self.covariance)
+    def linearised(self, rows: RowData) -> tuple[Array, Array]:
+        """The predictions and their gradients."""
+        assert self.steps is not None
+        values = self.values(rows)
+        jacobian = self.steps.jacobian(lambda p: self._function(rows, p).ravel(), self.params)
         return values, jacobian.reshape(*values.shape, -1)
+
+    def elsewhere(self, rows: RowData, points: Array) -> Array:
+        """The predictions if each row had parameters of its own; NaN if they need other rows."""
+        if self.model._independent_rows:
+            singles = (self._function(rows.take([k]), p) for k, p in enumerate(points))
+            with suppress(ValueError, IndexError):
+                return np.array([value for (value,) in singles])
+        return np.full(len(points), np.nan)
 
     def total(self, rows: RowData, factor: Array, log: bool) -> Array:
         values, jacobian = self.linearised(rows)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._errors import InputError, describe
+from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
 from cmlstats.problem.derivatives._differences import Mapper
 
 _opened = threading.local()
@@ -82,6 +83,22 @@ def process_map(
     with Parallel(n_jobs, batch_size=1) as pool:
         while some := list(islice(jobs, 2 * workers)):
             yield from pool(some)
+
+
+def each_with_progress(
+    task: Callable[[Callable[[int], None] | None], Callable[[Any], Any]],
+    jobs: list[Any],
+    n_jobs: int,
+    unit: str,
+    progress: bool,
+) -> list[Any]:
+    """The task's result for each job. In one process the bar also moves within a job."""
+    with Progress(len(jobs), unit, BAR_AFTER_SECONDS if progress else np.inf) as bar:
+        function, found = task(bar.advance if active_workers(n_jobs) == 1 else None), []
+        for result in process_map(function, jobs, n_jobs):
+            found.append(result)
+            bar.advance()
+    return found
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -11,11 +11,15 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from cmlstats._errors import ShapeError, check_alpha, describe
 from cmlstats._types import Array
+from cmlstats.inference._infer import Inferred, Method
 from cmlstats.inference.testing._nested import NestedTest
+from cmlstats.report._inferred import checked_limits, checked_pvalues, table_notes
 from cmlstats.report._names import names_index
 from cmlstats.report._numbers import fixed
 from cmlstats.report._summary import estimates_table, listing, tests_table
 from cmlstats.report._tables import NotedTable, Reported, Summary, Table, TextSummary, frame_table
+
+CONDITIONAL = "conditional"
 
 
 def restriction_label(coefficients: Array, constant: float, names: Sequence[str]) -> str:
@@ -38,9 +42,20 @@ class SeparateTests(Reported, ContrastResults):
 
     __str__ = Reported.__repr__
 
-    def __init__(self, labels: Sequence[str], notes: Sequence[str], **figures: Any) -> None:
-        super().__init__(**figures)
-        self.c_names, self._notes = list(labels), list(notes)
+    def __init__(self, found: Inferred, notes: Sequence[str], df_resid: float) -> None:
+        shared = {"effect": found.targets.values, "sd": found.errors}
+        if np.all(np.isinf(found.df)):
+            super().__init__(
+                statistic=found.statistics, distribution="norm", df_denom=df_resid, **shared
+            )
+        else:
+            super().__init__(t=found.statistics, df_denom=found.df, **shared)
+        self.pvalue = np.squeeze(checked_pvalues(found))
+        self.c_names, self._found, self._notes = list(found.targets.labels), found, list(notes)
+
+    def conf_int(self, alpha: float = 0.05, *, limits: Method | None = None) -> Array:
+        """Limits for the left side of each restriction."""
+        return checked_limits(self._found.by(limits), alpha)
 
     def summary(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
@@ -52,7 +67,7 @@ class SeparateTests(Reported, ContrastResults):
         title = "Wald Tests of Each Restriction" if title is None else title
         frame = self.summary_frame(xname, check_alpha(alpha))
         settled = ["A restriction with no statistic is settled by the constraints that bind."]
-        notes = self._notes + settled * bool((self.sd == 0).any())
+        notes = self._notes + table_notes(self._found, alpha) + settled * bool((self.sd == 0).any())
         return NotedTable(estimates_table(frame, alpha, statistic, title=title), notes)
 
     def summary_frame(self, xname: Sequence[str] | None = None, alpha: float = 0.05) -> Any:
@@ -89,6 +104,12 @@ class JointTest(Reported, ContrastResults):
         self.df, self._name = df, name
         self._basis = "chi2" if df_denom is None else f_name(df, df_denom)
         self._notes = [f"Null hypothesis: {listing(labels, 20)}.", *notes]
+
+    def conditional(self, pvalue: float) -> JointTest:
+        """With a p-value that is not from the statistic's usual distribution."""
+        self.pvalue, self._basis = pvalue, CONDITIONAL
+        self._notes.append("The test allows for the inequalities that bind or are near.")
+        return self
 
     def summary(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
@@ -132,9 +153,13 @@ class TermsTable(Reported, WaldTestResults):
 
     __str__ = Reported.__repr__
 
-    def __init__(self, table: pd.DataFrame, use_f: bool, notes: Sequence[str]) -> None:
+    def __init__(
+        self, table: pd.DataFrame, use_f: bool, bases: Sequence[str], notes: Sequence[str]
+    ) -> None:
         super().__init__(None, "F" if use_f else "chi2", None, table=table)
-        self._notes = list(notes)
+        self._bases, self._notes = list(bases), list(notes)
+        if CONDITIONAL in bases:
+            self._notes.append("A conditional test allows for the inequalities that are near.")
 
     def summary(self) -> Summary:
         """The tests as a printed table."""
@@ -144,9 +169,9 @@ class TermsTable(Reported, WaldTestResults):
                 float(np.squeeze(row.statistic)),
                 row.df_constraint,
                 float(np.squeeze(row.pvalue)),
-                f_name(row.df_constraint, row.df_denom) if self.distribution == "F" else "chi2",
+                basis,
             )
-            for row in self.table.itertuples()
+            for row, basis in zip(self.table.itertuples(), self._bases, strict=True)
         ]
         notes = ["Null hypothesis: the term's coefficients are all zero.", *self._notes]
         return Summary([tests_table(rows, "Wald Tests of Each Term")], notes)
@@ -162,8 +187,7 @@ class PairwiseTests(Reported, MultiCompResult):
     def summary(self) -> Summary:
         """The differences with their tests, and then the p-values adjusted for their number."""
         frame, title = self.result_frame, f"Wald Tests of Pairs of Levels of {self._term_name}"
-        # statsmodels' limits are at 95% whatever the level of its adjusted tests.
-        tests = estimates_table(frame.iloc[:, :6], 0.05, frame.columns[2], title=title)
+        tests = estimates_table(frame.iloc[:, :6], self._alpha, frame.columns[2], title=title)
         adjusted = frame.iloc[:, 6:]
         texts = adjusted.map(
             lambda x: fixed(x, 4) if isinstance(x, float) else ("no", "yes")[bool(x)]

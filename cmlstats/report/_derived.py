@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from cmlstats._errors import warn
 from cmlstats._types import Array
+from cmlstats.inference._infer import Inferred, Method
+from cmlstats.inference._targets import Evaluator, Targets
+from cmlstats.report._inferred import (
+    checked_limits,
+    checked_pvalues,
+    method_notes,
+    table_cautions,
+    table_notes,
+    tidy_table,
+)
 from cmlstats.report._numbers import common_format
 from cmlstats.report._summary import estimates_table, facts_table
 from cmlstats.report._tables import Reported, Summary, Table
@@ -62,40 +75,63 @@ class Prediction(Reported):
     """
 
     def __init__(
-        self, results: Any, values: Array, errors: Array, index: Any, is_probability: bool
+        self,
+        infer: Callable[[Targets], Inferred],
+        targets: Targets,
+        index: Any,
+        is_probability: bool,
+        notes: Sequence[str],
     ) -> None:
-        self.predicted = self.predicted_mean = values
-        self.se = self.se_mean = errors
-        results._warn_of_wald()
-        self._results, self._index, self._is_probability = results, index, is_probability
+        self.predicted = self.predicted_mean = targets.values
+        self._index, self._is_probability, self._notes = index, is_probability, list(notes)
+        slopes: Any = 1.0
+        if is_probability:
+            targets, slopes = _on_probit_scale(targets)
+        self._found = infer(targets)
+        self.se = self.se_mean = self._found.errors * slopes
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Limits for the predicted quantity; a probability's are made on the probit scale."""
-        half = self._results._critical(alpha) * self.se[:, None] * [-1.0, 1.0]
-        values = self.predicted[:, None]
+    def conf_int(self, alpha: float = 0.05, *, limits: Method = "auto") -> Array:
+        """Limits for the predicted quantity; a probability's are made on the probit scale.
+
+        `limits` is as in the results' ``conf_int``.
+        """
+        ends = checked_limits(self._found.by(limits), alpha)
         if not self._is_probability:
-            return values + half
-        with np.errstate(all="ignore"):
-            index = special.ndtri(values)
-            limits = special.ndtr(index + half * np.sqrt(2 * np.pi) * np.exp(index**2 / 2))
-        return np.where(np.isinf(index), values, limits)
+            return ends
+        certain = (self.predicted == 0) | (self.predicted == 1)
+        return np.where(certain[:, None], self.predicted[:, None], special.ndtr(ends))
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, limits: Method = "auto") -> pd.DataFrame:
         """`predicted`, `se`, `ci_lower` and `ci_upper`, a row a prediction."""
-        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha, limits=limits)])
         return pd.DataFrame(table, self._index, ["predicted", "se", "ci_lower", "ci_upper"])
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, limits: Method = "auto") -> Summary:
         """The same, as a printed table."""
-        return self._summary(alpha, False)
+        return self._summary(alpha, limits, False)
 
     def _report(self) -> Summary:
-        return self._summary(0.05, True)
+        return self._summary(0.05, "auto", True)
 
-    def _summary(self, alpha: float, shortened: bool) -> Summary:
+    def _summary(self, alpha: float, limits: Method, shortened: bool) -> Summary:
         notes = ["The limits are for the predicted quantity, and not for a new observation."]
-        notes += self._results._cautions()
-        return prediction_summary(self.summary_frame(alpha), alpha, notes, shortened)
+        notes += self._notes + method_notes(self._found.by(limits), "The limits")
+        return prediction_summary(self.summary_frame(alpha, limits=limits), alpha, notes, shortened)
+
+
+def _on_probit_scale(targets: Targets) -> tuple[Targets, Array]:
+    """Also the slope of each probability in its probit."""
+    inside = (targets.values > 0) & (targets.values < 1)
+    values = special.ndtri(np.where(inside | np.isnan(targets.values), targets.values, 0.5))
+    slopes = np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi)
+    at = None if targets.at is None else partial(_probits, targets.at)
+    return replace(
+        targets, values=values, gradients=targets.gradients / slopes[:, None], at=at
+    ), slopes
+
+
+def _probits(at: Evaluator, which: Array, points: Array) -> Array:
+    return special.ndtri(at(which, points))
 
 
 class MarginalEffects(Reported):
@@ -113,52 +149,57 @@ class MarginalEffects(Reported):
     array([0.1086])
     """
 
-    _notes: Sequence[str] = ()  # those pickled by release 0.1 have none
-
     def __init__(
         self,
         results: Any,
-        values: Array,
-        cov: Array,
+        targets: Targets,
         names: Any,
         method: str,
         facts: Sequence[tuple[str, str]],
         notes: Sequence[str] = (),
     ) -> None:
-        self._notes = notes
-        self.margeff, self.margeff_cov, self.margeff_se = values, cov, np.sqrt(cov.diagonal())
-        self.tvalues: Any = values / np.where(self.margeff_se > 0, self.margeff_se, np.nan)
-        self.pvalues: Any = results._two_sided(self.tvalues)
-        results._warn_of_wald()
-        self._results, self._names, self._method, self._facts = results, names, method, facts
+        self._names, self._method, self._facts = names, method, facts
+        self._found = results._infer(replace(targets, labels=self._labels()))
+        self._notes, self._use_t = [*results._cautions(), *notes], results.use_t
+        self._response, self._title = results.model.endog_names, results._title()
+        undefined = np.isnan(targets.values)
+        self.margeff_cov = results._covariance.of(np.nan_to_num(targets.gradients))
+        self.margeff_cov[undefined], self.margeff_cov[:, undefined] = np.nan, np.nan
+        self.margeff, self.margeff_se = targets.values, self._found.errors
+        self.tvalues: Any = self._found.statistics
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Wald limits."""
-        half = self._results._critical(alpha) * self.margeff_se
-        return np.column_stack([self.margeff - half, self.margeff + half])
+    @property
+    def pvalues(self) -> Any:
+        """For an effect of zero. They allow for inequalities, as the limits do."""
+        return checked_pvalues(self._found)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, limits: Method = "auto") -> Any:
+        """Confidence limits, with `limits` as in the results' ``conf_int``."""
+        return checked_limits(self._found.by(limits), alpha)
+
+    def summary_frame(self, alpha: float = 0.05, *, limits: Method = "auto") -> pd.DataFrame:
         """The effects with their errors, tests and limits, a row a variable."""
-        columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        found = self._found.by(limits)
+        for caution in table_cautions(found, alpha):
+            warn(caution)
+        return self._frame(found, alpha)
+
+    def _frame(self, found: Inferred, alpha: float) -> pd.DataFrame:
         names = [_HEADINGS[self._method], "Std. Err.", "z", "Pr(>|z|)"]
         names += ["Conf. Int. Low", "Conf. Int. Hi."]
-        return pd.DataFrame(np.column_stack(columns), self._names, names)
+        return tidy_table(found, alpha, self._names).iloc[:, :6].set_axis(names, axis=1)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, limits: Method = "auto") -> Summary:
         """The same, as a printed table."""
-        results = self._results
-        left = [("Dep. Variable:", str(results.model.endog_names)), ("Method:", self._method)]
-        statistic, heading = "t" if results.use_t else "z", _HEADINGS[self._method]
+        found = self._found.by(limits)
+        left = [("Dep. Variable:", str(self._response)), ("Method:", self._method)]
+        statistic, heading = "t" if self._use_t else "z", _HEADINGS[self._method]
+        frame = self._frame(found, alpha).set_axis(self._labels())
         tables = [
-            facts_table(left, self._facts, f"{results._title()} Marginal Effects"),
-            estimates_table(
-                self.summary_frame(alpha).set_axis(self._labels()),
-                alpha,
-                statistic,
-                heading=heading,
-            ),
+            facts_table(left, self._facts, f"{self._title} Marginal Effects"),
+            estimates_table(frame, alpha, statistic, heading=heading),
         ]
-        return Summary(tables, [*results._cautions(), *self._notes])
+        return Summary(tables, [*table_notes(found, alpha), *self._notes])
 
     def _labels(self) -> list[str]:
         return list(self._names)

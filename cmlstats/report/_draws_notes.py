@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -82,28 +81,6 @@ def on_missing_draws(notes: Notes, sample: Sample, names: Sequence[str]) -> None
             f"Some replicates do not determine every parameter ({which}); those draws are NaN "
             "and are left out.",
             bool(open_.max() > 0.01 * sample.n_run),
-        )
-
-
-def on_boundary(notes: Notes, sample: Sample, scheme: Scheme, near: Sequence[str]) -> None:
-    """`near` labels the inequalities that bind, or nearly do, at the estimates."""
-    share = sample.binding.mean()
-    if scheme.share < 1:
-        notes.add("The figures are rescaled from the size of a replicate to that of the sample.")
-        if near or share > _NEAR:
-            notes.add(
-                "The m-out-of-n bootstrap is consistent on a boundary, but its limits can cover "
-                "too little just off one: compare profile_limits()."
-            )
-    elif near or share > _NEAR:
-        which = f" ({listing(near)})" if near else ""
-        other = f", or the m-out-of-n bootstrap with, say, m={math.ceil(scheme.n_units ** (2 / 3))}"
-        other *= scheme.method != "parametric"
-        notes.add(
-            f"The estimates are on or near a boundary{which}, and an inequality binds in "
-            f"{share:.0%} of the replicates. The ordinary bootstrap is inconsistent there: use "
-            f"profile_limits(), chibarsq(nrep=999) to test by simulation{other}.",
-            True,
         )
 
 

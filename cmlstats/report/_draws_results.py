@@ -10,13 +10,20 @@ from cmlstats._errors import InputError, check_alpha, choose, warn
 from cmlstats._types import Array, Names
 from cmlstats.inference.resampling import _bootstrap
 from cmlstats.inference.resampling._bayes import Resampled
+from cmlstats.inference.resampling._near_inequalities import Conditional
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.report._draws import Draws, Origin
+from cmlstats.report._inferred import search_cautions
 from cmlstats.report._summary import listing
 from cmlstats.report._tables import Summary
 
-BootstrapLimits = Literal["percentile", "bca", "symmetric"]
-_LIMITS = {"percentile": "percentile", "bca": "BCa", "symmetric": "symmetric"}
+BootstrapLimits = Literal["auto", "percentile", "bca", "symmetric"]
+_LIMITS = {
+    "auto": "conditional",
+    "percentile": "percentile",
+    "bca": "BCa",
+    "symmetric": "symmetric",
+}
 
 
 class BootstrapResults(Draws):
@@ -35,13 +42,20 @@ class BootstrapResults(Draws):
     """
 
     def __init__(
-        self, origin: Origin, sample: Sample, share: float, accelerations: Array, pinned: Array
+        self,
+        origin: Origin,
+        sample: Sample,
+        share: float,
+        accelerations: Array,
+        pinned: Array,
+        near: Conditional | None,
     ) -> None:
         values = sample.params
         if share < 1:
             values = origin.estimates + np.sqrt(share) * (values - origin.estimates)
         super().__init__(origin, sample, values)
         self._share, self._accelerations, self._pinned = share, accelerations, pinned
+        self._near = near
 
     @property
     def draws(self) -> Any:
@@ -55,10 +69,12 @@ class BootstrapResults(Draws):
         ----------
         alpha : float
             One minus the confidence level.
-        limits : {"percentile", "bca", "symmetric"}, optional
-            Quantiles of the draws (the default); those corrected for bias and skewness; or
-            the estimate give or take a quantile of the draws' distance from it, cut at the
-            parameter's bounds. With ``m`` only the last are valid, and are the default.
+        limits : {"auto", "percentile", "bca", "symmetric"}, optional
+            By default the limits are quantiles of the draws, or with ``m`` symmetric ones. Near
+            an inequality, where those are not valid, they are conditional limits with the
+            bootstrap's covariance. By name you get the quantiles; those corrected for bias and
+            skewness; or the estimate give or take a quantile of the draws' distance from it, cut
+            at the parameter's bounds. With ``m`` the two kinds of quantile are refused.
 
         Examples
         --------
@@ -74,8 +90,13 @@ class BootstrapResults(Draws):
 
     def _limits(self, alpha: float, limits: BootstrapLimits | None) -> tuple[Array, str, list[str]]:
         alpha, values, origin = check_alpha(alpha), self._values, self._origin
-        default = "symmetric" if self._share < 1 else "percentile"
-        kind = default if limits is None else choose("limits", limits, _LIMITS)
+        kind = choose("limits", "auto" if limits is None else limits, _LIMITS)
+        if kind == "auto":
+            usual = self._limits(alpha, "symmetric" if self._share < 1 else "percentile")
+            if self._near is None:
+                return usual
+            ends = self._near.blended(usual[0], self._near.inferred.limits(alpha))
+            return ends, _LIMITS[kind], search_cautions(self._near.inferred, alpha)
         if kind == "symmetric":
             ends = _bootstrap.symmetric_limits(values, origin.estimates, alpha)
             return np.clip(ends, origin.bounds[:, :1], origin.bounds[:, 1:]), kind, []
@@ -108,6 +129,15 @@ class BootstrapResults(Draws):
         """
         ends, kind, cautions = self._limits(alpha, limits)
         facts = [("Limits:", kind)]
+        if self._near is not None:
+            how = (
+                "allow for that"
+                if kind == _LIMITS["auto"]
+                else "ignore that, and may cover too little"
+            )
+            share = self._sample.binding.mean()
+            lead = f"An inequality is near, and one binds in {share:.0%} of the replicates."
+            cautions = [f"{lead} The limits {how}.", *cautions]
         return self._summary("Bootstrap Results", "std err", alpha, ends, facts, cautions)
 
     def plot(

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe, suggestion
-from cmlstats._types import Array, Axes
+from cmlstats._types import Axes
+from cmlstats.inference._infer import Method
+from cmlstats.inference._targets import Targets
 from cmlstats.report._derived import MarginalEffects
 from cmlstats.report._figures import literal, panels
 
@@ -38,8 +40,7 @@ class Margins(MarginalEffects):
     def __init__(
         self,
         results: Any,
-        values: Array,
-        cov: Array,
+        targets: Targets,
         index: pd.Index,
         method: str,
         facts: Sequence[tuple[str, str]],
@@ -48,11 +49,11 @@ class Margins(MarginalEffects):
         ranges: Mapping[Any, Any],
     ) -> None:
         """`request` asks for this table again. A range is a pair of ends, or a list of levels."""
-        super().__init__(results, values, cov, index, method, facts, notes)
+        super().__init__(results, targets, index, method, facts, notes)
+        self._results = results
         self._request, self._ranges, labels = dict(request), dict(ranges), self._labels()
-        self.params, self.bse, self.tvalues, self.pvalues = (
-            pd.Series(each, labels)
-            for each in (values, self.margeff_se, self.tvalues, self.pvalues)
+        self.params, self.bse, self.tvalues = (
+            pd.Series(each, labels) for each in (self.margeff, self.margeff_se, self.tvalues)
         )
         self.nobs, self.cov_type, self.use_t = results.nobs, results.cov_type, results.use_t
         self.model = SimpleNamespace(endog_names=results.model.endog_names, exog_names=labels)
@@ -64,9 +65,14 @@ class Margins(MarginalEffects):
             f"{label} at {_setting(self._names.names[1:], rest)}" for label, *rest in self._names
         ]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits."""
-        return pd.DataFrame(super().conf_int(alpha), self.params.index)
+    @property
+    def pvalues(self) -> pd.Series:
+        """For an effect of zero. They allow for inequalities, as the limits do."""
+        return pd.Series(super().pvalues, self.params.index)
+
+    def conf_int(self, alpha: float = 0.05, *, limits: Method = "auto") -> pd.DataFrame:
+        """Confidence limits, with `limits` as in the results' ``conf_int``."""
+        return pd.DataFrame(super().conf_int(alpha, limits=limits), self.params.index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the effects."""

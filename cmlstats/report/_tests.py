@@ -71,6 +71,10 @@ class ChiBarTest(Reported):
     def _distribution_name(self) -> str:
         return distribution_name(self._verdict.basis, self.weights, self._verdict.df)
 
+    def _in_a_line(self) -> str:
+        name = {"lr": "LR", "wald": "Wald", "score": "Score"}[self.test]
+        return f"{name} = {self.statistic:.4g}, p = {self.pvalue:.3g} ({self._distribution_name})"
+
     def _notes(self) -> list[str]:
         verdict, (low, high) = self._verdict, self.pvalue_bounds
         notes = [f"Null hypothesis: {self.null_hypothesis}.", f"Alternative: {self.alternative}."]

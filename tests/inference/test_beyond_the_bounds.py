@@ -176,10 +176,12 @@ def test_robust_likelihood_ratios_under_a_false_constraint_are_those_of_the_equa
     close(*found, 0.02)
 
 
-def test_limits_that_miss_the_estimate_say_so():
-    model, constraint = skewed_errors(3.2)
-    with pytest.warns(cml.InferenceWarning, match="limits for z miss the estimate"):
-        model.fit(constraints=constraint, cov_type="HC0").inverse_wald_limits("z")
+@pytest.mark.parametrize("bound", [1, 2, 3.2, 5])
+@pytest.mark.parametrize("limits", ["auto", "inverse-wald", "profile"])
+def test_robust_limits_hold_the_estimate(bound, limits):
+    model, constraint = skewed_errors(bound)
+    table = model.fit(constraints=constraint, cov_type="HC0").tidy(limits=limits)
+    assert table.eval("lower <= estimate <= upper").all()
 
 
 def test_a_sandwich_for_least_squares_ignores_the_units():

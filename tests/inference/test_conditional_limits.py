@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import SHORT, close, quadratic
 
 import cmlstats as cml
-from cmlstats.base.results import _limits
+from cmlstats.problem import _parallel
 
 CRITICAL = stats.chi2.ppf(0.95, 1)
 
@@ -53,6 +53,7 @@ def test_limits_are_where_the_conditional_p_value_is_alpha(seed):
     target = " + ".join(f"{w} * {name}" for w, name in zip(weights, res.params.index, strict=True))
     limits = ends(res.profile_limits(0.1, target))
     close(limits, ends(res.inverse_wald_limits(0.1, target)), 1e-6)
+    close(limits, ends(res.estimate(target, 0.1)), 1e-6)
     for phi in limits[limits > 0]:
         close(by_brute_force(seen, cov, rows, weights, phi), 0.1, 1e-4)
 
@@ -65,8 +66,9 @@ def test_under_a_sandwich_the_estimate_moves_along_its_own_covariance():
         lambda p: -((y - p) ** 2).sum(1) / 2, [1, 1], bounds=(0, None), cov_type="qml"
     )
     cov, seen = np.cov(y.T, ddof=0) / 50, y.mean(axis=0)
-    for method, metric in ((res.profile_limits, np.eye(2)), (res.inverse_wald_limits, None)):
-        for phi in ends(method(0.2, "par0")):
+    metric, tables = np.eye(2), (res.profile_limits(0.2), res.inverse_wald_limits(0.2), res.tidy(0.2))
+    for table in tables:
+        for phi in ends(table):
             close(by_brute_force(seen, cov, np.eye(2), np.array([1.0, 0]), phi, metric), 0.2, 1e-3)
 
 
@@ -237,7 +239,7 @@ def test_exact_limits_in_the_linear_model(mroz):
 
 def test_long_runs_show_progress(monkeypatch, capsys):
     res = cml.maximize(lambda p: -(p @ p), pd.Series([1.0, 1.0]))
-    monkeypatch.setattr(_limits, "BAR_AFTER_SECONDS", -1.0)
+    monkeypatch.setattr(_parallel, "BAR_AFTER_SECONDS", -1.0)
     res.profile_limits(progress=False), res.summary()
     assert not capsys.readouterr().err
     for method in (res.profile_limits, res.profile):

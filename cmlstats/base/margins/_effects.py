@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from cmlstats.base._predictor import Predictor
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.margins._setting import Setting, typical_setting, weighted_sums
 from cmlstats.base.margins._variables import Variables
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 
 
 class Change(NamedTuple):
@@ -33,7 +33,7 @@ class Effects:
 
     variables: Variables
     params: Array
-    covariance: Covariance
+    steps: Steps
     keywords: Mapping[str, Any]
     changes: Sequence[Change]
     held: Sequence[Mapping[Any, Any]]  # the table is repeated for each
@@ -56,8 +56,18 @@ class Effects:
             sums = store.reduce(model, self._sums, with_frame=with_frame)
         return self._table(typical_setting(like, sums, at))
 
+    def elsewhere(self, model: Any, at: str, places: Array, which: Array, points: Array) -> Array:
+        """Some effects, each at its own point. `places` has their outcome, change and setting."""
+        found = []
+        for (outcome, change, held), params in zip(places[which], points, strict=True):
+            steps = self.steps._replace(lengths=np.zeros(len(params)))
+            one = {"changes": [self.changes[change]], "held": [self.held[held]]}
+            effect = replace(self, params=params, steps=steps, **one)
+            found.append(effect.averaged(model, at)[0, 0, outcome, 0])
+        return np.array(found)
+
     def predictor(self, model: Any) -> Predictor:
-        return model._predictor(self.params, self.covariance, self.keywords)
+        return model._predictor(self.params, self.steps, self.keywords)
 
     def _rows(self, model: Any) -> RowData:
         rows = self.predictor(model).rows_for(model._new_rows(None, False))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -15,7 +16,8 @@ from cmlstats.base._predictor import Predictor
 from cmlstats.base.data._weights import checked_weights
 from cmlstats.base.margins._effects import Change, Effects
 from cmlstats.base.margins._variables import Variable, Variables
-from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._inference import Inference
+from cmlstats.inference._targets import Targets
 from cmlstats.problem._parameters import as_finite
 from cmlstats.report._derived import MarginalEffects
 from cmlstats.report._margins import Margins
@@ -27,7 +29,7 @@ Effect = Literal["dydx", "eyex", "dyex", "eydx"]
 
 
 def variable_effects(
-    results: Estimates,
+    results: Inference,
     names: Any,
     at: str,
     values: Mapping[Any, Any] | None,
@@ -48,7 +50,7 @@ def variable_effects(
     changes = [change for v in chosen for change in _changes(v)] or [Change("prediction")]
     grid = _grid(variables, values)
     held = [dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())]
-    fit = (results._solution.params, results._covariance, keywords)
+    fit = (results._solution.params, results._steps, keywords)
     effects = Effects(variables, *fit, changes, held, method, _weights(model, weights))
     table = effects.averaged(model, at).transpose(2, 1, 0, 3)
     labels = _by_outcome(predictor, len(table), changes)
@@ -65,7 +67,7 @@ def variable_effects(
     again = {"variables": names, "at": at, "values": grid, "method": method}
     return Margins(
         results,
-        *_with_covariance(results, table),
+        _targets(table, partial(effects.elsewhere, model, at)),
         index if varying else pd.Index(labels),
         method,
         [("Effect on:", predictor.which), ("At:", at)],
@@ -76,7 +78,7 @@ def variable_effects(
 
 
 def column_effects(
-    results: Estimates,
+    results: Inference,
     at: str,
     method: str,
     held: Any,
@@ -106,22 +108,23 @@ def column_effects(
             ends = (0.0, 1.0) if binary and dummy else (-1.0, 1.0)
             discrete = dummy if binary else count and whole
             changes.append(Change(name, name, ends if discrete else None, not binary))
-    fit = (results._solution.params, results._covariance, keywords)
-    table = np.zeros((1, 0, 1 + len(fit[0])))
+    fit = (results._solution.params, results._steps, keywords)
+    effects, table = (
+        Effects(variables, *fit, changes, [held], method),
+        np.zeros((1, 0, 1, 1 + len(fit[0]))),
+    )
     if changes:
-        table = (
-            Effects(variables, *fit, changes, [held], method).averaged(model, at)[0].swapaxes(0, 1)
-        )
+        table = effects.averaged(model, at).transpose(2, 1, 0, 3)
     labels = _by_outcome(predictor, len(table), changes)
     facts = [("Effect on:", predictor.which), ("At:", at)]
-    found = _with_covariance(results, table)
-    return MarginalEffects(results, *found, labels, method, facts, _on_spread(model))
+    targets = _targets(table, partial(effects.elsewhere, model, at))
+    return MarginalEffects(results, targets, labels, method, facts, _on_spread(model))
 
 
-def _predictor(results: Estimates, keywords: Mapping[str, Any]) -> Predictor:
+def _predictor(results: Inference, keywords: Mapping[str, Any]) -> Predictor:
     results._require_data()
     results.model._require_margins()
-    return results.model._predictor(results._solution.params, results._covariance, keywords)
+    return results.model._predictor(results._solution.params, results._steps, keywords)
 
 
 def _variable(variables: Variables, name: Any, argument: str) -> Variable:
@@ -183,12 +186,12 @@ def _by_outcome(predictor: Predictor, count: int, changes: Sequence[Change]) -> 
     return [f"{each}: {change.label}" for each in predictor.outcomes(count) for change in changes]
 
 
-def _with_covariance(results: Estimates, table: Array) -> tuple[Array, Array]:
+def _targets(table: Array, elsewhere: Callable[..., Array]) -> Targets:
+    """From values and gradients by outcome, change and setting."""
+    places = np.array(list(np.ndindex(table.shape[:-1])))
     table = table.reshape(-1, table.shape[-1])
-    undefined: Any = ~np.isfinite(table).all(axis=1)
-    cov = results._covariance.of(np.where(undefined[:, None], 0.0, table[:, 1:]))
-    cov[undefined], cov[:, undefined] = np.nan, np.nan
-    return np.where(undefined, np.nan, table[:, 0]) + 0.0, cov
+    table = np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan) + 0.0
+    return Targets(table[:, 0], table[:, 1:], at=partial(elsewhere, places), from_data=True)
 
 
 def _notes(variables: Sequence[Variable], method: str) -> Iterator[str]:

@@ -16,7 +16,6 @@ from cmlstats.solver.verdict._judge import STUCK
 
 _NOT_FINITE = (Status.FUNCTION_FAILED, Status.GRADIENT_FAILED, Status.HESSIAN_FAILED)
 _MISLED = (Status.NOT_OPTIMAL, Status.SECANT_FAILED)
-_POWERS = {2: "square", 3: "cube"}
 _WHILE_DIAGNOSING = {
     Status.NO_MAXIMUM: "",
     Status.SINGULAR_HESSIAN: "Fix a parameter that the data do not determine, or try other starts.",
@@ -104,21 +103,6 @@ def _vanishing(results: Ended) -> list[str]:
     solution = results._solution
     close = solution.active & (solution.slack > 0) & (np.array(results._facts["kinds"]) == "bound")
     return results._flagged(solution.jacobian[close].any(axis=0))
-
-
-def on_boundary(binding: list[str], close: list[str], powers: dict[str, int]) -> str:
-    """Why these inequalities make Wald inference unsafe; empty if there are none."""
-    causes = [f"{listing(binding)} bind{'s' * (len(binding) == 1)}"] * bool(binding)
-    if plain := [label for label in close if powers.get(label, 1) == 1]:
-        verb = "is" if len(plain) == 1 else "are"
-        causes.append(f"{listing(plain)} {verb} within two standard errors of binding")
-    causes += [
-        f"{label} is near, since the data measure the parameter's {_POWERS[powers[label]]}, "
-        "and that is within two standard errors of 0"
-        for label in close
-        if label not in plain
-    ]
-    return f"Wald inference is unsafe here: {'; '.join(causes)}." if causes else ""
 
 
 def unmeasured(results: Ended) -> Array:

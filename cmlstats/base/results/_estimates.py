@@ -19,6 +19,7 @@ from cmlstats.base._covariance_request import requested_covariance
 from cmlstats.base._model_likelihood import ModelWithLikelihood
 from cmlstats.base._request import Request, rebuilt
 from cmlstats.base.results import _advice
+from cmlstats.base.results._stargazer import register_with_stargazer
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem._problem import Problem
@@ -112,6 +113,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         use_t: bool,
     ) -> None:
         """Everything that follows from the stored facts, for new and for loaded results."""
+        register_with_stargazer(Estimates)
         facts = self._facts
         self.model, self._request, self._solution, self._kind = model, request, solution, kind
         self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
@@ -148,10 +150,10 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             return missing_member(self, name, super())
 
     def get_nlfun(self, fun: Any) -> Any:
-        """Not available: `t_test` and `profile_limits` take nonlinear functions as text."""
+        """Not available: `estimate` takes nonlinear functions."""
         raise NotImplementedError(
             "statsmodels never wrote get_nlfun. For a nonlinear function of the parameters, use "
-            "t_test('a / b = 0') or profile_limits('a / b')."
+            "estimate('a / b') or t_test('a / b = 1')."
         )
 
     @property

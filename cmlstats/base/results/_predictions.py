@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe
-from cmlstats._types import NewData
-from cmlstats.base._predictor import require_predictions
+from cmlstats._types import Array, NewData
+from cmlstats.base._predictor import Predictor, require_predictions
 from cmlstats.base.data._frames import as_numbers
 from cmlstats.base.data._new_rows import NewRows
+from cmlstats.base.data._row_data import RowData
 from cmlstats.base.margins._requests import At, Effect, variable_effects
 from cmlstats.base.results._inference import Inference
+from cmlstats.inference._targets import Targets
 from cmlstats.problem._problem import product
 from cmlstats.report._derived import Prediction
 from cmlstats.report._margins import Margins
@@ -56,7 +59,7 @@ class Predictions(Inference):
         agg_weights: ArrayLike | None = None,
         **kwargs: Any,
     ) -> Prediction:
-        """Predictions with delta-method standard errors and confidence limits.
+        """Predictions with delta-method standard errors, and limits that allow for the constraints.
 
         Parameters
         ----------
@@ -80,8 +83,10 @@ class Predictions(Inference):
         if agg_weights is not None and not average:
             raise InputError("agg_weights has no effect without average=True.")
         new = self._new_rows(exog, transform)
-        predictor = self.model._predictor(self._solution.params, self._covariance, kwargs)
-        index, (values, jacobian) = new.index, predictor.linearised(predictor.rows_for(new))
+        predictor = self.model._predictor(self._solution.params, self._steps, kwargs)
+        rows = predictor.rows_for(new)
+        index, (values, jacobian) = new.index, predictor.linearised(rows)
+        at = partial(_each_elsewhere, predictor, rows, values[0].size if len(values) else 1)
         if average:
             weights = product(self.model.freq_weights, self.model.weights) if exog is None else None
             if agg_weights is not None:
@@ -91,14 +96,15 @@ class Predictions(Inference):
                 rule = f"must have {len(values)} values"
                 raise ShapeError(describe("agg_weights", rule, weights.shape))
             values, jacobian = (np.average(a, 0, weights)[None] for a in (values, jacobian))
-            index = None
+            index, at = None, partial(_average_elsewhere, predictor, rows, weights)
         index = index if row_labels is None else row_labels
         if values.ndim == 2:
-            rows = range(len(values)) if index is None else list(pd.Index(index))
-            index = pd.MultiIndex.from_product([rows, range(values.shape[1])])
+            labels = range(len(values)) if index is None else list(pd.Index(index))
+            index = pd.MultiIndex.from_product([labels, range(values.shape[1])])
             index = index.set_names("outcome", level=1)
-        errors = self._covariance.std_errors(jacobian.reshape(values.size, -1))
-        return Prediction(self, values.ravel(), errors, index, predictor.is_probability)
+        gradients = jacobian.reshape(values.size, len(self._names))
+        targets = Targets(values.ravel(), gradients, at=at, from_data=True)
+        return Prediction(self._infer, targets, index, predictor.is_probability, self._cautions())
 
     def margins(
         self,
@@ -154,3 +160,17 @@ class Predictions(Inference):
         """
         keywords = kwargs if which is None else {**kwargs, "which": which}
         return variable_effects(self, variables, at, values, method, weights, keywords)
+
+
+def _each_elsewhere(
+    predictor: Predictor, rows: RowData, n_outcomes: int, which: Array, points: Array
+) -> Array:
+    values = predictor.elsewhere(rows.take(which // n_outcomes), points).reshape(len(which), -1)
+    return values[np.arange(len(which)), which % values.shape[1]]
+
+
+def _average_elsewhere(
+    predictor: Predictor, rows: RowData, weights: Array | None, which: Array, points: Array
+) -> Array:
+    averages = (np.average(predictor.at(point).values(rows), 0, weights) for point in points)
+    return np.array([np.ravel(each)[k] for k, each in zip(which, averages, strict=True)])

@@ -3,31 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import InputError, ShapeError, choose, describe
-from cmlstats._types import Array
+from cmlstats._errors import InputError, ShapeError, describe, muted
+from cmlstats._types import Array, Names
 from cmlstats.base.results import _advice
-from cmlstats.base.results._inference import CORRECTED, Inference
+from cmlstats.base.results._inference import Inference
+from cmlstats.inference._infer import Method
+from cmlstats.report._inferred import table_notes, tidy_table
 from cmlstats.report._numbers import fixed
 from cmlstats.report._summary import constraints_table, estimates_table, facts_table, listing
 from cmlstats.report._tables import FrameSummary, Summary
 from cmlstats.solver._status import Status
 
-Limits = Literal["auto", "wald", "inverse-wald", "profile"]
-_LIMITS = ("auto", "wald", *CORRECTED)
+_MOST_WEIGHED = 10  # inequalities; with more, the chi-bar-square weights cost more than the fit
 
 
 class Reports(Inference):
-    # Figures that the siblings for limits and criteria work out.
-    _corrected: Callable[..., Array]
-    _automatic: Callable[..., tuple[Array, str]]
-    _quadratic_doubt: Callable[..., str]
-    _counted: Callable[..., float]
+    _counted: Callable[..., float]  # from the sibling for criteria
 
     def _model_facts(self) -> list[tuple[str, str]]:
         """More lines for the summary's top right."""
@@ -37,64 +33,35 @@ class Reports(Inference):
         """More notes under the summary."""
         return self.model._notes()
 
-    def tidy(self, alpha: float = 0.05, limits: Limits = "wald") -> pd.DataFrame:
-        """The table of estimates, a row a parameter.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        limits : {"wald", "auto", "inverse-wald", "profile"}
-            As in :meth:`summary`. Wald figures warn where they are unsafe.
-
-        Returns
-        -------
-        DataFrame
-            `estimate`, `std_err`, `statistic`, `pvalue`, `lower`, `upper` and `pinned`.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
-        >>> round(float(res.tidy().loc["educ", "estimate"]), 4)
-        0.1086
-        """
-        table, kind, _ = self._table(alpha, limits)
-        if kind == "wald":
-            self._warn_of_wald()
-        return table
-
-    def _table(self, alpha: float, limits: str) -> tuple[pd.DataFrame, str, list[str]]:
-        """The estimates, the kind of their limits, and notes on those."""
-        kind, notes = choose("limits", limits, _LIMITS), []
-        figures = np.column_stack([self.pvalues, self._wald_limits(alpha)])
-        if kind == "auto":
-            kind = "wald"
-            if self.converged and self.cov_type != "none" and self._why_wald_is_unsafe():
-                with suppress(InputError):  # the Wald table then says that it is unsafe
-                    figures, kind = self._automatic(alpha)
-                    notes += ["The likelihood is far from quadratic."] * (kind == "profile")
-        elif kind != "wald":
-            figures = self._corrected(alpha, kind, True)
-        if kind == "inverse-wald" and (doubt := self._quadratic_doubt()):
-            notes.append(doubt)
-        if "higher" in self._facts:
-            notes.append(
-                "WARNING: profiling found a higher maximum, with log-likelihood "
-                f"{self._facts['higher']:.3f}, so these results are not valid. Use "
-                "profile_limits() to see where it is, or multistart()."
-            )
-        if kind != "wald":
-            if failed := self._flagged(np.isnan(figures[:, 1:]).any(axis=1)):
-                notes.append(f"A limit could not be found for {listing(failed)}.")
-            outside = (figures[:, 1] > 0) | (figures[:, 2] < 0)
-            varies = figures[:, 1] < figures[:, 2]
-            if untested := self._flagged(np.isnan(figures[:, 0]) & outside & varies):
-                notes.append(f"No p-value: the constraints rule out zero for {listing(untested)}.")
-        values = (self.params, self.bse, self.tvalues, *figures.T, self._pinned)
-        names = ("estimate", "std_err", "statistic", "pvalue", "lower", "upper", "pinned")
-        columns = {name: np.array(value) for name, value in zip(names, values, strict=True)}
-        return pd.DataFrame(columns, index=self._index("term")), kind, notes
+    def _test_of_constraints(self) -> list[str]:
+        """Limits take the user's constraints for true, so one that binds is put to the test."""
+        if not (self._has_likelihood and self.converged and self.cov_type != "none"):
+            return []
+        problem = self._local.problem
+        # Only a built-in likelihood is known to hold beyond the constraints.
+        refits = problem.likelihood.trusted and self.model._store.in_memory
+        stated = [not (row.own or row.fixed) and row.defines is None for row in problem.constraints]
+        tested = np.array(stated, dtype=bool) & (refits | ~problem.constraints.equality)
+        model = self._fit.model
+        if not self._solution.active[tested].any() or model is None or model.saddle:
+            return []
+        many = (tested & self._inequalities & self._listed).sum() > _MOST_WEIGHED
+        options = {"test": "lr" if refits else "score", "method": "cox-shi" if many else "chi-bar"}
+        try:
+            with muted():
+                rows = list(problem.constraints.select(tested))
+                test = self.chibarsq(rows, null="inequality", nrep=0, **options)
+        except InputError:
+            return []
+        if np.isnan(test.pvalue) or len(test.weights) == 1:
+            return []
+        what = (
+            "constraints"
+            if refits or not problem.constraints.equality[stated].any()
+            else "inequalities"
+        )
+        verdict = " The data reject them, yet the limits assume them." * (test.pvalue < 0.05)
+        return [f"Test that the {what} hold: {test._in_a_line()}.{verdict}"]
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row, so that several can be stacked with `pandas.concat`.
@@ -120,11 +87,8 @@ class Reports(Inference):
         """Short of it, a missing curvature says nothing of what the data determine."""
         return self.converged or self.status is Status.NO_MAXIMUM
 
-    def _notes(self, limits: str) -> list[str]:
-        notes = self._cautions(limits)
-        if self._pinned.any():
-            lacks = "test" if limits == "wald" else "standard error"
-            notes.append(f"Pinned: set by the constraints that bind, so it has no {lacks}.")
+    def _notes(self) -> list[str]:
+        notes = list(self._known("test_of_constraints", self._test_of_constraints))
         if self._is_sampled:
             notes.append(
                 "AIC and BIC are design-based: they allow for the sampling weights."
@@ -173,7 +137,9 @@ class Reports(Inference):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-        limits: Limits = "auto",
+        limits: Method = "auto",
+        *,
+        params: Names | None = None,
     ) -> Summary:
         """The estimates, the constraints with their Lagrangeans, and what to beware of.
 
@@ -184,13 +150,10 @@ class Reports(Inference):
         ----------
         yname, xname, title : optional
             Replace the response's name, the parameters' names and the title.
-        alpha : float
-            One minus the confidence level.
-        limits : {"auto", "wald", "inverse-wald", "profile"}
-            How the limits and p-values are made. The last two allow for the inequalities.
-            ``"auto"`` is ``"inverse-wald"`` if one binds or is within two standard errors of
-            binding, and otherwise ``"wald"``. It is ``"profile"`` where the likelihood is so far
-            from quadratic that inverse-Wald limits would mislead.
+        alpha, limits
+            As in :meth:`conf_int`.
+        params : str or list of str, optional
+            The rows to compute and show: names, or stems such as ``"C(region)"``.
 
         Returns
         -------
@@ -204,22 +167,26 @@ class Reports(Inference):
         >>> "pinned" in model.fit(constraints="educ <= 0.1").summary().as_text()
         True
         """
-        return self._summary(yname, xname, title, alpha, limits)[0]
+        return self._summary(yname, xname, title, alpha, limits, params)[0]
 
     def _summary(
-        self, yname: Any, xname: Any, title: str | None, alpha: float, limits: str
+        self, yname: Any, xname: Any, title: str | None, alpha: float, limits: Method, params: Any
     ) -> tuple[Summary, pd.DataFrame]:
-        table, limits, notes = self._table(alpha, limits)
-        table = table.drop(columns="pinned")
+        which = None if params is None else self._positions_of(params)
+        found, rows = self._of_params(limits, which), slice(None) if which is None else which
+        table, pinned = (
+            tidy_table(found, alpha, self._index("term")[rows]).iloc[:, :6],
+            self._pinned[rows],
+        )
         if xname is not None:
             if len(xname) != len(table):
                 raise ShapeError(describe("xname", f"must have {len(table)} names", xname))
             table.index = list(xname)
         shown = table.copy()
-        certain = self._pinned & (limits == "wald" or (table["lower"] == table["upper"]).to_numpy())
+        certain = pinned & (table["lower"] == table["upper"]).to_numpy()
         shown.loc[certain, ["lower", "upper"]] = np.nan
-        unknown = self._unidentified & self._is_at_the_top
-        marks = np.select([self._pinned, unknown], ["pinned", "unidentified"], "")
+        unknown = self._unidentified[rows] & self._is_at_the_top
+        marks = np.select([pinned, unknown], ["pinned", "unidentified"], "")
         if title is None:
             name = "Maximum Likelihood" if self._title() == "maximize" else self._title()
             title = f"{name} Results" + ("" if self.converged else " (NOT CONVERGED)")
@@ -229,7 +196,17 @@ class Reports(Inference):
         ]
         if (listed := self._worth_listing()).any():
             tables.append(constraints_table(self.lagrangeans.loc[listed]))
-        return Summary(tables, self._notes(limits) + notes), table
+        notes = self._cautions() + table_notes(found, alpha)
+        if pinned.any():
+            notes.append("Pinned: set by the constraints that bind, so it has no standard error.")
+        return Summary(tables, notes + self._notes()), table
+
+    def _positions_of(self, params: Any) -> list[int]:
+        listed = [params] if np.isscalar(params) else params
+        found = [j for item in listed for j in self._reader.positions(item, "params")]
+        if not found:
+            raise InputError(describe("params", "must name at least one parameter", params))
+        return list(dict.fromkeys(found))
 
     def _worth_listing(self) -> Array:
         """Among `lagrangeans`: the user's constraints, and the model's that bind or are near."""
@@ -243,7 +220,9 @@ class Reports(Inference):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-        limits: Limits = "auto",
+        limits: Method = "auto",
+        *,
+        params: Names | None = None,
     ) -> FrameSummary:
         """The same report as `summary`, with DataFrames in its `tables`.
 
@@ -254,7 +233,7 @@ class Reports(Inference):
         >>> list(res.summary2().tables[1].columns)
         ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
         """
-        printed, table = self._summary(yname, xname, title, alpha, limits)
+        printed, table = self._summary(yname, xname, title, alpha, limits, params)
         table.columns = ["Coef.", "Std.Err.", *printed.tables[1].cells[0][3:7]]
         frames = [pd.DataFrame(printed.tables[0].cells), table.rename_axis(None)]
         return FrameSummary(printed, frames + [self.lagrangeans] * bool(self._facts["labels"]))

@@ -21,6 +21,7 @@ from cmlstats.inference.resampling._bayes import LogPrior, posterior_draws, resa
 from cmlstats.inference.resampling._bootstrap import acceleration
 from cmlstats.inference.resampling._coordinates import Coordinates
 from cmlstats.inference.resampling._draws_file import DrawsFile
+from cmlstats.inference.resampling._near_inequalities import conditional
 from cmlstats.inference.resampling._replicates import Refit, Sample
 from cmlstats.inference.resampling._schemes import Scheme, seed_from, stream
 from cmlstats.report import _draws_notes as say
@@ -65,8 +66,8 @@ class Resampling(Inference):
             Resample whole clusters. By default they are those of a fit with
             ``cov_type="cluster"``; False resamples observations all the same.
         m : int, optional
-            Resample only m of the n observations or clusters. Unlike the ordinary bootstrap,
-            this is consistent on a boundary, if m is large but m / n is small.
+            Resample only m of the n observations or clusters. The draws' own distribution is then
+            consistent on a boundary, if m is large but m / n is small.
         rng : int or numpy.random.Generator, optional
             The same value gives the same draws, for any number of workers.
         n_jobs : int, optional
@@ -83,7 +84,7 @@ class Resampling(Inference):
         Returns
         -------
         BootstrapResults
-            It warns if the estimates are on or near a boundary, if more than 1% of the
+            Its limits allow for inequalities that are near. It warns if more than 1% of the
             replicates fail, or if time runs out.
 
         Examples
@@ -110,8 +111,10 @@ class Resampling(Inference):
             scheme = replace(scheme, m=int(m))
         sample, refit, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
         say.on_missing_draws(notes, sample, self._names)
-        binding, close = self._near_boundary()
-        say.on_boundary(notes, sample, scheme, binding + close)
+        if scheme.share < 1:
+            notes.add(
+                "The figures are rescaled from the size of a replicate to that of the sample."
+            )
         if method == "parametric":
             say.on_simulation(notes, self._kind.name)
         elif self._kind.name == "HAC" and scheme.groups is None:
@@ -121,7 +124,9 @@ class Resampling(Inference):
                 True,
             )
         origin, accelerations = self._origin(scheme, notes), acceleration(refit.influence, scheme)
-        return BootstrapResults(origin, sample, scheme.share, accelerations, self._pinned)
+        fit = self._fit if self._fit.model else self._with_likelihood(self._fit)
+        near = conditional(fit, self._of_params().targets, refit, sample)
+        return BootstrapResults(origin, sample, scheme.share, accelerations, self._pinned, near)
 
     def bayes(
         self,
@@ -286,18 +291,10 @@ class Resampling(Inference):
     def _log_prior(self, function: Any) -> LogPrior:
         if not callable(function):
             raise InputError(describe("log_prior", "must be callable", function))
-        blocks = self.model.parameters
-        template = self.params
 
         def prior(params: Array) -> float:
-            if blocks is not None:
-                given = blocks.unpack(params)
-            elif isinstance(template, np.ndarray):
-                given = params.copy()
-            else:
-                given = type(template)(params, index=template.index, copy=True)
             with np.errstate(all="ignore"):
-                returned = function(given)
+                returned = function(self._as_given(params))
             value = np.asarray(returned)
             if value.size != 1 or value.dtype.kind not in "fiu" or value.item() == np.inf:
                 raise InputError(describe("log_prior", "must return one number or -inf", returned))

@@ -69,13 +69,14 @@ class ConstrainedLikelihoodResults(
         """Work out whatever the reports would need the likelihood or the data for."""
         if self._has_likelihood:
             self.summary()
+            self._settle_limits()
             self._multiplier_moments()
             self._derivatives()
             with suppress(InputError):
                 self._terms()
 
     def remove_data(self) -> None:
-        """Let go of the data. Estimates, Wald tests and the summary still work.
+        """Let go of the data. Estimates, limits, Wald tests and the summary still work.
 
         The model itself, which other results may share, is left whole.
 

@@ -1,29 +1,61 @@
-"""Stargazer misreads a missing p-value, and takes all residuals for those of least squares.
+"""A reader of our results for Stargazer.
 
-Its table of readers cannot be amended before it is imported, which is often after the fit. So
-those attributes look at who is asking. It has no room for cautions, so it gets the tests and
-limits of the summary.
+Its own gives a missing p-value three stars, and takes all residuals for those of least squares.
 """
 
 from __future__ import annotations
 
-import sys
+from functools import cache
+from typing import Any
 
-# Wrappers of our own. A property that has raised is read once more from the first two.
-_ON_THE_WAY = ("missing_member", "__getattr__", "guarded")
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import InputError
+
+_OPTIONAL = {
+    "r2": "rsquared",
+    "r2_adj": "rsquared_adj",
+    "pseudo_r2": "prsquared",
+    "f_statistic": "fvalue",
+    "f_p_value": "f_pvalue",
+    "ssr": "ssr",
+}
 
 
-def asked_by_stargazer(calls: int = 1) -> bool:
-    """Whether it is what reads the member that is so many `calls` above this."""
-    if "stargazer" not in sys.modules:
-        return False
-    frame = sys._getframe(calls + 1)
-    while frame.f_back and frame.f_code.co_name in _ON_THE_WAY:
-        frame = frame.f_back
-    return frame.f_globals.get("__name__", "").startswith("stargazer.")
+@cache
+def register_with_stargazer(results_class: type) -> None:
+    """If it is installed. A fit is often made before the user imports it."""
+    try:
+        from stargazer.stargazer import register_class
+    except ImportError:
+        return
+    register_class(results_class, _figures)
 
 
-def hide_residuals(results: object) -> None:
-    """From Stargazer, unless they are those of least squares."""
-    if asked_by_stargazer(2) and not hasattr(results, "ssr"):
-        raise AttributeError("Only least squares has a residual standard error.")
+def _optional(results: Any, name: str) -> Any:
+    try:
+        return getattr(results, name, None)
+    except InputError:  # it needs the data
+        return None
+
+
+def _figures(results: Any) -> dict[str, Any]:
+    table = results.tidy()
+    found = {key: _optional(results, name) for key, name in _OPTIONAL.items()}
+    ssr = found.pop("ssr")
+    return found | {
+        "dependent_variable": results.model.endog_names,
+        "cov_names": table.index.to_numpy(),
+        "cov_values": table["estimate"],
+        "cov_std_err": table["std_err"],
+        "p_values": pd.Series(
+            np.where(table["pvalue"].isna(), np.array(None), table["pvalue"]), table.index
+        ),
+        "conf_int_low_values": table["lower"],
+        "conf_int_high_values": table["upper"],
+        "nobs": results.nobs,
+        "degree_freedom": results.df_model,
+        "degree_freedom_resid": results.df_resid,
+        "resid_std_err": None if ssr is None else float(np.sqrt(ssr / results.df_resid)),
+    }

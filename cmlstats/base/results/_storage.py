@@ -30,6 +30,7 @@ from cmlstats.base._request import Request
 from cmlstats.base._store import IN_MEMORY
 from cmlstats.base.results import _stored_tables
 from cmlstats.base.results._estimates import Estimates
+from cmlstats.base.results._old_limits import add_local_model
 from cmlstats.inference.covariance._local import Covariance
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem.constraints._helpers import NamedConstraint
@@ -178,6 +179,8 @@ def restore(stored: dict[str, Any]) -> Any:
     }
     kind = CovarianceKind(**stored["kind"])
     results._set_up(model, request, Solution(**{**plain, **typed}), kind, stored["use_t"])
+    if "local_model" not in results._facts and not results._has_likelihood:
+        add_local_model(results)
     return results
 
 

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
 
 from cmlstats._errors import InputError, describe, suggestion
+from cmlstats._types import Array
 from cmlstats.base.data._design import Design
 from cmlstats.base.data._source import MAIN
 from cmlstats.base.results._inference import Inference
+from cmlstats.inference._infer import Method
 from cmlstats.report._contrasts import PairwiseTests, TermsTable
+from cmlstats.report._inferred import method_notes
 
 
 class TermTests(Inference):
@@ -61,6 +64,8 @@ class TermTests(Inference):
         extra_constraints: Sequence[tuple[str, Any]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool | None = True,
+        *,
+        limits: Literal["auto", "wald"] = "auto",
     ) -> WaldTestResults:
         """A joint test of each term of each formula, as in statsmodels.
 
@@ -72,7 +77,7 @@ class TermTests(Inference):
             More rows for the table.
         combine_terms : list of str, optional
             For each, one test of all the terms whose names contain it.
-        scalar : bool
+        scalar, limits
             As in :meth:`wald_test`.
 
         Examples
@@ -89,13 +94,13 @@ class TermTests(Inference):
                 raise InputError(f"No term contains {part!r}. {suggestion(part, terms)}")
             tested.append((part, identity[places]))
         tested += extra_constraints or ()
-        tests = [self.wald_test(rows, scalar=scalar) for _, rows in tested]
+        tests = [self.wald_test(rows, scalar=scalar, limits=limits) for _, rows in tested]
         columns = {"statistic": [t.statistic for t in tests], "pvalue": [t.pvalue for t in tests]}
         columns["df_constraint"] = [int(t.df_num if self.use_t else t.df_denom) for t in tests]
         if self.use_t:
             columns["df_denom"] = [test.df_denom for test in tests]
         table = pd.DataFrame(columns, index=[name for name, _ in tested])
-        return TermsTable(table, self.use_t, self._test_notes())
+        return TermsTable(table, self.use_t, [test._basis for test in tests], self._test_notes())
 
     def t_test_pairwise(
         self,
@@ -103,10 +108,13 @@ class TermTests(Inference):
         method: str | Sequence[str] = "hs",
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
+        *,
+        limits: Method = "auto",
     ) -> Any:
         """Tests of each pair of a factor's levels, with adjusted p-values, as in statsmodels.
 
-        A level whose column was dropped has a coefficient of zero.
+        `alpha` sets the level of the adjusted tests and of the limits, and `limits` is as in
+        :meth:`conf_int`. A level whose column was dropped has a coefficient of zero.
 
         Examples
         --------
@@ -129,14 +137,23 @@ class TermTests(Inference):
         for k, name in enumerate(columns):
             if name in places:
                 selection[k, places[name]] = 1.0
+        made = []
+
+        def t_test(rows: Array) -> Any:
+            made.append(self.t_test(rows @ selection, limits=limits))
+            return made[0]
+
         # statsmodels takes a term's columns for the parameters in the same places.
         as_columns = SimpleNamespace(
             model=SimpleNamespace(
                 data=SimpleNamespace(design_info=design.spec, model_spec=design.spec)
             ),
             params=selection @ self._solution.params,
-            t_test=lambda rows: self.t_test(rows @ selection),
+            t_test=t_test,
         )
         found = t_test_pairwise(as_columns, term_name, method, alpha, factor_labels)
         found.contrasts = found.contrasts @ selection
-        return PairwiseTests(found, term_name, alpha, self._test_notes())
+        # statsmodels' limits are at 95% whatever `alpha` is.
+        found.result_frame.iloc[:, 4:6] = made[0].conf_int(alpha)
+        notes = self._test_notes() + method_notes(made[0]._found)
+        return PairwiseTests(found, term_name, alpha, notes)

@@ -27,9 +27,12 @@ _BEND = 1e-3  # of a multiplier's square; it moves a limit on that inequality by
 
 
 class Information:
-    """The first source that is positive definite: its name, its `matrix` and its inverse."""
+    """The first source that is positive definite: its name, its `matrix` and its inverse.
 
-    def __init__(self, local: Local, expected: bool, tested: Container[Constraint]) -> None:
+    `expected` is the share of expected information in the first choice.
+    """
+
+    def __init__(self, local: Local, expected: float, tested: Container[Constraint]) -> None:
         solution, constraints = local.solution, local.problem.constraints
         curved = np.where(constraints.equality & ~constraints.linear, solution.multipliers, 0.0)
         observed = -solution.hessian - constraints.curvature(solution.params, curved, local.scale)
@@ -37,7 +40,7 @@ class Information:
         robust = (local.source or local).kind.robust  # which takes the terms for observations
         sources: dict[str, Callable[[], Array | None]] = {
             OBSERVED: lambda: observed,
-            EXPECTED: lambda: local.expected_information,
+            EXPECTED: lambda: self._mixed(expected or 1.0),
             _FROM_SCORES: lambda: self._plus(self.across.from_scores(observed)),
             _BENT: lambda: self._plus(self.across.bend(observed)),
             "outer-product": lambda: local.outer_product() if robust else _outer_product(local),
@@ -58,6 +61,12 @@ class Information:
         rows = self._local.problem.constraints
         others = np.array([not (row.equality or row in self._tested) for row in rows], dtype=bool)
         return Across(self._local, others, self._observed)
+
+    def _mixed(self, share: float) -> Array | None:
+        expected = self._local.expected_information
+        if expected is None or share == 1:
+            return expected
+        return share * expected + (1 - share) * self._observed
 
     def _plus(self, addition: Array | None) -> Array | None:
         return None if addition is None else self._observed + addition

@@ -53,20 +53,23 @@ class Unrestricted(NamedTuple):
 
 
 def unrestricted(
-    local: Local, expected: bool | None = None, tested: Container[Constraint] = ()
+    local: Local,
+    expected: bool | None = None,
+    tested: Container[Constraint] = (),
+    split: bool = True,
 ) -> Unrestricted:
     """Hold the equalities, and let go of the inequalities.
 
     Away from an unconstrained maximum the observed information grows with the score, and may
-    be indefinite. So `expected` information comes first where an inequality binds, if the
-    model has it. The substitutes come last, and invent no curvature across a `tested` row.
+    be indefinite. So `expected` information takes over as an inequality holds the fit back, if
+    the model has it. The substitutes come last, and invent no curvature across a `tested` row.
+    With `split`, a sandwich under a plainly false inequality is made in two parts.
     """
     problem, solution, kind = local.problem, local.solution, local.kind
     held = problem.constraints.equality
-    if expected is None:
-        expected = bool(solution.multipliers[solution.active & ~held].any())
+    share = _held_back(local) if expected is None else float(expected)
     with np.errstate(all="ignore"):
-        chosen = Information(local, expected and local.trusts_expectation, tested)
+        chosen = Information(local, share if local.trusts_expectation else 0.0, tested)
     bread = chosen.bread
     moving = bread.tangent.any(axis=1)
     step = bread.matrix[:, moving] @ solution.gradient[moving]
@@ -78,7 +81,7 @@ def unrestricted(
     elif kind.robust:
         matrix = _unless_collapsed(local, bread, bread.matrix @ local.score_variance @ bread.matrix)
         rows = solution.jacobian[chosen.across.rows]
-        if chosen.source in FILLED_IN or _is_far(rows @ step, rows @ matrix @ rows.T):
+        if chosen.source in FILLED_IN or (split and _is_far(rows @ step, rows @ matrix @ rows.T)):
             matrix, face = _in_parts(local, chosen, matrix)
         covariance = bread._replace(matrix=matrix)
     elif local.exact:  # the step tells what the residuals would lose without the inequalities
@@ -88,6 +91,17 @@ def unrestricted(
     return Unrestricted(
         bread, covariance, step, chosen.source, chosen.substitute, inflation, chosen.saddle, face
     )
+
+
+def _held_back(local: Local) -> float:
+    """From 0 at a free maximum to 1 where the score is as large as its standard error."""
+    solution, held = local.solution, local.problem.constraints.equality
+    if not solution.multipliers[solution.active & ~held].any():
+        return 0.0
+    if local.problem.likelihood.n_coefficients is not None:  # the two agree at a free maximum
+        return 1.0
+    slopes = np.nan_to_num(solution.gradient) @ local.tangent(held)
+    return min(float(np.linalg.norm(slopes) / np.sqrt(local.problem.unit)), 1.0)
 
 
 def _in_parts(local: Local, chosen: Information, sandwich: Array) -> tuple[Array, Face]:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
+from cmlstats.inference.limits._tangents import tangents
 from cmlstats.inference.testing._conditional import (
     ZERO,
     Given,
@@ -18,103 +20,145 @@ from cmlstats.inference.testing._conditional import (
     deviate,
     line_pvalue,
     standard_draws,
-    tail,
 )
-from cmlstats.inference.testing._guards import ceiling, credence, guarded, is_remote
+from cmlstats.inference.testing._guards import closeness, credence, leeway, plausibility
 from cmlstats.inference.testing._normal_limit import NormalLimit
-from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
-from cmlstats.problem._linalg import split_space
+from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.problem._linalg import row_norms, split_space
+from cmlstats.problem.constraints._functions import Eigenvalues
 
 Boundary = bool | Literal["simulated"]
 _MARGIN = 1.5  # on a row's reach, which is judged by the covariance at the estimates
 _FARTHEST = 5.0  # standard errors out to which a p-value is corrected
+_RELATED = 0.2  # the correlation with the inequalities from which a target's cut-off is free
+_MAY_BIND = 2.0  # standard errors of slack
 _DRAWS = 4000
+
+
+class Blend(NamedTuple):
+    """Another test's deviate at each value of the target, and the share that it gets."""
+
+    deviate: Callable[[float], float]
+    share: float
 
 
 class Cutoffs:
     """`walls` marks the inequalities that can never bind, and so are left out."""
 
-    def __init__(self, profiler: Profiler, walls: Array, alpha: float, boundary: Boundary) -> None:
-        self.profiler, self.df, self.boundary = profiler, profiler.local.df, boundary
-        self.critical = deviate(alpha / 2, self.df)
+    def __init__(
+        self,
+        profiler: Profiler,
+        walls: Array,
+        alpha: float,
+        boundary: Boundary,
+        blend: Blend | None = None,
+    ) -> None:
+        self.profiler, self.df, self.boundary, self.blend = profiler, profiler.df, boundary, blend
+        self.critical = float(deviate(alpha / 2, self.df))
         self._n_draws = int(min(max(_DRAWS, 100 / alpha), 25 * _DRAWS))
         constraints = profiler.local.problem.constraints
+        # A matrix has several rows, and none of them can bind if one cannot.
+        ends = {row.function for row in constraints.select(walls)}
+        blocks = [row.function in ends and isinstance(row.function, Eigenvalues) for row in constraints]
+        walls = walls | np.array(blocks, dtype=bool)
         self._rows = constraints.select(~constraints.equality & ~walls & bool(boundary))
+        self._latest: tuple[Array, tuple[Array, Array, Array]] | None = None
 
     def excess(self, point: ProfilePoint) -> float:
         """How far the point is beyond rejection, on the scale of the root of F."""
-        root = float(np.sqrt(np.maximum(point.deviance, 0.0)))
-        if point.deviance < np.inf and (pvalue := self._corrected(point)) is not None:
-            root = deviate(pvalue / 2, self.df) if pvalue > 1e-300 else root
-        return root - self.critical
+        return self.deviate(point) - self.critical
 
-    def pvalue(self, point: ProfilePoint) -> float:
-        corrected = self._corrected(point) if point.deviance < np.inf else None
-        return self._plain(point) if corrected is None else corrected
+    def deviate(self, point: ProfilePoint) -> float:
+        """The t statistic whose two tails are the point's p-value."""
+        found = float(np.sqrt(np.maximum(point.deviance, 0.0)))
+        if ZERO < point.deviance < np.inf and self.in_reach(point.params, point.phi, found):
+            found = self._corrected(point, found)
+        if self.blend is None or not np.isfinite(other := self.blend.deviate(point.phi)):
+            return found
+        return found + self.blend.share * (other - found) if found < np.inf else found
 
-    def _plain(self, point: ProfilePoint) -> float:
-        return float(2 * tail(np.sqrt(np.maximum(point.deviance, 0.0)), self.df))
+    def _tangents(self, params: Array) -> tuple[Array, Array]:
+        if self._latest is None or self._latest[0] is not params:
+            self._latest = params, tangents(self._rows, params, self.profiler.model.metric)
+        return self._latest[1][:2]
 
     def in_reach(self, params: Array, phi: float, root: float) -> bool:
         """Whether an inequality could matter at this point of the profile, where F is root^2."""
         if not len(self._rows):
             return False
-        free, gradient = self.profiler.free, self.profiler.target.normal(params, phi)
+        model, (rows, slack) = self.profiler.model, self._tangents(params)
+        gradient = self.profiler.target.normal(params, phi)[None]
         with np.errstate(all="ignore"):
-            rows, slack = self._rows.jacobian(params, free.bread.scale), self._rows.values(params)
-            errors = free.covariance.std_errors(np.vstack([gradient, rows]))
-            reach = np.zeros(len(rows))
-            for each in (free.covariance, free.bread):
-                pull = each.matrix @ gradient
-                reach = np.maximum(reach, np.abs(rows @ pull) / (gradient @ pull) * errors[0])
-        unrelated = reach <= 1e-7 * errors[1:]
+            errors, reach = model.covariance.std_errors(rows), model.sway(gradient, rows)[0]
+        if np.isnan(model.covariance.std_errors(gradient)[0]):
+            reach = reach * np.nan
+        unrelated = reach <= 1e-7 * errors
         if self.boundary == "simulated" and not unrelated.all():  # it moves every parameter
-            return not (slack >= _FARTHEST * errors[1:]).all()
+            return not (slack >= _FARTHEST * errors).all()
         needed = _MARGIN * min(max(root, self.critical), _FARTHEST) * reach
-        return not (unrelated | (slack >= needed) | (errors[1:] == 0)).all()
+        return not (unrelated | (slack >= needed) | (errors == 0)).all()
 
-    def _corrected(self, point: ProfilePoint) -> float | None:
-        """None where chi-square is right, or nothing better can be had."""
-        profiler, real = self.profiler, point.deviance
-        if not real > ZERO or not self.in_reach(point.params, point.phi, np.sqrt(real)):
-            return None
-        limit = profiler.normal_limit(point)
-        if limit is None:
-            return None
+    def _relevance(self, point: ProfilePoint) -> float:
+        """How far the estimates bear out a correction: 0 for a target that is orthogonal there.
+
+        Away from them the observed information relates everything, through the score.
+        """
+        model = self.profiler.model
+        if model.saddle:
+            return 1.0
+        gradient = self.profiler.target.normal(point.params, point.phi)[None]
+        rows = self._tangents(point.params)[0]
+        correlations = model.sway(gradient, rows)[0] / model.covariance.std_errors(rows)
+        known = np.isfinite(model.covariance.std_errors(np.vstack([gradient, rows]))).all()
+        related = min(np.sqrt(np.nansum(correlations**2)) / _RELATED, 1.0) if known else 1.0
+        return float(related * model.inequalities.plausibility)
+
+    def _corrected(self, point: ProfilePoint, root: float) -> float:
+        """`root` itself where nothing better can be had."""
+        profiler, real, relevance = self.profiler, point.deviance, self._relevance(point)
+        if relevance < 1e-3 or (limit := profiler.normal_limit(point)) is None:
+            return root
         normal = profiler.target.normal(point.params, point.phi)[None]
         plane = limit.linear(normal, np.zeros(1), np.ones(1, dtype=bool), point.params)
-        if not plane.varies.any():
-            return None
-        if limit.noise is not None:  # F has been scaled so that the target has a variance of 1
-            spread = np.linalg.norm(plane.rows @ limit.noise)
-            limit = replace(limit, noise=limit.noise / spread)
-        allowed, here = limit.polyhedron(self._rows, point.params), limit.coordinates(point.params)
-        nearest = allowed.distance()
+        allowed, here = self._allowed(limit, point.params), limit.coordinates(point.params)
+        if not plane.varies.any() or np.isinf(nearest := allowed.distance()):
+            return root
+        relevance = min(relevance, plausibility(allowed, limit.noise, self.df))
+        errors = 1.0 if limit.noise is None else row_norms(allowed.rows @ limit.noise)
+        slack = allowed.slack(here) / errors
         if self.boundary == "simulated":
-            found = self._simulated(limit, allowed, plane, here, real)
-        else:
-            real += self._bend(limit, nearest)
-            found = self._conditional(limit, allowed, plane, here, real)
-        if np.isnan(found) or np.isinf(nearest):
-            return None
-        plain, remote = self._plain(point), is_remote(allowed, limit.noise)
-        if remote and found > plain and self.boundary != "simulated":
-            found = np.fmin(found, self._simulated(limit, allowed, plane, here, point.deviance))
-        if found >= plain:
-            binds = allowed.slack(here) <= 100 * TIGHT
-            hidden = 2 * int((binds & allowed.varies & ~self._rows.linear).any())
-            most = ceiling(
-                allowed.select(binds) & plane, hidden, limit.noise, point.deviance, self.df
-            )
-            return max(min(found, most), plain)
-        return plain if remote else guarded(found, plain, credence(real, here @ here - nearest))
+            tight = replace(allowed, offsets=allowed.offsets - errors * slack * (slack < _MAY_BIND))
+            both = [self._simulated(limit, each, plane, here, real) for each in (allowed, tight)]
+            found = np.fmin(deviate(max(both) / 2, self.df), root)
+            return float(root + relevance * (found - root))
+        real += self._bend(limit, nearest)
+        chance = self._conditional(limit, allowed, plane, here, real)
+        if not chance > 1e-300:
+            return root
+        found = deviate(chance / 2, self.df)
+        if found > root:  # a cut-off may always be raised, but lowered only if the model holds
+            found = root + credence(real, here @ here - nearest) * (found - root)
+        count = min(closeness(slack).sum(), allowed.binding(allowed.varies).span.shape[1])
+        below, above = leeway(relevance, count, self.df)
+        return float(np.clip(found, root - above, root + below))
+
+    def _allowed(self, limit: NormalLimit, params: Array) -> Polyhedron:
+        rows, slack = self._tangents(params)
+        allowed = limit.linear(rows, slack, np.zeros(len(rows), dtype=bool), params)
+        return allowed.select(allowed.needed())
 
     def _bend(self, limit: NormalLimit, nearest: float) -> float:
         """What F would gain if curved inequalities ran straight on from the profile's point."""
         if self._rows.linear.all():
             return 0.0
-        true = limit.polyhedron(self._rows, self.profiler.local.solution.params).distance()
+        params = self.profiler.local.solution.params
+        rows, slack = self._at_the_estimates
+        true = limit.linear(rows, slack, np.zeros(len(rows), dtype=bool), params).distance()
         return true - nearest if np.isfinite(true) else 0.0
+
+    @cached_property
+    def _at_the_estimates(self) -> tuple[Array, Array]:
+        return self._tangents(self.profiler.local.solution.params)
 
     def _conditional(
         self, limit: NormalLimit, allowed: Polyhedron, plane: Polyhedron, here: Array, real: float
@@ -134,7 +178,7 @@ class Cutoffs:
     def _draws(self) -> tuple[Array, Array]:
         """The same for every point: evenly spread quantiles for the target, and the rest."""
         count, rng = self._n_draws, np.random.default_rng(0)
-        rest = standard_draws(count, self.profiler.free.bread.tangent.shape[1], np.inf, rng)
+        rest = standard_draws(count, self.profiler.model.metric.tangent.shape[1], np.inf, rng)
         shares = (np.arange(count) + 0.5) / count
         if np.isinf(self.df):
             return special.ndtri(shares), rest
@@ -146,10 +190,11 @@ class Cutoffs:
     ) -> float:
         """Take the profile's point for the truth, and simulate the whole estimate."""
         noise = np.eye(len(here)) if limit.noise is None else limit.noise
+        spread = np.linalg.norm(plane.rows @ noise)
         # Rounding can flip an eigenvector, which would change the draws.
         axes = limit.root @ noise / limit.bread.scale[:, None]
         noise = noise * np.where(np.sqrt(np.arange(len(axes)) + np.pi) @ axes < 0, -1.0, 1.0)
-        along, (t, rest) = (plane.rows @ noise)[0], self._draws
+        along, (t, rest) = (plane.rows @ noise)[0] / spread, self._draws
         across = split_space(along[None])[1]
         # Projected, and not rotated, so that the draws move smoothly from point to point.
         rest = rest[:, : len(along)] @ across @ across.T

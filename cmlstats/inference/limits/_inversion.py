@@ -10,12 +10,13 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local
-from cmlstats.inference.covariance._unrestricted import Unrestricted
-from cmlstats.inference.limits._cutoffs import Boundary, Cutoffs
+from cmlstats.inference.limits._cutoffs import Blend, Boundary, Cutoffs
 from cmlstats.inference.limits._face import along_the_face
+from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.limits._quadratic import Quadratic, QuadraticProfiler
 from cmlstats.inference.limits._target import Target
+from cmlstats.inference.testing._conditional import tail
 
 _TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
 _SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
@@ -41,11 +42,18 @@ class Trial(NamedTuple):
 class Limits(NamedTuple):
     lower: Limit
     upper: Limit
-    pvalue: float  # of a value of zero, if it was asked for and zero is in the feasible range
+    pvalue: float  # of the null, if there is one and it is in the feasible range
     pieces: list[tuple[float, float]]  # other stretches that the test accepts
     higher: ProfilePoint | None
     raised: list[str]
-    reached: list[Array]  # the parameters at, or nearest to, each limit
+    statistic: float  # F at the null
+    lost: list[int]  # parameters that the data do not determine under the null
+
+
+class Job(NamedTuple):
+    target: Target
+    null: float | None = None
+    blend: Blend | None = None
 
 
 _FAILED = Limit(np.nan, "failed")
@@ -56,25 +64,26 @@ class Inverter:
     """Gives the limits of any target, in whichever process it is asked."""
 
     local: Local
-    free: Unrestricted
+    model: LocalModel
     walls: Array
     alpha: float
     boundary: Boundary
-    with_pvalue: bool
     tick: Callable[[int], None] | None = None
 
-    def __call__(self, target: Target) -> Limits:
+    def __call__(self, job: Job) -> Limits:
         kind = (
             QuadraticProfiler if isinstance(self.local.problem.likelihood, Quadratic) else Profiler
         )
-        profiler = kind(self.local, target, self.free, self.tick)
-        inversion = Inversion(Cutoffs(profiler, self.walls, self.alpha, self.boundary))
+        profiler = kind(self.local, job.target, self.model, self.tick)
+        inversion = Inversion(Cutoffs(profiler, self.walls, self.alpha, self.boundary, job.blend))
         with np.errstate(all="ignore"):
             ends = {side: inversion.limit(side) for side in (-1, 1)}
             pieces = inversion.other_pieces(ends)
-            pvalue = inversion.pvalue(0.0, ends) if self.with_pvalue else np.nan
-        reached = [profiler.nearest(end.value).params for end in ends.values()]
-        return Limits(ends[-1], ends[1], pvalue, pieces, profiler.higher, profiler.raised, reached)
+            pvalue, point = (np.nan, None) if job.null is None else inversion.test(job.null, ends)
+        found = (ends[-1], ends[1], pvalue, pieces, profiler.higher, profiler.raised)
+        if point is None:
+            return Limits(*found, 0.0 if pvalue == 1 else np.nan, [])
+        return Limits(*found, point.deviance, profiler.lost_at(point))
 
 
 class Inversion:
@@ -98,7 +107,7 @@ class Inversion:
             if isinstance(profiler, QuadraticProfiler)
             else along_the_face(profiler, side, critical)
         )
-        if direct is not None and not self.cutoffs.in_reach(direct.params, direct.phi, critical):
+        if direct is not None and abs(self.cutoffs.excess(direct)) < _TOLERANCE:
             found, self._roots[side] = Limit(direct.phi, "root"), Trial(direct, 0.0)
         else:
             found = self._search(side, inside, phi if direct is None else direct.phi)
@@ -276,15 +285,18 @@ class Inversion:
                     pieces.append((inner.value, outer.value)[::side])
         return [(low, high) for low, high in pieces]
 
-    def pvalue(self, phi: float, ends: dict[int, Limit]) -> float:
+    def test(self, phi: float, ends: dict[int, Limit]) -> tuple[float, ProfilePoint | None]:
+        """The p-value of this value, and the refit if one was needed."""
         profiler = self.profiler
         side = 1 if phi > profiler.estimate else -1
-        if profiler.pinned or side * (phi - profiler.end(side, phi)) > 0:
-            return np.nan
+        if profiler.pinned:
+            return np.nan, None
         if abs(phi - profiler.estimate) <= 1e-9 * profiler.grain:
-            return 1.0
+            return 1.0, None
+        if side * (phi - profiler.end(side, phi)) > 0:
+            return np.nan, None
         point = profiler.at(phi)
         if point.converged:
-            return self.cutoffs.pvalue(point)
+            return float(2 * tail(self.cutoffs.deviate(point), self.cutoffs.df)), point
         impossible = point.deviance == np.inf and side * (phi - ends[side].value) > 0
-        return 0.0 if impossible else np.nan
+        return 0.0 if impossible else np.nan, None

@@ -16,11 +16,12 @@ from cmlstats.inference.covariance._information import FILLED_IN
 from cmlstats.inference.covariance._local import Local, expansion
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import (
-    Unrestricted,
     refit_options,
     unrestricted,
     value_at,
 )
+from cmlstats.inference.limits._linear import LinearTargets
+from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._range import is_straight, range_end
 from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._normal_limit import NormalLimit
@@ -67,14 +68,15 @@ class Profiler:
         self,
         local: Local,
         target: Target,
-        free: Unrestricted,
+        model: LocalModel,
         tick: Callable[[int], None] | None = None,
     ) -> None:
         solution = local.solution
         self.estimate, gradient = target.at(solution.params)
         if not (np.isfinite(self.estimate) and np.isfinite(gradient).all()):
             raise InputError(f"{target.row.label!r} is not finite or smooth at the estimates.")
-        self.local, self.target, self.free = local.about(gradient[None]), target, free
+        self.local, self.target, self.model = local.about(gradient[None]), target, model
+        self.df = float(np.ravel(model.degrees_of_freedom(gradient[None]))[0])
         self.options, self._tick = refit_options(local.options), tick
         self.raised: list[str] = []
         self._noise = solution.noise
@@ -82,8 +84,7 @@ class Profiler:
         linear, space = target.linear, local.problem.constraints.space
         moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
         self.pinned = not moved.any() and (linear or bool(gradient.any()) or not space.size)
-        scaled = local.kind.robust or self.local.exact
-        error = (free.covariance if scaled else free.bread).std_errors(gradient[None])[0]
+        error = model.covariance.std_errors(gradient[None])[0]
         rough = float(np.linalg.norm(gradient * local.scale))
         rough = rough if linear else max(rough * (not error > 0), self._swing())
         # A target that is stationary here, as a * b is at zero, has no standard error.
@@ -118,25 +119,21 @@ class Profiler:
         return float(np.median(changes[changes > 0])) if (changes > 0).any() else 0.0
 
     def _variance_ratio(self, params: Array, phi: float) -> float:
-        """The target's robust variance over the one that the likelihood implies."""
-        if self.local.kind.robust:
-            row, free = self.target.normal(params, phi)[None], self.free
-            if free.face is not None:  # the refits move along it, if that can move the target
-                along = row @ free.face.projection
-                errors = free.bread.std_errors(np.vstack([row, along]))
-                row = along if errors[1] > 1e-4 * errors[0] else row
-            with np.errstate(all="ignore"):
-                ratio = (free.covariance.std_errors(row) / free.bread.std_errors(row))[0] ** 2
-            if ratio > 0:
-                return float(ratio)
-        return self.problem.unit
+        """The robust variance over the one that the likelihood implies, on the way to a point."""
+        model, ratio = self.model, 1.0
+        row = self.target.normal(params, phi)[None] if model.is_sandwich else None
+        if row is not None and not model.saddle and model.metric.std_errors(row)[0] > 0:
+            linear = LinearTargets(model, row, self.df)
+            shift = np.clip(row @ (params - model.params), *linear.ends[0])
+            ratio = linear.null_fit(np.zeros(1, dtype=int), shift).ratio[0]
+        return float(ratio if ratio > 1e-100 else 1.0) * self.problem.unit
 
     def deviance(self, value: float, params: Array, phi: float) -> tuple[float, float]:
         """F at a point with this log-likelihood, and the rate at which a fall adds to it."""
         fall = self.local.solution.value - value
         if self.local.exact:  # the F statistic, from the ratio of the sums of squares
             count, growth = self.problem.nobs or 1, np.expm1(2 * fall / (self.problem.nobs or 1))
-            return count * growth / self.free.inflation, 2 * (1 + growth) / self.free.inflation
+            return count * growth / self.model.inflation, 2 * (1 + growth) / self.model.inflation
         rate = 2 / self._variance_ratio(params, phi)
         return rate * fall, rate
 
@@ -144,19 +141,32 @@ class Profiler:
         """The inverse of `deviance`, for a linear target."""
         if self.local.exact:
             count = self.problem.nobs or 1
-            return float(count * np.log1p(deviance * self.free.inflation / count) / 2)
+            return float(count * np.log1p(deviance * self.model.inflation / count) / 2)
         return deviance * self._variance_ratio(self.local.solution.params, self.estimate) / 2
 
     def end(self, side: int, phi: float) -> float:
-        """The end of the feasible range, looked for well beyond `phi`."""
-        needed = max(side * (phi - self.estimate), 0.0) + 6 * self.std_err
+        """The end of the feasible range; infinity if it is known only to lie beyond `phi`."""
+        needed = max(side * (phi - self.estimate), 0.0) + self.grain / 4
         end, horizon = self._ends.get(side, (side * np.inf, 0.0))
         if np.isinf(end) and horizon < needed:
-            end = range_end(self.target, self.local, side, 2 * needed)
-            end = self.estimate if side * (end - self.estimate) < 1e-9 * self.std_err else end
-            end = 0.0 if abs(end) < 1e-13 * self.std_err else end
-            self._ends[side] = end, np.inf if self._straight else 2 * needed
+            horizon = np.inf if self._straight else 1.5 * needed
+            if self._straight or not self._is_feasible(self.estimate + side * horizon):
+                end = range_end(self.target, self.local, side, 2 * needed + 4 * self.std_err)
+                end = self.estimate if side * (end - self.estimate) < 1e-9 * self.std_err else end
+                end = 0.0 if abs(end) < 1e-13 * self.std_err else end
+            self._ends[side] = end, horizon
         return end
+
+    def _is_feasible(self, phi: float) -> bool:
+        """True only if a few projections find a point with this value."""
+        start, constraints = self.nearest(phi).params, self.problem.constraints
+        if self.model.saddle:
+            return False
+        held = constraints.extended([self.target.equal_to(phi, constraints.size)])
+        point = self.model.feasible(start, held)
+        if point is None or self.target.has_pole(start, point):
+            return False
+        return abs(self.target.at(point)[0] - phi) < 1e-6 * self.grain
 
     @property
     def _straight(self) -> bool:
@@ -237,7 +247,7 @@ class Profiler:
     def _starts(self, phi: float) -> Iterator[Start]:
         nearest, *others = sorted(self.points, key=lambda point: abs(point.phi - phi))
         gradient = self.target.at(nearest.params)[1]
-        direction = np.nan_to_num(self.free.bread.matrix @ np.nan_to_num(gradient))
+        direction = np.nan_to_num(self.model.metric.matrix @ np.nan_to_num(gradient))
         direction = (
             direction / (gradient @ direction) if gradient @ direction > 0 else 0 * direction
         )
@@ -272,10 +282,10 @@ class Profiler:
         return best
 
     def _rises(self, point: ProfilePoint) -> list[Array]:
-        cov, normal = self.free.bread.matrix, self.target.normal(point.params, point.phi)
+        cov, normal = self.model.metric.matrix, self.target.normal(point.params, point.phi)
         pull = cov @ normal
-        given = (cov - np.outer(pull, pull) / (normal @ pull)) * self.problem.unit
-        moving = np.flatnonzero(given.diagonal() > 1e-10 * cov.diagonal() * self.problem.unit)
+        given = cov - np.outer(pull, pull) / (normal @ pull)
+        moving = np.flatnonzero(given.diagonal() > 1e-10 * cov.diagonal())
         axes, rises = given[moving] / np.sqrt(given.diagonal()[moving, None]), []
         for axis in (*axes, *-axes):
             before = point.value
@@ -291,27 +301,35 @@ class Profiler:
                 before = value
         return [params for _, params in sorted(rises, key=lambda pair: -pair[0])[:2]]
 
+    def lost_at(self, point: ProfilePoint) -> list[int]:
+        """Parameters that the model knows to lose their meaning here, and not at the fit."""
+        lost = self.problem.likelihood.unidentified
+        free = self.problem.constraints.space.basis.any(axis=1)
+        return [j for j in lost(point.params) if free[j] and j not in lost(self.model.params)]
+
     def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:
         """The local model at a point, on the scale of F.
 
         Distances are taken there, since the errors at the estimates mislead under separation.
         Only a sandwich's shape is carried over from the estimates.
         """
-        if point.fit is None:
-            return None
-        at = self.local.at(self.problem, expansion(self.problem, point.fit).solution)
+        moved = replace(self.local.solution, params=point.params, value=point.value)
+        fit = point.fit or self.local.at(self.problem, moved)
+        at = self.local.at(self.problem, expansion(self.problem, fit).solution)
         at = at if at.exact else at.with_kind(CovarianceKind())
         free = unrestricted(at, expected=True)
         if not (np.isfinite(free.bread.matrix).all() and np.isfinite(free.step).all()):
             return None
         limit = NormalLimit.of_likelihood(at, free)
-        if not self.local.kind.robust or np.isnan(self.free.covariance.matrix).any():
+        # A sandwich's shape says nothing of a curvature that was filled in.
+        return self._scaled(limit, point, free.information not in FILLED_IN)
+
+    def _scaled(self, limit: NormalLimit, point: ProfilePoint, shaped: bool = True) -> NormalLimit:
+        if not self.model.is_sandwich or self.model.saddle:
             return limit
         ratio = self._variance_ratio(point.params, point.phi) / self.problem.unit
         limit = replace(limit, root=limit.root * np.sqrt(ratio))
-        if self.free.face is not None or free.information in FILLED_IN:  # its shape is not for here
-            return limit
-        return limit.with_covariance(self.free.covariance.matrix)
+        return limit.with_covariance(self.model.covariance.matrix) if shaped else limit
 
 
 def _is_better(point: ProfilePoint, other: ProfilePoint) -> bool:

@@ -8,10 +8,9 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._information import OBSERVED
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
-from cmlstats.inference.covariance._unrestricted import Unrestricted
+from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
@@ -35,34 +34,28 @@ class Quadratic(Likelihood):
         return Evaluation(value, self._gradient - pull, -self._information)
 
 
-def quadratic_model(local: Local, free: Unrestricted) -> tuple[Array, Array]:
-    """The gradient and the information of the model that has the fit's kind of covariance."""
-    solution, scale = local.solution, local.scale
-    if np.isnan(free.covariance.matrix).any() or (
-        free.information == OBSERVED and free.bread.flat.shape[1] > solution.flat.shape[1]
-    ):
+def quadratic_fit(model: LocalModel, constraints: ConstraintSet, local: Local | None) -> Local:
+    """The fit of the local model itself, under the constraints as they really are."""
+    if model.saddle:
         raise InputError(
             "Without its inequalities the likelihood is not concave at the estimates, so it has "
             "no Wald statistic to invert. Use profile_limits()."
         )
-    if free.covariance is free.bread and free.information == OBSERVED:
-        return np.nan_to_num(solution.gradient), -np.nan_to_num(solution.hessian)
-    tangent, flat = free.bread.tangent, free.bread.flat
+    tangent, flat, scale = model.metric.tangent, model.metric.flat, model.metric.scale
     coordinates = np.linalg.pinv(tangent / scale[:, None]) / scale
     if flat.size:  # no curvature is claimed along a flat direction
         unknown = np.linalg.qr(coordinates @ flat, mode="complete")[0]
         coordinates = unknown[:, flat.shape[1] :].T @ coordinates
-    values, vectors = np.linalg.eigh(coordinates @ free.covariance.matrix @ coordinates.T)
+    values, vectors = np.linalg.eigh(coordinates @ model.metric.matrix @ coordinates.T)
     root = coordinates.T @ vectors / np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0)))
-    information = root @ root.T
-    return information @ free.for_wald(local).step, information
-
-
-def quadratic_fit(
-    model: Quadratic, constraints: ConstraintSet, names: tuple[str, ...], df: float
-) -> Local:
-    problem = Problem(model, constraints, names)
-    return Local(problem, solve(problem, model._centre), CovarianceKind(), DEFAULT_OPTIONS, df)
+    likelihood = Quadratic(model.params, root @ (model.step @ root), root @ root.T)
+    curved = (constraints.equality & ~constraints.linear).any()
+    if curved and local is not None and local.kind.name == "nonrobust" and not model.substitute:
+        # A curved equality leads off its tangent, where only the Hessian knows the likelihood.
+        gradient, hessian = map(np.nan_to_num, (local.solution.gradient, local.solution.hessian))
+        likelihood = Quadratic(model.params, gradient / model.inflation, -hessian / model.inflation)
+    problem = Problem(likelihood, constraints, tuple(map(str, range(constraints.size))))
+    return Local(problem, solve(problem, model.params), CovarianceKind(), DEFAULT_OPTIONS, model.df)
 
 
 class QuadraticProfiler(Profiler):
@@ -72,9 +65,9 @@ class QuadraticProfiler(Profiler):
     def _limit(self) -> NormalLimit | None:
         """The local model, if it is the same at every point."""
         constraints = self.problem.constraints
-        if self.free.bread.flat.size or (constraints.equality & ~constraints.linear).any():
+        if self.model.metric.flat.size or (constraints.equality & ~constraints.linear).any():
             return None
-        return NormalLimit.of_likelihood(self.local, self.free)
+        return self.model.normal_limit
 
     @cached_property
     def _straight_rows(self) -> Polyhedron:
@@ -108,9 +101,11 @@ class QuadraticProfiler(Profiler):
         constraints, solution = self.problem.constraints, self.local.solution
         if solution.active[~constraints.equality].any() or not self.regular or self.pinned:
             return None
-        pull = self.free.bread.matrix @ gradient
+        pull = self.model.metric.matrix @ gradient
         params = solution.params + (phi - self.estimate) * pull / (gradient @ pull)
         return params if (constraints.values(params)[~constraints.equality] > 0).all() else None
 
     def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:
-        return self._limit or super().normal_limit(point)
+        return (
+            super().normal_limit(point) if self._limit is None else self._scaled(self._limit, point)
+        )

@@ -8,7 +8,7 @@ normal t, whatever the nuisance parameters are and however near their bounds (Ke
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -20,14 +20,14 @@ ZERO = 1e-9  # a statistic this small is the point mass at zero
 _GRID = 2 * np.sinh(np.linspace(-6, 6, 129))  # fine where t has mass, and wide for Student's t
 
 
-def tail(t: Array | float, df: float) -> Array:
+def tail(t: Array | float, df: Array | float) -> Any:
     """The chance of exceeding t, by the normal or, with finite `df`, by Student's t."""
-    return special.ndtr(-t) if np.isinf(df) else special.stdtr(df, -t)
+    return special.ndtr(-t) if np.all(np.isinf(df)) else special.stdtr(df, -t)
 
 
-def deviate(chance: float, df: float) -> float:
+def deviate(chance: Array | float, df: Array | float) -> Any:
     """The inverse of `tail`."""
-    return -float(special.ndtri(chance) if np.isinf(df) else special.stdtrit(df, chance))
+    return -(special.ndtri(chance) if np.all(np.isinf(df)) else special.stdtrit(df, chance))
 
 
 def standard_draws(count: int, size: int, df: float, rng: np.random.Generator) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -11,10 +13,12 @@ from cmlstats.inference.covariance._unrestricted import IMPLAUSIBLE, Unrestricte
 from cmlstats.inference.testing._chibar import tails
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.problem._linalg import row_norms
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
-_CROOKED = 3.0  # the same ratio, from which inverse-Wald limits are not to be printed
+_REMOTE = (2.5, 4.0)  # normal deviates outside the constraints, over which conditioning fades
+_LEEWAY, _HEAVY_TAILS = 2.0, 10.0  # in standard errors, and its growth under Student's t
 _SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
 _WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
@@ -84,14 +88,37 @@ def credence(real: float, modelled: float) -> float:
     return float(np.interp(max(real / modelled, modelled / real), [_AGREES, _DISAGREES], [1, 0]))
 
 
-def is_crooked(local: Local, params: Array) -> bool:
-    """Whether the likelihood at this point is far from its quadratic model at the estimates."""
-    solution, unit = local.complete.solution, local.problem.unit
-    move = (params - solution.params) * (1 - 1e-9)
-    slope = np.nan_to_num(solution.gradient) + np.nan_to_num(solution.hessian) @ move / 2
-    modelled = -2 * slope @ move / unit
-    real = 2 * (solution.value - value_at(local, solution.params + move)) / unit
-    return not (real <= _CROOKED * modelled + 1 and modelled <= _CROOKED * real + 1)
+def closeness(slack: Array) -> Array:
+    """From 1 for a row that binds to 0 for one with a slack of a standard error."""
+    return np.clip(1 - slack, 0.0, 1.0)
+
+
+def plausibility(allowed: Polyhedron, noise: Array | None, df: float) -> float:
+    """From 1 down to 0 as the local model's centre becomes remote, as in `is_remote`."""
+    nearest = allowed.project()
+    if nearest is None:
+        return 0.0
+    if not (squared := nearest @ nearest) > 0:
+        return 1.0
+    errors = 1.0 if noise is None else row_norms(allowed.rows @ noise)
+    if noise is not None:
+        squared *= squared / max(float(np.sum((nearest @ noise) ** 2)), 1e-100)
+    count = closeness(allowed.slack(nearest) / errors) @ allowed.varies
+    count = np.clip(count, 1.0, max(allowed.binding(allowed.varies).span.shape[1], 1))
+    # No cone with so many faces gives a greater chance (Kodde and Palm, 1986).
+    chance = tails(np.array([max(count - 1, 1e-9), count]), squared, df).mean()
+    return float(np.interp(-special.ndtri(chance), _REMOTE, [1.0, 0.0]))
+
+
+def leeway(plausible: float, count: Array | float, df: Array | float) -> tuple[Any, Any]:
+    """How far below and above the usual critical value a conditional one may lie, in roots.
+
+    Conditioning ignores evidence that lies in the nuisance parameters. The statistic is at most
+    chi-square with a degree more for each of the `count` rows that bind under the null (Cox and
+    Shi, 2023), so one far beyond that is rejected anyway.
+    """
+    most = plausible * _LEEWAY * (1 + _HEAVY_TAILS / df)
+    return most, most * (1 + np.sqrt(count) / _LEEWAY)
 
 
 def guarded(corrected: float, plain: float, credence: float) -> float:

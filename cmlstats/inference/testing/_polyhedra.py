@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._linalg import row_norms, solve_qp
+from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp
 
 TIGHT = 1e-6  # standard errors: a slack, or a singular value of unit rows, that counts as zero
 _ROOM = 1e-4  # a row that cannot have this much slack is forced to bind
 _MOST_PIVOTED = 30  # rows; with more, one program at a time is faster than batches of systems
 _BATCH_CELLS = 1_000_000
 _PIVOTS = 12
+_PARALLEL = 1e-13  # the squared sine of an angle that counts as zero
 
 
 class _Reduced(NamedTuple):
@@ -112,8 +113,8 @@ class Polyhedron:
         values = points @ rows.T + offsets
         left = np.flatnonzero((values < 0).any(axis=1))
         if len(left) > 1 and len(rows) <= min(_MOST_PIVOTED, 2 * rows.shape[1]):
-            parts = np.array_split(left, 1 + len(left) * len(rows) ** 2 // _BATCH_CELLS)
-            pivoted = np.concatenate([_by_pivoting(rows @ rows.T, values[each]) for each in parts])
+            pulls = _by_pivoting(rows @ rows.T, values[left], values[left] < 0)
+            pivoted = -(pulls * values[left]).sum(axis=1)
             found[left] += np.nan_to_num(pivoted)
             left = left[np.isnan(pivoted)]
         while len(left):
@@ -127,6 +128,59 @@ class Polyhedron:
                 found[left] += np.nan_to_num(lengths)
                 left = left[np.isnan(lengths)]
         return found
+
+    def multipliers(
+        self, values: Array, across: Array | None = None, likely: Array | None = None
+    ) -> Array:
+        """For many points with these slacks, the multipliers of the shortest move into the set.
+
+        The set has only inequalities. A point may be held to a hyperplane of its own, whose unit
+        normal has the inner products `across` with the rows. NaN where there is no such move.
+        `likely` marks the rows that probably bind.
+        """
+        if len(self) <= 1:
+            room = 1.0 if across is None else 1 - across**2
+            pulls = np.maximum(-values, 0.0) / np.maximum(room, _PARALLEL)
+            return np.where(room > _PARALLEL, pulls, np.where(values < -1e-9, np.nan, 0.0))
+        pulls = np.zeros(values.shape)
+        left = np.flatnonzero((values < 0).any(axis=1))
+        if len(self) <= 2 * self.rows.shape[1]:
+            start = values[left] < 0 if likely is None else likely[left]
+            held = None if across is None else across[left]
+            pulls[left] = _by_pivoting(self.gram, values[left], start, held)
+            left = left[np.isnan(pulls[left, 0])]
+        for k in left:
+            rows = self.rows
+            if across is not None:
+                inside = self._inverse @ across[k]
+                normal = np.append(inside, np.sqrt(max(1 - inside @ inside, 0.0)))
+                rows = np.pad(rows, ((0, 0), (0, 1))) - np.outer(across[k], normal)
+            movable = (rows * rows).sum(axis=1) > _PARALLEL
+            found = _nearest(rows[movable], values[k, movable])
+            pulls[k] = np.nan
+            if found is not None and (values[k, ~movable] >= -1e-9).all():
+                pulls[k, movable], pulls[k, ~movable] = found[1], 0.0
+        return pulls
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.rows @ self.rows.T
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self.rows)
+
+    def needed(self) -> Array:
+        """Inequalities that describe the same set, none of which follows from the others."""
+        needed = self.varies.copy()
+        if len(self) < 2 or len(independent_rows(self.rows[needed], TIGHT)) == needed.sum():
+            return needed
+        for k in np.flatnonzero(needed)[::-1]:
+            needed[k] = False
+            rows = np.vstack([self.rows[needed], -self.rows[k]])
+            beyond = np.append(self.offsets[needed], -self.offsets[k] - 10 * TIGHT)
+            needed[k] = _nearest(rows, beyond) is not None
+        return needed
 
     def forced(self) -> Array:
         """The rows that hold with equality all over the set, which must not be empty."""
@@ -157,31 +211,52 @@ def _onto_face(rows: Array, face: Array, values: Array) -> Array:
 
 def _shortest_move(rows: Array, values: Array) -> Array | None:
     """The shortest d with values + rows @ d >= 0."""
+    found = _nearest(rows, values)
+    return None if found is None else found[0]
+
+
+def _nearest(rows: Array, values: Array) -> tuple[Array, Array] | None:
+    """The same move, and the rows' multipliers."""
     size = rows.shape[1]
     if values.min(initial=0.0) >= 0:
-        return np.zeros(size)
+        return np.zeros(size), np.zeros(len(rows))
     inequality = np.zeros(len(rows), dtype=bool)
     # Rounding can empty a set that is a single face, as at the end of a parameter's range.
     for allowance in (0.0, 0.1 * TIGHT):
         found = solve_qp(np.eye(size), np.zeros(size), rows, values + allowance, inequality)
         if found is not None:
-            return found[0]
+            return found
     return None
 
 
-def _by_pivoting(gram: Array, values: Array) -> Array:
-    """Squared lengths of the shortest moves, by block principal pivoting; NaN where it cycles."""
-    found, left = np.full(len(values), np.nan), np.arange(len(values))
-    active, identity = values < 0, np.eye(len(gram))
-    for _ in range(_PIVOTS):
-        systems = np.where(active[:, :, None] & active[:, None], gram + 1e-12 * identity, identity)
-        pulls = np.linalg.solve(systems, (-values * active)[..., None])[..., 0]
-        slack = values + pulls @ gram
-        wrong = np.where(active, pulls, slack) < -1e-9
-        done = ~wrong.any(axis=1)
-        sound = done & (np.abs(slack * active) < 1e-7).all(axis=1)  # dependent rows may conflict
-        found[left[sound]] = -(pulls * values)[sound].sum(axis=1)
-        left, values, active = left[~done], values[~done], (active ^ wrong)[~done]
-        if not len(left):
-            break
+def _by_pivoting(gram: Array, values: Array, active: Array, across: Array | None = None) -> Array:
+    """The multipliers of the shortest moves, by block principal pivoting; NaN where it cycles."""
+    found, size = np.full(values.shape, np.nan), max(_BATCH_CELLS // max(gram.size, 1), 1)
+    across = np.zeros(values.shape) if across is None else across
+    for first in range(0, len(values), size):
+        left = np.arange(first, min(first + size, len(values)))
+        held = active[left]
+        for _ in range(_PIVOTS):
+            tilt, start = across[left], values[left]
+            pulls = _on_faces(gram, tilt * held, start, held)
+            slack = start + pulls @ gram - tilt * (tilt * pulls).sum(axis=1, keepdims=True)
+            wrong = np.where(held, pulls, slack) < -1e-9
+            done = ~wrong.any(axis=1)
+            # Dependent rows may conflict.
+            sound = done & (np.abs(slack * held) < 1e-7).all(axis=1)
+            found[left[sound]] = pulls[sound]
+            left, held = left[~done], (held ^ wrong)[~done]
+            if not len(left):
+                break
     return found
+
+
+def _on_faces(gram: Array, tilt: Array, values: Array, held: Array) -> Array:
+    """The multipliers that bring each point's `held` rows to zero."""
+    used, pulls = np.flatnonzero(held.any(axis=0)), np.zeros(values.shape)
+    held, tilt, diagonal = held[:, used], tilt[:, used], np.arange(len(used))
+    systems = gram[np.ix_(used, used)] * (held[:, :, None] & held[:, None])
+    systems -= tilt[:, :, None] * tilt[:, None]
+    systems[:, diagonal, diagonal] += np.where(held, 1e-13, 1.0)
+    pulls[:, used] = np.linalg.solve(systems, (-values[:, used] * held)[..., None])[..., 0]
+    return pulls

@@ -32,7 +32,7 @@ def quadratic_form(gaps: Array, cov: Array) -> QuadraticForm:
     return QuadraticForm(float(rotated[kept] ** 2 @ (1 / values[kept])), int(kept.sum()))
 
 
-def joint_test(covariance: Covariance, rows: Array, gaps: Array, params: Array) -> QuadraticForm:
+def joint_form(covariance: Covariance, rows: Array, gaps: Array, params: Array) -> QuadraticForm:
     """Wald's statistic for the part of a hypothesis that the constraints leave open."""
     norms = row_norms(rows * covariance.scale)
     rows, gaps = rows / norms[:, None], gaps / norms

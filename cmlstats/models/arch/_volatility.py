@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from cmlstats._types import Array, Axes
 from cmlstats.base.data._frames import as_numbers
-from cmlstats.base.results._stargazer import hide_residuals
 from cmlstats.models.arch._likelihood import ARCHLikelihood
 from cmlstats.models.arch._residual_tests import residual_tests
 from cmlstats.report import _volatility_plots
@@ -58,7 +57,6 @@ class Volatility:
     @property
     def resid(self) -> Any:
         """The response less its conditional mean."""
-        hide_residuals(self)
         return -self.fittedvalues + self.model.endog
 
     @property

@@ -40,9 +40,11 @@ class Index(NamedTuple):
     offsets: Sequence[str] = ()
 
     def value(self, rows: RowData, params: Array) -> Any:
+        """`params` may have a row for each row."""
         if self.design is None:
-            return params[self.positions.start]
-        value = rows.designs[self.design] @ params[self.positions]
+            return params.T[self.positions.start]
+        design, own = rows.designs[self.design], params[..., self.positions]
+        value = design @ own if own.ndim == 1 else np.einsum("ij,ij->i", design, own)
         for name in self.offsets:
             value += rows[name]
         return value

@@ -15,7 +15,7 @@ from cmlstats.base.data._frames import as_numbers, column
 from cmlstats.base.data._new_rows import NewRows, design_matrix
 from cmlstats.base.data._row_data import NotGiven, RowData
 from cmlstats.base.data._source import MAIN
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._equations import gradients_by_row, jets_at, total_gradient
 from cmlstats.problem.derivatives._jet import Jet
 
@@ -24,10 +24,10 @@ class IndexPredictor(Predictor):
     _latest: tuple[RowData, list[Jet]] | None = None  # every slope in a table needs the same jets
 
     def __init__(
-        self, model: Any, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, model: Any, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> None:
         reject_unknown("predict", keywords, ["which", *model._arguments_of_rows, *model._options])
-        super().__init__(model, params, covariance, keywords)
+        super().__init__(model, params, steps, keywords)
         self.which, self._indices = model._which(keywords.get("which")), model._indices
         self.is_probability = self.which in model._probabilities
 
@@ -100,6 +100,9 @@ class IndexPredictor(Predictor):
     def values(self, rows: RowData) -> Array:
         jets, several = self._jets(rows, 0)
         return np.column_stack([jet.value for jet in jets]) if several else jets[0].value
+
+    def elsewhere(self, rows: RowData, points: Array) -> Array:
+        return self.at(points).values(rows)
 
     def linearised(self, rows: RowData) -> tuple[Array, Array]:
         jets, several = self._jets(rows, 1)

@@ -19,7 +19,8 @@ from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import Rows, is_labelled
 from cmlstats.base.data._source import MAIN
 from cmlstats.inference._separation import Gaps, listed_gaps, runaways
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import Local
 from cmlstats.models.index._equations import Equation, Scalar, gradients_by_row, laid_out
 from cmlstats.models.index._identification import (
     column_sizes,
@@ -303,9 +304,9 @@ class Regression(ConstrainedLikelihoodModel):
         return self._predict(params, self._new_rows(None, False), {})
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        return IndexPredictor(self, params, covariance, keywords)
+        return IndexPredictor(self, params, steps, keywords)
 
     def _predict(self, params: Array, new: NewRows, keywords: Mapping[str, Any]) -> Array:
         predictor = self._predictor(params, None, keywords)

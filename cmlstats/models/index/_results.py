@@ -12,7 +12,6 @@ from scipy import special
 from cmlstats._errors import InputError, choose, muted, warn
 from cmlstats._types import Array, NewData
 from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
-from cmlstats.base.results._stargazer import hide_residuals
 from cmlstats.models.index._goodness import Goodness
 from cmlstats.models.index._null import as_point_of, null_solution
 from cmlstats.problem.constraints._rows import violations
@@ -142,7 +141,6 @@ class IndexResults(Goodness):
     @property
     def resid(self) -> Any:
         """The response less its mean; with several outcomes, their indicators less theirs."""
-        hide_residuals(self)
         predicted = self.predict()
         return self.model._observed() - predicted
 
@@ -245,14 +243,10 @@ class IndexResults(Goodness):
             return [*notes, f"The test of {expected.title} is left out. {error}"]
         if np.isnan(test.pvalue) or len(test.weights) == 1:  # the user's constraints settle it
             return notes
-        name = "LR" if expected.test == "lr" else "Score"
-        figures = (
-            f"{name} = {test.statistic:.4g}, p = {test.pvalue:.3g} ({test._distribution_name})"
-        )
         remarks = [*test._verdict.notes[-1:] * bool(expected.simpler), *test._verdict.cautions]
-        if self.model._powers and self._why_wald_is_unsafe() and test.weights.max() < 1:
+        if self.model._powers and any(self._near_boundary()) and test.weights.max() < 1:
             remarks.insert(0, "It is one-sided, and so sharper than the test in the table.")
-        return [*notes, " ".join([f"Test of {expected.title}: {figures}.", *remarks])]
+        return [*notes, " ".join([f"Test of {expected.title}: {test._in_a_line()}.", *remarks])]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         if hasattr(self, "rsquared") and getattr(self.model, "scale", None) is None:
@@ -275,8 +269,8 @@ class IndexResults(Goodness):
             "likelihood ratios cannot be trusted. Use cov_type='qml'."
         ]
 
-    def _cautions(self, limits: str = "wald") -> list[str]:
-        return super()._cautions(limits) + self._quasi_caution()
+    def _cautions(self) -> list[str]:
+        return super()._cautions() + self._quasi_caution()
 
     def _warn_of_covariance(self) -> None:
         super()._warn_of_covariance()

@@ -20,7 +20,7 @@ from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import Rows, subset_rows
 from cmlstats.base.data._source import Source
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._identification import refuse_constant, refuse_too_few_rows
 from cmlstats.models.nonlinear._algebra import start_values
 from cmlstats.models.nonlinear._likelihood import Concentrated, NonlinearLikelihood, jacobian_of
@@ -214,10 +214,10 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         return by_way_of(reduced, lambda solve: solve(np.append(start[:-1], 1.0)), solve)
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> Predictor:
         reject_unknown("predict", keywords, ())
-        return _ExactPredictor(self, params, covariance, keywords)
+        return _ExactPredictor(self, params, steps, keywords)
 
 
 class _ExactPredictor(Predictor):

@@ -13,7 +13,7 @@ from scipy import special
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array, NewData
 from cmlstats.base.data._row_data import RowData
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._equations import Index, Scalar, laid_out
 from cmlstats.models.index._likelihood import IndexLikelihood, Law
 from cmlstats.models.index._predictor import DifferencedPredictor, IndexPredictor
@@ -158,15 +158,15 @@ class BivariateProbit(System):
         return ExpectedTest("independent errors", ["rho == 0"])
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
         if self._law.later is None or self._which(keywords.get("which")) in _STRUCTURAL:
-            return super()._predictor(params, covariance, keywords)
+            return super()._predictor(params, steps, keywords)
         if self._law.column is None:
             raise InputError(
                 f"The chances of pairs cannot be predicted, since {TANGLED} Use which='marginal'."
             )
-        predictor = DifferencedPredictor(self, params, covariance, keywords)
+        predictor = DifferencedPredictor(self, params, steps, keywords)
         position = self._indices[self._law.later].positions.start + self._law.column
         predictor._indices = [*self._indices, Index(None, slice(position, position + 1))]
         return predictor

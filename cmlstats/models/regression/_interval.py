@@ -15,7 +15,7 @@ from cmlstats.base.data._frames import as_design, as_numbers
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._rows import is_labelled
 from cmlstats.base.data._source import MAIN, ToleratedGaps
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._equations import jets_at
 from cmlstats.models.index._likelihood import Law
 from cmlstats.models.index._predictor import IndexPredictor
@@ -144,9 +144,9 @@ class Interval(WithScale):
         return {**super()._arguments_of_rows, "left": "left", "right": "right"}
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        predictor = super()._predictor(params, covariance, keywords)
+        predictor = super()._predictor(params, steps, keywords)
         if predictor.is_probability != any(keywords.get(k) is not None for k in ("left", "right")):
             raise InputError("which='probability' and left= or right= go together.")
         return predictor

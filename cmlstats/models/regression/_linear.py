@@ -20,7 +20,7 @@ from cmlstats._types import Array, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
 from cmlstats.base.data._frames import as_design, as_numbers, refuse_non_finite
 from cmlstats.base.data._row_data import RowData, rows_of
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._equations import laid_out
 from cmlstats.models.index._identification import (
     refuse_collinear_designs,
@@ -137,7 +137,7 @@ class NormalRegression(WithScale):
         return {name: name for name in ("left", "right", *["scale"] * (self.scale is not None))}
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
         given = {name: value for name, value in keywords.items() if value is not None}
         which = self._which(given.get("which"))
@@ -145,7 +145,7 @@ class NormalRegression(WithScale):
             raise InputError(f"left and right do not affect a linear model's {which!r}.")
         if "scale" in given and self.scale is None:
             raise InputError("This model has a constant scale, so it takes no scale=.")
-        return super()._predictor(params, covariance, given)
+        return super()._predictor(params, steps, given)
 
     def _kind_of(self, which: str) -> str:
         return self._observed_mean if which == "mean" else _PREDICTIONS[which]

@@ -15,7 +15,7 @@ from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array, Data, NewData
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.models.index._identification import refuse_collinear_designs
 from cmlstats.models.index._likelihood import IndexLikelihood
@@ -283,10 +283,10 @@ class SUR(System):
         return ExpectedTest("a diagonal covariance", hypothesis, "score")
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
         kind = DifferencedPredictor if self._law.functions else IndexPredictor
-        return kind(self, params, covariance, keywords)
+        return kind(self, params, steps, keywords)
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> list[Jet]:
         return self._law.means(ix, rows)

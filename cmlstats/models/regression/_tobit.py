@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import DataError, InputError, describe
 from cmlstats._types import Array, NewData
 from cmlstats.base.data._source import MAIN
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._predictor import IndexPredictor
 from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censoring
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
@@ -80,7 +80,7 @@ class Tobit(NormalRegression):
         return np.where(marks < 0, self.endog, -np.inf), np.where(marks > 0, self.endog, np.inf)
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
         which = self._which(keywords.get("which"))
         if self.censored is not None and self._kind_of(which) != "latent":
@@ -93,7 +93,7 @@ class Tobit(NormalRegression):
                     "rows that are exact. Give right= or left=, or ask for which='latent'."
                 )
             keywords = {**keywords, "left": -np.inf, "right": np.inf, **limits}
-        return super()._predictor(params, covariance, keywords)
+        return super()._predictor(params, steps, keywords)
 
     def _undo_rounding(self) -> None:
         if self.censored is None:

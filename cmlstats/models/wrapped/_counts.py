@@ -13,7 +13,7 @@ from cmlstats._types import Array
 from cmlstats.base.data._frames import constant_columns
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._equations import Equation, Scalar
 from cmlstats.models.index._predictor import IndexPredictor
 from cmlstats.models.index._starts import level
@@ -86,9 +86,9 @@ class Counts(WrappedRegression):
         return mean * factor if self._kind == "nb" else mean * factor * factor
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        predictor = super()._predictor(params, covariance, keywords)
+        predictor = super()._predictor(params, steps, keywords)
         if keywords.get("y_values") is not None and predictor.which != "prob":
             raise InputError("y_values has no effect without which='prob'.")
         return predictor

@@ -13,7 +13,7 @@ from cmlstats.base.data._new_rows import NewRows
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
 from cmlstats.inference._separation import MOST_ROWS, Gaps
-from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._delta import Steps
 from cmlstats.models.index._identification import refuse_collinear
 from cmlstats.models.index._likelihood import Law
 from cmlstats.models.index._predictor import IndexPredictor
@@ -205,9 +205,9 @@ class Cox(WrappedRegression):
         raise InputError("PHReg has no mean, and so no residuals from one.")
 
     def _predictor(
-        self, params: Array, covariance: Covariance | None, keywords: Mapping[str, Any]
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        return super()._predictor(params, covariance, _in_our_words(keywords))
+        return super()._predictor(params, steps, _in_our_words(keywords))
 
     def _predict(self, params: Array, new: NewRows, given: Mapping[str, Any]) -> Array:
         given = _in_our_words(given)

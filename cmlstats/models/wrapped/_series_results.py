@@ -10,7 +10,6 @@ from cmlstats._errors import InputError, reject_unknown
 from cmlstats._habits import keyword_pointer
 from cmlstats.base.data._new_rows import are_named, design_matrix, in_time_order
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
-from cmlstats.base.results._stargazer import hide_residuals
 from cmlstats.models.wrapped._series_display import described, printed
 
 
@@ -83,5 +82,4 @@ class SeriesResults(ConstrainedLikelihoodResults):
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`."""
-        hide_residuals(self)
         return self.smoothed.resid

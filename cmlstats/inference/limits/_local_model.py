@@ -1,0 +1,213 @@
+"""All that limits need of a fit, short of the likelihood itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._unrestricted import unrestricted
+from cmlstats.inference.limits._tangents import tangents
+from cmlstats.inference.testing._chibar import root_of
+from cmlstats.inference.testing._conditional import tail
+from cmlstats.inference.testing._guards import plausibility
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.problem.constraints._set import ConstraintSet
+
+_NEGLIGIBLE = 1e-9  # the chance of getting half way to a boundary that is left out
+_MOST_PROJECTIONS, _MET = 30, 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Inequalities:
+    """Those that could matter, as a set in coordinates where the statistic is a squared distance.
+
+    The origin is the maximum without them.
+    """
+
+    rows: Array  # in the parameters, scaled as in `allowed`
+    allowed: Polyhedron
+    spread: Array  # the covariance of the rows' estimates
+    df: float
+
+    @cached_property
+    def errors(self) -> Array:
+        return np.sqrt(np.maximum(self.spread.diagonal(), 1e-100))
+
+    @cached_property
+    def pulls(self) -> Array:
+        """The multipliers at the estimates."""
+        return np.nan_to_num(self.allowed.multipliers(self.allowed.offsets[None])[0])
+
+    @cached_property
+    def plausibility(self) -> float:
+        noise = np.linalg.pinv(self.allowed.rows) @ root_of(self.spread)
+        return plausibility(self.allowed, noise, self.df)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalModel:
+    """Without the inequalities, the estimates would be `params + step`, and normal.
+
+    Attributes
+    ----------
+    metric : Covariance
+        The inverse of the information. In this metric, `params` is the feasible point nearest to
+        ``params + step``.
+    covariance : Covariance
+        That of ``params + step``. It is `metric` itself unless it is a sandwich.
+    rows, slack : ndarray
+        The inequalities, as their `tangents`.
+    powers : ndarray
+        For each row, the power of its slack that the data measure. It is 2 for the bound of a
+        standard deviation whose score vanishes at zero.
+    curved : ndarray
+        Which rows stand for a curved inequality.
+    saddle : bool
+        Whether the likelihood curves upwards beyond the inequalities, so that all this is void.
+    substitute : str
+        What stood in for an information that is not positive definite.
+    inflation : float
+        The factor in the covariance that makes t and F exact.
+    """
+
+    params: Array
+    step: Array
+    metric: Covariance
+    covariance: Covariance
+    rows: Array
+    slack: Array
+    powers: Array
+    curved: Array
+    df: float = np.inf
+    saddle: bool = False
+    substitute: str = ""
+    inflation: float = 1.0
+
+    @classmethod
+    def of(cls, local: Local, known: Covariance, powers: Array) -> LocalModel:
+        """`known` is the fit's own covariance, and `powers` has an entry for each constraint."""
+        solution, constraints = local.solution, local.problem.constraints
+        step, saddle, substitute = np.zeros(len(solution.params)), False, ""
+        metric, covariance, inflation = known, known, local.unbiasing if local.exact else 1.0
+        if local.kind.robust or (solution.active & ~constraints.equality).any():
+            free = unrestricted(local, split=False).for_wald(local)
+            metric = covariance = free.covariance
+            if local.kind.robust:
+                metric = free.bread._replace(matrix=free.bread.matrix * local.problem.unit)
+            if solution.active[~constraints.equality].any():
+                step = free.step
+            substitute, inflation = free.information if free.substitute else "", free.inflation
+            saddle = free.saddle or not np.isfinite(covariance.matrix).all()
+        rows, slack, sources = tangents(constraints, solution.params, metric)
+        parts = (
+            step,
+            metric,
+            covariance,
+            rows,
+            slack,
+            powers[sources],
+            ~constraints.linear[sources],
+        )
+        return cls(solution.params, *parts, local.df, saddle, substitute, inflation)
+
+    def plain(self) -> dict[str, Any]:
+        """As arrays and numbers, for storage."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        covariance = self.covariance._asdict() if self.is_sandwich else None
+        return {**parts, "metric": self.metric._asdict(), "covariance": covariance}
+
+    @classmethod
+    def from_plain(cls, parts: dict[str, Any]) -> LocalModel:
+        metric = Covariance(**parts["metric"])
+        covariance = metric if parts["covariance"] is None else Covariance(**parts["covariance"])
+        return cls(**{**parts, "metric": metric, "covariance": covariance})
+
+    def scaled(self, factor: float, df: float) -> LocalModel:
+        """With every variance times `factor`, and other degrees of freedom."""
+        metric = covariance = self.metric._replace(matrix=self.metric.matrix * factor)
+        if self.is_sandwich:
+            covariance = self.covariance._replace(matrix=self.covariance.matrix * factor)
+        inflation = self.inflation * factor
+        return replace(self, metric=metric, covariance=covariance, df=df, inflation=inflation)
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.covariance is not self.metric
+
+    def with_covariance(self, matrix: Array) -> LocalModel:
+        return replace(self, covariance=self.metric._replace(matrix=matrix))
+
+    def degrees_of_freedom(self, gradients: Array) -> Array | float:
+        """Those of each target's t distribution."""
+        return self.df
+
+    @cached_property
+    def errors(self) -> Array:
+        """Of the rows; NaN for one that restricts nothing, or that costs nothing to satisfy."""
+        errors = self.metric.std_errors(self.rows)
+        if self.is_sandwich:
+            errors = np.where(errors > 0, np.fmax(self.covariance.std_errors(self.rows), 0), np.nan)
+            return np.maximum(errors, 1e-100)
+        return np.where(errors > 0, errors, np.nan)
+
+    def sway(self, gradients: Array, rows: Array) -> Array:
+        """How far each row moves, at most, when each target moves by its standard error."""
+        spread = gradients @ self.covariance.matrix
+        errors = np.sqrt(np.einsum("ij,ij->i", spread, gradients))[:, None]
+        found = np.abs(spread @ rows.T) / errors
+        if self.is_sandwich:
+            pulls = gradients @ self.metric.matrix
+            lengths = np.einsum("ij,ij->i", pulls, gradients)[:, None]
+            found = np.maximum(found, 2 * np.abs(pulls @ rows.T) * errors / lengths)
+        return found
+
+    @cached_property
+    def inequalities(self) -> Inequalities:
+        sizes = self.metric.std_errors(self.rows)
+        distances = self.slack / np.maximum(self.errors, sizes)
+        near = tail(distances / 2, self.df) > _NEGLIGIBLE
+        rows = self.rows[near] / sizes[near, None]
+        offsets = np.maximum(self.slack[near], 0.0) / sizes[near] + rows @ self.step
+        root = root_of(rows @ self.metric.matrix @ rows.T)
+        allowed = Polyhedron(root, offsets, np.zeros(len(rows), dtype=bool))
+        needed = allowed.needed()
+        rows, df = rows[needed], self.df
+        return Inequalities(
+            rows, allowed.select(needed), rows @ self.covariance.matrix @ rows.T, df
+        )
+
+    @cached_property
+    def normal_limit(self) -> NormalLimit:
+        limit = NormalLimit(self.params, self.step, root_of(self.metric.matrix), self.metric)
+        return limit.with_covariance(self.covariance.matrix) if self.is_sandwich else limit
+
+    def polyhedron(self, limit: NormalLimit) -> Polyhedron:
+        """The `inequalities`, in the coordinates of a normal limit."""
+        near = self.inequalities
+        slack = near.allowed.offsets - near.rows @ self.step
+        return limit.linear(near.rows, slack, near.allowed.equality, self.params)
+
+    def feasible(self, point: Array, constraints: ConstraintSet) -> Array | None:
+        """A point near this one that meets the constraints, by Newton's method; None if lost."""
+        limit = self.normal_limit
+        for _ in range(_MOST_PROJECTIONS):
+            with np.errstate(all="ignore"):
+                values = constraints.values(point)
+            if not np.isfinite(values).all():
+                return None
+            if not constraints.equality.any() and (values >= 0).all():
+                return point
+            here = limit.coordinates(point)
+            nearest = limit.polyhedron(constraints, point).project(here)
+            if nearest is None:
+                return None
+            point = point + limit.root @ (nearest - here)
+            if np.linalg.norm(nearest - here) < _MET:
+                return point
+        return None

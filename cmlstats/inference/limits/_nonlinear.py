@@ -1,0 +1,171 @@
+"""The local model's limits, for targets and constraints that need not be linear.
+
+A target that is linearised once can cross the end of its range. So beside an inequality, a limit
+is the target's real value at the point where the linear one has its limit.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.inference._targets import Targets
+from cmlstats.inference.limits._linear import LinearTargets, NullFit
+from cmlstats.inference.limits._local_model import LocalModel
+from cmlstats.inference.testing._conditional import deviate, tail
+from cmlstats.problem.constraints._set import ConstraintSet
+
+USUAL = 1.96  # standard errors to a 95% limit
+_NEGLIGIBLE = 1e-6  # a p-value below this is at most halved, which is not worth the work
+_SHARES = (0.02, 0.2)  # of a target's variance that is a binding row's, over which mapping sets in
+_ROUNDING = 1e-7  # in standard errors
+_STRIDES = (0.9, 0.9, 0.9)  # short of the root, since beyond an end the real value stands still
+
+
+class LocalLimits:
+    """Wald's figures, except for the targets that have an inequality in reach."""
+
+    def __init__(
+        self, model: LocalModel, targets: Targets, errors: Array, constraints: ConstraintSet | None
+    ) -> None:
+        """`errors` ignore the inequalities. Without `constraints`, their tangents serve alone."""
+        self.model, self.targets, self.errors = model, targets, errors
+        self.df, self._constraints = model.degrees_of_freedom(targets.gradients), constraints
+        self._known: dict[float, Array] = {}
+
+    def df_of(self, which: Array) -> Array | float:
+        return np.asarray(self.df)[which] if np.ndim(self.df) else self.df
+
+    def in_reach(self, distances: Array | float) -> Array:
+        """The targets for which an inequality matters at so many standard errors."""
+        model, reach = self.model, distances + np.maximum(distances, USUAL)
+        near = model.slack < np.nanmax(reach, initial=0.0) * model.errors * (1 + model.is_sandwich)
+        if not near.any():
+            return np.zeros(0, dtype=int)
+        sway = model.sway(self.targets.gradients, model.rows[near])
+        sway = np.where(model.curved[near], np.fmax(sway, model.errors[near]), sway)
+        reached = np.reshape(reach, (-1, 1)) * sway > model.slack[near] + 1e-10 * model.errors[near]
+        return np.flatnonzero(reached.any(axis=1) & (self.errors > 0))
+
+    @cached_property
+    def _linear(self) -> LinearTargets:
+        gradients = np.where(self.errors[:, None] > 0, self.targets.gradients, 0.0)
+        return LinearTargets(self.model, gradients, self.df)
+
+    def wald_shifts(self, alpha: float) -> Array:
+        return (deviate(alpha / 2, self.df) * self.errors)[:, None] * [-1.0, 1.0]
+
+    def shifts(self, alpha: float) -> Array:
+        """From each estimate to the limits of its linear approximation."""
+        if alpha not in self._known:
+            self._known[alpha] = found = self.wald_shifts(alpha)
+            if len(which := self.in_reach(deviate(alpha / 2, self.df))):
+                for column, side in enumerate((-1.0, 1.0)):
+                    found[which, column] = self._linear.limits(which, alpha, side)
+        return self._known[alpha]
+
+    def limits(self, alpha: float) -> Array:
+        shifts = self.shifts(alpha).copy()
+        if not len(which := self.in_reach(deviate(alpha / 2, self.df))):
+            return self.targets.values[:, None] + shifts
+        for column in range(2):
+            shifts[which, column] = self._mapped(which, shifts[which, column])
+        limits = self.targets.values[:, None] + shifts
+        limits[which] = self._rounded(which, limits[which])
+        return limits
+
+    def _rounded(self, which: Array, limits: Array) -> Array:
+        """A limit on zero, on the estimate or on a parameter's bound is exactly there."""
+        values, tolerance = self.targets.values[which], _ROUNDING * self.errors[which, None]
+        marks = [np.zeros(len(which)), values]
+        if self._constraints is not None:
+            position = np.abs(self.targets.gradients[which]).argmax(axis=1)
+            marks[:0] = self._constraints.lower[position], self._constraints.upper[position]
+        for mark in marks:
+            limits = np.where(np.abs(limits - mark[:, None]) < tolerance, mark[:, None], limits)
+        return limits
+
+    def points(self, which: Array, shifts: Array) -> Array:
+        """The parameters at which the linear targets have these shifts."""
+        return self._points(which, self._linear.null_fit(which, shifts))
+
+    def statistics(self, which: Array, shifts: Array) -> Array:
+        """The model's likelihood-ratio statistic at the same points."""
+        return self._linear.null_fit(which, shifts).statistic * self.model.inflation
+
+    def _points(self, which: Array, fit: NullFit) -> Array:
+        points, constraints = self._linear.points(which, fit), self._constraints
+        if constraints is None:
+            return points
+        tolerance = _ROUNDING * np.sqrt(self.model.metric.matrix.diagonal())
+        points = np.where(points < constraints.lower + tolerance, constraints.lower, points)
+        points = np.where(points > constraints.upper - tolerance, constraints.upper, points)
+        if self._is_curved:
+            inequalities = constraints.select(~constraints.equality)
+            for point in points:
+                if (found := self.model.feasible(point, inequalities)) is not None:
+                    point[:] = found
+        return points
+
+    @property
+    def _is_curved(self) -> bool:
+        many = self.targets.from_data and not len(self.targets.labels)
+        return bool(self.model.curved.any()) and self._constraints is not None and not many
+
+    def _mapped(self, which: Array, shifts: Array) -> Array:
+        """The real shifts that stand for these linear ones."""
+        targets = self.targets
+        if targets.at is None and not self._is_curved:
+            return shifts
+        fit, linear = self._linear.null_fit(which, shifts), shifts
+        points = self._points(which, fit)
+        if self._is_curved:
+            linear = np.einsum("ij,ij->i", points - self.model.params, targets.gradients[which])
+        if targets.at is not None:
+            across = np.abs(self._linear.across[which])
+            close = np.clip(1 - fit.slack / (USUAL * across + 1e-12), 0.0, 1.0)
+            share = np.interp((close * across**2).sum(axis=1), _SHARES, [0.0, 1.0])
+            if len(some := np.flatnonzero(share > 0)):
+                real = targets.at(which[some], points[some]) - targets.values[which[some]]
+                linear = linear.copy()
+                linear[some] += share[some] * (real - linear[some])
+        on_its_side = np.sign(shifts) * linear >= -_ROUNDING * self.errors[which]
+        return np.where(on_its_side, linear, shifts)
+
+    def tests(self, which: Array, values: Array) -> tuple[Array, Array]:
+        """For these values of some targets: the deviates, and the roots of the statistics.
+
+        Both are NaN for a value that the constraints rule out.
+        """
+        gaps = values - self.targets.values[which]
+        roots = np.abs(gaps) / np.where(self.errors[which] > 0, self.errors[which], np.nan)
+        deviates, distances = roots.copy(), np.zeros(len(self.targets))
+        distances[which] = np.where(2 * tail(roots, self.df_of(which)) > _NEGLIGIBLE, roots, 0.0)
+        chosen = np.isin(which, self.in_reach(np.maximum(distances, USUAL)))
+        if chosen.any():
+            which, gaps = which[chosen], gaps[chosen]
+            gaps = np.where(np.abs(gaps) < _ROUNDING * self.errors[which], 0.0, gaps)
+            wanted = self._unmapped(which, gaps)
+            shifts = np.clip(wanted, *self._linear.ends[which].T)
+            margin = _ROUNDING if (wanted == gaps).all() else 1e-2
+            outside = ~(np.abs(wanted - shifts) <= margin * self.errors[which])
+            outside |= (gaps != 0) & (shifts == 0)
+            deviates[chosen] = np.where(outside, np.nan, self._linear.deviates(which, shifts))
+            roots[chosen] = np.where(outside, np.nan, self._linear.null_fit(which, shifts).root)
+        return deviates, roots
+
+    def _unmapped(self, which: Array, gaps: Array) -> Array:
+        """The inverse of `_mapped`, by secant steps that start from the estimates."""
+        if self.targets.at is None and not self._is_curved:
+            return gaps
+        shifts, real, slopes = np.zeros(len(which)), np.zeros(len(which)), np.ones(len(which))
+        low, high = self._linear.ends[which].T
+        for stride in _STRIDES:
+            ahead = np.clip(shifts + stride * (gaps - real) / slopes, low, high)
+            reached = self._mapped(which, ahead)
+            moved = (np.abs(ahead - shifts) > _ROUNDING * self.errors[which]) & np.isfinite(reached)
+            slopes = np.where(moved, np.clip((reached - real) / (ahead - shifts), 0.05, 20), slopes)
+            shifts, real = np.where(moved, ahead, shifts), np.where(moved, reached, real)
+        return shifts + (gaps - real) / slopes
