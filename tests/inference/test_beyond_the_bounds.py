@@ -131,7 +131,7 @@ def test_a_flat_direction_is_not_bent():
     close(lower, y.mean() - y.std() * np.sqrt(np.expm1(Z**2 / 200)), 1e-5)
 
 
-@pytest.mark.parametrize("constraint", ["educ <= 0.06", "educ <= 0"])
+@pytest.mark.parametrize("constraint", ["educ <= 0.04", "educ <= 0"])
 def test_robust_limits_under_a_false_constraint_are_those_of_the_equality(constraint, mroz):
     model = cml.Linear.from_formula("lwage ~ educ + exper + age + kidslt6", mroz)
     res = model.fit(constraints=constraint, cov_type="HC0")
@@ -140,7 +140,7 @@ def test_robust_limits_under_a_false_constraint_are_those_of_the_equality(constr
     peer = sm.OLS(rows["lwage"] - res.params["educ"] * rows["educ"], others).fit(cov_type="HC0")
     names = ["Intercept", *others.columns[1:]]
     close(res.inverse_wald_limits(names, boundary=False)[["lower", "upper"]], peer.conf_int())
-    found = res.tidy(limits="auto").loc[names, ["lower", "upper"]]  # its cut-off may be simulated
+    found = res.tidy(limits="auto").loc[names, ["lower", "upper"]]
     close(found.mean(axis=1), peer.params, 0, 0.01 * peer.bse.min())
     assert res.chibarsq(f"kidslt6 >= {res.params['kidslt6']}", "wald").statistic < 1e-6
 

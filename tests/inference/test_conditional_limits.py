@@ -66,7 +66,10 @@ def test_under_a_sandwich_the_estimate_moves_along_its_own_covariance():
         lambda p: -((y - p) ** 2).sum(1) / 2, [1, 1], bounds=(0, None), cov_type="qml"
     )
     cov, seen = np.cov(y.T, ddof=0) / 50, y.mean(axis=0)
-    metric, tables = np.eye(2), (res.profile_limits(0.2), res.inverse_wald_limits(0.2), res.tidy(0.2))
+    metric, tables = (
+        np.eye(2),
+        (res.profile_limits(0.2), res.inverse_wald_limits(0.2), res.tidy(0.2)),
+    )
     for table in tables:
         for phi in ends(table):
             close(by_brute_force(seen, cov, np.eye(2), np.array([1.0, 0]), phi, metric), 0.2, 1e-3)
@@ -83,9 +86,10 @@ def test_a_sum_of_non_negative_means_is_covered():
 
 
 def test_simulated_limits():
-    one = quadratic([0.0], constraints="a >= 0"), quadratic([2.0], constraints="a >= 0")
-    for res in one:  # with one bound both are Feldman and Cousins'
-        close(ends(res.profile_limits(boundary="simulated")), ends(res.profile_limits()), 0, 2e-3)
+    for seen in (-1.0, 0.0, 2.0):  # one bound only ever lowers the cut-off, which the guard forbids
+        res = quadratic([seen], constraints="a >= 0")
+        plain = ends(res.profile_limits(boundary=False))
+        close(ends(res.profile_limits(boundary="simulated")), plain, 0, 2e-3)
     level = quadratic([0.3, -0.2, 0.1, 0, -0.4], constraints=cml.increasing(list("abcde")))
     lengths = [np.ptp(ends(level.inverse_wald_limits(0.05, "c", b))) for b in ("simulated", True)]
     assert lengths[0] < 0.85 * lengths[1]

@@ -59,7 +59,9 @@ class Cutoffs:
         constraints = profiler.local.problem.constraints
         # A matrix has several rows, and none of them can bind if one cannot.
         ends = {row.function for row in constraints.select(walls)}
-        blocks = [row.function in ends and isinstance(row.function, Eigenvalues) for row in constraints]
+        blocks = [
+            row.function in ends and isinstance(row.function, Eigenvalues) for row in constraints
+        ]
         walls = walls | np.array(blocks, dtype=bool)
         self._rows = constraints.select(~constraints.equality & ~walls & bool(boundary))
         self._latest: tuple[Array, tuple[Array, Array, Array]] | None = None

@@ -28,7 +28,7 @@ def along_the_face(profiler: Profiler, side: int, critical: float) -> ProfilePoi
         return None
     z, phi, value = solution.params[space.free], profiler.estimate, solution.value
     gradient, hessian = space.reduce(solution.gradient), space.reduce_matrix(solution.hessian)
-    fall = profiler.fall(critical**2)
+    fall = profiler.fall(critical**2, side)
     for _ in range(10):
         factor = cholesky(basis.T @ -hessian @ basis)
         if factor is None:
@@ -49,7 +49,10 @@ def along_the_face(profiler: Profiler, side: int, critical: float) -> ProfilePoi
             released = len(rows) and (np.linalg.lstsq(rows.T, -push, rcond=None)[0] < 0).any()
             if released or side * (phi - profiler.estimate) <= 0:
                 return None
-            return ProfilePoint(phi, critical**2, np.nan, space.params(z), solution.value - fall)
+            params, value = space.params(z), solution.value - fall
+            return ProfilePoint(
+                phi, profiler.deviance(value, params, phi)[0], np.nan, params, value
+            )
         point = objective.at(z, 2)
         if not -np.inf < point.value < solution.value:
             return None

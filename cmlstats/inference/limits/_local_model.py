@@ -156,15 +156,18 @@ class LocalModel:
             return np.maximum(errors, 1e-100)
         return np.where(errors > 0, errors, np.nan)
 
-    def sway(self, gradients: Array, rows: Array) -> Array:
-        """How far each row moves, at most, when each target moves by its standard error."""
+    def sway(self, gradients: Array, rows: Array, margin: float = 2.0) -> Array:
+        """How far each row moves, at most, when each target moves by its standard error.
+
+        Under a sandwich a fit moves along another line than the data do, which gets the `margin`.
+        """
         spread = gradients @ self.covariance.matrix
         errors = np.sqrt(np.einsum("ij,ij->i", spread, gradients))[:, None]
         found = np.abs(spread @ rows.T) / errors
         if self.is_sandwich:
             pulls = gradients @ self.metric.matrix
             lengths = np.einsum("ij,ij->i", pulls, gradients)[:, None]
-            found = np.maximum(found, 2 * np.abs(pulls @ rows.T) * errors / lengths)
+            found = np.maximum(found, margin * np.abs(pulls @ rows.T) * errors / lengths)
         return found
 
     @cached_property

@@ -137,12 +137,18 @@ class Profiler:
         rate = 2 / self._variance_ratio(params, phi)
         return rate * fall, rate
 
-    def fall(self, deviance: float) -> float:
-        """The inverse of `deviance`, for a linear target."""
+    def fall(self, deviance: float, side: int) -> float:
+        """The inverse of `deviance`, for a linear target and the constraints that bind now."""
         if self.local.exact:
             count = self.problem.nobs or 1
             return float(count * np.log1p(deviance * self.model.inflation / count) / 2)
-        return deviance * self._variance_ratio(self.local.solution.params, self.estimate) / 2
+        params = self.local.solution.params
+        pull = self.model.metric.matrix @ self.target.at(params)[1]
+        return (
+            deviance
+            * self._variance_ratio(params + side * 1e-3 * pull / self.std_err, self.estimate)
+            / 2
+        )
 
     def end(self, side: int, phi: float) -> float:
         """The end of the feasible range; infinity if it is known only to lie beyond `phi`."""
@@ -328,8 +334,9 @@ class Profiler:
         if not self.model.is_sandwich or self.model.saddle:
             return limit
         ratio = self._variance_ratio(point.params, point.phi) / self.problem.unit
-        limit = replace(limit, root=limit.root * np.sqrt(ratio))
-        return limit.with_covariance(self.model.covariance.matrix) if shaped else limit
+        scaled = replace(limit, root=limit.root * np.sqrt(ratio))
+        carried = self.model.normal_limit.covariance_beside(limit)
+        return scaled.with_covariance(carried) if shaped else scaled
 
 
 def _is_better(point: ProfilePoint, other: ProfilePoint) -> bool:

@@ -57,6 +57,14 @@ class NormalLimit:
         floor = 1e-10 * values.max(initial=0.0)
         return replace(self, noise=vectors * np.sqrt(np.maximum(values, floor)))
 
+    def covariance_beside(self, other: NormalLimit) -> Array:
+        """The covariance that is to another model's metric as this one's is to its own."""
+        there = self._inverse @ other.root
+        values, vectors = np.linalg.eigh(there @ there.T)
+        root = self.root @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        root = root if self.noise is None else root @ self.noise
+        return root @ root.T
+
     @cached_property
     def _inverse(self) -> Array:
         scale = diagonal_scale(self.root @ self.root.T)

@@ -127,17 +127,27 @@ def test_groups_by_name_follow_the_fitted_rows(mroz):
         two_way.bootstrap(3)
 
 
-def test_a_boundary_warns_and_the_draws_keep_to_it():
+def test_the_draws_keep_to_a_boundary_and_the_limits_allow_for_it():
     res = mean_fit(Y - 0.05, constraints="par0 >= 0")
-    with pytest.warns(cml.InferenceWarning, match=r"boundary \(par0 >= 0\).*m=16"):
-        boot = res.bootstrap(40, rng=4)
+    boot = res.bootstrap(40, rng=4)
     weights = weights_of(Scheme("poisson", 60), 4, 40)
     means = weights @ (Y - 0.05) / weights.sum(axis=1)
     np.testing.assert_allclose(boot.draws[:, 0], np.maximum(means, 0), atol=1e-7)
-    assert "inconsistent" in str(boot)
-    np.testing.assert_allclose(boot.conf_int(0.2, "bca"), boot.conf_int(0.2), rtol=1e-12)
-    with pytest.warns(cml.InferenceWarning, match="near a boundary"):
-        mean_fit(Y + 0.2, constraints="par0 >= 0").bootstrap(5, rng=4)
+    percentile = boot.conf_int(0.2, "percentile")
+    np.testing.assert_allclose(boot.conf_int(0.2, "bca"), percentile, rtol=1e-12)
+    assert "The limits allow for that" in " ".join(str(boot).split())
+    assert "may cover too little" in " ".join(str(boot.summary(limits="percentile")).split())
+
+
+def test_limits_near_a_bound_take_the_spread_of_the_unconstrained_estimate():
+    """The model claims a variance of 1, and the data have 9."""
+    y = 3 * (Y - Y.mean()) / Y.std()
+    error = 3 / np.sqrt(60)
+    for seen, expected in ((-1, [0, 1.10]), (2, [0.35, 3.96])):  # Feldman and Cousins' table X
+        boot = mean_fit(y + seen * error, constraints="par0 >= 0").bootstrap(300, "pairs", rng=1)
+        np.testing.assert_allclose(boot.conf_int()[0] / error, expected, atol=0.2)
+    boot = mean_fit(y + 6 * error, constraints="par0 >= 0").bootstrap(50, rng=1)
+    np.testing.assert_array_equal(boot.conf_int(), boot.conf_int(limits="percentile"))
 
 
 def test_m_out_of_n_finds_the_law_on_a_boundary():
@@ -148,7 +158,8 @@ def test_m_out_of_n_finds_the_law_on_a_boundary():
     boot = mean_fit(y, constraints="par0 >= 0").bootstrap(300, "pairs", m=50, rng=1)
     assert (boot.draws == 0).mean() == pytest.approx(0.5, abs=0.1)
     assert boot.bse[0] * 100 == pytest.approx(np.sqrt(0.5 - 0.5 / np.pi), rel=0.2)
-    assert boot.conf_int(0.1)[0] * 100 == pytest.approx([0, 1.2816], abs=0.3)
+    assert boot.conf_int(0.1, "symmetric")[0] * 100 == pytest.approx([0, 1.2816], abs=0.3)
+    assert boot.conf_int(0.1)[0] * 100 == pytest.approx([0, 0.81], abs=0.1)  # Feldman and Cousins
     with pytest.raises(cml.InputError, match="not valid for the m-out-of-n"):
         boot.conf_int(limits="bca")
 
@@ -311,8 +322,7 @@ def test_plot(mroz):
     res = cml.Linear.from_formula("lwage ~ educ + age", mroz).fit(
         constraints="educ <= 0.1", fixed={"age": 0}
     )
-    with pytest.warns(cml.InferenceWarning):
-        boot = res.bootstrap(40, rng=1)
+    boot = res.bootstrap(40, rng=1)
     axes = boot.plot().axes
     assert [ax.get_xlabel() for ax in axes] == ["Intercept", "educ", "sigma"]
     assert axes[1].get_title("right") == f"{(boot.draws['educ'] == 0.1).mean():.0%} on the bound"
