@@ -144,7 +144,8 @@ _SYNONYMS = {
 # Choices that we lack, for which the nearest spelling would be another thing.
 _CHOICES = {
     "cov_type": {
-        "hc2 hc3": "Those need leverages, which a likelihood lacks; the nearest is 'HC1'.",
+        "hc4 hc4m hc5": "The nearest is 'HC3'.",
+        "cr0 cr1 cr1s cr3": "For clusters there are 'cluster', which is Stata's, and 'CR2'.",
         "bootstrap": "Use bootstrap() on the results.",
     },
     "method": {"twostep two-step 2step": "A Heckman model has two_step() beside fit()."},

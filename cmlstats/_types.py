@@ -52,7 +52,9 @@ File: TypeAlias = Path | IO[bytes]
 Missing = Literal["none", "drop", "raise"]
 Derivatives = Literal["auto", "numeric", "jax"]
 Differences = Literal["central", "forward", "backward"]
-CovType = Literal["nonrobust", "opg", "qml", "robust", "HC0", "HC1", "cluster", "HAC", "none"]
+CovType = Literal[
+    "nonrobust", "opg", "qml", "robust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "HAC", "none"
+]
 SQPMethod = Literal[
     "newton", "lazy-newton", "bfgs", "dfp", "damped-bfgs", "bhhh", "scoring", "davidon"
 ]

@@ -33,13 +33,29 @@ def requested_covariance(
             f"cov_type={kind.name!r} needs the likelihood by observation, and this one gives "
             "only a total."
         )
+    if kind.uses_leverage and not problem.likelihood.has_row_information:
+        raise InputError(
+            f"cov_type={kind.name!r} needs each row's leverage, which only regressions on data in "
+            f"memory have. Use {'cluster' if kind.clustered else 'HC1'!r}: its limits and p-values "
+            "are corrected as far as the scores allow."
+        )
     if (found := model._store.covariance(kind)) is not None:
         return found
-    if kind.name == "cluster":
+    if kind.clustered:
         keywords["groups"] = cluster_codes(model, problem, keywords["groups"])
+        if kind.uses_leverage and keywords["groups"].shape[1] > 1:
+            raise InputError("cov_type='CR2' takes one way of clustering; for two, use 'cluster'.")
         kind = covariance_kind(cov_type, keywords)
         kind.n_groups(problem.freq_weights)
     return kind
+
+
+def uses_t(problem: Problem, kind: CovarianceKind, chosen: bool | None) -> bool:
+    """The user's choice; else true for least squares, and for sandwiches of rows or clusters."""
+    if chosen is not None:
+        return chosen
+    sandwich = kind.robust or (kind.name == "none" and problem.sampling_weights is not None)
+    return problem.likelihood.n_coefficients is not None or (sandwich and kind.name != "HAC")
 
 
 def cluster_codes(model: ModelWithData, problem: Problem, groups: Any) -> Array:

@@ -89,7 +89,7 @@ def fit(
     maxiter: int | None,
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
-    use_t: bool,
+    use_t: bool | None,
     n_jobs: int,
     disp: bool | str,
     callback: Callable[[Array], Any] | None,
@@ -97,7 +97,8 @@ def fit(
     legacy: Mapping[str, Any],
 ) -> ConstrainedLikelihoodResults:
     reject_unknown("fit", legacy, _FIT_KEYWORDS, results_class)
-    disp, progress, use_t = switched_on(disp) and disp, switched_on(progress), switched_on(use_t)
+    disp, progress = switched_on(disp) and disp, switched_on(progress)
+    use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))
     options, size = request.options, len(request.start)

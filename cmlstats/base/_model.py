@@ -80,7 +80,7 @@ class ConstrainedLikelihoodModel(DisplayedModel):
         define: Mapping[str, str] | None = None,
         cov_type: CovType = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         options: SolverOptions | Mapping[str, Any] | None = None,
         derivatives: Derivatives = "auto",
         n_jobs: int = 1,
@@ -115,13 +115,17 @@ class ConstrainedLikelihoodModel(DisplayedModel):
             search, and are reported with standard errors.
         cov_type : str
             ``"nonrobust"``, ``"opg"``, ``"qml"`` (also ``"robust"`` and ``"HC0"``), ``"HC1"``,
-            ``"cluster"``, ``"HAC"`` or ``"none"``. With sampling weights, ``"nonrobust"`` becomes
-            ``"qml"``. Stata's robust variance is that of ``"qml"`` times n / (n - 1).
+            ``"cluster"``, ``"HAC"`` or ``"none"``; for regressions also ``"HC2"``, ``"HC3"`` and
+            the clustered ``"CR2"``, which allow for leverage. With sampling weights,
+            ``"nonrobust"`` becomes ``"qml"``. Stata's robust variance is that of ``"qml"`` times
+            n / (n - 1).
         cov_kwds : dict, optional
             ``groups`` (values, or column names; one or two ways), ``maxlags``, ``kernel``,
             ``use_correction`` and ``df_correction``, as in statsmodels.
-        use_t : bool
-            Use t and F distributions in Wald tests and limits.
+        use_t : bool, optional
+            Use t and F distributions, and variances that are corrected for a small sample, in
+            tests and limits. By default it is true for least squares, and under a sandwich for
+            rows or clusters. False gives the large-sample figures.
         options : SolverOptions or dict, optional
         derivatives : {"auto", "numeric", "jax"}
             ``"auto"`` uses those given and differences the rest; ``"numeric"`` differences

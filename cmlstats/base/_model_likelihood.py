@@ -238,6 +238,10 @@ class ModelWithLikelihood(ModelWithData):
     def _count_observations(self, problem: Problem) -> float:
         return problem.nobs or len(self.endog)
 
+    def _dispersion(self, params: Array, df_resid: float) -> float:
+        """The results' `scale`."""
+        return 1.0
+
     def _separating(self, local: Local, certain: bool = False) -> list[int]:
         """The parameters that run off because they predict some outcomes perfectly.
 
@@ -274,6 +278,10 @@ class ModelWithLikelihood(ModelWithData):
     def _notes(self) -> list[str]:
         """What a reader of the summary must know about this model."""
         return []
+
+
+def residual_variance(squares: float, df_resid: float) -> float:
+    return squares / df_resid if df_resid > 0 else np.nan
 
 
 def _is_library_class(kind: type) -> bool:

@@ -10,7 +10,7 @@ from cmlstats._errors import WeightsError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem._problem import Problem
+from cmlstats.problem._problem import Problem, frequencies_of
 from cmlstats.solver._solution import Solution
 
 
@@ -56,6 +56,7 @@ class Store:
                     f"{argument} has {len(weights)} values, so the likelihood must give that many "
                     f"terms, one an observation; it gives {count or 'only a total'}."
                 )
+        frequencies = frequencies_of(frequencies, sampled)
         return replace(problem, freq_weights=frequencies, sampling_weights=sampled)
 
     def search(

@@ -19,7 +19,7 @@ from cmlstats.base.data._weights import checked_weights
 from cmlstats.partitioned._design import Recipe
 from cmlstats.partitioned._factors import telling_rows
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood, ValuesOnly
-from cmlstats.problem._problem import product
+from cmlstats.problem._problem import frequencies_of, product
 from cmlstats.problem.partitioned._likelihood import Share
 
 SAMPLE = 5000
@@ -84,7 +84,7 @@ class Block:
 
     @property
     def freq_weights(self) -> Array | None:
-        return self.numbers("freq_weights")
+        return frequencies_of(self.numbers("freq_weights"), self.numbers("weights"))
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,8 @@ class Census(NamedTuple):
                 if name in block.rows and np.any(block.rows[name] != 0):
                     checked_weights(block.rows[name], name, None)
         model = builder.part(block)
-        frequencies, weights = model.freq_weights, product(model.freq_weights, model.weights)
+        frequencies = frequencies_of(model.freq_weights, model.weights)
+        weights = product(frequencies, model.weights)
         nobs = len(block) if frequencies is None else frequencies.sum()
         response = np.nan_to_num(np.asarray(model.endog, dtype=float), posinf=0.0, neginf=0.0)
         totals = {

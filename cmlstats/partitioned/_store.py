@@ -23,7 +23,7 @@ from cmlstats.partitioned._blocks import Block, Builder, Census, Opener
 from cmlstats.partitioned._clusters import Clusters
 from cmlstats.partitioned._design import Recipe
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
-from cmlstats.problem._problem import Problem, Totals
+from cmlstats.problem._problem import Problem, Totals, frequencies_of
 from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood, Share
 from cmlstats.problem.partitioned._partitions import Partitions, cannot_be_copied, summed
 from cmlstats.solver import _solve
@@ -104,7 +104,8 @@ class PartitionedStore(Store):
             raise _not_a_sum(f"it gives {n_terms} terms for {len(sample.endog)} rows")
         if n_terms is None and not (model.weights is model.freq_weights is None):
             raise WeightsError("Weights need the likelihood by observation; this one is a total.")
-        pilot = replace(problem, freq_weights=sample.freq_weights, sampling_weights=sample.weights)
+        frequencies = frequencies_of(sample.freq_weights, sample.weights)
+        pilot = replace(problem, freq_weights=frequencies, sampling_weights=sample.weights)
         most = 0 if request.derivatives == "numeric" else 1 if request.drop_hessian else 2
         opener = Opener(self._builder_of(model), n_terms is not None, most, likelihood_of)
         if not (likelihood_of or sample._is_ready()):

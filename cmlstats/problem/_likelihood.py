@@ -11,6 +11,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
+from cmlstats.problem._row_information import RowInformation
 from cmlstats.problem.constraints._set import ConstraintSet
 
 
@@ -59,7 +60,11 @@ class Likelihood:
         Whether `information` stays right when only the moments that it models are, as a
         sandwich needs.
     n_coefficients : int or None
-        In a normal linear model, how many of the parameters, the first, are the mean's.
+        In least squares, how many of the parameters, the first, are the mean's.
+    linear_mean : bool
+        False if that least squares is nonlinear.
+    has_row_information : bool
+        Whether `row_information` gives any.
     """
 
     order = 0
@@ -72,6 +77,8 @@ class Likelihood:
     weights: Array | None = None
     robust_information = True
     n_coefficients: int | None = None
+    linear_mean = True
+    has_row_information = False
 
     @property
     def by_row(self) -> bool:
@@ -130,6 +137,10 @@ class Likelihood:
 
     def information(self, params: Array) -> Array | None:
         """Expected information, weighted, if the model knows it."""
+        return None
+
+    def row_information(self, params: Array) -> RowInformation | None:
+        """Each observation's information, unweighted: the expected one if the model knows it."""
         return None
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
@@ -329,6 +340,10 @@ class ValuesOnly(Likelihood):
     def __init__(self, inner: Likelihood) -> None:
         self._inner, self.n_terms, self.n_coefficients = inner, inner.n_terms, inner.n_coefficients
         self.robust_information = inner.robust_information
+        self.linear_mean, self.has_row_information = inner.linear_mean, inner.has_row_information
+
+    def row_information(self, params: Array) -> RowInformation | None:
+        return self._inner.row_information(params)
 
     def information(self, params: Array) -> Array | None:
         inner = self._inner if self.weights is None else self._inner.weighted(self.weights)

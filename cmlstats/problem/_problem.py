@@ -28,7 +28,7 @@ class Problem:
     """A likelihood, its weights and its constraints.
 
     `likelihood` is unweighted. A bootstrap replicate is `reweighted`; a profile point is
-    `constrained`.
+    `constrained`. A row whose sampling weight is zero has the frequency zero too.
     """
 
     likelihood: Likelihood
@@ -83,6 +83,13 @@ class Problem:
     def reweighted(self, freq_weights: Array) -> Problem:
         """The same problem with these frequencies in place of its own."""
         return replace(self, freq_weights=freq_weights)
+
+
+def frequencies_of(freq_weights: Array | None, sampling_weights: Array | None) -> Array | None:
+    """How often each row counts: never, if its sampling weight is zero."""
+    if sampling_weights is None or sampling_weights.all():
+        return freq_weights
+    return product(freq_weights, 1.0 * (sampling_weights > 0))
 
 
 def product(first: Array | None, second: Array | None) -> Array | None:

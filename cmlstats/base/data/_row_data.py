@@ -55,6 +55,10 @@ class RowData:
         """The weights, or ones."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
+    def total(self, values: Array) -> float:
+        """The weighted sum. A row of zero weight may hold anything."""
+        return float(self.counts @ np.where(self.counts > 0, values, 0.0))
+
     def take(self, rows: Any) -> RowData:
         if isinstance(rows, slice) and rows == slice(None):
             return self

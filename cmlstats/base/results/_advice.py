@@ -8,6 +8,8 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.base._request import Request
+from cmlstats.inference.covariance._local import Covariance
+from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem.derivatives._noise import NOTICEABLE, TOLERABLE
 from cmlstats.report._summary import listing
 from cmlstats.solver._solution import Solution
@@ -155,6 +157,46 @@ def on_missing_errors(results: Ended) -> str:
         f"The information matrix is singular: the data do not determine {listing(flat)}, "
         f"which get no standard error. {kinked}"
     ).strip()
+
+
+def on_sandwich(results: Ended, covariance: Covariance, kind: CovarianceKind) -> list[str]:
+    """What a sandwich cannot measure, and why."""
+    if not kind.robust:
+        return []
+    notes, each = [], np.eye(len(results._names))
+    separated = results.status is Status.NO_MAXIMUM
+    if covariance.missed is not None or (separated and covariance.flat.size):
+        missed = covariance.unmeasured(each) | (separated & results._unidentified)
+        names = listing(results._flagged(missed))
+        if separated:
+            why = "the scores vanish where the likelihood has no maximum, as under separation"
+        elif kind.clustered:
+            why = (
+                "the scores vanish wherever a single cluster determines a coefficient, as with a "
+                "dummy for a cluster"
+            )
+        else:
+            why = (
+                "the scores vanish wherever rows are fitted exactly, as a row of leverage one is "
+                "by a dummy of its own"
+            )
+        notes.append(
+            f"The sandwich cannot measure {names or 'some combinations of the parameters'}, so "
+            f"no standard error is given: {why}."
+        )
+    negative = (covariance.matrix.diagonal() < 0) & ~covariance.pinned(each)
+    two_ways = kind.groups is not None and kind.groups.shape[1] > 1
+    if negative.any() and (two_ways or kind.name == "HAC"):
+        why = (
+            "Two-way clustering subtracts one variance from two others: cluster in one way."
+            if two_ways
+            else "The 'bartlett' kernel cannot give such a variance."
+        )
+        notes.append(
+            f"The estimated variance of {listing(results._flagged(negative))} is negative, so no "
+            f"standard error is given. {why}"
+        )
+    return notes
 
 
 def noise_level(results: Ended) -> str:

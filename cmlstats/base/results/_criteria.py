@@ -16,8 +16,8 @@ from cmlstats.inference.testing._goric import Penalty, Theory, effective_paramet
 
 
 class Criteria(Inference):
-    """Under sampling weights the criteria are design-based (Lumley and Scott, 2015): the weights
-    are scaled to mean 1, and each parameter counts by its design effect."""
+    """Under sampling weights the criteria scale the weights to mean 1, and count each parameter
+    by its design effect."""
 
     def _for_criteria(self) -> Local:
         local = self._for_inference
@@ -36,17 +36,21 @@ class Criteria(Inference):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion; design-based under sampling weights."""
+        """Akaike's information criterion; under sampling weights, Lumley and Scott's (2015)."""
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """Schwarz's information criterion; design-based under sampling weights."""
+        """Schwarz's information criterion.
+
+        Under sampling weights it is `aic` with log(nobs) in place of 2. That is not the BIC of R's
+        ``survey``, which is a Wald statistic against a largest model.
+        """
         return self._criterion(np.log(self.nobs))
 
     @property
     def hqic(self) -> float:
-        """Hannan and Quinn's information criterion; design-based under sampling weights."""
+        """Hannan and Quinn's information criterion; under sampling weights, made as `bic` is."""
         return self._criterion(2 * np.log(np.log(self.nobs)))
 
     @property

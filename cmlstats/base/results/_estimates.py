@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cmlstats._errors import InputError, ShapeError, describe, warn
 from cmlstats._guards import missing_member
+from cmlstats._habits import switched_on
 from cmlstats._types import Array, CovType, Names
-from cmlstats.base._covariance_request import requested_covariance
+from cmlstats.base._covariance_request import requested_covariance, uses_t
 from cmlstats.base._model_likelihood import ModelWithLikelihood
 from cmlstats.base._request import Request, rebuilt
 from cmlstats.base.results import _advice
@@ -25,7 +27,7 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.report._names import names_index
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._status import STOPPED
+from cmlstats.solver._status import STOPPED, Status
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -34,9 +36,11 @@ _DESCRIPTIONS = {
     "nonrobust": "Standard errors are from the inverse of the observed information.",
     "opg": "Standard errors are from the outer product of the scores.",
     "cluster": "Standard errors are robust to correlation within clusters.",
+    "CR2": "Standard errors are robust to correlation within clusters, and allow for leverage.",
     "HAC": "Standard errors are robust to heteroskedasticity and autocorrelation.",
     "none": "No standard errors were computed.",
 }
+_GAUSS_NEWTON = "Standard errors are from the gradient of the mean and the residual variance."
 _SANDWICH = "Standard errors are robust to misspecification (sandwich)."
 
 
@@ -60,15 +64,21 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         problem: Problem,
         solution: Solution,
         kind: CovarianceKind,
-        use_t: bool,
+        use_t: bool | None,
     ) -> None:
+        chosen, use_t = use_t, uses_t(problem, kind, use_t)
         self._local = local = Local(problem, solution, kind, request.options)
         nobs = model._count_observations(problem)
         if use_t and np.isnan(nobs):
             raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
         n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
+        df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
+        if kind.robust and problem.nobs and problem.nobs < nobs:  # each term is a group of rows
+            df = min(df, problem.nobs - 1)
+        if chosen is None and not df > 0:
+            use_t = False
         if use_t:
-            local.df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
+            local.df = df
         usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
         self._covariance = (
             local if usable else local.with_kind(CovarianceKind("none"))
@@ -81,6 +91,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             "df_model": max(model._count_slopes(problem, local.n_free), 0),
             "n_counted": local.n_counted,
             "unbiasing": local.unbiasing,
+            "gauss_newton": local.gauss_newton,
+            "chosen_use_t": chosen,
+            "df_inference": df,
             "unit": problem.unit,
             "sampled": getattr(model, "weights", None) is not None,
             "n_groups": n_groups,
@@ -117,13 +130,16 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
         self._names: list[str] = facts["names"]
         self._cache: dict[str, Any] = {}
-        self.scale, self.use_t = 1.0, use_t
+        self.use_t = use_t
         self.nobs, self.df_model = facts["nobs"], facts["df_model"]
         self.df_resid = self.nobs - facts.get("n_counted", facts["n_free"])
-        self.df_resid_inference = facts["n_groups"] - 1 if kind.df_correction else self.df_resid
+        self.df_resid_inference = facts.get(
+            "df_inference", facts["n_groups"] - 1 if kind.df_correction else self.df_resid
+        )
         self.cov_type = kind.name
+        described = _DESCRIPTIONS.get(kind.name, _SANDWICH)
         self.cov_kwds: dict[str, Any] = {
-            "description": _DESCRIPTIONS.get(kind.name, _SANDWICH),
+            "description": _GAUSS_NEWTON if facts.get("gauss_newton") else described,
             "use_t": use_t,
         }
         if kind.groups is not None:
@@ -168,7 +184,10 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             )
         problem = rebuilt(self.model, self._request, self._solution, self._facts["labels"])
         df = self.df_resid_inference if self.use_t else np.inf
-        return Local(problem, self._solution, self._kind, self._request.options, df)
+        local = Local(problem, self._solution, self._kind, self._request.options, df)
+        if local.gauss_newton and not self._facts.get("gauss_newton"):  # as before format 3
+            local.exact = False
+        return local
 
     @property
     def _has_likelihood(self) -> bool:
@@ -180,7 +199,11 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         local = self._local
         if local.kind.name != "none":
             return local
-        return local.with_kind(CovarianceKind("qml" if self._is_sampled else "nonrobust"))
+        name = "qml" if self._is_sampled else "nonrobust"
+        kind = replace(local.kind, name=name)
+        if not kind.corrects_limits:
+            return local.with_kind(kind)
+        return Local(local.problem, local.solution, kind, local.options, local.df)
 
     def _maximum(self) -> Local:
         """The same, for inference that assumes it is a maximum."""
@@ -252,9 +275,29 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         return self._covariance.of(np.eye(len(self._names)))
 
     @property
+    def scale(self) -> float:
+        """The residual variance or the dispersion, as in statsmodels; 1 if the model has none.
+
+        For least squares it is ``ssr / df_resid``, and for a GLM with a scale it is Pearson's.
+        Censored and other regressions that have a `sigma` give its square.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> round(cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit().scale, 4)
+        0.4624
+        """
+        return self._known("scale", self._dispersion)
+
+    def _dispersion(self) -> float:
+        with np.errstate(all="ignore"):
+            return self.model._dispersion(self._solution.params, self.df_resid)
+
+    @property
     def normalized_cov_params(self) -> Any:
-        """The covariance of the estimates."""
-        return self._matrix(self.cov_params_default.copy())
+        """The covariance of the estimates, over `scale`."""
+        with np.errstate(all="ignore"):
+            return self._matrix(self.cov_params_default / self.scale)
 
     @cached_property
     def _pinned(self) -> Array:
@@ -274,7 +317,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     def bse(self) -> Any:
-        """Standard errors: exactly 0 where pinned, NaN where not identified."""
+        """Standard errors: exactly 0 where pinned, NaN where not identified or measured."""
         return self._vector(np.sqrt(self.cov_params_default.diagonal()))
 
     @property
@@ -293,6 +336,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     ) -> Any:
         """The covariance of the estimates, or of linear functions of them, as in statsmodels.
 
+        A given `scale` takes the place of the results' own.
+
         Examples
         --------
         >>> import cmlstats as cml
@@ -301,7 +346,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         array([[0.5, 0.5],
                [0.5, 0.5]])
         """
-        factor = 1.0 if scale is None else scale
+        factor = 1.0 if scale is None else scale / self.scale
         if r_matrix is not None and np.shape(r_matrix)[-1:] != (len(self._names),):
             rule = f"must have {len(self._names)} columns"
             raise ShapeError(describe("r_matrix", rule, np.shape(r_matrix)))
@@ -319,6 +364,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     ) -> Self:
         """New results with another covariance, without a refit.
 
+        `use_t` is as in `fit`. By default it is what you chose there, if you did.
+
         Examples
         --------
         >>> import cmlstats as cml
@@ -327,7 +374,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         'cluster'
         """
         kind = requested_covariance(self.model, self._local.problem, cov_type, cov_kwds)
-        other = self._variant(self._solution, kind, self.use_t if use_t is None else use_t)
+        chosen = self._facts["chosen_use_t"] if use_t is None else switched_on(use_t)
+        other = self._variant(self._solution, kind, chosen)
+        other._facts["chosen_use_t"] = chosen
         other._warn_of_covariance()
         return other
 
@@ -335,9 +384,11 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         if n_jobs != 1:
             self.model._store.require_copies("A fit")
 
-    def _variant(self, solution: Solution, kind: CovarianceKind, use_t: bool) -> Self:
+    def _variant(self, solution: Solution, kind: CovarianceKind, use_t: bool | None) -> Self:
         assert self._request is not None
-        return type(self)(self.model, self._request, self._local.problem, solution, kind, use_t)
+        other = type(self)(self.model, self._request, self._local.problem, solution, kind, use_t)
+        other._facts["chosen_use_t"] = self._facts["chosen_use_t"]
+        return other
 
     @property
     def covjac(self) -> Array:
@@ -395,3 +446,10 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def _warn_of_covariance(self) -> None:
         if self.converged and self.cov_type != "none" and self._covariance.flat.size:
             warn(_advice.on_missing_errors(self))
+        if self.converged or self.status is Status.NO_MAXIMUM:
+            for note in self._covariance_notes():
+                warn(note)
+
+    def _covariance_notes(self) -> list[str]:
+        """Why the sandwich gives no standard error for some parameters or functions of them."""
+        return _advice.on_sandwich(self, self._covariance, self._kind)

@@ -6,7 +6,10 @@ pickle. That one names our classes by their public names and holds pandas object
 columns, so it depends on neither our layout nor the pandas version. If it cannot be loaded (the
 user's class is gone), the numbers still open.
 
-Format 1 differs in four ways. Its formulas' transforms are not stored, and are learnt again. An
+Format 2 is from before `use_t` corrected a sandwich's limits, and before `scale` was other than 1.
+Its covariance does not know what it cannot measure.
+
+Format 1 differs in four more ways. Its formulas' transforms are not stored, and are learnt again. An
 index's frequency is a string. The multipliers' covariance has rows for idle constraints too. And
 the solution has no noise and no kinks.
 """
@@ -17,7 +20,7 @@ import io
 import pickle
 import sys
 import warnings
-from dataclasses import fields
+from dataclasses import fields, replace
 from types import CodeType, SimpleNamespace
 from typing import Any
 
@@ -39,7 +42,7 @@ from cmlstats.solver._options import SolverOptions, Switch
 from cmlstats.solver._solution import KKT, Record, Solution
 from cmlstats.solver._status import Status
 
-FORMAT = 2
+FORMAT = 3
 # Facts that release 0.1 could get wrong. With the model at hand they are worked out afresh.
 _CORRECTED_SINCE = ("multipliers", "goric", "model_facts")
 
@@ -118,6 +121,7 @@ class Stored:
 def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
     """The results as plain values."""
     model, live, holds_code = results.model, None, False
+    _ = results.scale  # it needs the data
     if with_data and results._request is not None and model.endog is not None:
         try:
             live, holds_code = _dumps((model, results._request))
@@ -177,6 +181,9 @@ def restore(stored: dict[str, Any]) -> Any:
         "history": [Record(**record) for record in plain["history"]],
     }
     kind = CovarianceKind(**stored["kind"])
+    if stored["format"] < 3:
+        kind = replace(kind, corrects_limits=False)
+        results._facts.update(scale=1.0, chosen_use_t=stored["use_t"])
     results._set_up(model, request, Solution(**{**plain, **typed}), kind, stored["use_t"])
     return results
 

@@ -4,28 +4,40 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
+from cmlstats.inference.covariance._leverage import cluster_sums
 from cmlstats.inference.covariance._sandwich import (
     CovarianceKind,
     score_products,
     small_sample_factor,
+    weighted_scores,
 )
+from cmlstats.inference.covariance._small_sample import (
+    SmallSample,
+    by_counts,
+    by_leverage,
+    by_shares,
+)
+from cmlstats.inference.covariance._unmeasured import SHARE, confirmed, orthonormal_span, suspects
 from cmlstats.problem._likelihood import Differencing
-from cmlstats.problem._linalg import independent_rows, row_norms, split_space
+from cmlstats.problem._linalg import diagonal_scale, independent_rows, row_norms, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._row_information import RowInformation
 from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
 
 _EXPLODED = 1e3  # expected information over the observed one plus the squared score
 _GROUPED = 10.0  # an outer product over the Hessian; or terms for each parameter
+_SEVERAL = 5  # terms in the average cluster
 
 
 class Covariance(NamedTuple):
@@ -38,6 +50,9 @@ class Covariance(NamedTuple):
     tangent: Array  # columns span the moves that the binding constraints allow
     flat: Array  # columns span the moves that the data say nothing about
     scale: Array  # each parameter's own, to judge what counts as zero
+    # Where a sandwich cannot measure some moves: the model's own covariance, and its part in them.
+    model_based: Array | None = None
+    missed: Array | None = None
 
     def pinned(self, rows: Array) -> Array:
         """Which linear functions the constraints hold constant."""
@@ -51,10 +66,17 @@ class Covariance(NamedTuple):
         flat = self.flat / row_norms((self.flat / self.scale[:, None]).T)
         return np.abs(rows @ flat).max(axis=1) > 1e-4 * np.linalg.norm(rows * self.scale, axis=1)
 
+    def unmeasured(self, rows: Array) -> Array:
+        """Which linear functions owe some of their variance to moves that the sandwich misses."""
+        if self.missed is None or self.model_based is None:
+            return np.zeros(len(rows), dtype=bool)
+        excess = ((rows @ (self.missed - SHARE * self.model_based)) * rows).sum(axis=1)
+        return (excess > 0) & ~self.pinned(rows)
+
     def of(self, rows: Array) -> Array:
-        """The covariance of linear functions: 0 where pinned, NaN where unidentified."""
+        """The covariance of linear functions: 0 where pinned, NaN where it is not known."""
         matrix = rows @ self.matrix @ rows.T
-        unknown = self.unidentified(rows) | (matrix.diagonal() < 0)
+        unknown = self.unidentified(rows) | self.unmeasured(rows) | (matrix.diagonal() < 0)
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         pinned = self.pinned(rows)
         matrix[pinned], matrix[:, pinned] = 0.0, 0.0
@@ -63,14 +85,15 @@ class Covariance(NamedTuple):
     def std_errors(self, rows: Array) -> Array:
         """The root of the diagonal of `of`, without forming the rest."""
         variances = ((rows @ self.matrix) * rows).sum(axis=1)
-        variances[self.unidentified(rows) | (variances < 0)] = np.nan
+        variances[self.unidentified(rows) | self.unmeasured(rows) | (variances < 0)] = np.nan
         return np.sqrt(np.where(self.pinned(rows), 0.0, variances))
 
 
 class Local:
     """A problem near one solution: all that first-order inference needs.
 
-    `df` is that of the t and F distributions, and infinite where the normal is used.
+    `df` is that of the t and F distributions, and infinite where the normal is used. Under a
+    sandwich, `small_sample` refines it.
     """
 
     def __init__(
@@ -143,11 +166,53 @@ class Local:
     def score_variance(self) -> Array:
         """B, with the small-sample factor of the covariance kind."""
         problem, kind = self.problem, self.kind
+        if kind.uses_leverage:
+            return self._corrected.score_variance
         products = self._summed_elsewhere(kind.clusters, kind.use_correction)
         if products is None:
             weights = problem.freq_weights, problem.sampling_weights
             products = score_products(kind, self.scores(), *weights)
-        return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_counted)
+        count = self.n_counted if problem.likelihood.linear_mean else self.n_free
+        return products * small_sample_factor(kind, problem.nobs or np.nan, count)
+
+    @cached_property
+    def small_sample(self) -> SmallSample | None:
+        """The sandwich's correction for limits and tests, if t and F are asked for."""
+        kind = self.kind
+        if not (kind.robust and kind.corrects_limits and self.df < np.inf):
+            return None
+        if kind.clustered and not kind.df_correction:
+            return replace(self._corrected, common_df=self.df)
+        return self._corrected
+
+    @cached_property
+    def _corrected(self) -> SmallSample:
+        """The best correction that the likelihood allows."""
+        problem, kind = self.problem, self.kind
+        if (products := self._summed_elsewhere(kind.clusters)) is not None:
+            gradient = np.nan_to_num(self.solution.gradient)
+            return by_counts(problem, kind, products, gradient, self.n_counted)
+        scores, tangent = self.scores(), self.tangent(problem.constraints.equality)
+        rows = self._row_information(scores) if tangent.size else None
+        with np.errstate(all="ignore"):
+            if rows is None:
+                return by_shares(problem, kind, scores, self.n_counted)
+            return by_leverage(problem, kind, scores, rows, tangent)
+
+    def _row_information(self, scores: Array) -> RowInformation | None:
+        """What gives the leverages of rows or of one way of clustering, if anything does."""
+        problem, groups = self.problem, self.kind.groups
+        if self.kind.lag_weights is not None or (groups is not None and groups.shape[1] > 1):
+            return None
+        with np.errstate(all="ignore"):
+            rows = problem.likelihood.row_information(self.solution.params)
+        if rows is not None or groups is None:
+            return rows
+        # The outer product tells a cluster's information only if it has several terms.
+        several = (problem.nobs or 0) >= _SEVERAL * self.kind.n_groups(problem.freq_weights)
+        if not (several and (self.source or self).has_single_observations):
+            return None
+        return RowInformation.of_scores(np.where(np.isfinite(scores), scores, 0.0))
 
     def outer_product(self) -> Array:
         """The outer-product estimate of the information, in which every weight enters once."""
@@ -186,7 +251,7 @@ class Local:
 
     @cached_property
     def n_counted(self) -> int:
-        """The parameters that use up degrees of freedom: in a normal linear model, the mean's."""
+        """The parameters that use up degrees of freedom: in least squares, the mean's."""
         count = self.problem.likelihood.n_coefficients
         if count is None:
             return self.n_free
@@ -197,7 +262,7 @@ class Local:
 
     @cached_property
     def unbiasing(self) -> float:
-        """n / (n - k) where it makes t and F exact: in a normal linear model, if sigma is free."""
+        """n / (n - k) where it makes t and F exact, or nearly so: in least squares, if sigma is free."""
         problem, solution = self.problem, self.solution
         plain = problem.likelihood.n_coefficients == len(solution.params) - 1
         if not plain or self.kind.name != "nonrobust":
@@ -287,12 +352,58 @@ class Local:
             return self.bread(binding, np.full_like(self.solution.face_information, np.nan))
         if self.kind.name == "opg":
             return self.bread(binding, self.score_variance)
-        bread = self.bread(binding)
+        bread = self.bread(binding, self.expected_information if self.gauss_newton else None)
         if self.exact:
             return bread._replace(matrix=bread.matrix * self.unbiasing)
         if not self.kind.robust or np.isnan(bread.matrix).any():
             return bread
-        return bread._replace(matrix=bread.matrix @ self.score_variance @ bread.matrix)
+        return self.sandwich(bread, self.score_variance)
+
+    @property
+    def gauss_newton(self) -> bool:
+        """Whether this is nonlinear least squares with t and F, which takes expected information."""
+        return self.exact and not self.problem.likelihood.linear_mean
+
+    def sandwich(self, bread: Covariance, middle: Array) -> Covariance:
+        """bread @ middle @ bread, which knows the moves that it cannot measure."""
+        found = bread._replace(matrix=bread.matrix @ middle @ bread.matrix)
+        if not np.isfinite(found.matrix).all():
+            return found
+        model_based = bread.matrix * self.problem.unit
+        missed = self._unmeasured_moves(bread.matrix)
+        if not missed.size:
+            return found
+        return found._replace(model_based=model_based, missed=missed @ missed.T)
+
+    def _unmeasured_moves(self, bread: Array) -> Array:
+        """Columns, each of one model-based standard error."""
+        problem, kind, unit = self.problem, self.kind, self.problem.unit
+        separated, scale = self.solution.status is Status.NO_MAXIMUM, diagonal_scale(bread)
+        values, vectors = np.linalg.eigh(bread * scale * scale[:, None])
+        sound = values > 1e-14 * len(values) * values.max(initial=0.0)
+        root = vectors[:, sound] * np.sqrt(values[sound] / unit) / scale[:, None]
+        if problem.totals is not None:
+            found = suspects(root.T @ self.score_variance @ root, separated)
+            # Without the rows, only a lower rank than the clusters explain is evidence.
+            explained = root.shape[1] - ((kind.n_clusters or np.inf) - 1)
+            return unit * root @ (found if found.shape[1] > explained else found[:, :0])
+
+        @cache
+        def scores() -> Array:
+            frequencies = problem.freq_weights
+            rows = weighted_scores(self.scores(), frequencies, problem.sampling_weights) @ root
+            return rows if frequencies is None else rows * np.sqrt(frequencies)[:, None]
+
+        ways, moves = [None] if kind.groups is None else list(kind.groups.T), []
+        for codes in ways:
+            if len(ways) == 1 and not kind.uses_leverage:
+                variance = root.T @ self.score_variance @ root
+            else:
+                repeats = None if problem.freq_weights is None else np.sqrt(problem.freq_weights)
+                sums = scores() if codes is None else cluster_sums(scores(), codes, repeats)
+                variance = sums.T @ sums
+            moves.append(confirmed(suspects(variance, separated), scores, codes, separated))
+        return unit * root @ orthonormal_span(np.hstack(moves))
 
     def multiplier_covariance(self) -> tuple[Array, Array]:
         """Multipliers of the independent active rows, NaN for the rest, and those rows' covariance.

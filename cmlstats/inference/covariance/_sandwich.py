@@ -19,6 +19,9 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
     "qml": (),
     "HC0": (),
     "HC1": (),
+    "HC2": (),
+    "HC3": (),
+    "CR2": ("groups",),
     "cluster": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction", "df_correction"),
     "none": (),
@@ -40,10 +43,20 @@ class CovarianceKind:
     df_correction: bool = False
     n_clusters: int | None = None  # counted already, where the rows are not in memory
     clusters: Any = None  # what sums the scores within them there; it is never stored
+    corrects_limits: bool = True  # false in fits that were saved before `use_t` did so
 
     @property
     def robust(self) -> bool:
-        return self.name in ("qml", "HC0", "HC1", "cluster", "HAC")
+        return self.name not in ("nonrobust", "opg", "none")
+
+    @property
+    def clustered(self) -> bool:
+        return self.name in ("cluster", "CR2")
+
+    @property
+    def uses_leverage(self) -> bool:
+        """Whether the standard errors themselves do."""
+        return self.name in ("HC2", "HC3", "CR2")
 
     def n_groups(self, freq_weights: Array | None) -> int:
         """The number of clusters; the smaller number if there are two ways."""
@@ -55,7 +68,7 @@ def covariance_kind(cov_type: str, keywords: Mapping[str, Any]) -> CovarianceKin
     """Validate `cov_type` and `cov_kwds`; the groups must already be integer codes."""
     name = choose("cov_type", cov_type, _KEYWORDS)
     reject_unknown(f"cov_kwds for cov_type={name!r}", keywords, _KEYWORDS[name])
-    if name in ("cluster", "HAC") and keywords.get(needed := _KEYWORDS[name][0]) is None:
+    if _KEYWORDS[name] and keywords.get(needed := _KEYWORDS[name][0]) is None:
         raise InputError(f"cov_type={name!r} needs cov_kwds={{{needed!r}: ...}}.")
     lag_weights = None
     if name == "HAC":
@@ -63,12 +76,19 @@ def covariance_kind(cov_type: str, keywords: Mapping[str, Any]) -> CovarianceKin
         kernel = kernel if callable(kernel) else _KERNELS[choose("kernel", kernel, _KERNELS)]
         lag_weights = np.asarray(kernel(check_count("maxlags", keywords["maxlags"], 0)), float)
     correction = keywords.get("use_correction", name in ("cluster", "HC1"))
-    df_correction = keywords.get("df_correction", name == "cluster")
+    df_correction = keywords.get("df_correction", name in ("cluster", "CR2"))
     if name == "HAC" and df_correction:
         raise InputError(describe("df_correction", "applies only to clusters", df_correction))
     return CovarianceKind(
         name, keywords.get("groups"), lag_weights, bool(correction), bool(df_correction)
     )
+
+
+def weighted_scores(scores: Array, freq_weights: Array | None, weights: Array | None) -> Array:
+    """The scores times the sampling weights. An absent row's may be anything, and become 0."""
+    if freq_weights is not None and not freq_weights.all():
+        scores = np.where(freq_weights[:, None] > 0, scores, 0.0)
+    return scores if weights is None else scores * weights[:, None]
 
 
 def score_products(
@@ -78,8 +98,7 @@ def score_products(
 
     A frequency repeats a row, so it enters once; a sampling weight enters squared.
     """
-    if weights is not None:
-        scores = scores * weights[:, None]
+    scores = weighted_scores(scores, freq_weights, weights)
     if kind.groups is not None:
         summed = scores if freq_weights is None else scores * freq_weights[:, None]
         ways = [(1.0, codes) for codes in kind.groups.T]

@@ -9,6 +9,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
+from cmlstats.base._model_likelihood import residual_variance
 from cmlstats.base.results._results import ConstrainedLikelihoodResults
 from cmlstats.report._classification import Classification
 
@@ -46,6 +47,11 @@ class Goodness(ConstrainedLikelihoodResults):
         ssr, total, cross, count = model._store.reduce(model, partial(_sums, params, centre))
         total -= self.k_constant * cross**2 / count
         return self._known("squares", lambda: [float(ssr), float(total)])
+
+    def _dispersion(self) -> float:
+        if self._is_least_squares:
+            return residual_variance(self.ssr, self.df_resid)
+        return super()._dispersion()
 
     @property
     def ssr(self) -> float:

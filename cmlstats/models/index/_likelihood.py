@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from cmlstats.models.index._equations import (
     total_hessian,
 )
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
+from cmlstats.problem._row_information import RowInformation, lower_factor
 from cmlstats.problem.derivatives._jet import Jet, Pairs
 
 BLOCK = 16384  # rows at a time, so that temporaries stay in the cache
@@ -51,6 +53,7 @@ class Law:
 class IndexLikelihood(Likelihood):
     order = 2
     has_scores = True
+    has_row_information = True
 
     def __init__(self, law: Law, indices: Sequence[Index], rows: RowData) -> None:
         self.law, self.indices, self.rows, self.n_terms = law, indices, rows, len(rows)
@@ -103,6 +106,19 @@ class IndexLikelihood(Likelihood):
             weighted = _weighted(Jet(0.0, None, by_row), rows.weights).second
             total += total_hessian(self.indices, rows, weighted, len(params))
         return total
+
+    def row_information(self, params: Array) -> RowInformation:
+        size, expected = len(self.rows), self.law.has_information(self.rows)
+        factor: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(size))
+        for number, (ix, rows) in enumerate(self._blocks(params, 1)):
+            by_row = self.law.information(ix, rows) if expected else None
+            if by_row is None:
+                bends = self.law.log_density(jets_at(self.indices, rows, params, 2), rows).second
+                by_row = {pair: -bend for pair, bend in bends.items()}
+            for pair, entry in lower_factor(by_row, len(ix), len(rows)).items():
+                factor[pair][number * BLOCK : (number + 1) * BLOCK] = entry
+        designs = [index.matrix(self.rows) for index in self.indices]
+        return RowInformation(designs, [index.positions for index in self.indices], dict(factor))
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         if reason := self.law.why_no_draws(self.rows):

@@ -32,7 +32,7 @@ from cmlstats.models.index._predictor import IndexPredictor
 from cmlstats.models.index._results import ExpectedTest, IndexResults
 from cmlstats.models.index._starts import newton_climb
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem._problem import Problem, product
+from cmlstats.problem._problem import Problem, frequencies_of, product
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._solution import Solution
@@ -115,7 +115,8 @@ class Regression(ConstrainedLikelihoodModel):
         self._set_extra_params_names(list(names))
 
     def _frequency_of(self, rows: Array) -> float:
-        total = np.count_nonzero(rows) if self.freq_weights is None else self.freq_weights @ rows
+        counts = frequencies_of(self.freq_weights, self.weights)
+        total = np.count_nonzero(rows) if counts is None else counts @ rows
         return int(total) if total % 1 == 0 else float(total)
 
     def _row_name(self, row: int) -> Any:
@@ -265,9 +266,18 @@ class Regression(ConstrainedLikelihoodModel):
         moving, baseline = np.asarray(problem.constraints.space.basis.any(axis=1)), 0
         for index in self._indices:
             constant = constant_columns(index.matrix(self._store.sample(self)._rows))
-            implied = index.design == MAIN and self.k_constant and not len(constant)
-            baseline += bool(implied or moving[index.positions][constant].any())
+            if index.design == MAIN and bool(self.k_constant) != bool(len(constant)):
+                baseline += self.k_constant  # dummies imply one, or `hasconst` has the last word
+            else:
+                baseline += bool(moving[index.positions][constant].any())
         return n_free - baseline
+
+    def _dispersion(self, params: Array, df_resid: float) -> float:
+        """The variance of the latent error, where it has a `sigma`."""
+        for each, index in zip(self._equations, self._indices, strict=True):
+            if isinstance(each, Scalar) and each.name == "sigma":
+                return float(params[index.positions.start] ** 2)
+        return 1.0
 
     def _new_column(self, key: str, values: Array) -> Array:
         if key == "exposure" and np.any(values <= 0):

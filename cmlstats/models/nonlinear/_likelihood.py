@@ -9,6 +9,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._row_information import RowInformation, least_squares_information
 from cmlstats.problem.constraints._expression import Expression
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet
 
@@ -26,8 +27,13 @@ class NonlinearLikelihood(Likelihood):
     order = 2
     has_scores = True
     prefers_scoring = True
+    linear_mean = False
+    has_row_information = True
 
-    def __init__(self, y: Array, mean: Expression, columns: Mapping[str, Array]) -> None:
+    def __init__(
+        self, y: Array, mean: Expression, columns: Mapping[str, Array], n_coefficients: int
+    ) -> None:
+        self.n_coefficients = n_coefficients
         self.y, self.mean, self.columns, self.n_terms = y, mean, columns, len(y)
 
     @property
@@ -86,11 +92,15 @@ class NonlinearLikelihood(Likelihood):
         information[-1, -1] = 2 * self.count
         return information / self.sigma(params, self.total((self.y - jet.value) ** 2)) ** 2
 
+    def row_information(self, params: Array) -> RowInformation:
+        jacobian = jacobian_of(self.mean.jet(params, 1, self.columns), len(self.y), len(params) - 1)
+        return least_squares_information(np.where(np.isfinite(jacobian), jacobian, 0.0), params[-1])
+
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         rows = slice(None) if rows is None else rows
         mean = (self.y - self.residuals(params))[rows]
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return NonlinearLikelihood(rng.normal(mean, params[-1]), self.mean, columns)
+        return NonlinearLikelihood(rng.normal(mean, params[-1]), self.mean, columns, len(params) - 1)
 
 
 class Concentrated(NonlinearLikelihood):

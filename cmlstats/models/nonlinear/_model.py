@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import DataError, InputError, describe, reject_unknown
 from cmlstats._types import Array, Data, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base._model_likelihood import residual_variance
 from cmlstats.base._predictor import Predictor
 from cmlstats.base.data._copies import owned
 from cmlstats.base.data._frames import as_frame, as_numbers, column, refuse_non_finite
@@ -65,8 +66,9 @@ class NonlinearResults(ConstrainedLikelihoodResults):
 class NonlinearLS(ConstrainedLikelihoodModel):
     """Nonlinear regression with normal errors, y = f(b, x) + sigma e.
 
-    Standard errors are maximum likelihood ones: from the observed information, with no
-    correction for degrees of freedom.
+    Standard errors are those of R's ``nls``: from the gradient of the function and the residual
+    variance, with t distributions. With ``use_t=False`` they are maximum likelihood ones, from the
+    observed information.
 
     Parameters
     ----------
@@ -117,7 +119,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         self.data.xnames, self.k_extra = [*self._start, "sigma"], 1
         self.nparams = len(self._start) + 1
         columns = dict(zip(self._columns, np.ascontiguousarray(self.exog.T), strict=True))
-        self._likelihood = NonlinearLikelihood(self.endog, function, columns)
+        self._likelihood = NonlinearLikelihood(self.endog, function, columns, len(self._start))
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -192,6 +194,10 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             sigma = np.sqrt(np.average(self._likelihood.residuals(start) ** 2, weights=weights))
         return np.append(start[:-1], sigma if 0 < sigma < np.inf else 1.0)
 
+    def _dispersion(self, params: Array, df_resid: float) -> float:
+        squares = self._likelihood.residuals(params) ** 2
+        return residual_variance(self._row_data().total(squares), df_resid)
+
     def _check_problem(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
         refuse_constant(self.endog, self.endog_names, problem)
@@ -203,7 +209,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             uses_sigma = constraints.jacobian(start)[:, last] != 0
         if problem.likelihood is not self._likelihood or uses_sigma.sum() > 1:
             return solve(start)
-        likelihood = Concentrated(self.endog, self._likelihood.mean, self._likelihood.columns)
+        likelihood = Concentrated(self.endog, self._likelihood.mean, self._likelihood.columns, last)
         held = constraints.extended([bound("sigma", last, "==", 1.0, self.nparams)])
         count = len(self.endog) if problem.weights is None else problem.weights.sum()
 

@@ -21,6 +21,7 @@ from cmlstats.models.index._starts import newton_climb
 from cmlstats.models.regression._normal_laws import Censored
 from cmlstats.problem._likelihood import Evaluation
 from cmlstats.problem._linalg import solve_symmetric
+from cmlstats.problem._row_information import RowInformation, least_squares_information
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, mills_ratio
 
 
@@ -108,6 +109,11 @@ class TobitLikelihood(IndexLikelihood):
         hessian[-1] -= slope
         hessian[:, -1] -= slope
         return Evaluation(value, slope / sigma, hessian / sigma**2)
+
+    def row_information(self, params: Array) -> RowInformation:
+        if self.n_coefficients is None:
+            return super().row_information(params)
+        return least_squares_information(self._x, params[-1])
 
     def olsen_start(self, sigma: float) -> Array:
         """Close to the unconstrained maximum, by Newton steps where the likelihood is concave."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
+from cmlstats.base._model_likelihood import residual_variance
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
 from cmlstats.models.index._equations import Equation, Scalar
@@ -43,6 +44,8 @@ class Generalised(WrappedRegression):
 
     def _frequencies(self) -> Array | None:
         given = getattr(self._original, "freq_weights", None)
+        if given is not None:
+            given = given * (np.asarray(self._original.var_weights) != 0)
         return None if given is None or np.all(given == 1) else given
 
     def _read(self, original: Any) -> None:
@@ -144,9 +147,19 @@ class Generalised(WrappedRegression):
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         likelihood = super()._likelihood_of(rows)
-        if self._power == 0 and type(self._link.of).__name__.lower() == "identity":
+        if self._power == 0:
             likelihood.n_coefficients = rows.designs[MAIN].shape[1]
+            likelihood.linear_mean = type(self._link.of).__name__.lower() == "identity"
         return likelihood
+
+    def _dispersion(self, params: Array, df_resid: float) -> float:
+        """Pearson's, in the families that have a scale."""
+        if len(self._equations) == 1:
+            return 1.0
+        rows, mean = self._row_data(), self._fitted(params)
+        squares = rows.precision * (rows.endog - mean) ** 2 / self._variance(Jet(mean)).value
+        # Outside least squares, the scale itself has used up a degree of freedom.
+        return residual_variance(rows.total(squares), df_resid + (self._power != 0))
 
     def _variance(self, mean: Jet) -> Jet:
         law = self._law

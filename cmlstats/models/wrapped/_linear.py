@@ -16,6 +16,7 @@ from cmlstats.models.regression._tobit_likelihood import TobitLikelihood, rough_
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
+from cmlstats.problem._row_information import RowInformation
 from cmlstats.problem.derivatives._jet import Jet
 
 
@@ -24,6 +25,7 @@ class Whitened(Likelihood):
 
     order = 2
     has_scores = True
+    has_row_information = True
 
     def __init__(self, inner: Likelihood, log_jacobian: Array) -> None:
         self._inner, self._log_jacobian = inner, log_jacobian
@@ -39,6 +41,9 @@ class Whitened(Likelihood):
 
     def information(self, params: Array) -> Array | None:
         return self._inner.information(params)
+
+    def row_information(self, params: Array) -> RowInformation | None:
+        return self._inner.row_information(params)
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         refuse_repeats(rows)

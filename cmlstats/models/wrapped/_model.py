@@ -56,8 +56,9 @@ class WrappedModel(ConstrainedLikelihoodModel):
         self._copies = {
             id(each): (each, each) for each in (endog, exog)
         }  # they are private already
+        hasconst = bool(data.k_constant) if "hasconst" in original._init_keys else None
         with as_advice_on_building():
-            super().__init__(endog, exog, freq_weights=self._frequencies())
+            super().__init__(endog, exog, freq_weights=self._frequencies(), hasconst=hasconst)
         self._columns = [] if self.exog is None else self._column_names(self.exog)
         self.data.ynames = data.ynames
         self._name_parameters(list(data.xnames or []))

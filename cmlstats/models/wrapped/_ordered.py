@@ -17,6 +17,7 @@ from cmlstats.models.index._likelihood import IndexLikelihood, Law
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
+from cmlstats.problem._row_information import RowInformation
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._jet import Jet, exp, log_expit, log_ndtr, where
 
@@ -106,6 +107,10 @@ class OrderedLikelihood(IndexLikelihood):
         jacobian[first:, first:] = np.tri(len(steps)) * steps
         cuts = params[first] + np.append(0.0, np.cumsum(steps[1:]))
         return np.append(params[:first], cuts), jacobian
+
+    def row_information(self, params: Array) -> RowInformation:
+        linear, jacobian = self._cutpoints(params)
+        return super().row_information(linear)._replace(jacobian=jacobian)
 
     def terms(self, params: Array) -> Array:
         return super().terms(self._cutpoints(params)[0])

@@ -101,6 +101,8 @@ class Scorer:
                 objective = self._objective(share)
                 point = objective.unevaluated(self.params[space.free])
                 scores = space.embed(objective.scores(point)[: share.n_rows])
+        if (weights := product(share.freq_weights, share.sampling_weights)) is not None:
+            scores = np.where(weights[:, None] > 0, scores, 0.0)
         if share.sampling_weights is not None:
             scores = scores * share.sampling_weights[:, None]
         return scores, np.ones(len(scores)) if share.freq_weights is None else share.freq_weights
@@ -125,7 +127,7 @@ class PartitionedLikelihood(Likelihood):
         self.partitions, self.opener, self.n_rows = partitions, opener, n_rows
         self._like, self._n_like = like.weighted, like.n_rows
         self.order, self.trusted = self._like.order, self._like.trusted
-        self.n_coefficients = self._like.n_coefficients
+        self.n_coefficients, self.linear_mean = self._like.n_coefficients, self._like.linear_mean
         self.robust_information = self._like.robust_information
         self._seen: dict[Any, list[Any]] = {}
 
