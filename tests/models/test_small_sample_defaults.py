@@ -109,9 +109,12 @@ def test_a_fit_of_an_earlier_format_is_not_corrected(data):
 
 
 @pytest.mark.parametrize(
-    ("kind", "response"), [(cml.Linear, "y"), (cml.Probit, "b"), (cml.Tobit, "t"), (cml.Poisson, "n")]
+    ("kind", "response"),
+    [(cml.Linear, "y"), (cml.Probit, "b"), (cml.Tobit, "t"), (cml.Poisson, "n")],
 )
-@pytest.mark.parametrize("keywords", [by("site"), by("site", "CR2"), {**by("site"), "use_t": False}])
+@pytest.mark.parametrize(
+    "keywords", [by("site"), by("site", "CR2"), {**by("site"), "use_t": False}]
+)
 def test_a_dummy_for_each_cluster_is_unmeasured(data, kind, response, keywords):
     with pytest.warns(cml.InferenceWarning, match="single cluster"):
         res = kind.from_formula(f"{response} ~ C(site) + x", data).fit(**keywords)
@@ -126,7 +129,9 @@ def test_only_what_rests_on_one_cluster_is_unmeasured(data):
     few = cml.Linear.from_formula("y ~ x + z + C(year)", data).fit(**by("site"))
     assert np.isfinite(few.bse).all() and not few._covariance_notes()
     with pytest.warns(cml.InferenceWarning, match="cannot measure treated, so"):
-        model = cml.Linear.from_formula("y ~ C(year) + treated", data.assign(treated=1 * (data.site == 0)))
+        model = cml.Linear.from_formula(
+            "y ~ C(year) + treated", data.assign(treated=1 * (data.site == 0))
+        )
         res = model.fit(**by("site"))
     assert res.bse.isna().sum() == 1
 

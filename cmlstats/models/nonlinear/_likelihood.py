@@ -100,7 +100,9 @@ class NonlinearLikelihood(Likelihood):
         rows = slice(None) if rows is None else rows
         mean = (self.y - self.residuals(params))[rows]
         columns = {name: values[rows] for name, values in self.columns.items()}
-        return NonlinearLikelihood(rng.normal(mean, params[-1]), self.mean, columns, len(params) - 1)
+        return NonlinearLikelihood(
+            rng.normal(mean, params[-1]), self.mean, columns, len(params) - 1
+        )
 
 
 class Concentrated(NonlinearLikelihood):

@@ -17,8 +17,8 @@ from cmlstats.models.index._likelihood import IndexLikelihood, Law
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
-from cmlstats.problem._row_information import RowInformation
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._row_information import RowInformation
 from cmlstats.problem.derivatives._jet import Jet, exp, log_expit, log_ndtr, where
 
 
