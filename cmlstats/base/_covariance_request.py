@@ -11,6 +11,7 @@ import pandas as pd
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.base._model_data import ModelWithData
+from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind, covariance_kind
 from cmlstats.problem._problem import Problem
 
@@ -50,12 +51,16 @@ def requested_covariance(
     return kind
 
 
-def uses_t(problem: Problem, kind: CovarianceKind, chosen: bool | None) -> bool:
+def uses_t(local: Local, chosen: bool | None) -> bool:
     """The user's choice; else true for least squares, and for sandwiches of rows or clusters."""
     if chosen is not None:
         return chosen
-    sandwich = kind.robust or (kind.name == "none" and problem.sampling_weights is not None)
-    return problem.likelihood.n_coefficients is not None or (sandwich and kind.name != "HAC")
+    problem, kind = local.problem, local.kind
+    least_squares = problem.likelihood.n_coefficients is not None
+    if kind.robust or problem.sampling_weights is not None:
+        return least_squares or kind.name != "HAC"
+    # Where sigma is known, it is the normal distribution that is exact.
+    return least_squares and bool(local.tangent(problem.constraints.equality)[-1].any())
 
 
 def cluster_codes(model: ModelWithData, problem: Problem, groups: Any) -> Array:

@@ -112,7 +112,7 @@ def bowl(p):
         ({"method": "newtn"}, cml.InputError, "Did you mean 'newton'"),
         ({"method": "bhhh"}, cml.InputError, "by observation"),
         ({"cov_type": "qml"}, cml.InputError, "by observation"),
-        ({"cov_type": "HC3"}, cml.InputError, "cov_type must be one of"),
+        ({"cov_type": "HC9"}, cml.InputError, "cov_type must be one of"),
         ({"cov_kwds": {"maxlags": 2}}, cml.InputError, "maxlags"),
         ({"weights": [1, 2]}, cml.WeightsError, "only a total"),
         ({"use_t": True}, cml.InputError, "nobs"),

@@ -93,7 +93,8 @@ def test_score_tests_against_statsmodels(mroz):
 
 
 def test_a_score_test_of_the_linear_model_is_n_r_squared(res, workers):
-    short = cml.Linear.from_formula("lwage ~ educ", workers).fit()
+    res = res.model.fit(use_t=False)
+    short = cml.Linear.from_formula("lwage ~ educ", workers).fit(use_t=False)
     auxiliary = sm.OLS(np.asarray(short.resid), res.model.exog).fit()
     close(res.compare_lm_test(short).statistic, res.nobs * auxiliary.rsquared)
 
@@ -150,7 +151,7 @@ def test_a_formula_points_to_from_formula(kind, mroz):
         (lambda res: res.score_test(np.ones((428, 1))), "compare_lm_test"),
         (lambda res: res.model.fit(seed=1), "options={'rng'"),
         (lambda res: res.model.fit(robust=True), "cov_type='robust'"),
-        (lambda res: res.model.fit(cov_type="HC3"), "leverages"),
+        (lambda res: res.model.fit(cov_type="HC4"), "nearest is 'HC3'"),
         (lambda res: res.model.fit(weights="age"), "Give weights to the model"),
         (lambda res: res.model.fit(last_obs=9), r"slice of the data\.$"),
         (lambda res: cml.GARCH(RETURNS).fit(last_obs=9), r"res.apply\(longer_data\)"),

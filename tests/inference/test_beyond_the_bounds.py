@@ -117,7 +117,7 @@ def test_single_observations_give_a_score_test_at_an_inflection():
 def test_an_empty_cell_under_a_sandwich(size, weight):
     counts = size * np.array([25, 15, 10, 0, 0])
     weights = None if weight is None else np.full(50 * size, weight)
-    res = shares(counts, "rows", cov_type="HC0", weights=weights)
+    res = shares(counts, "rows", cov_type="HC0", weights=weights, use_t=False)
     found = res.profile_limits("p[3]", progress=False)["upper"].iloc[0]
     close(found, -np.expm1(-(Z**2) / (100 * size)), 1e-3)
 
@@ -134,7 +134,7 @@ def test_a_flat_direction_is_not_bent():
 @pytest.mark.parametrize("constraint", ["educ <= 0.06", "educ <= 0"])
 def test_robust_limits_under_a_false_constraint_are_those_of_the_equality(constraint, mroz):
     model = cml.Linear.from_formula("lwage ~ educ + exper + age + kidslt6", mroz)
-    res = model.fit(constraints=constraint, cov_type="HC0")
+    res = model.fit(constraints=constraint, cov_type="HC0", use_t=False)
     rows = mroz.dropna(subset="lwage")
     others = sm.add_constant(rows[["exper", "age", "kidslt6"]])
     peer = sm.OLS(rows["lwage"] - res.params["educ"] * rows["educ"], others).fit(cov_type="HC0")
@@ -151,7 +151,9 @@ def test_robust_limits_for_a_standard_deviation_at_zero():
     y = rng.normal(size=(60, 4))
     data = pd.DataFrame({"y": (y - y.mean(axis=1)[:, None] / 2).ravel(), "g": np.arange(240) // 4})
     model = cml.RandomEffects.from_formula("y ~ 1", data, groups="g")
-    plain, robust = (model.fit(cov_type=kind).tidy(limits="auto") for kind in ("nonrobust", "HC0"))
+    plain, robust = (
+        model.fit(cov_type=kind, use_t=False).tidy(limits="auto") for kind in ("nonrobust", "HC0")
+    )
     close(robust.loc[robust["pinned"], "upper"], plain.loc[plain["pinned"], "upper"], 1e-3)
 
 
@@ -234,5 +236,6 @@ def test_a_robust_test_can_move_a_parameter_off_its_false_bound():
         np.ones(2),
         bounds=[(0, None)] * 2,
         cov_type="HC0",
+        use_t=False,
     )
     close(res.chibarsq("par1 >= 0.0025", null="inequality").pvalue, stats.norm.sf(1), 1e-3)

@@ -132,7 +132,7 @@ def test_one_inequality_halves_the_two_sided_tests(cov_type, mroz):
     model = cml.Tobit.from_formula(HOURS, mroz)
     res = model.fit(cov_type=cov_type)
     close(res.chibarsq("nwifeinc <= 0", "wald").pvalue, res.pvalues["nwifeinc"] / 2)
-    null = model.fit(constraints="nwifeinc == 0", cov_type=cov_type)
+    null = model.fit(constraints="nwifeinc == 0", cov_type=cov_type, use_t=False)
     close(null.chibarsq("nwifeinc <= 0", "score").pvalue, null.lagrangean_test().pvalue / 2)
 
 

@@ -62,7 +62,7 @@ def test_under_a_sandwich_the_estimate_moves_along_its_own_covariance():
     y = rng.multivariate_normal([0, 0], [[4, -2.5], [-2.5, 2]], 50)
     y += [0.5, 0.05] - y.mean(axis=0)
     res = cml.maximize(
-        lambda p: -((y - p) ** 2).sum(1) / 2, [1, 1], bounds=(0, None), cov_type="qml"
+        lambda p: -((y - p) ** 2).sum(1) / 2, [1, 1], bounds=(0, None), cov_type="qml", use_t=False
     )
     cov, seen = np.cov(y.T, ddof=0) / 50, y.mean(axis=0)
     for method, metric in ((res.profile_limits, np.eye(2)), (res.inverse_wald_limits, None)):
@@ -135,7 +135,7 @@ def test_separation_keeps_the_plain_limit(top, cov_type):
     """R's glm with an offset has a likelihood ratio of 3.84 at 1.843."""
     x, y = np.repeat([0, 1], [30, 10]), np.repeat([0, 1], [18, 22])
     model = cml.constrain(sm.Logit(y, sm.add_constant(x)))
-    res = model.fit(bounds={"x1": (-top, top)}, cov_type=cov_type)
+    res = model.fit(bounds={"x1": (-top, top)}, cov_type=cov_type, use_t=False)
     close(ends(res.profile_limits(params="x1")), [1.843, top], 0, 1e-3)
     assert ends(res.inverse_wald_limits(params="x1"))[0] < 1.843
 

@@ -86,10 +86,10 @@ def test_a_box_is_tested_at_its_worst_vertex():
 def test_a_sandwich_rescales_one_row(mroz):
     for keywords in ({}, {"weights": "age"}):
         model = cml.Linear.from_formula(WAGES, mroz, **keywords)
-        res = model.fit(cov_type="HC1")
+        res = model.fit(cov_type="HC1", use_t=False)
         x, weights = model.exog, np.ones(428) if model.weights is None else model.weights
         plain = res.params["sigma"] ** 2 * np.linalg.inv(x.T * weights @ x)[3, 3]
-        null = model.fit(fixed={"kidsge6": 0}, cov_type="HC1")
+        null = model.fit(fixed={"kidsge6": 0}, cov_type="HC1", use_t=False)
         two_sided = stats.chi2.sf(2 * (res.llf - null.llf) * plain / res.bse["kidsge6"] ** 2, 1)
         close(res.chibarsq("kidsge6 <= 0").pvalue, two_sided / 2)
         close(res.compare_lr_test(null).pvalue, two_sided)
@@ -112,8 +112,8 @@ def test_the_three_tests_of_a_linear_model(few):
     full, null = (smf.ols(f, few).fit() for f in (WAGES, "lwage ~ educ"))
     ratio, hypothesis = null.ssr / full.ssr, "exper = 0, kidsge6 = 0"
     model = cml.Linear.from_formula(WAGES, few)
-    restricted = model.fit(constraints=hypothesis)
-    for table in (model.fit().tests(hypothesis), restricted.tests()):
+    restricted = model.fit(constraints=hypothesis, use_t=False)
+    for table in (model.fit(use_t=False).tests(hypothesis), restricted.tests()):
         close(table["statistic"], 25 * np.array([ratio - 1, np.log(ratio), 1 - 1 / ratio]))
         close(table["pvalue"], stats.chi2.sf(table["statistic"], 2))
         assert table.index.tolist() == ["Wald", "LR", "LM"] and set(table["df"]) == {2}

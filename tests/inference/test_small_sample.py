@@ -54,7 +54,7 @@ def sample(n=90, clusters=9, seed=0):
 
 
 def by_definition(x, y, groups, weights):
-    """Errors, degrees of freedom and the second and third coefficients' eta, from n x n matrices."""
+    """Errors, degrees of freedom and the first two slopes' eta, from n x n matrices."""
     x, y = x * np.sqrt(weights)[:, None], y * np.sqrt(weights)
     bread = np.linalg.inv(x.T @ x)
     rest, shares = np.eye(len(y)) - x @ bread @ x.T, []

@@ -236,7 +236,7 @@ def test_nonlinear_ls_with_weights_and_constraints():
     weighted = cml.NonlinearLS.from_formula(formula, data, start, freq_weights="times")
     rows = data.loc[data.index.repeat(data.times)]
     for constraints in (None, "b0 * b <= 8", "sigma <= b0 / 20"):
-        res = weighted.fit(constraints=constraints)
+        res = weighted.fit(constraints=constraints, use_t=False)
         peer = cml.maximize(
             lambda p: normal_terms(
                 rows.demand, p["b0"] * (1 - np.exp(-p["b"] * rows.time)), p["sigma"]

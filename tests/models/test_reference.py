@@ -52,7 +52,7 @@ def test_oxygen_demand():
         {"b0": 10.0, "b": 1.0, "sigma": 1.0},
     )
     formula = "demand ~ b0 * (1 - exp(-b * time))"
-    ready = cml.NonlinearLS.from_formula(formula, data, start={"b0": 10, "b": 1}).fit()
+    ready = cml.NonlinearLS.from_formula(formula, data, start={"b0": 10, "b": 1}).fit(use_t=False)
     for res in (by_hand, ready):
         close(res.params, entry["params"])
         close(res.llf, entry["llf"], 1e-9)
@@ -113,7 +113,9 @@ def test_linear_is_least_squares(mroz):
     res, ols = cml.Linear.from_formula(formula, mroz).fit(), smf.ols(formula, mroz).fit()
     close(res.params, ols.params.to_dict(), 1e-9)
     close(res.llf, ols.llf, 1e-12)
-    close(res.bse, (ols.bse * np.sqrt(ols.df_resid / ols.nobs)).to_dict(), 1e-9)
+    close(res.bse, ols.bse.to_dict(), 1e-9)
+    large = res.model.fit(use_t=False)
+    close(large.bse, (ols.bse * np.sqrt(ols.df_resid / ols.nobs)).to_dict(), 1e-9)
     close(res.get_robustcov_results("HC0").bse, ols.HC0_se.to_dict(), 1e-9)
     close(res.resid, ols.resid, 1e-7)
     assert res.df_model == ols.df_model
@@ -126,7 +128,7 @@ def test_longley_certified_values():
     formula = "TOTEMP ~ GNPDEFL + GNP + UNEMP + ARMED + POP + YEAR"
     res = cml.Linear.from_formula(formula, longley.load_pandas().data).fit()
     close(res.params, {"Intercept": -3482258.63459582, "YEAR": 1829.15146461355}, 1e-8)
-    close(res.bse * np.sqrt(16 / 9), {"Intercept": 890420.383607373, "YEAR": 455.478499142212})
+    close(res.bse, {"Intercept": 890420.383607373, "YEAR": 455.478499142212})
 
 
 def test_average_partial_effects(mroz):

@@ -165,15 +165,14 @@ def on_sandwich(results: Ended, covariance: Covariance, kind: CovarianceKind) ->
         return []
     notes, each = [], np.eye(len(results._names))
     separated = results.status is Status.NO_MAXIMUM
-    if covariance.missed is not None or (separated and covariance.flat.size):
-        missed = covariance.unmeasured(each) | (separated & results._unidentified)
-        names = listing(results._flagged(missed))
+    missed = covariance.unmeasured(each) | (separated & covariance.unidentified(each))
+    if missed.any():
         if separated:
             why = "the scores vanish where the likelihood has no maximum, as under separation"
         elif kind.clustered:
             why = (
                 "the scores vanish wherever a single cluster determines a coefficient, as with a "
-                "dummy for a cluster"
+                "dummy for a cluster, and wherever rows are fitted exactly"
             )
         else:
             why = (
@@ -181,10 +180,10 @@ def on_sandwich(results: Ended, covariance: Covariance, kind: CovarianceKind) ->
                 "by a dummy of its own"
             )
         notes.append(
-            f"The sandwich cannot measure {names or 'some combinations of the parameters'}, so "
-            f"no standard error is given: {why}."
+            f"The sandwich cannot measure {listing(results._flagged(missed))}, so no standard "
+            f"error is given: {why}."
         )
-    negative = (covariance.matrix.diagonal() < 0) & ~covariance.pinned(each)
+    negative = (covariance.matrix.diagonal() < 0) & ~covariance.pinned(each) & ~missed
     two_ways = kind.groups is not None and kind.groups.shape[1] > 1
     if negative.any() and (two_ways or kind.name == "HAC"):
         why = (

@@ -21,7 +21,7 @@ from cmlstats.base._covariance_request import requested_covariance, uses_t
 from cmlstats.base._model_likelihood import ModelWithLikelihood
 from cmlstats.base._request import Request, rebuilt
 from cmlstats.base.results import _advice
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import Covariance, Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
@@ -66,8 +66,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         kind: CovarianceKind,
         use_t: bool | None,
     ) -> None:
-        chosen, use_t = use_t, uses_t(problem, kind, use_t)
         self._local = local = Local(problem, solution, kind, request.options)
+        chosen, use_t = use_t, uses_t(local, use_t)
         nobs = model._count_observations(problem)
         if use_t and np.isnan(nobs):
             raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
@@ -450,6 +450,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             for note in self._covariance_notes():
                 warn(note)
 
-    def _covariance_notes(self) -> list[str]:
-        """Why the sandwich gives no standard error for some parameters or functions of them."""
-        return _advice.on_sandwich(self, self._covariance, self._kind)
+    def _covariance_notes(self, covariance: Covariance | None = None) -> list[str]:
+        """Why the fit's sandwich, or another, gives no standard error for some parameters."""
+        return _advice.on_sandwich(self, covariance or self._covariance, self._kind)

@@ -9,8 +9,8 @@ user's class is gone), the numbers still open.
 Format 2 is from before `use_t` corrected a sandwich's limits, and before `scale` was other than 1.
 Its covariance does not know what it cannot measure.
 
-Format 1 differs in four more ways. Its formulas' transforms are not stored, and are learnt again. An
-index's frequency is a string. The multipliers' covariance has rows for idle constraints too. And
+Format 1 differs in four more ways. Its formulas' transforms are not stored, and are learnt again.
+An index's frequency is a string. The multipliers' covariance has rows for idle constraints too. And
 the solution has no noise and no kinks.
 """
 

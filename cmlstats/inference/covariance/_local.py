@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._leverage import cluster_sums
 from cmlstats.inference.covariance._sandwich import (
     CovarianceKind,
     score_products,
@@ -24,7 +23,14 @@ from cmlstats.inference.covariance._small_sample import (
     by_leverage,
     by_shares,
 )
-from cmlstats.inference.covariance._unmeasured import SHARE, confirmed, orthonormal_span, suspects
+from cmlstats.inference.covariance._unmeasured import (
+    SHARE,
+    WHOLE,
+    Gaps,
+    gaps_in_rows,
+    gaps_in_sums,
+    may_have_gaps,
+)
 from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import diagonal_scale, independent_rows, row_norms, split_space
 from cmlstats.problem._objective import Objective
@@ -50,9 +56,10 @@ class Covariance(NamedTuple):
     tangent: Array  # columns span the moves that the binding constraints allow
     flat: Array  # columns span the moves that the data say nothing about
     scale: Array  # each parameter's own, to judge what counts as zero
-    # Where a sandwich cannot measure some moves: the model's own covariance, and its part in them.
+    # If a sandwich has `Gaps`: the model's own covariance, and its part in each kind of them.
     model_based: Array | None = None
     missed: Array | None = None
+    empty: Array | None = None
 
     def pinned(self, rows: Array) -> Array:
         """Which linear functions the constraints hold constant."""
@@ -67,11 +74,14 @@ class Covariance(NamedTuple):
         return np.abs(rows @ flat).max(axis=1) > 1e-4 * np.linalg.norm(rows * self.scale, axis=1)
 
     def unmeasured(self, rows: Array) -> Array:
-        """Which linear functions owe some of their variance to moves that the sandwich misses."""
-        if self.missed is None or self.model_based is None:
+        """Which linear functions the sandwich misses a part of, or leaves no variance."""
+        if self.model_based is None:
             return np.zeros(len(rows), dtype=bool)
-        excess = ((rows @ (self.missed - SHARE * self.model_based)) * rows).sum(axis=1)
-        return (excess > 0) & ~self.pinned(rows)
+        whole, missed, empty = (
+            ((rows @ each) * rows).sum(axis=1)
+            for each in (self.model_based, self.missed, self.empty)
+        )
+        return ((missed > SHARE * whole) | (empty > WHOLE * whole)) & ~self.pinned(rows)
 
     def of(self, rows: Array) -> Array:
         """The covariance of linear functions: 0 where pinned, NaN where it is not known."""
@@ -147,8 +157,8 @@ class Local:
     def _scores_are_partial(self) -> bool:
         return self.problem.constraints.space.has_equalities and self.options.probe_equalities
 
-    def scores(self) -> Array:
-        """Unweighted gradients by observation."""
+    def scores(self, move: Array | float = 0.0) -> Array:
+        """Unweighted gradients by observation, at the estimates or after a move from them."""
         self.problem.likelihood.require_rows()
         if self.problem.likelihood.n_terms is None:
             raise InputError(
@@ -159,7 +169,7 @@ class Local:
         objective = Objective(self._differencing, steps=options.diff_step, reject=options.reject)
         objective.seed(self.scale[space.free] * np.sqrt(self.problem.unit), self.solution.noise)
         with np.errstate(all="ignore"):
-            point = objective.unevaluated(self.solution.params[space.free])
+            point = objective.unevaluated((self.solution.params + move)[space.free])
             return space.embed(objective.scores(point))
 
     @cached_property
@@ -235,10 +245,14 @@ class Local:
         return bool(seen / _GROUPED <= claimed <= _GROUPED * seen)
 
     def _summed_elsewhere(
-        self, clusters: Any = None, corrected: bool = False, squared_weights: bool = True
+        self,
+        clusters: Any = None,
+        corrected: bool = False,
+        squared_weights: bool = True,
+        move: Array | float = 0.0,
     ) -> Array | None:
         how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
-        where = self.solution.params, self._differencing.constraints, how
+        where = self.solution.params + move, self._differencing.constraints, how
         return self.problem.likelihood.score_products(*where, clusters, corrected, squared_weights)
 
     @cached_property
@@ -262,7 +276,7 @@ class Local:
 
     @cached_property
     def unbiasing(self) -> float:
-        """n / (n - k) where it makes t and F exact, or nearly so: in least squares, if sigma is free."""
+        """n / (n - k) where it makes t and F exact, or nearly: in least squares with sigma free."""
         problem, solution = self.problem, self.solution
         plain = problem.likelihood.n_coefficients == len(solution.params) - 1
         if not plain or self.kind.name != "nonrobust":
@@ -361,7 +375,7 @@ class Local:
 
     @property
     def gauss_newton(self) -> bool:
-        """Whether this is nonlinear least squares with t and F, which takes expected information."""
+        """Whether this is nonlinear least squares with t and F: it takes expected information."""
         return self.exact and not self.problem.likelihood.linear_mean
 
     def sandwich(self, bread: Covariance, middle: Array) -> Covariance:
@@ -370,40 +384,36 @@ class Local:
         if not np.isfinite(found.matrix).all():
             return found
         model_based = bread.matrix * self.problem.unit
-        missed = self._unmeasured_moves(bread.matrix)
-        if not missed.size:
-            return found
-        return found._replace(model_based=model_based, missed=missed @ missed.T)
-
-    def _unmeasured_moves(self, bread: Array) -> Array:
-        """Columns, each of one model-based standard error."""
-        problem, kind, unit = self.problem, self.kind, self.problem.unit
-        separated, scale = self.solution.status is Status.NO_MAXIMUM, diagonal_scale(bread)
-        values, vectors = np.linalg.eigh(bread * scale * scale[:, None])
+        scale = diagonal_scale(model_based)
+        values, vectors = np.linalg.eigh(model_based * scale * scale[:, None])
         sound = values > 1e-14 * len(values) * values.max(initial=0.0)
-        root = vectors[:, sound] * np.sqrt(values[sound] / unit) / scale[:, None]
+        axes = vectors[:, sound] * np.sqrt(values[sound]) / scale[:, None]
+        gaps = self._gaps(axes) if sound.any() else None
+        if gaps is None or not (gaps.missed.size or gaps.empty.size):
+            return found
+        missed, empty = (axes @ each @ (axes @ each).T for each in gaps)
+        return found._replace(model_based=model_based, missed=missed, empty=empty)
+
+    def _gaps(self, axes: Array) -> Gaps | None:
+        """In the coordinates of these moves, each of one model-based standard error."""
+        problem, kind, solution = self.problem, self.kind, self.solution
+        separated, root = solution.status is Status.NO_MAXIMUM, axes / problem.unit
+        variance = root.T @ self.score_variance @ root
+
+        def variance_at(move: Array) -> Array:
+            return root.T @ self._summed_elsewhere(kind.clusters, move=axes @ move) @ root
+
+        def scores_at(move: Array) -> Array:
+            weights = problem.freq_weights, problem.sampling_weights
+            return weighted_scores(self.scores(axes @ move), *weights) @ root
+
         if problem.totals is not None:
-            found = suspects(root.T @ self.score_variance @ root, separated)
-            # Without the rows, only a lower rank than the clusters explain is evidence.
-            explained = root.shape[1] - ((kind.n_clusters or np.inf) - 1)
-            return unit * root @ (found if found.shape[1] > explained else found[:, :0])
-
-        @cache
-        def scores() -> Array:
-            frequencies = problem.freq_weights
-            rows = weighted_scores(self.scores(), frequencies, problem.sampling_weights) @ root
-            return rows if frequencies is None else rows * np.sqrt(frequencies)[:, None]
-
-        ways, moves = [None] if kind.groups is None else list(kind.groups.T), []
-        for codes in ways:
-            if len(ways) == 1 and not kind.uses_leverage:
-                variance = root.T @ self.score_variance @ root
-            else:
-                repeats = None if problem.freq_weights is None else np.sqrt(problem.freq_weights)
-                sums = scores() if codes is None else cluster_sums(scores(), codes, repeats)
-                variance = sums.T @ sums
-            moves.append(confirmed(suspects(variance, separated), scores, codes, separated))
-        return unit * root @ orthonormal_span(np.hstack(moves))
+            return gaps_in_sums(variance, variance_at, kind.n_clusters, separated)
+        ways = [None] if kind.groups is None else list(kind.groups.T)
+        gradient = np.nan_to_num(solution.gradient) @ root
+        if not (separated or len(ways) > 1 or may_have_gaps(variance, gradient)):
+            return None
+        return gaps_in_rows(scores_at, len(variance), ways, problem.freq_weights, separated)
 
     def multiplier_covariance(self) -> tuple[Array, Array]:
         """Multipliers of the independent active rows, NaN for the rest, and those rows' covariance.

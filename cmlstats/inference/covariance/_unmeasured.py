@@ -1,61 +1,114 @@
 """The directions in which a sandwich cannot measure the variance of the estimates.
 
 The scores sum to zero. So where only one row or one cluster bears on a direction, its score
-vanishes, and the sandwich reports certainty. Under separation the scores vanish too.
+vanishes, and the sandwich leaves out variance that is really there. So it does under separation.
+Scores also vanish where many rows are fitted exactly, or the clusters are fewer than the
+parameters. That spoils only the targets to which it leaves no variance at all.
+
+Everything here is in coordinates in which the model's own covariance is the identity.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._leverage import cluster_sums
 
-SHARE = 0.01  # of a target's model-based variance, that may lie in such directions
+SHARE = 0.01  # of a target's model-based variance, that may lie in directions that are missed
+WHOLE = 1 - 1e-6  # a share that is one but for rounding
 _SUSPECT = 1e-6  # a variance of the score, against the information or the largest such variance
 _VANISHED = 1e-10  # the same, from the rows' own scores, which lose fewer digits
 _SEPARATED = 1e-2  # the same, where the likelihood has no maximum
+_STEP = 0.1  # standard errors away from the estimates, where scores no longer vanish
 
 
-def suspects(variance: Array, separated: bool) -> Array:
-    """Orthonormal directions in which a score's variance, in units of information, is all but 0."""
+class Gaps(NamedTuple):
+    """Orthonormal columns."""
+
+    missed: Array  # one unit alone bears on these, or the likelihood has no maximum along them
+    empty: Array  # the total score has no variance in these, for whatever reason
+
+
+def suspects(variance: Array, least: float | None = None) -> Array:
+    """Orthonormal directions in which a score's variance is all but 0."""
     values, vectors = np.linalg.eigh(variance)
-    least = _SEPARATED if separated else _SUSPECT * values.max(initial=1.0)
-    return vectors[:, np.abs(values) < least]
+    return vectors[:, np.abs(values) < (least or _SUSPECT * values.max(initial=1.0))]
 
 
-def confirmed(
-    directions: Array, scores: Callable[[], Array], codes: Array | None, separated: bool
-) -> Array:
-    """Those of the suspects in which the rows' scores vanish, outside one cluster at most.
-
-    The others are there only because the clusters are fewer than the parameters.
-    """
-    if not directions.size:
-        return directions
-    rows = scores()
-    along = rows @ directions
-    values, vectors = np.linalg.eigh(along.T @ along)
-    short = min(np.sum(rows.sum(axis=0) ** 2), _SUSPECT)  # of the maximum
-    least = _VANISHED * max(np.einsum("ij,ij->", rows, rows) / rows.shape[1], 1e-4) + 2 * short
-    vanished = values < (_SEPARATED if separated else least)
-    found = [vectors[:, vanished]]
-    if codes is not None and not vanished.all():
-        axes = vectors[:, ~vanished] / np.sqrt(values[~vanished])
-        along = along @ axes
-        shares = cluster_sums(np.einsum("ij,ij->i", along, along), codes)
-        for cluster in np.flatnonzero(shares > 1 - _SUSPECT):
-            own = along[codes == cluster]
-            if len(own) > own.shape[1]:
-                own = np.linalg.cholesky(own.T @ own + _VANISHED * np.eye(own.shape[1])).T
-            values, turn = np.linalg.eigh(own @ own.T)
-            found.append(axes @ own.T @ turn[:, values > 1 - _SUSPECT])
-    return directions @ np.hstack(found)
+def may_have_gaps(variance: Array, gradient: Array) -> bool:
+    """Against a binding inequality, the score of a single unit need not vanish."""
+    return bool(suspects(variance).size or gradient @ gradient > _SUSPECT)
 
 
-def orthonormal_span(directions: Array) -> Array:
+def gaps_in_rows(
+    scores_at: Callable[[Array], Array],
+    size: int,
+    ways: Sequence[Array | None],
+    frequencies: Array | None,
+    separated: bool,
+) -> Gaps:
+    """From the rows' scores after a move, and their codes in each way of clustering."""
+    rows = scores_at(np.zeros(size))
+    counts = np.ones(len(rows)) if frequencies is None else frequencies
+    variance = (rows.T * counts) @ rows
+    typical = max(variance.trace() / size, 1e-4)
+    sums = [cluster_sums(rows, codes, counts) for codes in ways if codes is not None]
+    short = min(np.sum((counts @ rows) ** 2), _SUSPECT * typical)  # of the maximum
+    total = np.sum([each.T @ each for each in sums], axis=0) if sums else variance
+    empty = suspects(total, _VANISHED * typical + 2 * short)
+    missed = [suspects(variance, _SEPARATED)] if separated else []
+    if not separated and (silent := suspects(variance, _SUSPECT * typical)).size:
+        moved = scores_at(_STEP * np.sqrt(typical) * _mixture(silent))
+        rows = np.where(np.isfinite(moved), moved, rows)
+    values, vectors = np.linalg.eigh((rows.T * counts) @ rows)
+    sound = values > _VANISHED * typical
+    axes = vectors[:, sound] / np.sqrt(values[sound])
+    missed += [axes @ _of_one_unit(rows @ axes, codes, counts) for codes in ways]
+    return Gaps(_orthonormal_span(np.hstack(missed)), empty)
+
+
+def gaps_in_sums(
+    variance: Array, variance_at: Callable[[Array], Array], n_clusters: int | None, separated: bool
+) -> Gaps:
+    """From the variance of the total score alone, and the same after a move."""
+    empty = suspects(variance, _SEPARATED if separated else None)
+    # Only a lower rank than the number of clusters explains is evidence.
+    if empty.shape[1] <= max(len(variance) - ((n_clusters or np.inf) - 1), 0):
+        return Gaps(empty[:, :0], empty)
+    if not separated:
+        # A move gives a lone unit's score its whole length, and each of m units 1/m of it.
+        move = _STEP * _mixture(empty)
+        if np.trace(empty.T @ variance_at(move) @ empty) < 0.75 * move @ move / empty.shape[1]:
+            return Gaps(empty[:, :0], empty)
+    return Gaps(empty, empty)
+
+
+def _mixture(directions: Array) -> Array:
+    """A move along all of them, with weights that no design is likely to cancel."""
+    return directions @ (1 + np.cos(np.arange(directions.shape[1])) / 4)
+
+
+def _of_one_unit(rows: Array, codes: Array | None, counts: Array) -> Array:
+    """The directions in which only one unit has scores, given that their variance is I."""
+    shares = np.einsum("ij,ij->i", rows, rows)
+    if codes is None:
+        return rows[(shares > WHOLE) & (counts > 0)].T
+    found = [rows[:0].T]
+    for cluster in np.flatnonzero(np.bincount(codes, shares * counts) > WHOLE):
+        members = codes == cluster
+        own = rows[members] * np.sqrt(counts[members])[:, None]
+        if len(own) > own.shape[1]:
+            own = np.linalg.cholesky(own.T @ own + _VANISHED * np.eye(own.shape[1])).T
+        values, turn = np.linalg.eigh(own @ own.T)
+        found.append(own.T @ turn[:, values > WHOLE])
+    return np.hstack(found)
+
+
+def _orthonormal_span(directions: Array) -> Array:
     if not directions.size:
         return directions
     lengths = np.linalg.norm(directions, axis=0)

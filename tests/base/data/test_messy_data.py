@@ -227,7 +227,7 @@ def test_nothing_censored_is_the_linear_model(clean):
     workers = clean[clean.hours > 0]
     with pytest.warns(UserWarning, match="No value of 'hours' is censored"):
         res = cml.Tobit.from_formula(FORMULA, workers).fit()
-    same(res, cml.Linear.from_formula(FORMULA, workers).fit())
+    same(res, cml.Linear.from_formula(FORMULA, workers).fit(use_t=False))
     with pytest.raises(cml.DataError, match="negative values"):
         cml.Tobit.from_formula("I(hours - 1) ~ educ", clean)
     with pytest.raises(cml.DataError, match="truncation limit in 325 row"):

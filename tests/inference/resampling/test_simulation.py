@@ -93,9 +93,9 @@ def test_a_simulated_p_value_is_the_exact_one_where_chi_square_is_not(mroz):
     model = cml.Linear.from_formula("lwage ~ educ + exper + age + kidsge6", few)
     exact = model.fit(use_t=True).chibarsq("educ >= 0").pvalue
     for test in ("lr", "score", "wald"):
-        found = model.fit().chibarsq("educ >= 0", test, nrep=199)
+        found = model.fit(use_t=False).chibarsq("educ >= 0", test, nrep=199)
         assert abs(found.pvalue - exact) < 3 * found.pvalue_std_err
-    assert exact > 1.5 * model.fit().chibarsq("educ >= 0").pvalue
+    assert exact > 1.5 * model.fit(use_t=False).chibarsq("educ >= 0").pvalue
     assert "199 samples" in str(found)
 
 

@@ -156,6 +156,7 @@ def flat(values):
 @every_model
 def test_no_constraints_gives_statsmodels_estimates_and_errors(name):
     ours, theirs = pair(name)
+    ours = ours.get_robustcov_results("nonrobust", use_t=False)
     size, names = flat(theirs.params).size, list(ours.params.index)
     assert ours.converged
     assert_allclose(ours.params[:size], flat(theirs.params), rtol=2e-5, atol=2e-6)
@@ -199,7 +200,8 @@ def test_binding_bound_gives_the_fit_without_the_term(name):
     terms = [n for n in free.params.index if n == "z" or n.endswith("_z")]
     rising = free.model.fit(fixed=dict.fromkeys(terms, 0), cov_type="none").gradient > 0
     bounds = [f"{n} {'<=' if rising[n] else '>='} 0" for n in terms]
-    bound = free.model.fit(constraints=bounds)
+    bound = free.model.fit(constraints=bounds, use_t=False)
+    dropped = dropped.get_robustcov_results("nonrobust", use_t=False)
     assert (bound.params[terms] == 0).all() and (bound.bse[terms] == 0).all()
     assert_allclose(bound.params.drop(terms), dropped.params, rtol=1e-5, atol=1e-7)
     assert_allclose(bound.bse.drop(terms), dropped.bse, rtol=1e-5)

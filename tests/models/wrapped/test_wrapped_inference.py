@@ -20,6 +20,7 @@ X = sm.add_constant(DATA[["x", "z"]])
 @pytest.mark.parametrize("name", ["gls", "tweedie", "probit", "zip", "oprobit", "beta", "efron"])
 def test_limits_and_one_sided_tests(name):
     ours, theirs = pair(name)
+    ours = ours.get_robustcov_results("nonrobust", use_t=False)
     for end in ours.profile_limits(params="x")[["lower", "upper"]].iloc[0]:
         assert_allclose(2 * (ours.llf - ours.model.fit(fixed={"x": end}).llf), CRITICAL, rtol=1e-4)
     wald = ours.inverse_wald_limits(params="x")[["lower", "upper"]]
