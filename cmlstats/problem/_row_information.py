@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cmlstats._types import Array
 from cmlstats.problem.derivatives._jet import Pairs
@@ -71,17 +72,24 @@ class RowInformation(NamedTuple):
                 found += (1 if j == k else 2) * entry * np.einsum("ij,ij->i", left, self.designs[k])
         return found
 
-    def times(self, moves: Array) -> Array:
-        """Each row's information times its own row of `moves`."""
+    def slopes(self, moves: Array) -> Array:
+        """L L' D times each row's own row of `moves`, with the axes: index, row."""
         moves = moves if self.jacobian is None else moves @ self.jacobian.T
-        parts = list(zip(self.designs, self.positions, strict=True))
+        parts = zip(self.designs, self.positions, strict=True)
         shifts = [np.einsum("ij,ij->i", design, moves[:, place]) for design, place in parts]
-        slopes = np.zeros((len(parts), len(moves)))
+        found = np.zeros((len(shifts), len(moves)))
         for (j, k), entry in self._entries().items():
-            slopes[j] += entry * shifts[k]
-        found = np.zeros(moves.shape, order="F")
-        for (design, place), slope in zip(parts, slopes, strict=True):
-            found[:, place] += design * slope[:, None]
+            found[j] += entry * shifts[k]
+        return found
+
+    def gradients(self, slopes: Array, size: int, codes: Array | None = None) -> Array:
+        """D' times each row's slopes, summed within the clusters if there are any."""
+        found = np.zeros((slopes.shape[1] if codes is None else codes.max() + 1, size))
+        for design, place, slope in zip(self.designs, self.positions, slopes, strict=True):
+            if codes is None:
+                found[:, place] += design * slope[:, None]
+            else:
+                found[:, place] += cluster_sums(design, codes, slope)
         return found if self.jacobian is None else found @ self.jacobian
 
     def roots(self, basis: Array) -> Array:
@@ -91,6 +99,15 @@ class RowInformation(NamedTuple):
         for (j, column), entry in self.factor.items():
             found[column] += basis[self.positions[j]].T @ (self.designs[j].T * entry)
         return found
+
+
+def cluster_sums(rows: Array, codes: Array, weights: Array | None = None) -> Array:
+    weights = np.ones(len(codes)) if weights is None else weights
+    shape = codes.max() + 1, len(codes)
+    summing = sparse.csc_matrix((weights, codes, np.arange(len(codes) + 1)), shape)
+    if rows.flags.c_contiguous or not rows.size:
+        return summing @ rows
+    return np.column_stack([summing @ column for column in rows.T])  # or SciPy would copy them all
 
 
 def least_squares_information(gradients: Array, sigma: float) -> RowInformation:

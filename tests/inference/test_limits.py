@@ -16,7 +16,9 @@ def ends(table):
 
 def oxygen():
     formula = "demand ~ b0 * (1 - exp(-b * time))"
-    return cml.NonlinearLS.from_formula(formula, cml.datasets.bod(), {"b0": 20, "b": 0.5}).fit()
+    return cml.NonlinearLS.from_formula(formula, cml.datasets.bod(), {"b0": 20, "b": 0.5}).fit(
+        use_t=False
+    )
 
 
 def test_logit_against_r(mroz):

@@ -1,6 +1,7 @@
 """The bias-reduced sandwich and its degrees of freedom, against R and against the definitions."""
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -175,7 +176,9 @@ def test_the_rows_information_adds_up(build):
     roots = rows.roots(np.eye(size))
     assert_allclose(rows.total(size), right, atol=1e-5)
     assert_allclose(np.einsum("pjn,pkn->jk", roots, roots), right, atol=1e-5)
-    assert_allclose(rows.times(np.ones((90, size))).sum(axis=0), right.sum(axis=1), atol=1e-5)
+    for codes in (None, np.arange(90) % 4):
+        pulls = rows.gradients(rows.slopes(np.ones((90, size))), size, codes)
+        assert_allclose(pulls.sum(axis=0), right.sum(axis=1), atol=1e-5)
     assert_allclose(rows.traces(np.linalg.inv(right)).sum(), size, rtol=1e-6)
 
 
@@ -255,3 +258,30 @@ def test_leverage_is_refused_where_there_is_none():
         own_mean(np.arange(5.0), cov_type="HC3")
     with pytest.raises(cml.InputError, match="one way"):
         MODELS["linear"](sample()).fit(**by(["g", "f"], "CR2"))
+
+
+@pytest.mark.parametrize("keywords", [{"cov_type": "qml"}, by("g"), by(["g", "f"])])
+def test_it_outlives_the_data(keywords):
+    res = MODELS["tobit"](sample(), weights="w").fit(**keywords)
+    live, rows = res._correction, np.random.default_rng(0).normal(size=(3, 4))
+    res.remove_data()
+    kept = pickle.loads(pickle.dumps(res))._correction
+    assert kept.note == live.note
+    assert_allclose(kept.score_variance, live.score_variance)
+    assert_allclose([*kept.df(rows), kept.joint_df(rows)], [*live.df(rows), live.joint_df(rows)])
+
+
+def test_a_large_fit_stores_only_its_parameters_degrees_of_freedom():
+    res = MODELS["linear"](sample(20_000)).fit(cov_type="HC1")
+    right = res._correction.df(each := np.eye(4))
+    res.remove_data()
+    assert len(pickle.dumps(res)) < 20_000
+    assert_allclose(res._correction.df(each), right)
+    assert_allclose(res._correction.joint_df(each[:2]), right[:2].min())
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("keywords", [{"cov_type": "HC1"}, by("g", "CR2")])
+def test_a_perfect_fit_has_no_degrees_of_freedom(keywords):
+    res = cml.Linear.from_formula("I(2 * x + 1) ~ x", sample(200, 12)).fit(**keywords)
+    assert np.isnan(res._correction.df(np.eye(3))).all()

@@ -10,6 +10,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cmlstats as cml
@@ -210,3 +211,36 @@ def test_dask_agrees(data):
     with pytest.warns(cml.InferenceWarning, match="single cluster"):
         res = cml.Linear.from_formula("y ~ C(site) + x", frame).fit(**by("site"))
     assert res.bse.isna().tolist() == [True] * 6 + [False] * 2
+
+
+@pytest.mark.parametrize("keywords", [{"cov_type": "HC1"}, by("firm")], ids=["rows", "groups"])
+@pytest.mark.parametrize("partitioned", [False, True])
+def test_a_constant_response_in_a_group_spoils_only_its_own_mean(data, keywords, partitioned):
+    """The scores vanish in some directions here too, but no variance is missed."""
+    data["offered"] = data.year % 2
+    data["took"], rows = data.b * data.offered, data
+    if partitioned:
+        rows = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
+    theirs = by(data.firm) if "cov_kwds" in keywords else keywords
+    share = cml.Linear.from_formula("b ~ 1", rows).fit(**keywords)
+    assert_allclose(share.bse[:1], smf.ols("b ~ 1", data).fit(**theirs).bse)
+    with pytest.warns(cml.InferenceWarning, match="cannot measure Intercept, so"):
+        res = cml.Linear.from_formula("took ~ offered", rows).fit(**keywords)
+    right = smf.ols("took ~ offered", data).fit(**theirs)
+    assert_allclose(res.bse[:2], [np.nan, right.bse["offered"]])
+
+
+@pytest.mark.parametrize("keywords", [{"cov_type": "qml"}, by("site")], ids=["rows", "groups"])
+def test_a_binding_bound_does_not_hide_what_is_unmeasured(data, keywords):
+    model = cml.Linear.from_formula("y ~ x + own", data.assign(own=1 * (data.index == 3)))
+    res = model.fit(constraints="own <= -5", **keywords)
+    local = res._local
+    bread = local.bread(local.problem.constraints.equality, local.expected_information)
+    released = local.sandwich(bread, local.small_sample.score_variance)
+    assert released.unmeasured(np.eye(4)).tolist() == [False, False, True, False]
+    assert "cannot measure own, so" in res._covariance_notes(released)[0]
+
+
+def test_a_known_sigma_needs_no_t(data):
+    res = cml.Linear.from_formula("y ~ 1", data[:4]).fit(fixed={"sigma": 1})
+    assert_allclose(res.pvalues["Intercept"], 2 * stats.norm.sf(2 * abs(data.y[:4].mean())))

@@ -74,6 +74,7 @@ def test_ready_models(kind, formula, keywords):
         ("cluster", {"groups": "g", "use_correction": False}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The sandwich cannot measure", "ignore:.* is negative")
 def test_covariances(tobits, cov_type, keywords):
     found, expected = (res.get_robustcov_results(cov_type, **keywords) for res in tobits)
     assert_same(found, expected)
@@ -290,7 +291,8 @@ def test_checks_are_of_the_whole_data_and_not_of_a_partition():
     data.loc[151:399, "w"] = 0.0
     data["twin"] = data.x.where(data.index != 500, data.x + 0.5)  # collinear but for one row
     data["u"] = 2 * data.x
-    assert_same(*(m.fit() for m in both(cml.Tobit, "y ~ x + twin", data, weights="w")), 1e-5)
+    with pytest.warns(cml.InferenceWarning, match="cannot measure x, twin"):
+        assert_same(*(m.fit() for m in both(cml.Tobit, "y ~ x + twin", data, weights="w")), 1e-5)
     frame = split(data)
     for call, reason in [
         (lambda: cml.Tobit.from_formula("y ~ x + u", frame).fit(), "collinear"),

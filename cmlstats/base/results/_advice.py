@@ -183,7 +183,7 @@ def on_sandwich(results: Ended, covariance: Covariance, kind: CovarianceKind) ->
             f"The sandwich cannot measure {listing(results._flagged(missed))}, so no standard "
             f"error is given: {why}."
         )
-    negative = (covariance.matrix.diagonal() < 0) & ~covariance.pinned(each) & ~missed
+    negative = (covariance.matrix.diagonal() < 0) & ~covariance.pinned(each)
     two_ways = kind.groups is not None and kind.groups.shape[1] > 1
     if negative.any() and (two_ways or kind.name == "HAC"):
         why = (

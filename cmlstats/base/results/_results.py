@@ -42,7 +42,7 @@ class ConstrainedLikelihoodResults(
     params : Series or ndarray
         The estimates.
     nobs, df_model, df_resid : float
-        As in statsmodels, counting frequency weights and equalities.
+        As in statsmodels, counting frequency weights and equalities, and no row of weight zero.
     converged : bool
         True only if the conditions for a constrained maximum were verified.
     status : Status

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._satterthwaite import Satterthwaite
@@ -80,11 +79,13 @@ class Units:
 
     def times(self, moves: Array) -> Array:
         """Each unit's information times its own row of `moves`."""
-        found = np.empty((self.n_rows, self.size))
-        for block, rows in self._blocks():
-            own = moves[block] if self.codes is None else moves.take(self.codes[block], axis=0)
-            found[block] = rows.times(own)
-        return found if self.codes is None else cluster_sums(found, self.codes)
+        slopes = [
+            rows.slopes(
+                moves[block] if self.codes is None else moves.take(self.codes[block], axis=0)
+            )
+            for block, rows in self._blocks()
+        ]
+        return self.rows.gradients(np.hstack(slopes), self.size, self.codes)
 
     def spectra(self, units: Array, basis: Array) -> Iterator[tuple[Array, Array, Array | None]]:
         """Batches of units, with orthogonal rows X such that A = X'X, and a matrix S such that
@@ -98,7 +99,7 @@ class Units:
             members = members[np.argsort(keys, kind="stable")]
             firsts = np.cumsum(self.sizes[units]) - self.sizes[units]
         sizes = self.sizes[units]
-        step = max(_NUMBERS // (basis.shape[1] * len(self.rows.designs)), _FEWEST_ROWS)
+        step = max(_NUMBERS // (self.size * len(self.rows.designs)), _FEWEST_ROWS)
         classes = np.ceil(3 * np.log2(sizes))  # units of like size are padded to the same
         for each in np.unique(classes):
             alike = np.flatnonzero(classes == each)
@@ -142,12 +143,6 @@ class Units:
         return roots, inverse.swapaxes(1, 2) @ variance @ inverse
 
 
-def cluster_sums(rows: Array, codes: Array, weights: Array | None = None) -> Array:
-    weights = np.ones(len(codes)) if weights is None else weights
-    shape = codes.max() + 1, len(codes)
-    return sparse.csc_matrix((weights, codes, np.arange(len(codes) + 1)), shape) @ rows
-
-
 def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjusted:
     """Correct the units' weighted `scores`, with leverages among the moves in `tangent`.
 
@@ -184,6 +179,8 @@ def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjus
 def _orthonormal(tangent: Array, information: Array) -> tuple[Array, float]:
     """A basis of the moves that have information, and the rounding error of a leverage."""
     reduced = tangent.T @ information @ tangent
+    if not np.isfinite(reduced).all():  # as in a perfect fit
+        return tangent[:, :0], 0.0
     scale = diagonal_scale(reduced)
     values, vectors = np.linalg.eigh(reduced * scale * scale[:, None])
     sound = values > 1e-14 * len(values) * values.max(initial=0.0)

@@ -401,7 +401,9 @@ class Local:
         variance = root.T @ self.score_variance @ root
 
         def variance_at(move: Array) -> Array:
-            return root.T @ self._summed_elsewhere(kind.clusters, move=axes @ move) @ root
+            products = self._summed_elsewhere(kind.clusters, move=axes @ move)
+            assert products is not None
+            return root.T @ products @ root
 
         def scores_at(move: Array) -> Array:
             weights = problem.freq_weights, problem.sampling_weights

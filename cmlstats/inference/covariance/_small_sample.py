@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._leverage import Adjusted, Units, adjusted, cluster_sums
+from cmlstats.inference.covariance._leverage import Adjusted, Units, adjusted
 from cmlstats.inference.covariance._sandwich import CovarianceKind, score_products, weighted_scores
+from cmlstats.inference.covariance._satterthwaite import Satterthwaite
 from cmlstats.inference.covariance._unmeasured import SHARE
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._row_information import RowInformation
+from cmlstats.problem._row_information import RowInformation, cluster_sums
 
 _SCALED = "sandwich, corrected for the size of the sample,"
+_MOST_STORED = 30_000  # numbers in each array by unit, so that a file without data stays small
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +34,34 @@ class SmallSample:
         The degrees of freedom, if every target has the same.
     leverage : Adjusted or None
         Otherwise, what gives each target its own.
+    parameters_df : ndarray or None
+        Or, where that was too large to store, each parameter's. A target then gets the least
+        among those of its parameters.
     """
 
     score_variance: Array
     variance: str
     common_df: float | None = None
     leverage: Adjusted | None = None
+    parameters_df: Array | None = None
+
+    def plain(self) -> dict[str, Any]:
+        """The stored form."""
+        found = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.leverage is None:
+            return found
+        moments = self.leverage.moments
+        if moments.left.size > _MOST_STORED:
+            each = self.df(np.eye(len(self.score_variance)))
+            return {**found, "leverage": None, "parameters_df": each}
+        arrays = {field.name: getattr(moments, field.name) for field in fields(moments)}
+        return {**found, "leverage": {**self.leverage._asdict(), "moments": arrays}}
+
+    @classmethod
+    def from_plain(cls, stored: dict[str, Any]) -> SmallSample:
+        if (leverage := stored["leverage"]) is not None:
+            leverage = Adjusted(**{**leverage, "moments": Satterthwaite(**leverage["moments"])})
+        return cls(**{**stored, "leverage": leverage})
 
     @property
     def note(self) -> str:
@@ -51,6 +76,8 @@ class SmallSample:
         """
         if self.common_df is not None:
             return np.full(len(rows), self.common_df)
+        if self.parameters_df is not None:
+            return np.fmin.reduce(np.where(rows != 0, self.parameters_df, np.nan), axis=1)
         assert self.leverage is not None
         targets, usable = self._targets(rows)
         found = np.full(len(rows), np.nan)
@@ -62,6 +89,8 @@ class SmallSample:
         statistic is about F(q, eta - q + 1). NaN if one of the rows is unmeasured."""
         if self.common_df is not None:
             return self.common_df
+        if self.parameters_df is not None:
+            return float(self.df(np.abs(rows).sum(axis=0, keepdims=True))[0])
         assert self.leverage is not None
         targets, usable = self._targets(rows)
         if (targets.any(axis=1) & ~usable).any() or not usable.any():
@@ -125,7 +154,7 @@ def by_shares(problem: Problem, kind: CovarianceKind, scores: Array, n_counted: 
         products, df = corrected(None)
     else:
         ways = [corrected(codes) for codes in kind.groups.T]
-        products, df = sum(each for each, _ in ways), min(df for _, df in ways)
+        products, df = np.sum([each for each, _ in ways], axis=0), min(df for _, df in ways)
         if len(ways) == 2:
             cells = np.unique(kind.groups, axis=0, return_inverse=True)[1].ravel()
             products = products - corrected(cells)[0]

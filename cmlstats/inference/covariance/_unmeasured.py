@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._leverage import cluster_sums
+from cmlstats.problem._row_information import cluster_sums
 
 SHARE = 0.01  # of a target's model-based variance, that may lie in directions that are missed
 WHOLE = 1 - 1e-6  # a share that is one but for rounding
