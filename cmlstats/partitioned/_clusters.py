@@ -38,6 +38,10 @@ class Clusters:
         factors = counts / (counts - 1) if use_correction else 1.0
         return np.tensordot(np.array(_SIGNS[: len(counts)]) * factors, products, 1)
 
+    def condensed(self, scorer: Scorer) -> list[Array]:
+        """For a few clusters in one way: each one's scores, as few rows with the same products."""
+        return list(self.partitions.reduce(partial(_condensed_piece, scorer), _condensed).values())
+
     def _sums(self, scorer: Scorer | None, size: int) -> tuple[Array, Array]:
         """There may be nearly as many clusters as rows, so their sums are shuffled by label."""
         frames = import_extra("dask.dataframe", "dask")
@@ -87,6 +91,19 @@ def _within_piece(scorer: Callable[[Any], tuple[Array, Array]] | None, piece: An
         )
     tables = [_table(way, labels, _summed(codes, rows)) for way, (codes, labels) in enumerate(ways)]
     return pd.concat(tables, ignore_index=True)
+
+
+def _condensed_piece(scorer: Scorer, piece: Any) -> dict[str, Array]:
+    scores, counts = scorer(piece)
+    codes, labels = pd.factorize(piece.labels.iloc[:, 0])
+    rows = scores * np.sqrt(counts)[:, None]
+    return _condensed([{_spelled(label): rows[codes == j]} for j, label in enumerate(labels)])
+
+
+def _condensed(parts: list[dict[str, Array]]) -> dict[str, Array]:
+    labels = sorted({label for part in parts for label in part})
+    stacks = (np.vstack([part[label] for part in parts if label in part]) for label in labels)
+    return {label: np.linalg.qr(rows, "r") for label, rows in zip(labels, stacks, strict=True)}
 
 
 def _across_pieces(n_ways: int, table: pd.DataFrame) -> list[Array]:

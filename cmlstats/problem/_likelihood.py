@@ -120,6 +120,10 @@ class Likelihood:
         """The sum of the scores' outer products, if it is made where the rows are."""
         return None
 
+    def scorer(self, params: Array, constraints: ConstraintSet, how: Differencing) -> Any:
+        """Where the rows are elsewhere, what finds their scores there."""
+        return None
+
     def refined(self) -> Likelihood | None:
         """A closer approximation, if this is one."""
         return None

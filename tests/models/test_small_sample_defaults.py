@@ -211,6 +211,9 @@ def test_dask_agrees(data):
     with pytest.warns(cml.InferenceWarning, match="single cluster"):
         res = cml.Linear.from_formula("y ~ C(site) + x", frame).fit(**by("site"))
     assert res.bse.isna().tolist() == [True] * 6 + [False] * 2
+    with pytest.warns(cml.InferenceWarning, match="single cluster"):
+        res = cml.Linear.from_formula("y ~ C(site) + C(year)", frame).fit(**by("site"))
+    assert res.bse.isna().tolist() == [True] * 6 + [False] * 12
 
 
 @pytest.mark.parametrize("keywords", [{"cov_type": "HC1"}, by("firm")], ids=["rows", "groups"])

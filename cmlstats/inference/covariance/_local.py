@@ -27,6 +27,7 @@ from cmlstats.inference.covariance._unmeasured import (
     SHARE,
     WHOLE,
     Gaps,
+    gaps_in_few_clusters,
     gaps_in_rows,
     gaps_in_sums,
     may_have_gaps,
@@ -36,6 +37,7 @@ from cmlstats.problem._linalg import diagonal_scale, independent_rows, row_norms
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._row_information import RowInformation
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
@@ -251,9 +253,12 @@ class Local:
         squared_weights: bool = True,
         move: Array | float = 0.0,
     ) -> Array | None:
-        how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
-        where = self.solution.params + move, self._differencing.constraints, how
+        where = self._elsewhere(move)
         return self.problem.likelihood.score_products(*where, clusters, corrected, squared_weights)
+
+    def _elsewhere(self, move: Array | float) -> tuple[Array, ConstraintSet, Differencing]:
+        how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
+        return self.solution.params + move, self._differencing.constraints, how
 
     @cached_property
     def n_free(self) -> int:
@@ -409,7 +414,14 @@ class Local:
             weights = problem.freq_weights, problem.sampling_weights
             return weighted_scores(self.scores(axes @ move), *weights) @ root
 
+        def clusters_at(move: Array) -> list[Array]:
+            scorer = problem.likelihood.scorer(*self._elsewhere(axes @ move))
+            return [rows @ root for rows in kind.clusters.condensed(scorer)]
+
         if problem.totals is not None:
+            few = kind.n_clusters and kind.n_clusters <= len(variance) and kind.clusters.n_ways == 1
+            if few and not separated:
+                return gaps_in_few_clusters(variance, clusters_at)
             return gaps_in_sums(variance, variance_at, kind.n_clusters, separated)
         ways = [None] if kind.groups is None else list(kind.groups.T)
         gradient = np.nan_to_num(solution.gradient) @ root

@@ -64,11 +64,17 @@ def gaps_in_rows(
     if not separated and (silent := suspects(variance, _SUSPECT * typical)).size:
         moved = scores_at(_STEP * np.sqrt(typical) * _mixture(silent))
         rows = np.where(np.isfinite(moved), moved, rows)
-    values, vectors = np.linalg.eigh((rows.T * counts) @ rows)
-    sound = values > _VANISHED * typical
-    axes = vectors[:, sound] / np.sqrt(values[sound])
-    missed += [axes @ _of_one_unit(rows @ axes, codes, counts) for codes in ways]
+    missed += _of_single_units(rows, ways, counts, typical)
     return Gaps(_orthonormal_span(np.hstack(missed)), empty)
+
+
+def gaps_in_few_clusters(variance: Array, clusters_at: Callable[[Array], list[Array]]) -> Gaps:
+    """From rows with the products of each cluster's scores, where their sums tell too little."""
+    empty = suspects(variance)
+    clusters = clusters_at(_STEP * _mixture(empty))
+    codes = np.repeat(np.arange(len(clusters)), [len(rows) for rows in clusters])
+    (missed,) = _of_single_units(np.vstack(clusters), [codes], np.ones(len(codes)), 1.0)
+    return Gaps(_orthonormal_span(missed), empty)
 
 
 def gaps_in_sums(
@@ -92,8 +98,18 @@ def _mixture(directions: Array) -> Array:
     return directions @ (1 + np.cos(np.arange(directions.shape[1])) / 4)
 
 
+def _of_single_units(
+    rows: Array, ways: Sequence[Array | None], counts: Array, typical: float
+) -> list[Array]:
+    """For each way of clustering, the directions in which only one unit has scores."""
+    values, vectors = np.linalg.eigh((rows.T * counts) @ rows)
+    sound = values > _VANISHED * typical
+    axes = vectors[:, sound] / np.sqrt(values[sound])
+    return [axes @ _of_one_unit(rows @ axes, codes, counts) for codes in ways]
+
+
 def _of_one_unit(rows: Array, codes: Array | None, counts: Array) -> Array:
-    """The directions in which only one unit has scores, given that their variance is I."""
+    """The same for one way, given that the variance of the scores is I."""
     shares = np.einsum("ij,ij->i", rows, rows)
     if codes is None:
         return rows[(shares > WHOLE) & (counts > 0)].T
