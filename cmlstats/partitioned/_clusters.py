@@ -103,7 +103,8 @@ def _condensed_piece(scorer: Scorer, piece: Any) -> dict[str, Array]:
 def _condensed(parts: list[dict[str, Array]]) -> dict[str, Array]:
     labels = sorted({label for part in parts for label in part})
     stacks = (np.vstack([part[label] for part in parts if label in part]) for label in labels)
-    return {label: np.linalg.qr(rows, "r") for label, rows in zip(labels, stacks, strict=True)}
+    roots = (np.asarray(np.linalg.qr(rows, "r")) for rows in stacks)
+    return dict(zip(labels, roots, strict=True))
 
 
 def _across_pieces(n_ways: int, table: pd.DataFrame) -> list[Array]:

@@ -40,8 +40,8 @@ print(f"Sum of the free elasticities: {free.params[['labor', 'capital', 'fuel']]
 
 # %%
 # Left free, the three price elasticities add up to **0.946**. The constraint moves them only a
-# little, and it makes them more precise: the standard error of ``labor`` falls from **0.104** to
-# **0.069**. A true constraint is information, and it does the work of more data. The last row,
+# little, and it makes them more precise: the standard error of ``labor`` falls from **0.106** to
+# **0.070**. A true constraint is information, and it does the work of more data. The last row,
 # ``sigma``, is the standard deviation of the error :math:`e`.
 #
 # The price of a constraint

@@ -17,7 +17,7 @@ import cmlstats as cml
 
 res = cml.NonlinearLS.from_formula(
     "demand ~ b0 * (1 - exp(-b * time))", cml.datasets.bod(), start={"b0": 20, "b": 0.5}
-).fit()
+).fit(use_t=False)
 print(res.summary())
 
 profile = res.profile(["b0", "b"], width=2.8)
@@ -49,4 +49,5 @@ print(res.profile_limits(params=["b0", "b", "log(2) / b"]).round(2))
 #
 # No. The profile limits reach much farther up than the Wald limits: to **27** rather than **23**
 # for :math:`b_0`. They also carry over exactly to a function such as the half-life,
-# :math:`\log 2 / b`. With six observations even they are too short, and ``use_t=True`` widens them.
+# :math:`\log 2 / b`. With six observations even they are too short, because we asked for
+# large-sample figures with ``use_t=False``. The default widens them.

@@ -64,7 +64,7 @@ def by_definition(x, y, groups, weights):
         values, vectors = np.linalg.eigh(rest[np.ix_(own, own)])
         shares.append(bread @ x[own].T @ (vectors / np.sqrt(values)) @ vectors.T @ rest[own])
     shares = np.array(shares)
-    moments = np.einsum("gsi,hti->stgh", shares * weights, shares)
+    moments = np.einsum("gsi,hti->stgh", shares, shares)
     df = [np.trace(moments[j, j]) ** 2 / np.sum(moments[j, j] ** 2) for j in range(x.shape[1])]
     root = np.linalg.inv(np.linalg.cholesky(np.einsum("stgg->st", moments[1:3, 1:3])))
     pair = np.einsum("as,bt,stgh->abgh", root, root, moments[1:3, 1:3])

@@ -36,8 +36,8 @@ class Adjusted(NamedTuple):
 class Units:
     """The rows' information, within clusters or row by row.
 
-    A row of frequency f is f units, unless it is in a cluster. Sampling weights are taken to say
-    nothing about a row's variance.
+    A row of frequency f is f units, unless it is in a cluster. A sampling weight multiplies a
+    row's information.
     """
 
     def __init__(
@@ -48,7 +48,8 @@ class Units:
         frequencies: Array | None,
         weights: Array | None,
     ) -> None:
-        self.size, self.codes, self.weights = size, codes, weights
+        self.size, self.codes = size, codes
+        self.mean_weight = 1.0 if weights is None else weights.mean()
         self.rows, self.n_rows = rows.weighted(weights), len(rows.designs[0])
         self._repeats = frequencies
         if codes is None:
@@ -64,13 +65,12 @@ class Units:
         for first in range(0, self.n_rows, step):
             yield (block := slice(first, first + step)), self.rows.take(block)
 
-    def total(self, weights: Array | None = None) -> Array:
-        """The information of all the rows, each times a further weight."""
+    def total(self) -> Array:
+        """The information of all the rows."""
         found = np.zeros((self.size,) * 2)
         for block, rows in self._blocks():
-            for each in (self._repeats, weights):
-                rows = rows if each is None else rows.weighted(each[block])
-            found += rows.total(self.size)
+            repeats = None if self._repeats is None else self._repeats[block]
+            found += rows.weighted(repeats).total(self.size)
         return found
 
     def leverages(self, bread: Array) -> Array:
@@ -87,9 +87,8 @@ class Units:
         ]
         return self.rows.gradients(np.hstack(slopes), self.size, self.codes)
 
-    def spectra(self, units: Array, basis: Array) -> Iterator[tuple[Array, Array, Array | None]]:
-        """Batches of units, with orthogonal rows X such that A = X'X, and a matrix S such that
-        the variance of the score is X'SX. S is None for the identity."""
+    def spectra(self, units: Array, basis: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of units, each with orthogonal rows X such that A = X'X."""
         members, firsts = units, np.arange(len(units))
         if self.codes is not None:
             places = np.full(len(self.sizes), -1)
@@ -108,39 +107,27 @@ class Units:
                 offsets = np.arange(sizes[batch].max())
                 present = offsets < sizes[batch, None]
                 rows = members[firsts[batch, None] + offsets * present]
-                yield units[batch], *self._spectrum(rows, present, basis, step)
+                yield units[batch], self._spectrum(rows, present, basis, step)
 
-    def _roots(self, rows: Array, present: Array, basis: Array) -> tuple[Array, Array | None]:
-        """Roots of the information by unit, and the sampling weight of each of their rows."""
+    def _roots(self, rows: Array, present: Array, basis: Array) -> Array:
+        """Roots of the information, by unit."""
         roots = self.rows.take(rows.ravel()).weighted(1.0 * present.ravel()).roots(basis)
         count, size, _ = roots.shape
         roots = roots.reshape(count, size, *rows.shape).transpose(2, 1, 0, 3)
-        roots = roots.reshape(len(rows), size, -1).swapaxes(1, 2)
-        return roots, None if self.weights is None else np.tile(self.weights[rows], count)
+        return roots.reshape(len(rows), size, -1).swapaxes(1, 2)
 
-    def _spectrum(
-        self, rows: Array, present: Array, basis: Array, step: int
-    ) -> tuple[Array, Array | None]:
+    def _spectrum(self, rows: Array, present: Array, basis: Array, step: int) -> Array:
         size = basis.shape[1]
         if rows.shape[1] * len(self.rows.designs) < size:
-            roots, weights = self._roots(rows, present, basis)
-            values, vectors = _nonzero_eigen(roots @ roots.swapaxes(1, 2))
-            turn = vectors.swapaxes(1, 2)
-            return turn @ roots, None if weights is None else (turn * weights[:, None]) @ vectors
-        information, variance = np.zeros((2, len(rows), size, size))
+            roots = self._roots(rows, present, basis)
+            return _nonzero_eigen(roots @ roots.swapaxes(1, 2))[1].swapaxes(1, 2) @ roots
+        information = np.zeros((len(rows), size, size))
         for first in range(0, rows.shape[1], step):
             part = slice(first, first + step)
-            roots, weights = self._roots(rows[:, part], present[:, part], basis)
+            roots = self._roots(rows[:, part], present[:, part], basis)
             information += roots.swapaxes(1, 2) @ roots
-            if weights is not None:
-                variance += (roots.swapaxes(1, 2) * weights[:, None]) @ roots
         values, vectors = _nonzero_eigen(information)
-        lengths = np.sqrt(values)[:, None]
-        roots = (vectors * lengths).swapaxes(1, 2)
-        if self.weights is None:
-            return roots, None
-        inverse = vectors / np.where(lengths > 0, lengths, np.inf)
-        return roots, inverse.swapaxes(1, 2) @ variance @ inverse
+        return (vectors * np.sqrt(values)[:, None]).swapaxes(1, 2)
 
 
 def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjusted:
@@ -150,15 +137,14 @@ def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjus
     """
     basis, rounding = _orthonormal(tangent, units.total())
     bread, gradient = basis @ basis.T, units.counts @ scores
-    unit = 1.0 if units.weights is None else units.weights.mean()
-    if gradient @ bread @ gradient > _PRECISION**2 * unit:  # as where an inequality binds
+    if gradient @ bread @ gradient > _PRECISION**2 * units.mean_weight:  # an inequality binds
         scores = scores - units.times(np.broadcast_to(bread @ gradient, scores.shape))
     leverages = units.leverages(bread)
     counts = _sampled_counts(units, leverages, basis.shape[1])
     moves = _by_series(units, scores, bread, power, leverages[counts == 0].max(initial=0.0))
-    variance = None if units.weights is None else basis.T @ units.total(units.weights) @ basis
-    parts, unmeasured, inflation = [], [np.zeros((0, basis.shape[1]))], 1.0
-    for batch, roots, working in units.spectra(np.flatnonzero(counts), basis):
+    nothing, unmeasured = np.zeros(0), [np.zeros((0, basis.shape[1]))]
+    parts = [[unmeasured[0], nothing, nothing, nothing.astype(int), nothing]]
+    for batch, roots in units.spectra(np.flatnonzero(counts), basis):
         values = np.einsum("gij,gij->gi", roots, roots)
         whole = values > 1 - rounding
         excess = np.where(whole, -1.0, np.expm1(-power * np.log1p(-np.where(whole, 0.0, values))))
@@ -166,13 +152,12 @@ def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjus
         pulls *= excess / np.where(values > 0, values, 1.0) ** 2
         moves[batch] = np.einsum("gi,gij->gj", pulls, roots) @ basis.T
         unmeasured.append(roots[whole])
-        inflation = max(inflation, (1 + excess.max(initial=0.0)) ** 2)
         used = (values > 0) & ~whole
-        arrays = _components(roots, 1 + excess, values, working, variance)
+        arrays = roots, 1 + excess, values
         parts.append([*(each[used] for each in arrays), used.sum(axis=1), counts[batch]])
     scores = scores + units.times(moves)
     scores *= np.sqrt(units.counts)[:, None]
-    moments = _moments(parts, basis.shape[1], inflation)
+    moments = Satterthwaite(*map(np.concatenate, zip(*parts, strict=True)))
     return Adjusted(scores.T @ scores, basis, np.vstack(unmeasured).T, moments)
 
 
@@ -221,24 +206,3 @@ def _by_series(units: Units, scores: Array, bread: Array, power: float, most: fl
         term = units.times(term) @ (bread * (power + order - 1) / order)
         moves, order = moves + term, order + 1
     return moves
-
-
-def _components(
-    roots: Array, factors: Array, values: Array, working: Array | None, variance: Array | None
-) -> list[Array]:
-    """The arrays of `Satterthwaite`, by unit. `variance` is that of the total score."""
-    loadings = roots * factors[:, :, None]
-    if working is None or variance is None:
-        return [loadings, loadings * (1 - values)[:, :, None], roots]
-    other = working @ roots - roots @ variance / 2
-    shared = roots @ other.swapaxes(1, 2)
-    covariances = (working - shared - shared.swapaxes(1, 2)) @ loadings
-    return [loadings, covariances, np.concatenate([roots, other], axis=2)]
-
-
-def _moments(parts: list[list[Array]], size: int, inflation: float) -> Satterthwaite:
-    parts = parts or [[*np.zeros((3, 0, size)), np.zeros(0, dtype=int), np.zeros(0)]]
-    loadings, covariances, left, sizes, counts = map(np.concatenate, zip(*parts, strict=True))
-    right = left if left.shape[1] == size else np.roll(left, size, axis=1)
-    starts = np.append(0, np.cumsum(sizes))
-    return Satterthwaite(loadings, covariances, left, right, starts, counts, inflation)

@@ -1,9 +1,9 @@
 """Degrees of freedom for a sandwich, from the first two moments of a variance estimate.
 
 A unit is a row or a cluster. A target's variance estimate is the sum of the squares of the units'
-contributions, which are jointly normal under the working model. With W their covariance, the
-estimate has the mean tr W and the variance 2 tr W^2. Off its diagonal W has low rank, so it is
-never formed.
+contributions. We take them to be jointly normal, with the information as the scores' variance. If
+W is their covariance, the estimate has the mean tr W and the variance 2 tr W^2. Off its diagonal W
+has low rank, so it is never formed.
 """
 
 from __future__ import annotations
@@ -31,19 +31,17 @@ class Satterthwaite:
     Targets are given in coordinates in which the information is the identity.
     """
 
-    loadings: Array  # the weight of each component in a target's contribution
-    covariances: Array  # the covariance of the component with that contribution
-    left: Array  # two units' components have the covariance -left @ right.T
-    right: Array
-    starts: Array  # each unit's first row, and then the number of rows
+    roots: Array  # two units' components have the covariance -roots @ roots.T
+    factors: Array  # by which the correction multiplies each component
+    leverages: Array
+    sizes: Array  # the number of components of each unit
     counts: Array  # how many units each stands for
-    inflation: float  # the largest factor on the variance of a component
 
     def df(self, targets: Array) -> Array:
         """For each target; NaN if its estimate is always zero."""
-        size = targets.shape[1]
-        expand = size <= _MOST_EXPANDED and len(targets) > size**2 and self.inflation < _CANCELLING
-        step = max(_NUMBERS // max(size**2 if expand else len(self.loadings), 1), 1)
+        size, safe = targets.shape[1], self.factors.max(initial=1.0) ** 2 < _CANCELLING
+        expand = size <= _MOST_EXPANDED and len(targets) > size**2 and safe
+        step = max(_NUMBERS // max(size**2 if expand else len(self.roots), 1), 1)
         squares = np.zeros(len(targets))
         for first in range(0, len(targets), step):
             some = targets[first : first + step]
@@ -62,12 +60,12 @@ class Satterthwaite:
         if not (len(values) and values[0] > 1e-12 * values[-1]):
             return np.nan
         targets, count = (vectors / np.sqrt(values)).T @ axes, len(values)
-        loadings, covariances = self.loadings @ targets.T, self.covariances @ targets.T
+        loadings, covariances = self._loadings(targets)
         traces = self._by_unit((loadings * covariances).sum(axis=1))
         total = self.counts @ traces**2
         for column in loadings.T:
             total += self.counts @ ((self._summing(column) @ covariances) ** 2).sum(axis=1)
-        width = count * self.left.shape[1]
+        width = count * self.roots.shape[1]
         units = _largest(traces * self.counts, _JOINT_WORK / width**2)
         if len(units) > 1:
             total += self._between_jointly(loadings, units)
@@ -76,7 +74,17 @@ class Satterthwaite:
     @cached_property
     def _mean(self) -> Array:
         """The expected value of the estimated covariance."""
-        return (self.loadings.T * np.repeat(self.counts, np.diff(self.starts))) @ self.covariances
+        weights = np.repeat(self.counts, self.sizes) * self.factors**2 * (1 - self.leverages)
+        return (self.roots.T * weights) @ self.roots
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.append(0, np.cumsum(self.sizes))
+
+    def _loadings(self, targets: Array) -> tuple[Array, Array]:
+        """Each component's weight in a target's contribution, and its covariance with that."""
+        loadings = self.roots @ targets.T * self.factors[:, None]
+        return loadings, loadings * (1 - self.leverages)[:, None]
 
     def _by_unit(self, values: Array) -> Array:
         return self._summing(np.ones(len(values))) @ values
@@ -84,27 +92,23 @@ class Satterthwaite:
     def _summing(self, weights: Array, units: Array | None = None) -> sparse.csr_matrix:
         """The matrix that sums weighted components within the units."""
         shape = len(self.counts), len(weights)
-        matrix = sparse.csr_matrix((weights, np.arange(len(weights)), self.starts), shape)
+        matrix = sparse.csr_matrix((weights, np.arange(len(weights)), self._starts), shape)
         return matrix if units is None or len(units) == len(self.counts) else matrix[units]
 
-    def _sides(self, loadings: Array, units: Array) -> tuple[Array, Array]:
-        """The factors of W between these units, with the axes: unit, target, column."""
-        sums = [self._summing(column, units) for column in loadings.T]
-        left = np.stack([each @ self.left for each in sums], axis=1)
-        if self.right is self.left:
-            return left, left
-        return left, np.stack([each @ self.right for each in sums], axis=1)
+    def _shared(self, loadings: Array, units: Array) -> Array:
+        """The factor of W between these units, with the axes: unit, target, column."""
+        return np.stack([self._summing(each, units) @ self.roots for each in loadings.T], axis=1)
 
     def _direct(self, targets: Array) -> Array:
         """tr W^2 for each target."""
-        loadings = self.loadings @ targets.T
-        own = self._by_unit(loadings * (self.covariances @ targets.T))
+        loadings, covariances = self._loadings(targets)
+        own = self._by_unit(loadings * covariances)
         squares = self.counts @ own**2
         for number, column in enumerate(loadings.T):
             units = _largest(own[:, number] * self.counts, _WORK / targets.shape[1] ** 2)
-            left, right = (side[:, 0] for side in self._sides(column[:, None], units))
-            products, alone = (left.T * self.counts[units]) @ right, (left * right).sum(axis=1)
-            squares[number] += max(np.sum(products * products.T) - self.counts[units] @ alone**2, 0)
+            shared, counts = self._shared(column[:, None], units)[:, 0], self.counts[units]
+            products, alone = (shared.T * counts) @ shared, (shared**2).sum(axis=1)
+            squares[number] += max(np.sum(products**2) - counts @ alone**2, 0)
         return squares
 
     def _expanded(self, targets: Array) -> Array:
@@ -115,33 +119,29 @@ class Satterthwaite:
     @cached_property
     def _polynomial(self) -> Array:
         """tr W^2 as a quadratic form in the products of a target's coordinates."""
-        size, width = self.loadings.shape[1], self.left.shape[1]
-        form, products = np.zeros((size**2,) * 2), np.zeros((size * width,) * 2)
-        for units in np.array_split(
-            np.arange(len(self.counts)), 1 + len(self.counts) * size * width // _NUMBERS
-        ):
-            left, right = self._sides(self.loadings, units)
-            own = np.hstack([self._summing(c, units) @ self.covariances for c in self.loadings.T])
-            alone = (left @ right.swapaxes(1, 2)).reshape(len(units), -1)
-            counts = self.counts[units]
+        size, count = self.roots.shape[1], len(self.counts)
+        loadings, covariances = self._loadings(np.eye(size))
+        form, products = np.zeros((2, size**2, size**2))
+        for units in np.array_split(np.arange(count), 1 + count * size**2 // _NUMBERS):
+            shared, counts = self._shared(loadings, units), self.counts[units]
+            own = np.hstack([self._summing(each, units) @ covariances for each in loadings.T])
+            alone = (shared @ shared.swapaxes(1, 2)).reshape(own.shape)
             form += ((own + alone).T * counts) @ (own - alone)
-            products += (left.reshape(len(units), -1).T * counts) @ right.reshape(len(units), -1)
-        blocks = products.reshape(size, width, size, width)
+            products += (shared.reshape(own.shape).T * counts) @ shared.reshape(own.shape)
+        blocks = products.reshape((size,) * 4)
         straight, crossed = (blocks.transpose(0, 2, *last) for last in ((1, 3), (3, 1)))
         return form + straight.reshape(size**2, -1) @ crossed.reshape(size**2, -1).T
 
     def _between_jointly(self, loadings: Array, units: Array) -> float:
         """What pairs of different units add to the total variance."""
-        left, right = self._sides(loadings, units)
-        counts, (_, count, width) = self.counts[units], left.shape
-        alone = left @ right.swapaxes(1, 2)
+        shared, counts = self._shared(loadings, units), self.counts[units]
+        _, count, width = shared.shape
+        alone = shared @ shared.swapaxes(1, 2)
         total = -counts @ ((alone**2).sum(axis=(1, 2)) + np.trace(alone, axis1=1, axis2=2) ** 2)
         for s in range(count):
-            ours, theirs = (
-                ((a[:, s].T * counts) @ b.reshape(len(units), -1)).reshape(width, count, width)
-                for a, b in ((left, right), (right, left))
-            )
-            total += np.sum(ours * (ours.transpose(2, 1, 0) + theirs))
+            products = (shared[:, s].T * counts) @ shared.reshape(len(units), -1)
+            products = products.reshape(width, count, width)
+            total += np.sum(products * (products.transpose(2, 1, 0) + products))
         return max(float(total), 0.0)
 
 

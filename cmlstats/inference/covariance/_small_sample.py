@@ -17,7 +17,7 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem._row_information import RowInformation, cluster_sums
 
 _SCALED = "sandwich, corrected for the size of the sample,"
-_MOST_STORED = 30_000  # numbers in each array by unit, so that a file without data stays small
+_MOST_STORED = 30_000  # numbers by unit, so that a file without data stays small
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class SmallSample:
         if self.leverage is None:
             return found
         moments = self.leverage.moments
-        if moments.left.size > _MOST_STORED:
+        if moments.roots.size > _MOST_STORED:
             each = self.df(np.eye(len(self.score_variance)))
             return {**found, "leverage": None, "parameters_df": each}
         arrays = {field.name: getattr(moments, field.name) for field in fields(moments)}
@@ -141,6 +141,8 @@ def by_shares(problem: Problem, kind: CovarianceKind, scores: Array, n_counted: 
         sums = scores if codes is None else cluster_sums(scores, codes, frequencies)
         shares = units.leverages(1 / units.total())
         products = (sums.T * (units.counts / np.where(shares < 1, 1 - shares, np.inf))) @ sums
+        # The rows' own leverages are unknown, so err on the safe side: square the weights.
+        units = Units(alike, 1, codes, frequencies, None if weights is None else weights**2)
         moments = adjusted(units, np.zeros((len(sums), 1)), np.eye(1), 0.5).moments
         return products * factor, float(moments.df(np.eye(1))[0])
 
