@@ -15,17 +15,37 @@ from cmlstats.inference.covariance._sandwich import (
     CovarianceKind,
     score_products,
     small_sample_factor,
+    weighted_scores,
+)
+from cmlstats.inference.covariance._small_sample import (
+    SmallSample,
+    by_counts,
+    by_leverage,
+    by_shares,
+)
+from cmlstats.inference.covariance._unmeasured import (
+    SHARE,
+    WHOLE,
+    Gaps,
+    gaps_in_few_clusters,
+    gaps_in_rows,
+    gaps_in_sums,
+    may_have_gaps,
 )
 from cmlstats.problem._likelihood import Differencing
-from cmlstats.problem._linalg import independent_rows, row_norms, split_space
+from cmlstats.problem._linalg import diagonal_scale, independent_rows, row_norms, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._row_information import RowInformation
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
 
 _EXPLODED = 1e3  # expected information over the observed one plus the squared score
 _GROUPED = 10.0  # an outer product over the Hessian; or terms for each parameter
+_SEVERAL = 5  # terms in the average cluster
 
 
 class Covariance(NamedTuple):
@@ -38,6 +58,10 @@ class Covariance(NamedTuple):
     tangent: Array  # columns span the moves that the binding constraints allow
     flat: Array  # columns span the moves that the data say nothing about
     scale: Array  # each parameter's own, to judge what counts as zero
+    # If a sandwich has `Gaps`: the model's own covariance, and its part in each kind of them.
+    model_based: Array | None = None
+    missed: Array | None = None
+    empty: Array | None = None
 
     def pinned(self, rows: Array) -> Array:
         """Which linear functions the constraints hold constant."""
@@ -51,10 +75,20 @@ class Covariance(NamedTuple):
         flat = self.flat / row_norms((self.flat / self.scale[:, None]).T)
         return np.abs(rows @ flat).max(axis=1) > 1e-4 * np.linalg.norm(rows * self.scale, axis=1)
 
+    def unmeasured(self, rows: Array) -> Array:
+        """Which linear functions the sandwich misses a part of, or leaves no variance."""
+        if self.model_based is None:
+            return np.zeros(len(rows), dtype=bool)
+        whole, missed, empty = (
+            ((rows @ each) * rows).sum(axis=1)
+            for each in (self.model_based, self.missed, self.empty)
+        )
+        return ((missed > SHARE * whole) | (empty > WHOLE * whole)) & ~self.pinned(rows)
+
     def of(self, rows: Array) -> Array:
-        """The covariance of linear functions: 0 where pinned, NaN where unidentified."""
+        """The covariance of linear functions: 0 where pinned, NaN where it is not known."""
         matrix = rows @ self.matrix @ rows.T
-        unknown = self.unidentified(rows) | (matrix.diagonal() < 0)
+        unknown = self.unidentified(rows) | self.unmeasured(rows) | (matrix.diagonal() < 0)
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         pinned = self.pinned(rows)
         matrix[pinned], matrix[:, pinned] = 0.0, 0.0
@@ -63,14 +97,15 @@ class Covariance(NamedTuple):
     def std_errors(self, rows: Array) -> Array:
         """The root of the diagonal of `of`, without forming the rest."""
         variances = ((rows @ self.matrix) * rows).sum(axis=1)
-        variances[self.unidentified(rows) | (variances < 0)] = np.nan
+        variances[self.unidentified(rows) | self.unmeasured(rows) | (variances < 0)] = np.nan
         return np.sqrt(np.where(self.pinned(rows), 0.0, variances))
 
 
 class Local:
     """A problem near one solution: all that first-order inference needs.
 
-    `df` is that of the t and F distributions, and infinite where the normal is used.
+    `df` is that of the t and F distributions, and infinite where the normal is used. Under a
+    sandwich, `small_sample` refines it.
     """
 
     def __init__(
@@ -124,8 +159,8 @@ class Local:
     def _scores_are_partial(self) -> bool:
         return self.problem.constraints.space.has_equalities and self.options.probe_equalities
 
-    def scores(self) -> Array:
-        """Unweighted gradients by observation."""
+    def scores(self, move: Array | float = 0.0) -> Array:
+        """Unweighted gradients by observation, at the estimates or after a move from them."""
         self.problem.likelihood.require_rows()
         if self.problem.likelihood.n_terms is None:
             raise InputError(
@@ -136,18 +171,60 @@ class Local:
         objective = Objective(self._differencing, steps=options.diff_step, reject=options.reject)
         objective.seed(self.scale[space.free] * np.sqrt(self.problem.unit), self.solution.noise)
         with np.errstate(all="ignore"):
-            point = objective.unevaluated(self.solution.params[space.free])
+            point = objective.unevaluated((self.solution.params + move)[space.free])
             return space.embed(objective.scores(point))
 
     @cached_property
     def score_variance(self) -> Array:
         """B, with the small-sample factor of the covariance kind."""
         problem, kind = self.problem, self.kind
+        if kind.uses_leverage:
+            return self._corrected.score_variance
         products = self._summed_elsewhere(kind.clusters, kind.use_correction)
         if products is None:
             weights = problem.freq_weights, problem.sampling_weights
             products = score_products(kind, self.scores(), *weights)
-        return products * small_sample_factor(kind, problem.nobs or np.nan, self.n_counted)
+        count = self.n_counted if problem.likelihood.linear_mean else self.n_free
+        return products * small_sample_factor(kind, problem.nobs or np.nan, count)
+
+    @cached_property
+    def small_sample(self) -> SmallSample | None:
+        """The sandwich's correction for limits and tests, if t and F are asked for."""
+        kind = self.kind
+        if not (kind.robust and kind.corrects_limits and self.df < np.inf):
+            return None
+        if kind.clustered and not kind.df_correction:
+            return replace(self._corrected, common_df=self.df)
+        return self._corrected
+
+    @cached_property
+    def _corrected(self) -> SmallSample:
+        """The best correction that the likelihood allows."""
+        problem, kind = self.problem, self.kind
+        if (products := self._summed_elsewhere(kind.clusters)) is not None:
+            gradient = np.nan_to_num(self.solution.gradient)
+            return by_counts(problem, kind, products, gradient, self.n_counted)
+        scores, tangent = self.scores(), self.tangent(problem.constraints.equality)
+        rows = self._row_information(scores) if tangent.size else None
+        with np.errstate(all="ignore"):
+            if rows is None:
+                return by_shares(problem, kind, scores, self.n_counted)
+            return by_leverage(problem, kind, scores, rows, tangent)
+
+    def _row_information(self, scores: Array) -> RowInformation | None:
+        """What gives the leverages of rows or of one way of clustering, if anything does."""
+        problem, groups = self.problem, self.kind.groups
+        if self.kind.lag_weights is not None or (groups is not None and groups.shape[1] > 1):
+            return None
+        with np.errstate(all="ignore"):
+            rows = problem.likelihood.row_information(self.solution.params)
+        if rows is not None or groups is None:
+            return rows
+        # The outer product tells a cluster's information only if it has several terms.
+        several = (problem.nobs or 0) >= _SEVERAL * self.kind.n_groups(problem.freq_weights)
+        if not (several and (self.source or self).has_single_observations):
+            return None
+        return RowInformation.of_scores(np.where(np.isfinite(scores), scores, 0.0))
 
     def outer_product(self) -> Array:
         """The outer-product estimate of the information, in which every weight enters once."""
@@ -170,11 +247,18 @@ class Local:
         return bool(seen / _GROUPED <= claimed <= _GROUPED * seen)
 
     def _summed_elsewhere(
-        self, clusters: Any = None, corrected: bool = False, squared_weights: bool = True
+        self,
+        clusters: Any = None,
+        corrected: bool = False,
+        squared_weights: bool = True,
+        move: Array | float = 0.0,
     ) -> Array | None:
-        how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
-        where = self.solution.params, self._differencing.constraints, how
+        where = self._elsewhere(move)
         return self.problem.likelihood.score_products(*where, clusters, corrected, squared_weights)
+
+    def _elsewhere(self, move: Array | float) -> tuple[Array, ConstraintSet, Differencing]:
+        how = Differencing(steps=self.options.diff_step, reject=self.options.reject)
+        return self.solution.params + move, self._differencing.constraints, how
 
     @cached_property
     def n_free(self) -> int:
@@ -186,7 +270,7 @@ class Local:
 
     @cached_property
     def n_counted(self) -> int:
-        """The parameters that use up degrees of freedom: in a normal linear model, the mean's."""
+        """The parameters that use up degrees of freedom: in least squares, the mean's."""
         count = self.problem.likelihood.n_coefficients
         if count is None:
             return self.n_free
@@ -197,7 +281,7 @@ class Local:
 
     @cached_property
     def unbiasing(self) -> float:
-        """n / (n - k) where it makes t and F exact: in a normal linear model, if sigma is free."""
+        """n / (n - k) where it makes t and F exact, or nearly: in least squares with sigma free."""
         problem, solution = self.problem, self.solution
         plain = problem.likelihood.n_coefficients == len(solution.params) - 1
         if not plain or self.kind.name != "nonrobust":
@@ -287,12 +371,63 @@ class Local:
             return self.bread(binding, np.full_like(self.solution.face_information, np.nan))
         if self.kind.name == "opg":
             return self.bread(binding, self.score_variance)
-        bread = self.bread(binding)
+        bread = self.bread(binding, self.expected_information if self.gauss_newton else None)
         if self.exact:
             return bread._replace(matrix=bread.matrix * self.unbiasing)
         if not self.kind.robust or np.isnan(bread.matrix).any():
             return bread
-        return bread._replace(matrix=bread.matrix @ self.score_variance @ bread.matrix)
+        return self.sandwich(bread, self.score_variance)
+
+    @property
+    def gauss_newton(self) -> bool:
+        """Whether this is nonlinear least squares with t and F: it takes expected information."""
+        return self.exact and not self.problem.likelihood.linear_mean
+
+    def sandwich(self, bread: Covariance, middle: Array) -> Covariance:
+        """bread @ middle @ bread, which knows the moves that it cannot measure."""
+        found = bread._replace(matrix=bread.matrix @ middle @ bread.matrix)
+        if not np.isfinite(found.matrix).all():
+            return found
+        model_based = bread.matrix * self.problem.unit
+        scale = diagonal_scale(model_based)
+        values, vectors = np.linalg.eigh(model_based * scale * scale[:, None])
+        sound = values > 1e-14 * len(values) * values.max(initial=0.0)
+        axes = vectors[:, sound] * np.sqrt(values[sound]) / scale[:, None]
+        gaps = self._gaps(axes) if sound.any() else None
+        if gaps is None or not (gaps.missed.size or gaps.empty.size):
+            return found
+        missed, empty = (axes @ each @ (axes @ each).T for each in gaps)
+        return found._replace(model_based=model_based, missed=missed, empty=empty)
+
+    def _gaps(self, axes: Array) -> Gaps | None:
+        """In the coordinates of these moves, each of one model-based standard error."""
+        problem, kind, solution = self.problem, self.kind, self.solution
+        separated, root = solution.status is Status.NO_MAXIMUM, axes / problem.unit
+        variance = root.T @ self.score_variance @ root
+
+        def variance_at(move: Array) -> Array:
+            products = self._summed_elsewhere(kind.clusters, move=axes @ move)
+            assert products is not None
+            return root.T @ products @ root
+
+        def scores_at(move: Array) -> Array:
+            weights = problem.freq_weights, problem.sampling_weights
+            return weighted_scores(self.scores(axes @ move), *weights) @ root
+
+        def clusters_at(move: Array) -> list[Array]:
+            scorer = problem.likelihood.scorer(*self._elsewhere(axes @ move))
+            return [rows @ root for rows in kind.clusters.condensed(scorer)]
+
+        if problem.totals is not None:
+            few = kind.n_clusters and kind.n_clusters <= len(variance) and kind.clusters.n_ways == 1
+            if few and not separated:
+                return gaps_in_few_clusters(variance, clusters_at)
+            return gaps_in_sums(variance, variance_at, kind.n_clusters, separated)
+        ways = [None] if kind.groups is None else list(kind.groups.T)
+        gradient = np.nan_to_num(solution.gradient) @ root
+        if not (separated or len(ways) > 1 or may_have_gaps(variance, gradient)):
+            return None
+        return gaps_in_rows(scores_at, len(variance), ways, problem.freq_weights, separated)
 
     def multiplier_covariance(self) -> tuple[Array, Array]:
         """Multipliers of the independent active rows, NaN for the rest, and those rows' covariance.

@@ -1,0 +1,208 @@
+"""Scores corrected for leverage (Bell and McCaffrey, 2002; Pustejovsky and Tipton, 2018).
+
+A unit is a row or a cluster. In coordinates in which the information is the identity, let A be a
+unit's part of it. Multiplying the unit's residuals by (I - H)^-p is then multiplying its score by
+(I - A)^-p, and A has no more rows than there are parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.inference.covariance._satterthwaite import Satterthwaite
+from cmlstats.problem._linalg import EPS, diagonal_scale
+from cmlstats.problem._row_information import RowInformation
+
+_NUMBERS = 200_000  # in a temporary array, so that it stays in the cache
+_FEWEST_ROWS = 2048  # at a time, however many parameters there are
+# Beyond both of these, the degrees of freedom come from a sample of the units of low leverage.
+_COMPONENTS, _UNITS_A_PARAMETER = 24_000, 200
+_PRECISION = 1e-8  # of the series for (I - A)^-p
+
+
+class Adjusted(NamedTuple):
+    """The corrected variance of the score, and what its degrees of freedom need."""
+
+    score_variance: Array
+    basis: Array  # columns: moves that keep the equalities, orthonormal in the information
+    unmeasured: Array  # in those coordinates: the moves that only one unit bears on
+    moments: Satterthwaite
+
+
+class Units:
+    """The rows' information, within clusters or row by row.
+
+    A row of frequency f is f units, unless it is in a cluster. A sampling weight multiplies a
+    row's information.
+    """
+
+    def __init__(
+        self,
+        rows: RowInformation,
+        size: int,
+        codes: Array | None,
+        frequencies: Array | None,
+        weights: Array | None,
+    ) -> None:
+        self.size, self.codes = size, codes
+        self.mean_weight = 1.0 if weights is None else weights.mean()
+        self.rows, self.n_rows = rows.weighted(weights), len(rows.designs[0])
+        self._repeats = frequencies
+        if codes is None:
+            self.counts = np.ones(self.n_rows) if frequencies is None else frequencies
+            self.sizes = np.ones(self.n_rows, dtype=int)
+        else:
+            self.rows, self._repeats = self.rows.weighted(frequencies), None
+            self.sizes = np.bincount(codes)
+            self.counts = np.ones(len(self.sizes))
+
+    def _blocks(self) -> Iterator[tuple[slice, RowInformation]]:
+        step = max(_NUMBERS // self.size, _FEWEST_ROWS)
+        for first in range(0, self.n_rows, step):
+            yield (block := slice(first, first + step)), self.rows.take(block)
+
+    def total(self) -> Array:
+        """The information of all the rows."""
+        found = np.zeros((self.size,) * 2)
+        for block, rows in self._blocks():
+            repeats = None if self._repeats is None else self._repeats[block]
+            found += rows.weighted(repeats).total(self.size)
+        return found
+
+    def leverages(self, bread: Array) -> Array:
+        found = np.concatenate([rows.traces(bread) for _, rows in self._blocks()])
+        return found if self.codes is None else np.bincount(self.codes, found)
+
+    def times(self, moves: Array) -> Array:
+        """Each unit's information times its own row of `moves`."""
+        slopes = [
+            rows.slopes(
+                moves[block] if self.codes is None else moves.take(self.codes[block], axis=0)
+            )
+            for block, rows in self._blocks()
+        ]
+        return self.rows.gradients(np.hstack(slopes), self.size, self.codes)
+
+    def spectra(self, units: Array, basis: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of units, each with orthogonal rows X such that A = X'X."""
+        members, firsts = units, np.arange(len(units))
+        if self.codes is not None:
+            places = np.full(len(self.sizes), -1)
+            places[units] = firsts
+            members = np.flatnonzero((places >= 0)[self.codes])
+            keys = places[self.codes[members]].astype(np.min_scalar_type(len(units)))
+            members = members[np.argsort(keys, kind="stable")]
+            firsts = np.cumsum(self.sizes[units]) - self.sizes[units]
+        sizes = self.sizes[units]
+        step = max(_NUMBERS // (self.size * len(self.rows.designs)), _FEWEST_ROWS)
+        classes = np.ceil(3 * np.log2(sizes))  # units of like size are padded to the same
+        for each in np.unique(classes):
+            alike = np.flatnonzero(classes == each)
+            count = max(step // sizes[alike].max(), 1)
+            for batch in np.split(alike, range(count, len(alike), count)):
+                offsets = np.arange(sizes[batch].max())
+                present = offsets < sizes[batch, None]
+                rows = members[firsts[batch, None] + offsets * present]
+                yield units[batch], self._spectrum(rows, present, basis, step)
+
+    def _roots(self, rows: Array, present: Array, basis: Array) -> Array:
+        """Roots of the information, by unit."""
+        roots = self.rows.take(rows.ravel()).weighted(1.0 * present.ravel()).roots(basis)
+        count, size, _ = roots.shape
+        roots = roots.reshape(count, size, *rows.shape).transpose(2, 1, 0, 3)
+        return roots.reshape(len(rows), size, -1).swapaxes(1, 2)
+
+    def _spectrum(self, rows: Array, present: Array, basis: Array, step: int) -> Array:
+        size = basis.shape[1]
+        if rows.shape[1] * len(self.rows.designs) < size:
+            roots = self._roots(rows, present, basis)
+            return _nonzero_eigen(roots @ roots.swapaxes(1, 2))[1].swapaxes(1, 2) @ roots
+        information = np.zeros((len(rows), size, size))
+        for first in range(0, rows.shape[1], step):
+            part = slice(first, first + step)
+            roots = self._roots(rows[:, part], present[:, part], basis)
+            information += roots.swapaxes(1, 2) @ roots
+        values, vectors = _nonzero_eigen(information)
+        return (vectors * np.sqrt(values)[:, None]).swapaxes(1, 2)
+
+
+def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjusted:
+    """Correct the units' weighted `scores`, with leverages among the moves in `tangent`.
+
+    The power is 1/2 for HC2 and CR2, and 1 for HC3. A component of leverage one is left out.
+    """
+    basis, rounding = _orthonormal(tangent, units.total())
+    bread, gradient = basis @ basis.T, units.counts @ scores
+    if gradient @ bread @ gradient > _PRECISION**2 * units.mean_weight:  # an inequality binds
+        scores = scores - units.times(np.broadcast_to(bread @ gradient, scores.shape))
+    leverages = units.leverages(bread)
+    counts = _sampled_counts(units, leverages, basis.shape[1])
+    moves = _by_series(units, scores, bread, power, leverages[counts == 0].max(initial=0.0))
+    nothing, unmeasured = np.zeros(0), [np.zeros((0, basis.shape[1]))]
+    parts = [[unmeasured[0], nothing, nothing, nothing.astype(int), nothing]]
+    for batch, roots in units.spectra(np.flatnonzero(counts), basis):
+        values = np.einsum("gij,gij->gi", roots, roots)
+        whole = values > 1 - rounding
+        excess = np.where(whole, -1.0, np.expm1(-power * np.log1p(-np.where(whole, 0.0, values))))
+        pulls = np.einsum("gij,gj->gi", roots, scores[batch] @ basis)
+        pulls *= excess / np.where(values > 0, values, 1.0) ** 2
+        moves[batch] = np.einsum("gi,gij->gj", pulls, roots) @ basis.T
+        unmeasured.append(roots[whole])
+        used = (values > 0) & ~whole
+        arrays = roots, 1 + excess, values
+        parts.append([*(each[used] for each in arrays), used.sum(axis=1), counts[batch]])
+    scores = scores + units.times(moves)
+    scores *= np.sqrt(units.counts)[:, None]
+    moments = Satterthwaite(*map(np.concatenate, zip(*parts, strict=True)))
+    return Adjusted(scores.T @ scores, basis, np.vstack(unmeasured).T, moments)
+
+
+def _orthonormal(tangent: Array, information: Array) -> tuple[Array, float]:
+    """A basis of the moves that have information, and the rounding error of a leverage."""
+    reduced = tangent.T @ information @ tangent
+    if not np.isfinite(reduced).all():  # as in a perfect fit
+        return tangent[:, :0], 0.0
+    scale = diagonal_scale(reduced)
+    values, vectors = np.linalg.eigh(reduced * scale * scale[:, None])
+    sound = values > 1e-14 * len(values) * values.max(initial=0.0)
+    condition = values.max(initial=0.0) / values[sound].min(initial=1.0)
+    basis = (tangent * scale) @ vectors[:, sound] / np.sqrt(values[sound])
+    return basis, float(np.clip(30 * EPS * condition, 1e-10, 1e-2))
+
+
+def _nonzero_eigen(matrices: Array) -> tuple[Array, Array]:
+    """Values and vectors, both zero for the null space, as many as the highest rank needs."""
+    values, vectors = np.linalg.eigh(matrices)
+    nonzero = values > np.maximum(1e-13 * values[:, -1:], 1e-30)
+    wanted = nonzero.any(axis=0)
+    return (values * nonzero)[:, wanted], (vectors * nonzero[:, None])[:, :, wanted]
+
+
+def _sampled_counts(units: Units, leverages: Array, size: int) -> Array:
+    """How many units each stands for in the degrees of freedom; 0 if it is left out.
+
+    Units are kept in proportion to their leverage, so none above 1/200 is left out. A target that
+    rests on the others has hundreds of degrees of freedom, whose exact number matters little.
+    """
+    counts = units.counts * (leverages > 0)
+    components = max(min(size, units.sizes.mean() * len(units.rows.designs)), 1)
+    wanted = max(_COMPONENTS / components, _UNITS_A_PARAMETER * size)
+    if np.count_nonzero(counts) <= wanted:
+        return counts
+    chances = np.minimum(np.maximum(counts, 1) * leverages * wanted / size, 1.0)
+    kept = np.random.default_rng(0).random(len(counts)) < chances
+    return counts / np.where(kept, chances, np.inf)
+
+
+def _by_series(units: Units, scores: Array, bread: Array, power: float, most: float) -> Array:
+    """Moves m with s + A m = (I - A)^-power s, right for the units of leverage up to `most`."""
+    term = scores @ (power * bread)
+    moves, order = term, 2
+    while most**order > _PRECISION:
+        term = units.times(term) @ (bread * (power + order - 1) / order)
+        moves, order = moves + term, order + 1
+    return moves
