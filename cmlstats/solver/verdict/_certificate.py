@@ -31,6 +31,7 @@ class Certificate(NamedTuple):
     subproblem: Subproblem
     step: Step
     active: Array
+    firm: Array  # the active rows that push back
     doubtful: Array  # columns: curvature is negative, nil, or changes from step to step
     flat: Array  # those of them that keep every active constraint
     point: Point  # as it was checked, since a later climb may drop its derivatives
@@ -77,7 +78,7 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     )
     complementarity = float(np.abs(step.multipliers) @ np.abs(values) / objective.unit)
     kkt = KKT(distance, violation, complementarity, lowest, bool(satisfied))
-    return Certificate(kkt, subproblem, step, active, doubtful, flat, copy.copy(point))
+    return Certificate(kkt, subproblem, step, active, firm, doubtful, flat, copy.copy(point))
 
 
 def _distance_if_stiff(subproblem: Subproblem, doubtful: Array) -> float:

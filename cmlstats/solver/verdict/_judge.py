@@ -10,7 +10,7 @@ from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._edges import rises_without_limit
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Breakdown
 from cmlstats.solver.verdict._certificate import Certificate, certify
-from cmlstats.solver.verdict._probe import Finding, on_a_ray, probe
+from cmlstats.solver.verdict._probe import Finding, on_a_ray, probe, released_on_ridges
 from cmlstats.solver.verdict._ripples import look_along_axes, past_ripples
 
 STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
@@ -37,6 +37,8 @@ def judge(sqp: SQP, failure: Status) -> tuple[Outcome, Finding]:
     finding = Finding()
     if status is Status.CONVERGED or status in STUCK:
         finding = _closer_look(sqp, certificate)
+    if status is Status.CONVERGED and finding.failure is None:
+        certificate = released_on_ridges(sqp, certificate)
     suspect = sqp.rough or bool(certificate.doubtful.size)
     outcome = Outcome(point, status, certificate, method, suspect, objective.noise_level)
     return outcome if finding.failure is None else outcome.failed(finding.failure), finding

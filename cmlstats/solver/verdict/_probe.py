@@ -6,8 +6,10 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, optimize
 
 from cmlstats._types import Array
+from cmlstats.problem._linalg import DEPENDENT, row_norms
 from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import bound
 from cmlstats.problem.derivatives._stencil import uneven_shares
@@ -15,7 +17,9 @@ from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._run import Run
 from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
+from cmlstats.solver.sqp._subproblem import Subproblem
 from cmlstats.solver.verdict._certificate import Certificate
+from cmlstats.solver.verdict._doubts import doubtful_directions
 
 _MOST_DIRECTIONS = 4  # that are walked, beside those in which the climb has come a long way
 _MIXED_STRIDES = (0.1, -0.1, 1.0, -1.0)  # along several doubtful directions at once
@@ -30,6 +34,7 @@ _RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have 
 _LOST = 1e10  # so far out, refits can no longer follow the ridge, and seem to fall
 UPWARD = -1e-2  # scaled curvature that is too negative for rounding
 _INVOLVED = 0.1  # of the leader's move, each against its own size
+_LEAVES = 1e-3  # the least cosine of a direction with the normal of a row that it leaves
 _BEHIND = (0.5, 0.9, 1.0)  # of the way back to zero
 _SPENT = (Status.MAX_TIME, Status.MAX_EVALUATIONS)
 _STOPPED_SHORT = 1e-3  # of a stride, if a constraint lets no more be made
@@ -77,11 +82,9 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
         if growths[involved].max() > _RUNAWAY:
             leader = int((growths * involved).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
-        # A parameter that has come a long way out is walked all the way back.
         growth = growths[leader]
-        way_back = (_BACK,) * int(np.log10(growth + 1) / 2)
         ends = {}
-        for sign, strides in ((-1, _INWARDS + way_back), (1, _OUTWARDS)):
+        for sign, strides in ((-1, _inwards(growth)), (1, _OUTWARDS)):
             side, end = ends[sign] = _walk(sqp, sign * outwards, strides, leader, typical)
             if side is _Side.RISES:
                 return Finding(end, Status.NOT_OPTIMAL)
@@ -107,6 +110,54 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
     if nothing_curves and not (has_risen or _Side.FALLS in sides or certificate.active.any()):
         failure = failure or Status.SINGULAR_HESSIAN  # a plateau, as where a density underflows
     return Finding(failure=failure, tops=() if failure else tuple(tops))
+
+
+def _inwards(growth: float) -> tuple[float, ...]:
+    """A parameter that has come a long way out is walked all the way back."""
+    return _INWARDS + (_BACK,) * int(np.log10(growth + 1) / 2)
+
+
+def released_on_ridges(sqp: SQP, certificate: Certificate) -> Certificate:
+    """Count as inactive the inequalities that a ridge merely ends at: they determine nothing.
+
+    A multiplier of zero does not show that, since the likelihood may fall at a higher order.
+    """
+    model, doubtful = certificate.subproblem, certificate.doubtful
+    loose = np.flatnonzero(certificate.active & ~certificate.firm)
+    if not (len(loose) and doubtful.size):
+        return certificate
+    rows = model.rows[loose] / row_norms(model.rows[loose])[:, None]
+    basis = linalg.orth(doubtful / model.scale[:, None])
+    active = certificate.active.copy()
+    for row, normal in zip(loose, rows, strict=True):
+        # The doubtful direction that leaves this row fastest, and breaks none of the others.
+        held = optimize.nnls((rows @ basis).T, -normal @ basis)[0]
+        direction = basis @ basis.T @ (normal + held @ rows)
+        if normal @ direction > _LEAVES**2:
+            direction[np.abs(direction) < DEPENDENT] = 0.0
+            leader = int((normal * direction).argmax())
+            active[row] = not _is_level(sqp, model, direction * model.scale, leader)
+    if (active == certificate.active).all():
+        return certificate
+    lowest, flat = doubtful_directions(sqp, model, certificate.step, active, None)
+    return certificate._replace(
+        kkt=certificate.kkt._replace(curvature=lowest), active=active, flat=flat
+    )
+
+
+def _is_level(sqp: SQP, model: Subproblem, direction: Array, leader: int) -> bool:
+    """Whether the ground is level that way, as far as the next linear constraint."""
+    z = sqp.point.z
+    if direction[leader] * z[leader] < 0:
+        size = abs(z[leader])
+        strides, length = _inwards(size / max(abs(sqp.origin.z[leader]), 1.0)), 1.0
+    else:  # at zero a parameter has no size of its own, so its standard error stands in
+        error = min(model.scale[leader] * np.sqrt(model.unit), np.abs(z).max())
+        size, strides, length = max(model.typical[leader], error), _OUTWARDS, sum(_OUTWARDS)
+    move = direction / abs(direction[leader]) * size
+    move *= min(1.0, float(sqp.objective.space.room(z, move)) / length)
+    side = _walk(sqp, move, strides, leader, model.typical)[0] if move.any() else _Side.BLOCKED
+    return side in (_Side.LEVEL, _Side.LEVEL_TO_A_WALL)
 
 
 def _between_directions(sqp: SQP, certificate: Certificate) -> Point | None:
