@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,11 +64,19 @@ class Effects:
         return rows if self.weights is None else rows.weighted(self.weights)
 
     def _sample(self, model: Any) -> Setting:
+        """The rows in which the prediction is defined, whatever other equations lack there."""
         rows, frame = self._rows(model), self.variables.frame_of(model)
-        known = (np.isfinite(design.sum(axis=1)) for design in rows.designs.values())
+        acting = self.predictor(model).acting
+        known = (np.isfinite(x.sum(axis=1)) for key, x in rows.designs.items() if key in acting)
         if not (counted := np.all([rows.counts > 0, *known], axis=0)).all():
             frame, rows = frame[counted].reset_index(drop=True), rows.take(counted)
-        return Setting(model, self.variables, frame, rows)
+        by_name, fills = {}, {}
+        for name, variable in self.variables.by_name.items():
+            columns = {key: each for key, each in variable.columns.items() if key in acting}
+            by_name[name] = replace(variable, columns=columns)
+            if variable.columns and not columns:  # it has no effect, so any value will do
+                fills[name] = next(iter(variable.levels.values()), variable.low)
+        return Setting(model, replace(self.variables, by_name=by_name), frame.fillna(fills), rows)
 
     def _sums(self, model: Any) -> list[Any] | None:
         return weighted_sums(setting) if len((setting := self._sample(model)).rows) else None
@@ -94,7 +102,7 @@ class Effects:
             factor = factor / (high - low) if change.relative else factor
             low, high = (setting.changed({name: end}).rows for end in (low, high))
             return predictor.total(high, factor, log) - predictor.total(low, factor, log)
-        variable, x = self.variables.by_name[name], setting.values(name)
+        variable, x = setting.variables.by_name[name], setting.values(name)
         factor, steps = (
             factor * x if self.method.endswith("ex") else factor,
             setting.steps(variable),

@@ -219,3 +219,19 @@ def test_a_tobit_is_separated_in_any_units(mroz, unit):
     with quietly():
         res = cml.Tobit.from_formula("hours ~ educ + idle", data).fit()
     assert res.status is cml.Status.NO_MAXIMUM
+
+
+def test_selection_margins_use_rows_that_lack_an_outcome_regressor():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(300, 5)), columns=["x", "z", "tenure", "u", "v"])
+    data["works"] = (0.5 * data.x + data.z + data.v > 0).astype(int)
+    data["tenure"] = data.tenure.where(data.works == 1)
+    data["pay"] = 1 + data.x + 0.2 * data.tenure + 0.5 * data.v + data.u
+    res = cml.Heckman.from_formula("pay ~ x + tenure", data, selection="works ~ x + z").fit()
+    gamma = res.params.filter(like="selection").to_numpy()
+    index = gamma[0] + data[["x", "z"]] @ gamma[1:]
+    close(res.margins(which="selected", method="level").params, [stats.norm.cdf(index).mean()])
+    slopes = {"overall": stats.norm.pdf(index).mean(), "mean": stats.norm.pdf(index.mean())}
+    for at, slope in slopes.items():
+        close(res.margins(which="selected", at=at).params[["x", "z"]], slope * gamma[1:])
+        close(res.get_margeff(which="selected", at=at).margeff[-1], slope * gamma[-1])
