@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import daqp
 import numpy as np
+from scipy import optimize
 from scipy.linalg import lapack
 
 from cmlstats._types import Array
@@ -72,6 +73,30 @@ def split_space(rows: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, 
     _, singular, right = np.linalg.svd(rows / row_norms(rows)[:, None])
     rank = int((singular > tolerance).sum())
     return right[:rank].T, right[rank:].T
+
+
+def follows(row: Array, rows: Array) -> bool:
+    """Whether a unit vector is a combination of these with no negative weight."""
+    if not rows.size:
+        return False
+    return bool(optimize.nnls(rows.T, row, maxiter=30 * max(rows.shape))[1] < DEPENDENT)
+
+
+def without_room(rows: Array, equality: Array) -> Array:
+    """Which of the inequalities `rows @ x >= 0` hold only with equality, given all the rows.
+
+    They are those that some positive combination cancels.
+    """
+    rows = rows / row_norms(rows)[:, None]
+    if equality.any():
+        rows = rows @ split_space(rows[equality], DEPENDENT)[1]
+    found = ~equality & (np.linalg.norm(rows, axis=1) > DEPENDENT)
+    cone = rows[found] / row_norms(rows[found])[:, None]
+    weighted = np.column_stack([cone, np.ones(len(cone))])  # the weights sum to 1
+    if follows(np.eye(1, weighted.shape[1], cone.shape[1])[0], weighted):
+        found[found] = [follows(-row, cone) for row in cone]
+        return found
+    return np.zeros(len(rows), dtype=bool)
 
 
 def solve_qp(

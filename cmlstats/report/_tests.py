@@ -26,6 +26,7 @@ class ChiBarTest(Reported):
     Attributes
     ----------
     statistic, pvalue : float
+        The p-value is NaN where none is valid, and the summary then says why.
     pvalue_bounds : tuple of float
         The least and greatest p-value that any covariance could give (Kodde and Palm).
     pvalue_std_err : float
@@ -64,7 +65,8 @@ class ChiBarTest(Reported):
         if self.statistic > 0:
             chances = np.append(0.0, tails(np.arange(1, len(chances)), self.statistic, verdict.df))
         low, high = chances[verdict.shift :][:2].mean(), chances[verdict.shift :][-2:].mean()
-        self.pvalue_bounds = (float(min(low, self.pvalue)), float(max(high, self.pvalue)))
+        low, high = np.minimum(low, self.pvalue), np.maximum(high, self.pvalue)
+        self.pvalue_bounds = (float(low), float(high))
         self._verdict, self._maintained, self._cov_type = verdict, list(maintained), cov_type
 
     @property

@@ -122,9 +122,7 @@ def test_nonlinear_hypothesis(mroz):
             res.chibarsq(h, test) for h in ("log(educ) >= log(exper)", "educ >= exper")
         )
         close(curved.pvalue, plain.pvalue)
-    close(
-        res.chibarsq("educ / exper >= 1", "wald").pvalue, res.t_test("educ / exper = 1").pvalue / 2
-    )
+    close(res.chibarsq("educ / exper >= 1", "wald").pvalue, res.t_test("educ = exper").pvalue / 2)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "opg", "qml"])
@@ -165,7 +163,7 @@ def test_cautions():
     y = np.exp(-3 * x) + np.random.default_rng(0).normal(0, 0.1, 30)
     res = cml.maximize(lambda p: -50 * (y - p["a"] * np.exp(-p["b"] * x)) ** 2, {"a": 1, "b": 1})
     with pytest.warns(cml.InferenceWarning, match="do not determine b"):
-        res.chibarsq("a >= 0")
+        assert np.isnan(res.chibarsq("a >= 0").pvalue)
     with pytest.raises(cml.InputError, match="nothing to test"):
         res.chibarsq()
 

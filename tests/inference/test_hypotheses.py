@@ -263,7 +263,7 @@ def test_nested_arma_models():
     for found in (third.compare_lr_test(first), mixed.compare_lr_test(first)):
         close(found.pvalue, stats.chi2.sf(found.statistic, found.df_diff), 0.02)
     with pytest.warns(cml.InferenceWarning, match="do not determine ar.L2, ma.L2"):
-        twice.compare_lr_test(mixed)
+        assert np.isnan(twice.compare_lr_test(mixed, nrep=0).pvalue)
 
 
 def test_constraints_that_are_shared_or_far_change_nothing(mroz):

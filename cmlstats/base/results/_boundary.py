@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Iterable
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -12,11 +12,14 @@ from cmlstats._errors import InputError, KeywordError, choose, describe, warn
 from cmlstats._habits import OMITTED
 from cmlstats._types import Constraints, Seed
 from cmlstats.base.results._inference import Inference
-from cmlstats.base.results._simulation import simulated_pvalue
+from cmlstats.base.results._simulation import can_simulate, simulator_of
 from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.testing._boundaries import simplified, simplified_fit
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._nested import nested_test, restrictions
-from cmlstats.inference.testing._one_sided import Procedure, all_hold_strictly
+from cmlstats.inference.testing._null_distribution import UNAVAILABLE
+from cmlstats.inference.testing._one_sided import Procedure, Verdict, all_hold_strictly
+from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.report._contrasts import Comparison
 from cmlstats.report._summary import listing
@@ -25,6 +28,11 @@ from cmlstats.solver._options import check_count
 
 Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
+SIMULATE = "Use the same call without nrep=0, which simulates the model for a p-value."
+
+
+def _labels(rows: Iterable[Constraint]) -> list[str]:
+    return list(dict.fromkeys(row.label for row in rows if not row.implied))
 
 
 class BoundaryInference(Inference):
@@ -46,7 +54,8 @@ class BoundaryInference(Inference):
         It works from the constrained, the unconstrained or the null fit, and refits what it
         needs. A constraint of the fit that the hypothesis restates is taken over by the
         test. The others are maintained, and the p-value allows for any that is near binding.
-        Every test follows the fit's `cov_type` and `use_t`.
+        Every test follows the fit's `cov_type` and `use_t`, and depends on the set that the
+        constraints describe, not on how they are written.
 
         Parameters
         ----------
@@ -64,6 +73,9 @@ class BoundaryInference(Inference):
             and Shi's counts only those that do, and has more power when most are slack.
         nrep : int, optional
             Find the p-value from this many samples, simulated from the model under the null.
+            By default 299 are simulated only where the usual distribution does not hold, as
+            when the null leaves a parameter undetermined. If the model cannot be simulated, or
+            with ``nrep=0``, the p-value is then NaN and a warning says why.
         draws : int, optional
             The size of any simulation of the asymptotic distribution: from 5,000 to 100,000
             by default.
@@ -82,13 +94,15 @@ class BoundaryInference(Inference):
         name = cast(Test, choose("test", test, ("lr", "wald", "score")))
         side = choose("null", null, ("equality", "inequality", "any-fails"))
         by_rank = choose("method", method, ("chi-bar", "cox-shi")) == "cox-shi"
-        if by_rank and (side != "inequality" or nrep is not None or draws is not None):
+        simulator = simulator_of(self, nrep, rng, n_jobs, progress)
+        if by_rank and (side != "inequality" or nrep or draws is not None):
             raise InputError("method='cox-shi' is for null='inequality', without nrep or draws.")
-        if nrep is None and n_jobs is not None:
+        if not nrep and n_jobs is not None:
             raise InputError("n_jobs has no effect without nrep.")
-        if nrep is not None and draws is not None:
+        if nrep and draws is not None:
             raise InputError("Give nrep, to simulate the model, or draws; not both.")
-        local, tested = self._for_inference, self._tested(hypothesis)
+        local = simplified_fit(self._for_inference, by_equalities=False)
+        tested = simplified(self._tested(hypothesis), local)
         if side == "any-fails" and tested.equality.all():
             raise InputError("null='any-fails' needs a hypothesis with inequalities.")
         stated = Hypothesis.beside(local, tested, side == "inequality" or all(tested.equality))
@@ -96,28 +110,22 @@ class BoundaryInference(Inference):
             name = "wald"
             stated.remarks.note("Under a sandwich, Cox and Shi's test needs the Wald statistic.")
         used = np.asarray(np.abs(tested.matrix).any(axis=0))
-        flat = [each for each in self._flagged(used) if each in self.model._powers]
+        flat, objection = [each for each in self._flagged(used) if each in self.model._powers], ""
         if flat and name != "lr" and stated.restates_domain:
-            stated.remarks.caution(
-                f"The score of {listing(flat)} vanishes at zero, so only the likelihood-ratio test "
-                "holds its level there."
+            objection = (
+                f"The score of {listing(flat)} vanishes at zero, so the Wald and score statistics "
+                "do not have their usual distribution."
             )
-        simulator = None
-        if nrep is not None:
-            nrep = check_count("nrep", nrep, 2)
-            simulator = partial(simulated_pvalue, self, nrep, rng, n_jobs, progress)
         count = None if draws is None else check_count("draws", draws)
-        procedure = Procedure(name, by_rank, count, rng, simulator)
+        procedure = Procedure(name, by_rank, count, rng, simulator, bool(nrep), objection)
         verdict = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
-        for caution in verdict.cautions:
-            warn(caution)
-        if by_rank:
+        self._conclude(verdict, nrep)
+        if by_rank and verdict.basis == "weights":
             verdict.notes.append(
                 "Cox and Shi's degrees of freedom count the constraints that bind."
             )
-        rows = [row for row in tested if not row.implied]
-        labels = [[row.label for row in rows if row.equality == kind] for kind in (False, True)]
-        maintained = [row.label for row in stated.maintained if not (row.own or row.implied)]
+        labels = [_labels(tested.select(tested.equality == kind)) for kind in (False, True)]
+        maintained = _labels(row for row in stated.maintained if not row.own)
         cov_type = local.kind.name if name != "lr" or local.kind.robust else "nonrobust"
         side = "inequality" if stated.against_free else side
         words = hypotheses_in_words(labels[0], labels[1], side)
@@ -125,7 +133,9 @@ class BoundaryInference(Inference):
 
     def _tested(self, hypothesis: Any) -> ConstraintSet:
         if hypothesis is None:
-            rows = [row for row in self._local.problem.constraints if not (row.own or row.equality)]
+            rows = [row for row in self._users_rows() if not row.equality]
+            written = self._local.problem.constraints  # a null fit's equalities absorb them all
+            rows = rows or [row for row in written if not (row.own or row.equality)]
         else:
             rows = self._reader.constraints(hypothesis)
         if not rows:
@@ -169,17 +179,28 @@ class BoundaryInference(Inference):
             if found.test == name:
                 rows.append((found.statistic, found.pvalue, df, found._distribution_name))
             else:  # another test had to stand in for it
-                rows.append((np.nan, np.nan, df, "not available"))
+                rows.append((np.nan, np.nan, df, UNAVAILABLE))
         columns = ["statistic", "pvalue", "df", "distribution"]
         return pd.DataFrame(rows, pd.Index(list(_TESTS), name="test"), columns)
 
+    def _users_rows(self) -> list[Constraint]:
+        local = self._local
+        return [row for row in simplified(local.problem.constraints, local) if not row.own]
+
     def _or_equalities(self, hypothesis: Any) -> Any:
-        users = [row for row in self._local.problem.constraints if not row.own]
-        only_equalities = users and all(row.equality for row in users)
-        return users if hypothesis is None and only_equalities else hypothesis
+        users = self._users_rows() if hypothesis is None else []
+        return users if users and all(row.equality for row in users) else hypothesis
+
+    def _conclude(self, verdict: Verdict, nrep: int | None) -> None:
+        """Raise a test's warnings, and say how to get a p-value that `nrep` ruled out."""
+        withheld = nrep == 0 and verdict.basis == UNAVAILABLE and not np.isnan(verdict.statistic)
+        if withheld and can_simulate(self):
+            verdict.notes.append(SIMULATE)
+        for caution in verdict.cautions:
+            warn(caution)
 
     def score_test(
-        self, hypothesis: Constraints | None = None, null: Null = "equality"
+        self, hypothesis: Constraints | None = None, null: Null = "equality", **keywords: Any
     ) -> tuple[float, float, int]:
         """The Lagrange multiplier (score) test: the last row of :meth:`tests`.
 
@@ -188,7 +209,7 @@ class BoundaryInference(Inference):
 
         Parameters
         ----------
-        hypothesis, null
+        hypothesis, null, **keywords
             As in :meth:`tests`.
 
         Returns
@@ -206,15 +227,23 @@ class BoundaryInference(Inference):
         is_data = isinstance(hypothesis, np.ndarray | pd.DataFrame | pd.Series)
         if is_data and np.asarray(hypothesis).dtype.kind in "biuf":
             raise InputError(f"score_test takes a hypothesis, such as 'x = 0'. {OMITTED}")
-        test = self.chibarsq(self._or_equalities(hypothesis), "score", null)
+        test = self.chibarsq(self._or_equalities(hypothesis), "score", null, **keywords)
         found = Comparison(test.statistic, test.pvalue, len(test.weights) - 1)
         return found.described("LM", test._distribution_name, test._notes())
 
-    def compare_lm_test(self, restricted: BoundaryInference) -> tuple[float, float, int]:
+    def compare_lm_test(
+        self, restricted: BoundaryInference, **keywords: Any
+    ) -> tuple[float, float, int]:
         """The Lagrange multiplier (score) test against a nested fit.
 
         As in :meth:`compare_lr_test`, the test is one-sided if `restricted` holds this fit's
         inequalities at equality, and it allows for a robust `cov_type` in either fit.
+
+        Parameters
+        ----------
+        restricted : results
+        **keywords
+            Those of :meth:`chibarsq`, such as `nrep`.
 
         Returns
         -------
@@ -234,15 +263,30 @@ class BoundaryInference(Inference):
         fit = self
         if full.kind is not self._for_inference.kind:
             fit = self._variant(self._solution, full.kind, self.use_t)
-        return fit.score_test(restrictions(full, null, dropped))
+        return fit.score_test(restrictions(full, null, dropped), **keywords)
 
-    def compare_lr_test(self, restricted: BoundaryInference) -> tuple[float, float, int]:
+    def compare_lr_test(
+        self,
+        restricted: BoundaryInference,
+        *,
+        nrep: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> tuple[float, float, int]:
         """The likelihood-ratio test against a nested fit, with the right null distribution.
 
         That is chi-bar-square if `restricted` holds one of this fit's inequalities at
         equality (by a constraint, or by lacking the parameter), or adds inequalities that are
         near binding. It allows for a robust `cov_type` in either fit. A parameter that
         `restricted` lacks is at the value that the model's `dropped_values` gives, or at zero.
+
+        Parameters
+        ----------
+        restricted : results
+        nrep, rng, n_jobs, progress
+            As in :meth:`chibarsq`, so the p-value is simulated if `restricted` leaves one of
+            this fit's parameters undetermined.
 
         Returns
         -------
@@ -260,7 +304,10 @@ class BoundaryInference(Inference):
         0.0228
         """
         full, null, dropped = self._nested(restricted)
-        verdict, difference = nested_test(full, null, dropped)
+        simulator = simulator_of(self, nrep, rng, n_jobs, progress)
+        procedure = Procedure("lr", simulator=simulator, simulate=bool(nrep))
+        verdict, difference = nested_test(full, null, dropped, procedure)
+        self._conclude(verdict, nrep)
         notes = [
             "Null hypothesis: the restricted model holds.",
             f"Log-likelihoods: {self.llf:.4f} in full, and {null.solution.value:.4f} restricted.",
@@ -283,7 +330,7 @@ class BoundaryInference(Inference):
         dropped = dict(self.model.dropped_values(restricted.model))
         for name in dropped:
             self._reader.position(name, "dropped_values")
-        return full, null, dropped
+        return simplified_fit(full), simplified_fit(null), dropped
 
     def _comparable(self, restricted: BoundaryInference) -> Local:
         """The restricted fit, on the same terms as this one."""

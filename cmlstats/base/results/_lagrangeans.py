@@ -12,8 +12,10 @@ from statsmodels.stats.contrast import ContrastResults
 from cmlstats._errors import InputError, suggestion, warn
 from cmlstats._types import Array
 from cmlstats.base.results._inference import Inference
+from cmlstats.base.results._simulation import simulator_of
 from cmlstats.inference.covariance._local import Local
-from cmlstats.inference.testing._hypothesis import Hypothesis
+from cmlstats.inference.testing._boundaries import simplified
+from cmlstats.inference.testing._hypothesis import Hypothesis, undetermined
 from cmlstats.inference.testing._one_sided import Procedure, Verdict
 from cmlstats.inference.testing._wald import quadratic_form
 from cmlstats.report._contrasts import JointTest
@@ -146,7 +148,8 @@ class Lagrangeans(Inference):
         notes = [f"Covariance type: {self.cov_type}."]
         if not self.converged:
             notes.append("WARNING: the fit did not converge.")
-        if not (form.rank and any(self._near_boundary())):
+        lost = self._has_likelihood and undetermined(self._local).any()
+        if not (form.rank and (lost or any(self._near_boundary()))):
             return JointTest("LM", form.statistic, form.rank, null, notes)
         if not self._has_likelihood:
             caution = "An inequality is near too, so the chi-squared p-value is only approximate."
@@ -154,6 +157,9 @@ class Lagrangeans(Inference):
             return JointTest("LM", form.statistic, form.rank, null, [*notes, caution])
         verdict = self._score_test(tested)
         notes += [BASES[verdict.basis]] if verdict.basis in BASES else []
+        notes += [*verdict.notes, *(f"WARNING: {caution}" for caution in verdict.cautions)]
+        for caution in verdict.cautions:
+            warn(caution)
         result = JointTest("LM", verdict.statistic, form.rank, null, notes)
         result.pvalue = verdict.pvalue
         result._basis = distribution_name(verdict.basis, verdict.weights.values, verdict.df)
@@ -164,7 +170,6 @@ class Lagrangeans(Inference):
         fit = self._for_inference
         fit = Local(fit.problem, fit.solution, fit.kind, fit.options)
         constraints = fit.problem.constraints
-        stated = Hypothesis(
-            fit, constraints.select(tested), constraints.select(~tested), True, False
-        )
-        return Procedure("score")(stated)
+        null, maintained = (simplified(constraints.select(k), fit) for k in (tested, ~tested))
+        stated = Hypothesis(fit, null, maintained, True, False)
+        return Procedure("score", simulator=simulator_of(self))(stated)

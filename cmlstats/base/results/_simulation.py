@@ -18,8 +18,9 @@ from cmlstats.inference.resampling._batches import run_replicates
 from cmlstats.inference.resampling._parametric import Draw, NullReplicates, Samples, pivot
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.inference.resampling._schemes import seed_from
-from cmlstats.inference.testing._hypothesis import Hypothesis, Remarks, Test
+from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._null_distribution import Nesting
+from cmlstats.inference.testing._one_sided import Simulator
 from cmlstats.problem._likelihood import (
     FunctionLikelihood,
     Likelihood,
@@ -30,7 +31,10 @@ from cmlstats.problem._likelihood import (
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._autodiff import with_jax
 from cmlstats.report import _draws_notes as say
+from cmlstats.solver._options import check_count
 from cmlstats.solver._solution import Solution
+
+DEFAULT_NREP = 299  # with 300 ranks, tests at 1%, 5% and 10% have those levels exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +102,29 @@ def samples_of(results: Estimates, params: Array, seed: int) -> Samples:
     return samples
 
 
+def can_simulate(results: Estimates) -> bool:
+    try:
+        samples_of(results, results._solution.params, 0)
+    except InputError:
+        return False
+    return True
+
+
+def simulator_of(
+    results: Estimates,
+    nrep: int | None = None,
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Simulator | None:
+    """None for `nrep=0`, which forbids simulating the model."""
+    if nrep is None:
+        nrep = DEFAULT_NREP
+    elif check_count("nrep", nrep, 0) == 0:
+        return None
+    return partial(simulated_pvalue, results, check_count("nrep", nrep, 2), rng, n_jobs, progress)
+
+
 def simulated_pvalue(
     results: Estimates,
     nrep: int,
@@ -107,21 +134,23 @@ def simulated_pvalue(
     hypothesis: Hypothesis,
     test: Test,
     statistic: float,
-    nesting: Nesting,
+    nesting: Nesting | None,
 ) -> tuple[float, float]:
     """The share of samples from the null with as large a statistic, and its error."""
     truth, remarks = hypothesis.least_favourable(nesting), hypothesis.remarks
     samples = samples_of(results, truth.solution.params, seed_from(rng))
-    remarks.note(f"The p-value is from {nrep:,} samples of the model fitted under the null.")
+    source = f"The p-value is from {nrep:,} samples of the model fitted under the null."
     if not statistic:
+        remarks.note(source)
         return 1.0, 0.0
     assert results._request is not None
-    undetermined = Remarks().on_identification(truth)
-    search = partial(_search, results.model, results._request.start) if undetermined else None
+    start = results._request.start
+    search = partial(_search, results.model, start) if hypothesis.unidentified else None
     replicator = NullReplicates(hypothesis, test, truth, samples, search)
     sample = Sample.of(run_replicates(replicator, nrep, n_jobs, np.inf, None, progress))
     if len(sample.numbers) < 2:
         raise DataError(f"There are too few simulated samples: {say.failures(sample)}.")
+    remarks.note(source)
     notes = say.Notes()
     say.on_failures(notes, sample)
     say.on_simulation(notes, results._kind.name)

@@ -56,9 +56,9 @@ class Samples:
         )
 
 
-def pivot(statistic: float, nesting: Nesting) -> float:
+def pivot(statistic: float, nesting: Nesting | None) -> float:
     """The statistic over the mean ratio of the tested functions' robust to model variance."""
-    if nesting.noise is None:
+    if nesting is None or nesting.noise is None:
         return statistic
     span = nesting.extra.binding(nesting.extra.varies).span
     return statistic * span.shape[1] / float(np.sum((span.T @ nesting.noise) ** 2))

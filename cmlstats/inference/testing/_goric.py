@@ -11,12 +11,14 @@ from cmlstats._errors import InputError, warn
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import refit, unrestricted, value_at
+from cmlstats.inference.testing._boundaries import simplified_fit, tangents
 from cmlstats.inference.testing._chibar import cone_weights, root_of
 from cmlstats.inference.testing._conditional import standard_draws
 from cmlstats.inference.testing._cones import covariance_root
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import PROJECTIONS
 from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.problem._linalg import without_room
 
 
 class Penalty(NamedTuple):
@@ -48,6 +50,7 @@ class Theory:
     """A fit's inequalities, as a cone in the local model."""
 
     def __init__(self, fit: Local, design_based: bool) -> None:
+        fit = simplified_fit(fit)
         self.fit, self.design_based = fit, design_based
         constraints = fit.problem.constraints
         self._users = np.array([not (row.own or row.equality) for row in constraints], dtype=bool)
@@ -59,7 +62,9 @@ class Theory:
         limit = NormalLimit.of_likelihood(fit, free)
         rows = limit.polyhedron(constraints)
         self._users &= rows.varies & ~self._vacuous(rows)
-        self.cone, self._noise = _with_an_apex(rows.select(self._users)).rows, limit.noise
+        theirs = constraints.select(self._users)
+        rows = limit.polyhedron(tangents(theirs, fit))
+        self.cone, self._noise = _with_an_apex(rows, theirs.bounded >= 0).rows, limit.noise
 
     def _vacuous(self, rows: Polyhedron) -> Array:
         """Rows that the model's own imply, and bounds at which the likelihood ends anyway."""
@@ -140,7 +145,7 @@ def _converged(fit: Local) -> Local:
     return fit
 
 
-def _with_an_apex(rows: Polyhedron) -> Polyhedron:
+def _with_an_apex(rows: Polyhedron, bounds: Array) -> Polyhedron:
     """The rows, less those that keep them from all binding at once."""
 
     def share_an_apex(some: Polyhedron) -> bool:
@@ -152,5 +157,7 @@ def _with_an_apex(rows: Polyhedron) -> Polyhedron:
         "GORIC is defined for inequalities that can all bind at once. Ranges, and sets such "
         "as a simplex, get no credit here: they count as they do in AIC."
     )
-    alone = rows.select((rows.rows @ rows.rows.T).min(axis=1) > -1 + 1e-9)
+    paired = (rows.rows @ rows.rows.T).min(axis=1) <= -1 + 1e-9
+    confined = bounds & without_room(rows.rows, rows.equality)  # its other end may be implied
+    alone = rows.select(~(paired | confined))
     return alone if share_an_apex(alone) else alone.select(alone.equality)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
@@ -13,7 +14,8 @@ import numpy as np
 from cmlstats._errors import InfeasibleError, InputError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local, expansion
-from cmlstats.inference.covariance._unrestricted import Unrestricted, refit, unrestricted
+from cmlstats.inference.covariance._unrestricted import Unrestricted, refit, unrestricted, value_at
+from cmlstats.inference.testing._boundaries import tangents
 from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._cones import covariance_root, implied, restated, signatures
 from cmlstats.inference.testing._guards import walls
@@ -21,11 +23,11 @@ from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._variance_blocks import Unfolded, unfolded
+from cmlstats.problem._linalg import DEPENDENT, EPS, independent_rows
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 
 Test = Literal["lr", "wald", "score"]
-SIMULATE = "chibarsq(nrep=999) simulates the model in its place."
 
 
 class Remarks:
@@ -48,21 +50,43 @@ class Remarks:
                 "information is used."
             )
 
-    def on_identification(self, at: Local) -> bool:
-        """Whether the null leaves parameters undetermined."""
-        lost = np.abs(at.solution.flat / at.scale[:, None])
-        lost = (lost > 1e-4 * lost.max(axis=0, initial=0.0)).any(axis=1)
-        unknown = np.isin(
-            np.arange(len(lost)), at.problem.likelihood.unidentified(at.solution.params)
-        )
-        lost = (lost | unknown) & at.problem.constraints.space.basis.any(axis=1)
-        if lost.any():
-            names = ", ".join(np.array(at.problem.names)[lost])
-            self.caution(
-                f"Under the null the data do not determine {names}, so the chi-bar-square "
-                f"distribution does not hold. {SIMULATE}"
-            )
-        return bool(lost.any())
+
+def undetermined(at: Local) -> Array:
+    """Which parameters the data say nothing about at this fit."""
+    lost = np.abs(at.solution.flat / at.scale[:, None])
+    lost = (lost > 1e-4 * lost.max(axis=0, initial=0.0)).any(axis=1)
+    lost[at.problem.likelihood.unidentified(at.solution.params)] = True
+    return lost
+
+
+def idle(null: Local, alternative: ConstraintSet, held: Array) -> Array:
+    """Which of the parameters that the null holds have no effect there, as the mean of a
+    mixture's component that has no weight. The null's own fit cannot show that."""
+    found, space, solution = np.zeros(len(held), dtype=bool), alternative.space, null.solution
+    if held[space.free].sum() < 2 or null.problem.totals is not None:  # each is a pass over data
+        return found
+    at, z = null.at(null.problem.constrained(alternative), solution), solution.params[space.free]
+    at.scale = null.scale  # the solution's own is for the null's free parameters only
+    rounding = 100 * EPS * abs(solution.value) + 10 * solution.noise
+    for k in np.flatnonzero(held[space.free]):
+        moves = np.outer(np.arange(len(z)) == k, [1.0, -1.0]) * null.scale[space.free[k]]
+        room = np.minimum(space.room(z, moves) / 2, 1.0)
+        if room.max() > 0:
+            move = room.max() * moves[:, room.argmax()]
+            # One point alone might lie just as high, on the other side of a peak.
+            values = (value_at(at, space.params(z + share * move)) for share in (1.0, 0.5))
+            found[space.free[k]] = all(abs(v - solution.value) <= rounding for v in values)
+    return found
+
+
+def on_identification(lost: Array, names: Sequence[str]) -> str:
+    """Why the usual p-value is wrong if the null loses these parameters; empty for none."""
+    if not lost.any():
+        return ""
+    return (
+        f"Under the null the data do not determine {', '.join(np.array(names)[lost])}, so the "
+        "statistic does not have its usual distribution."
+    )
 
 
 def as_f_statistic(likelihood_ratio: float, fit: Local, free: Unrestricted) -> float:
@@ -161,12 +185,13 @@ class Hypothesis:
     def _walls(self) -> list[Constraint]:
         return walls_of(self.fit)
 
+    def _added_by(self, tested: ConstraintSet) -> ConstraintSet:
+        return tested if self.against_free else tested.select(~tested.equality).as_equalities()
+
     @cached_property
     def _extra(self) -> ConstraintSet:
         """What the null adds to the alternative."""
-        if self.against_free:
-            return self.tested
-        return self.tested.select(~self.tested.equality).as_equalities()
+        return self._added_by(self.tested)
 
     @cached_property
     def _alternative(self) -> ConstraintSet:
@@ -212,6 +237,24 @@ class Hypothesis:
                 error.conflict,
             ) from error
 
+    @cached_property
+    def unidentified(self) -> str:
+        """In words, the parameters that only the alternative determines (Davies, 1977)."""
+        try:
+            null = self.smaller
+        except InputError:  # Wald's test can do without that fit, and the others will say so
+            return ""
+        free, held = self._alternative.space.basis, ~self.null_constraints.space.basis.any(axis=1)
+        lost = (undetermined(null) | idle(null, self._alternative, held)) & free.any(axis=1)
+        if lost.any():
+            with suppress(InputError):
+                if not any(row in self.tested.rows for row in self._binding_inequalities()):
+                    lost &= ~undetermined(self.larger)
+        return on_identification(lost, self.fit.problem.names)
+
+    def _binding_inequalities(self) -> list[Constraint]:
+        return [row for row in binding_at(self.larger) if not row.equality]
+
     def likelihood_ratio(self) -> float:
         if self.larger.solution.value < self.smaller.solution.value - ZERO:  # a local maximum
             start = self.smaller.solution.params
@@ -224,7 +267,6 @@ class Hypothesis:
         if test == "wald":
             nesting = self._nesting(*self._for_wald(), of_likelihood=False)[0]
             return nesting.statistic, nesting
-        lost = self.remarks.on_identification(self.smaller)
         if test == "score":
             at = self._expanded(self.smaller)
             nesting = self._nesting(at, True, of_likelihood=False)[0]
@@ -234,9 +276,16 @@ class Hypothesis:
         nesting, free, crowded = self._nesting(self.larger, expected, of_likelihood=True)
         if self.larger.exact:
             return as_f_statistic(statistic, self.fit, free), nesting
-        if crowded and not (robust or lost):  # distances to other bounds are those under the null
+        if crowded and not (robust or self.unidentified):  # other bounds are as far as at the null
             nesting = self._nesting(self._expanded(self.smaller), True, of_likelihood=True)[0]
         return statistic, nesting
+
+    @property
+    def rank(self) -> int:
+        """The number of independent restrictions that are tested."""
+        null = self.smaller
+        rows = tangents(self._extra, null).jacobian(null.solution.params, null.scale)
+        return len(independent_rows(rows * null.scale, DEPENDENT))
 
     def _expanded(self, at: Local) -> Local:
         """Derivatives across the null's equalities, without leaving the tested inequalities."""
@@ -263,6 +312,8 @@ class Hypothesis:
     ) -> tuple[Nesting, Unrestricted, bool]:
         """The sets in the local model at a fit, and whether a maintained inequality is near."""
         free, tested = unrestricted(at, expected, self.tested.rows), self.tested
+        if not tested.linear.all():  # away from the null, their gradients depend on the spelling
+            tested = tangents(tested, self.smaller)
         if free.saddle and not of_likelihood:
             raise InputError(
                 "The likelihood is not concave where this statistic is measured. Use the "
@@ -284,14 +335,16 @@ class Hypothesis:
             limit = limit.holding(tested.select(tested.equality))
             cone = cone.extended(tested.select(~tested.equality))
         near = near_rows(limit, rest, binding_at(self.fit), lambda: self._walls)
-        extra = limit.polyhedron(self._extra.extended(ties))
+        extra = limit.polyhedron(self._added_by(tested).extended(ties))
         nesting = Nesting(near & limit.polyhedron(cone), extra, limit.noise, at.df)
         if nesting.is_empty:
             raise InputError("The fit's other constraints already settle this hypothesis.")
         return nesting, free, bool(len(near))
 
-    def least_favourable(self, nesting: Nesting) -> Local:
+    def least_favourable(self, nesting: Nesting | None) -> Local:
         """The fit under the null from which to simulate: with nearby inequalities binding."""
+        if nesting is None:
+            return self.smaller
         count = len(self._extra)
         binds = nesting.near_face[len(nesting.alternative) :][:count]
         if not (binds & ~self._extra.equality).any():

@@ -9,23 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmlstats._errors import InputError, warn
+from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local, expansion
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._hypothesis import (
-    Remarks,
+    Hypothesis,
     as_f_statistic,
     binding_at,
     check_rank,
+    idle,
     near_rows,
+    on_identification,
+    undetermined,
     walls_of,
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
-from cmlstats.inference.testing._null_distribution import FAR, Calibration, Nesting
-from cmlstats.inference.testing._one_sided import Verdict
+from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Calibration, Nesting
+from cmlstats.inference.testing._one_sided import Procedure, Verdict, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._variance_blocks import unfolded
 from cmlstats.problem._linalg import row_norms, split_space
@@ -44,34 +47,50 @@ class NestedTest(NamedTuple):
 
 
 def nested_test(
-    full: Local, restricted: Local, dropped: Mapping[str, float]
+    full: Local, restricted: Local, dropped: Mapping[str, float], procedure: Procedure
 ) -> tuple[Verdict, int]:
     """The test, and the difference in free parameters.
 
-    A parameter that `restricted` lacks has its `dropped` value there, or else zero.
+    A parameter that `restricted` lacks has its `dropped` value there, or else zero. Where
+    the model is to be simulated, `procedure` does that.
     """
     pair = _Pair(full, restricted, dropped)
-    statistic, remarks = pair.statistic(), Remarks()
-    lost = remarks.on_identification(pair.null)
+    statistic, difference = pair.statistic(), full.n_free - restricted.n_free
+    objection = pair.unidentified(statistic)
+    if objection or procedure.simulate:
+        verdict = _simulated(pair, replace(procedure, objection=objection))
+        return replace(verdict, statistic=statistic), difference
     full, tested = full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
     nesting, crowded = pair.nesting(full)
     if full.exact:
         tested = as_f_statistic(statistic, full, unrestricted(full))
-    elif crowded and not (full.kind.robust or lost):  # distances to other bounds are the null's
+    elif crowded and not full.kind.robust:  # distances to other bounds are the null's
         nesting = pair.nesting(expansion(full.problem, pair.null))[0]
-    difference = full.n_free - restricted.n_free
     if nesting.is_empty and not pair.restricts(full):
         raise InputError("restricted has no restriction that this fit lacks.")
-    for caution in remarks.cautions:
-        warn(caution)
     if nesting.is_empty:
         found = Calibration(1.0, 0.0, Weights(np.ones(1)), 0, "weights")
     else:
         found = nesting.calibrate(tested, None, 0)
-    verdict = Verdict(statistic, found.weights, found.shift, [], remarks.cautions, found.pvalue)
+    verdict = Verdict(statistic, found.weights, found.shift, pvalue=found.pvalue)
     if full.exact:
         verdict.notes.append("The p-value is that of the equivalent test on the sums of squares.")
     return replace(verdict, basis=found.basis, df=nesting.df), difference
+
+
+def _simulated(pair: _Pair, procedure: Procedure) -> Verdict:
+    outer = pair.full.problem.constraints
+    try:
+        added = ConstraintSet(pair.added(), outer.size)
+        hypothesis = Hypothesis(pair.full, added, outer, True, False)
+        null = hypothesis.null_constraints
+        hypothesis.smaller = hypothesis.fitted(null, "under the null", pair.point)
+    except InputError as error:
+        if procedure.simulate:
+            raise
+        cautions = [no_pvalue(procedure.objection, f"The null cannot be simulated. {error}")]
+        return Verdict(np.nan, Weights(np.ones(1)), 0, cautions=cautions, basis=UNAVAILABLE)
+    return procedure(hypothesis)
 
 
 def restrictions(full: Local, restricted: Local, dropped: Mapping[str, float]) -> list[Constraint]:
@@ -81,24 +100,13 @@ def restrictions(full: Local, restricted: Local, dropped: Mapping[str, float]) -
     """
     pair = _Pair(full, restricted, dropped)
     pair.statistic()  # it checks that the rows and the likelihood are the same
-    names, outer, size = full.problem.names, full.problem.constraints, len(pair.exact)
+    outer, size = full.problem.constraints, len(pair.exact)
     if not np.isfinite(pair.exact).all():
         raise InputError(f"A parameter drops out at infinity, where it has no score. {_USE_LR}")
-    lacking = [j for j in range(size) if j not in pair.columns]
-    added = [bound(names[j], j, "==", pair.exact[j], size) for j in lacking]
-    for row in restricted.problem.constraints:
-        if row.label in outer.labels or (row.own and not row.equality):
-            continue
+    added = pair.added()
+    for row in added:
         if not row.equality:
             raise InputError(f"restricted adds the inequality {row.label}. {_USE_LR}")
-        if row.coefficients is not None:
-            row = replace(row, coefficients=row.coefficients @ np.eye(size)[pair.columns])
-        elif restricted.problem.names != names:
-            raise InputError(
-                f"restricted has other parameters and also the nonlinear {row.label}: state the "
-                "whole hypothesis in score_test()."
-            )
-        added.append(replace(row, own=False, fixed=False, defines=None))
     with np.errstate(all="ignore"):
         rows = outer.jacobian(pair.point, full.scale) * full.scale
         binds = np.abs(outer.values(pair.point)) <= 1e-6 * row_norms(rows)
@@ -152,7 +160,10 @@ class _Pair:
         )
         flat = np.zeros((len(names), restricted.solution.flat.shape[1]))
         flat[columns] = restricted.solution.flat
-        self.null = full.at(full.problem, replace(full.solution, params=self.point, flat=flat))
+        value = restricted.solution.value
+        self.null = full.at(
+            full.problem, replace(full.solution, params=self.point, value=value, flat=flat)
+        )
         self._check_nested()
         zeros = np.zeros(len(self.ties))
         self.unfolded = unfolded(self.outer, self.ties, zeros, self.point, full.scale)
@@ -169,6 +180,33 @@ class _Pair:
                 operator = "<=" if side > 0 else ">="
                 outer = outer.extended([bound("", int(j), operator, point[j], outer.size)])
         return outer, point
+
+    def added(self) -> list[Constraint]:
+        """The restricted fit's constraints that the full one lacks, on all parameters."""
+        names, size = self.full.problem.names, len(self.exact)
+        lacking = [j for j in range(size) if j not in self.columns]
+        added = [bound(names[j], j, "==", self.point[j], size) for j in lacking]
+        for row in self.restricted.problem.constraints:
+            if row.label in self.full.problem.constraints.labels or (row.own and not row.equality):
+                continue
+            if row.coefficients is not None:
+                row = replace(row, coefficients=row.coefficients @ np.eye(size)[self.columns])
+            elif self.restricted.problem.names != names:
+                raise InputError(
+                    f"restricted has other parameters and also the nonlinear {row.label}: state "
+                    "the whole hypothesis in tests()."
+                )
+            added.append(replace(row, own=False, fixed=False, defines=None))
+        return added
+
+    def unidentified(self, statistic: float) -> str:
+        """In words, the parameters that only the full fit determines."""
+        outer, held = self.full.problem.constraints, np.ones(len(self.exact), dtype=bool)
+        held[self.columns] = ~self.restricted.problem.constraints.space.basis.any(axis=1)
+        lost = undetermined(self.null) | idle(self.null, outer, held)
+        if statistic:  # otherwise the full fit is on the null too
+            lost &= ~undetermined(self.full)
+        return on_identification(lost & outer.space.basis.any(axis=1), self.full.problem.names)
 
     def extra_rows(self) -> Array:
         """The gradients of the restricted fit's constraints that the full one does not list."""

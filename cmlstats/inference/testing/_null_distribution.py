@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Final, Literal, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
 
 FAR = 4.0  # standard errors of slack, from which an inequality is taken not to bind
 PROJECTIONS = 20_000  # draws of a p-value that has no closed form
+UNAVAILABLE: Final = "not available"  # in place of the name of a distribution
 _WORK = 2e7  # draws times squared size
 _VERTEX_TRIES = 32
 
@@ -29,7 +30,7 @@ class Calibration(NamedTuple):
     std_err: float
     weights: Weights
     shift: int  # degrees of freedom that the equalities add
-    basis: Literal["weights", "sandwich", "conditional", "simulation"]
+    basis: Literal["weights", "sandwich", "conditional", "simulation", "not available"]
 
 
 @dataclass(frozen=True, eq=False)

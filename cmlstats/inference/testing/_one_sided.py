@@ -13,10 +13,10 @@ from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._cones import restated, signatures
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
-from cmlstats.inference.testing._null_distribution import Calibration, Nesting
+from cmlstats.inference.testing._null_distribution import UNAVAILABLE, Calibration, Nesting
 from cmlstats.problem.constraints._set import ConstraintSet
 
-Simulator = Callable[[Hypothesis, Test, float, Nesting], tuple[float, float]]
+Simulator = Callable[[Hypothesis, Test, float, Nesting | None], tuple[float, float]]
 
 
 @dataclass
@@ -36,31 +36,49 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Procedure:
-    """How a statistic gets its p-value: by `simulator` if there is one, else asymptotically."""
+    """How a statistic gets its p-value.
+
+    That is from its asymptotic distribution, unless it is known not to hold or the user asks to
+    `simulate`. It is then by `simulator`, and without one it is NaN. `objection` is a reason
+    against that distribution which only the caller knows.
+    """
 
     test: Test
     by_active_rank: bool = False
     draws: int | None = None
     rng: Any = 0
     simulator: Simulator | None = None
+    simulate: bool = False
+    objection: str = ""
 
     def __call__(self, hypothesis: Hypothesis) -> Verdict:
+        remarks, nesting = hypothesis.remarks, None
+        objection = self.objection or hypothesis.unidentified
         try:
             statistic, nesting = hypothesis.measure(self.test)
-        except InputError:
+        except InputError as error:
             # A variance on its bound leaves no local model, and a ratio of zero needs none.
             single = hypothesis.tested.equality.tolist() == [False] and hypothesis.restates_domain
-            if self.test != "lr" or not single or hypothesis.against_free:
+            at_zero = self.test == "lr" and single and not hypothesis.against_free
+            if at_zero and not objection and hypothesis.likelihood_ratio() <= ZERO:
+                return Verdict(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
+            if not objection:
                 raise
-            if hypothesis.likelihood_ratio() > ZERO:
-                raise
-            return Verdict(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
-        statistic, remarks = statistic if statistic > ZERO else 0.0, hypothesis.remarks
-        found = self._calibrated(statistic, nesting)
-        if self.simulator is not None:
-            remarks.cautions.clear()  # they are about the asymptotic distribution
-            pvalue, error = self.simulator(hypothesis, self.test, statistic, nesting)
-            found = found._replace(pvalue=pvalue, std_err=error, basis="simulation")
+            statistic = np.nan
+            if self.test == "lr" and not hypothesis.fit.kind.robust:
+                statistic = hypothesis.likelihood_ratio()
+            else:
+                objection = f"{objection} {error}"
+        statistic = 0.0 if statistic <= ZERO else statistic
+        if nesting is None:
+            found = Calibration(np.nan, 0.0, Weights(np.eye(hypothesis.rank + 1)[-1]), 0, "weights")
+        elif self.by_active_rank:
+            found = nesting.by_active_rank(statistic)
+        else:
+            draws = 1 if objection or self.simulate else self.draws
+            found = nesting.calibrate(statistic, draws, self.rng)
+        if objection or self.simulate:
+            found = self._simulated(found, hypothesis, statistic, nesting, objection)
         if hypothesis.fit.exact:
             remarks.note(
                 "In the normal linear model with use_t, the statistic is a difference in sums of "
@@ -75,13 +93,36 @@ class Procedure:
             found.pvalue,
             found.std_err,
             found.basis,
-            nesting.df,
+            np.inf if nesting is None else nesting.df,
         )
 
-    def _calibrated(self, statistic: float, nesting: Nesting) -> Calibration:
-        if self.by_active_rank:
-            return nesting.by_active_rank(statistic)
-        return nesting.calibrate(statistic, 1 if self.simulator else self.draws, self.rng)
+    def _simulated(
+        self,
+        usual: Calibration,
+        hypothesis: Hypothesis,
+        statistic: float,
+        nesting: Nesting | None,
+        objection: str,
+    ) -> Calibration:
+        obstacle = ""
+        if self.simulator is not None and not np.isnan(statistic):
+            try:
+                pvalue, std_err = self.simulator(hypothesis, self.test, statistic, nesting)
+            except InputError as error:
+                if self.simulate:
+                    raise
+                obstacle = str(error)
+            else:
+                if objection:
+                    hypothesis.remarks.note(objection)
+                return usual._replace(pvalue=pvalue, std_err=std_err, basis="simulation")
+        hypothesis.remarks.caution(no_pvalue(objection, obstacle))
+        return usual._replace(pvalue=np.nan, std_err=0.0, basis=UNAVAILABLE)
+
+
+def no_pvalue(objection: str, obstacle: str = "") -> str:
+    """The caution that goes with a NaN; `obstacle` is what kept the model from being simulated."""
+    return f"There is no p-value. {objection} {obstacle}".strip()
 
 
 def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> Verdict:
@@ -104,7 +145,7 @@ def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> Verdict:
             except InputError:
                 if kept is others or not (others & ~kept).any():
                     raise
-    weakest = max(verdicts, key=lambda k: verdicts[k].pvalue)
+    weakest = max(verdicts, key=lambda k: np.nan_to_num(verdicts[k].pvalue, nan=np.inf))
     label = tested.labels[weakest]
     note = f"Each inequality is tested alone. The figures are those of the weakest, {label}."
     cautions = list(dict.fromkeys(text for each in verdicts.values() for text in each.cautions))

@@ -12,6 +12,7 @@ from scipy import special
 from cmlstats._errors import InputError, choose, muted, warn
 from cmlstats._types import Array, NewData
 from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
+from cmlstats.base.results._boundary import SIMULATE
 from cmlstats.base.results._stargazer import hide_residuals
 from cmlstats.models.index._goodness import Goodness
 from cmlstats.models.index._null import as_point_of, null_solution
@@ -240,17 +241,19 @@ class IndexResults(Goodness):
             return notes
         try:
             with muted():
-                test = self.specification_test(progress=False)
+                test = self.specification_test(nrep=0)
         except InputError as error:
             return [*notes, f"The test of {expected.title} is left out. {error}"]
-        if np.isnan(test.pvalue) or len(test.weights) == 1:  # the user's constraints settle it
+        if len(test.weights) == 1:  # the user's constraints settle it
             return notes
         name = "LR" if expected.test == "lr" else "Score"
         figures = (
             f"{name} = {test.statistic:.4g}, p = {test.pvalue:.3g} ({test._distribution_name})"
         )
         remarks = [*test._verdict.notes[-1:] * bool(expected.simpler), *test._verdict.cautions]
-        if self.model._powers and self._why_wald_is_unsafe() and test.weights.max() < 1:
+        if SIMULATE in test._verdict.notes:
+            remarks.append("Use specification_test(), which simulates the model for one.")
+        elif self.model._powers and self._why_wald_is_unsafe() and test.weights.max() < 1:
             remarks.insert(0, "It is one-sided, and so sharper than the test in the table.")
         return [*notes, " ".join([f"Test of {expected.title}: {figures}.", *remarks])]
 

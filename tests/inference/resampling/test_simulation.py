@@ -110,8 +110,9 @@ def test_inequalities_are_simulated_at_their_edge():
 
 def test_simulation_answers_where_a_parameter_is_lost_under_the_null():
     res = cml.ARCH(RETURNS.iloc[:150], garch=1).fit()
-    with pytest.warns(cml.InferenceWarning, match=r"beta\[1\].*nrep"):
-        asymptotic = res.chibarsq("alpha[1] >= 0")
+    with pytest.warns(cml.InferenceWarning, match=r"no p-value.*beta\[1\]"):
+        asymptotic = res.chibarsq("alpha[1] >= 0", nrep=0)
+    assert np.isnan(asymptotic.pvalue) and "without nrep=0" in str(asymptotic.summary())
     simulated = res.chibarsq("alpha[1] >= 0", nrep=9)
     assert simulated.statistic == asymptotic.statistic and 0.1 <= simulated.pvalue < 0.5
 

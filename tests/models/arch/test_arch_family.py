@@ -303,7 +303,7 @@ def test_test_arch_tests_the_series_and_says_so():
 
 def test_adding_an_ar_and_an_ma_term_at_once_is_not_chi_square():
     with pytest.warns(cml.InferenceWarning, match=r"do not determine ar\[1\], ma\[1\]"):
-        cml.GARCH(RETURNS, ar=1, ma=1).fit().compare_lr_test(cml.GARCH(RETURNS).fit())
+        cml.GARCH(RETURNS, ar=1, ma=1).fit().compare_lr_test(cml.GARCH(RETURNS).fit(), nrep=0)
 
 
 @pytest.mark.parametrize("form", PREMIUMS)

@@ -150,7 +150,7 @@ def test_arch_effects_keep_constraints_on_the_mean_only(data):
 
 def test_testing_alpha_beside_beta_warns(garch):
     with pytest.warns(cml.InferenceWarning, match=r"do not determine.*beta\[1\]|binds"):
-        test = garch.chibarsq("alpha[1] >= 0")
+        test = garch.chibarsq("alpha[1] >= 0", nrep=0)
     assert "do not determine" in str(test.summary())
 
 
