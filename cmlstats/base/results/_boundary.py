@@ -114,7 +114,7 @@ class BoundaryInference(Inference):
         if flat and name != "lr" and stated.restates_domain:
             objection = (
                 f"The score of {listing(flat)} vanishes at zero, so the Wald and score statistics "
-                "do not have their usual distribution."
+                "do not have their usual distribution. The likelihood ratio does."
             )
         count = None if draws is None else check_count("draws", draws)
         procedure = Procedure(name, by_rank, count, rng, simulator, bool(nrep), objection)

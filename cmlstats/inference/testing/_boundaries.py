@@ -81,7 +81,8 @@ class _Boundary:
         return _Plane(point, gradient / slope) if 0 < slope < np.inf else None
 
     def _rise(self, point: Array, normal: Array) -> float:
-        return np.fmax(*(abs(self._value(point + k * normal)) for k in (_BESIDE, -_BESIDE)))
+        inner, outer = (abs(self._value(point + k * normal)) for k in (_BESIDE, -_BESIDE))
+        return np.fmax(inner, outer)
 
     def _nearest(self) -> _Plane | None:
         """The tangent nearest to `params`; None if no boundary was found."""

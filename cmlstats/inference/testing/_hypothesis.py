@@ -244,7 +244,8 @@ class Hypothesis:
             null = self.smaller
         except InputError:  # Wald's test can do without that fit, and the others will say so
             return ""
-        free, held = self._alternative.space.basis, ~self.null_constraints.space.basis.any(axis=1)
+        free = self._alternative.space.basis
+        held = ~np.asarray(self.null_constraints.space.basis.any(axis=1))
         lost = (undetermined(null) | idle(null, self._alternative, held)) & free.any(axis=1)
         if lost.any():
             with suppress(InputError):

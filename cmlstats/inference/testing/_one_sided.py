@@ -56,7 +56,7 @@ class Procedure:
         objection = self.objection or hypothesis.unidentified
         try:
             statistic, nesting = hypothesis.measure(self.test)
-        except InputError as error:
+        except InputError:
             # A variance on its bound leaves no local model, and a ratio of zero needs none.
             single = hypothesis.tested.equality.tolist() == [False] and hypothesis.restates_domain
             at_zero = self.test == "lr" and single and not hypothesis.against_free
@@ -68,7 +68,7 @@ class Procedure:
             if self.test == "lr" and not hypothesis.fit.kind.robust:
                 statistic = hypothesis.likelihood_ratio()
             else:
-                objection = f"{objection} {error}"
+                objection = f"{objection} This statistic cannot be computed there either."
         statistic = 0.0 if statistic <= ZERO else statistic
         if nesting is None:
             found = Calibration(np.nan, 0.0, Weights(np.eye(hypothesis.rank + 1)[-1]), 0, "weights")
