@@ -109,8 +109,7 @@ def test_a_score_test_follows_the_larger_fit_s_constraints():
     shared = quadratic(centre, constraints="b == 0")
     found = shared.compare_lm_test(quadratic(centre, constraints="b == 0, a == 0"))
     close(found, [4, stats.chi2.sf(4, 1), 1], 1e-5)
-    with pytest.raises(cml.InputError, match="words this fit's equalities differently"):
-        shared.compare_lm_test(quadratic(centre, constraints="a == b, a + b == 0"))
+    close(shared.compare_lm_test(quadratic(centre, constraints="a == b, a + b == 0")), found, 1e-5)
 
 
 def test_pred_table(mroz, res):

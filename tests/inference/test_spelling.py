@@ -96,3 +96,13 @@ def test_a_redundant_curved_equality_is_not_counted():
         )
     assert three["df"].tolist() == [2, 2, 2]
     close(three["statistic"], two["statistic"], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("full", "restricted"),
+    [("a == b", "a == c, b == c"), ("a == b, c >= -1", "2 * a == 2 * b, b == c, exp(c + 1) >= 1")],
+)
+def test_nested_fits_may_word_what_they_share_differently(full, restricted):
+    larger, smaller = (quadratic([1.0, 2.0, 3.0], constraints=c) for c in (full, restricted))
+    for found in (larger.compare_lr_test(smaller), larger.compare_lm_test(smaller)):
+        close(found, [1.5, stats.chi2.sf(1.5, 1), 1], 1e-4)

@@ -200,7 +200,14 @@ class BoundaryInference(Inference):
             warn(caution)
 
     def score_test(
-        self, hypothesis: Constraints | None = None, null: Null = "equality", **keywords: Any
+        self,
+        hypothesis: Constraints | None = None,
+        null: Null = "equality",
+        *,
+        nrep: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
     ) -> tuple[float, float, int]:
         """The Lagrange multiplier (score) test: the last row of :meth:`tests`.
 
@@ -209,7 +216,7 @@ class BoundaryInference(Inference):
 
         Parameters
         ----------
-        hypothesis, null, **keywords
+        hypothesis, null, nrep, rng, n_jobs, progress
             As in :meth:`tests`.
 
         Returns
@@ -227,12 +234,21 @@ class BoundaryInference(Inference):
         is_data = isinstance(hypothesis, np.ndarray | pd.DataFrame | pd.Series)
         if is_data and np.asarray(hypothesis).dtype.kind in "biuf":
             raise InputError(f"score_test takes a hypothesis, such as 'x = 0'. {OMITTED}")
-        test = self.chibarsq(self._or_equalities(hypothesis), "score", null, **keywords)
+        hypothesis = self._or_equalities(hypothesis)
+        test = self.chibarsq(
+            hypothesis, "score", null, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress
+        )
         found = Comparison(test.statistic, test.pvalue, len(test.weights) - 1)
         return found.described("LM", test._distribution_name, test._notes())
 
     def compare_lm_test(
-        self, restricted: BoundaryInference, **keywords: Any
+        self,
+        restricted: BoundaryInference,
+        *,
+        nrep: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
     ) -> tuple[float, float, int]:
         """The Lagrange multiplier (score) test against a nested fit.
 
@@ -242,8 +258,8 @@ class BoundaryInference(Inference):
         Parameters
         ----------
         restricted : results
-        **keywords
-            Those of :meth:`chibarsq`, such as `nrep`.
+        nrep, rng, n_jobs, progress
+            As in :meth:`chibarsq`.
 
         Returns
         -------
@@ -263,7 +279,8 @@ class BoundaryInference(Inference):
         fit = self
         if full.kind is not self._for_inference.kind:
             fit = self._variant(self._solution, full.kind, self.use_t)
-        return fit.score_test(restrictions(full, null, dropped), **keywords)
+        added = restrictions(full, null, dropped)
+        return fit.score_test(added, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress)
 
     def compare_lr_test(
         self,

@@ -15,6 +15,7 @@ from cmlstats.inference.covariance._local import Local, expansion
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._conditional import ZERO
+from cmlstats.inference.testing._cones import restated, signatures
 from cmlstats.inference.testing._hypothesis import (
     Hypothesis,
     as_f_statistic,
@@ -31,7 +32,7 @@ from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Cali
 from cmlstats.inference.testing._one_sided import Procedure, Verdict, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._variance_blocks import unfolded
-from cmlstats.problem._linalg import row_norms, split_space
+from cmlstats.problem._linalg import DEPENDENT, independent_rows, row_norms, split_space
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -100,7 +101,7 @@ def restrictions(full: Local, restricted: Local, dropped: Mapping[str, float]) -
     """
     pair = _Pair(full, restricted, dropped)
     pair.statistic()  # it checks that the rows and the likelihood are the same
-    outer, size = full.problem.constraints, len(pair.exact)
+    outer = full.problem.constraints
     if not np.isfinite(pair.exact).all():
         raise InputError(f"A parameter drops out at infinity, where it has no score. {_USE_LR}")
     added = pair.added()
@@ -122,14 +123,6 @@ def restrictions(full: Local, restricted: Local, dropped: Mapping[str, float]) -
         raise InputError("restricted has no restriction that this fit lacks.")
     edge = held(ties) & ~held(shared) & ~outer.equality
     if not edge.any():
-        # Any equality of the full fit that these restate would be let go, and tested too.
-        stated = ConstraintSet(added, size).jacobian(pair.point, full.scale) * full.scale
-        lost = size - freedom(stated).shape[1]
-        if freedom(shared).shape[1] - freedom(ties).shape[1] != lost:
-            raise InputError(
-                "restricted words this fit's equalities differently: repeat them as they are, or "
-                "state the hypothesis in score_test()."
-            )
         return added
     if freedom(rows[edge | outer.equality]).shape != freedom(ties).shape:
         raise InputError(
@@ -197,7 +190,18 @@ class _Pair:
                     "the whole hypothesis in tests()."
                 )
             added.append(replace(row, own=False, fixed=False, defines=None))
-        return added
+        return self._unshared(ConstraintSet(added, size))
+
+    def _unshared(self, rows: ConstraintSet) -> list[Constraint]:
+        """Less those that the full fit has in other words, which a test would let go of."""
+        outer, scale = self.full.problem.constraints, self.full.scale
+        ours, theirs = signatures(outer, self.full), signatures(rows, self.full)
+        keep = ~(rows.equality | restated(theirs, ours[~outer.equality]))
+        ties = outer.select(outer.equality).extended(rows.select(rows.equality))
+        with np.errstate(all="ignore"):
+            needed = independent_rows(ties.jacobian(self.point, scale) * scale, DEPENDENT)
+        keep[rows.equality] = np.isin(np.arange(len(ties)), needed)[outer.equality.sum() :]
+        return list(rows.select(keep))
 
     def unidentified(self, statistic: float) -> str:
         """In words, the parameters that only the full fit determines."""
