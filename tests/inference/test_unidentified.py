@@ -100,3 +100,9 @@ def test_a_bound_that_holds_at_a_higher_order_is_still_pinned():
         lambda p: -(p["m"] ** 2) - p["k"] ** 4, {"m": 1, "k": 0.0}, bounds={"k": (0, 1)}
     )
     assert res.pinned["k"]
+
+
+def test_an_f_test_beside_a_maintained_equality_is_left_alone():
+    model = cml.Linear.from_formula("lwage ~ educ + exper + age + kidslt6", cml.datasets.mroz())
+    res = model.fit(constraints="educ = 10 * exper", use_t=True)
+    close(res.chibarsq("age = 0, kidslt6 = 0").pvalue, res.f_test("age = 0, kidslt6 = 0").pvalue)

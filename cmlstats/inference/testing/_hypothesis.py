@@ -65,7 +65,8 @@ def idle(null: Local, alternative: ConstraintSet, held: Array) -> Array:
     found, space, solution = np.zeros(len(held), dtype=bool), alternative.space, null.solution
     if held[space.free].sum() < 2 or null.problem.totals is not None:  # each is a pass over data
         return found
-    at, z = null.at(null.problem.constrained(alternative), solution), solution.params[space.free]
+    z = solution.params[space.free]
+    at = Local(null.problem.constrained(alternative), solution, null.kind, null.options)
     at.scale = null.scale  # the solution's own is for the null's free parameters only
     rounding = 100 * EPS * abs(solution.value) + 10 * solution.noise
     for k in np.flatnonzero(held[space.free]):
