@@ -13,6 +13,7 @@ import tarfile
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +27,8 @@ HOURS = "hours ~ nwifeinc + educ + exper + I(exper ** 2) + age + kidslt6 + kidsg
 SECONDS = 2.0  # of repeats in each turn
 
 
-def tobit(constraints=None):
-    model = cml.Tobit.from_formula(HOURS, cml.datasets.mroz())
-    return lambda: model.fit(constraints=constraints)
+def tobit(kind=cml.Tobit, **keywords):
+    return partial(kind.from_formula(HOURS, cml.datasets.mroz()).fit, **keywords)
 
 
 def translog():
@@ -77,12 +77,15 @@ def summary(res):
     return res.summary()
 
 
+BOUND = {"constraints": "kidsge6 >= 0"}
 NEW_ROWS = cml.datasets.mroz().sample(10_000, replace=True, random_state=0)
 CASES = {
     "`conf_int`, no inequality in reach": (tobit, lambda res: res.conf_int()),
     "`pvalues`, no inequality in reach": (tobit, lambda res: res.pvalues),
     "10,000 predictions' limits, no inequality in reach": (tobit, predictions),
-    "10,000 predictions' limits, beside a bound": (lambda: tobit("kidsge6 >= 0"), predictions),
+    "The same beside a bound": (partial(tobit, **BOUND), predictions),
+    "The same in a linear model": (partial(tobit, cml.Linear, **BOUND), predictions),
+    "The same under a sandwich": (partial(tobit, cov_type="HC1", **BOUND), predictions),
     "Summary of a translog system under curvature": (translog, summary),
     "Summary with 500 dummies and one bound": (dummies, summary),
     "Summary of a truncated-normal frontier": (frontier, summary),

@@ -252,11 +252,11 @@ class ModelWithLikelihood(ModelWithData):
             return []
         return guessed_runaways(local, self.endog, self.exog, certain)
 
-    def _count_slopes(self, problem: Problem, n_free: int) -> int:
+    def _count_slopes(self, freedom: Array) -> int:
         """`df_model`: the free parameters, without the constant and the extra ones."""
-        first_extra = len(problem.names) - getattr(self, "k_extra", 0)
-        extras = problem.constraints.space.basis[first_extra:].any(axis=1)
-        return n_free - self.k_constant - int(extras.sum())
+        first_extra = len(freedom) - getattr(self, "k_extra", 0)
+        extras = freedom[first_extra:].any(axis=1)
+        return freedom.shape[1] - self.k_constant - int(extras.sum())
 
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]

@@ -17,8 +17,12 @@ from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._cutoffs import Blend, Boundary
 from cmlstats.inference.limits._inversion import Inverter, Job, Limits
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.limits._nonlinear import USUAL, LocalLimits
-from cmlstats.inference.limits._nonquadratic import LEVEL, for_geometry, for_likelihood, for_powers
+from cmlstats.inference.limits._nonlinear import LEVEL, LocalLimits
+from cmlstats.inference.limits._nonquadratic import (
+    for_flat_scores,
+    for_geometry,
+    for_likelihood,
+)
 from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.inference.limits._quadratic import quadratic_fit
 from cmlstats.inference.limits._target import Target
@@ -138,7 +142,7 @@ class Inferred:
         """Whether one could matter for each target's 95% limits."""
         found = np.zeros(len(self.targets), dtype=bool)
         with np.errstate(all="ignore"):
-            found[self._local.in_reach(USUAL)] = True
+            found[self._local.affected] = True
         return found
 
     @property
@@ -164,11 +168,16 @@ class Inferred:
             shares = for_geometry(found)
             if fit.local is not None:
                 shares[np.isnan(found.errors)] = 1.0
-                if fit.in_memory and (power := for_powers(found.model)) < 1:
-                    shares = np.maximum(np.maximum(shares, power), for_likelihood(found, fit.local))
-                elif fit.in_memory:
-                    shares[:] = 1.0
-        return np.where(np.isnan(self.errors), 0.0, shares)
+                if fit.in_memory:
+                    shares = np.maximum(shares, for_flat_scores(found))
+                    shares = np.maximum(shares, for_likelihood(found, fit.local, shares < 1))
+        return np.where(np.isnan(self.errors) | self._is_missed, 0.0, shares)
+
+    @cached_property
+    def _is_missed(self) -> Array:
+        """Where a sandwich cannot measure a target, so that nothing can scale its profile."""
+        assert self.fit.model is not None
+        return self.fit.model.covariance.unmeasured(self.targets.gradients)
 
     @property
     def is_profiled(self) -> Array:
@@ -236,7 +245,7 @@ class Inferred:
         if self.higher(alpha) is not None:
             return limits * np.nan
         for k, found in self.profiles(alpha).items():
-            limits[k] = found.lower.value, found.upper.value
+            limits[k] = np.nan if self._is_missed[k] else (found.lower.value, found.upper.value)
             null = np.broadcast_to(self.targets.nulls, len(values))[k]
             if self.search.tests and not limits[k, 0] <= null <= limits[k, 1] and k in self.lost:
                 # The limits rest on the same distribution as the p-value that was replaced.
@@ -257,7 +266,8 @@ class Inferred:
                 deviates, roots[which] = self._local.tests(which, nulls)
             pvalues[which] = 2 * tail(deviates, self._local.df_of(which))
         for k, found in self.profiles(LEVEL).items():
-            pvalues[k], roots[k] = found.pvalue, np.sqrt(max(found.statistic, 0.0))
+            if not self._is_missed[k]:
+                pvalues[k], roots[k] = found.pvalue, np.sqrt(max(found.statistic, 0.0))
         return pvalues, roots**2
 
     @property

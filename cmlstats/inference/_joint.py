@@ -13,7 +13,7 @@ from cmlstats._types import Array
 from cmlstats.inference._infer import CERTAIN, Fit, Inferred, Method
 from cmlstats.inference._targets import Targets
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.limits._nonquadratic import LEVEL
+from cmlstats.inference.limits._nonlinear import LEVEL
 from cmlstats.inference.testing._chibar import tails
 from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._normal_limit import NormalLimit
@@ -48,8 +48,12 @@ def joint_test(
         return _single(infer(targets))
     if model.saddle or np.isnan(fit.covariance.std_errors(targets.gradients)).any():
         form = form._replace(statistic=np.nan)
+    if model.correction is not None and np.isfinite(form.statistic):
+        factor, df = model.correction.hotelling(targets.gradients, form.rank)
+        form = form._replace(statistic=form.statistic / factor)
+        model = replace(model.with_covariance(model.covariance.matrix * factor), df=df)
     plain = Joint.plain(form.statistic, form.rank, model.df, form.contradicted)
-    if np.isnan(form.statistic) or not len(model.inequalities.rows):
+    if np.isnan(form.statistic) or model.inequalities.unreachable.all():
         return plain
     try:
         found = _beside_inequalities(model, targets.gradients, gaps, plain)

@@ -49,7 +49,8 @@ class SeparateTests(Reported, ContrastResults):
                 statistic=found.statistics, distribution="norm", df_denom=df_resid, **shared
             )
         else:
-            super().__init__(t=found.statistics, df_denom=found.df, **shared)
+            df: Any = np.ravel(found.df)
+            super().__init__(t=found.statistics, df_denom=df if np.ptp(df) else df[0], **shared)
         self.pvalue = np.squeeze(checked_pvalues(found))
         self.c_names, self._found, self._notes = list(found.targets.labels), found, list(notes)
 

@@ -11,7 +11,7 @@ from cmlstats._errors import warn
 from cmlstats._types import Array
 from cmlstats.inference._infer import Inferred
 from cmlstats.inference.covariance._local import Local
-from cmlstats.inference.limits._nonquadratic import LEVEL
+from cmlstats.inference.limits._nonlinear import LEVEL
 from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.report._summary import listing
 
@@ -35,9 +35,9 @@ def checked_pvalues(found: Inferred) -> Array:
 
 def tidy_table(found: Inferred, alpha: float, index: Any) -> pd.DataFrame:
     lower, upper = found.limits(alpha).T
-    columns = {"estimate": found.targets.values, "std_err": found.errors}
+    columns: dict[str, Any] = {"estimate": found.targets.values, "std_err": found.errors}
     columns |= {"statistic": found.statistics, "pvalue": found.pvalues}
-    columns |= {"lower": lower, "upper": upper, "pinned": found.errors == 0}
+    columns |= {"lower": lower, "upper": upper, "pinned": found.errors == 0, "df": found.df}
     return pd.DataFrame(columns, index=index, copy=True)
 
 
@@ -141,9 +141,12 @@ def method_notes(found: Inferred, whole: str = "The limits and p-values") -> lis
         return [
             f"{whole} are Wald ones, which ignore the inequalities that are near."
         ] * near.item()
+    notes = [] if found.fit.model.correction is None else [found.fit.model.correction.note]
     if found.method != "auto":
-        return [f"{whole} are {_NAMES[found.method]} ones, which allow for the constraints."]
-    notes = []
+        return [
+            f"{whole} are {_NAMES[found.method]} ones, which allow for the constraints.",
+            *notes,
+        ]
     if found.is_visibly_affected.any():
         notes.append(f"{whole} allow for the inequalities that bind or are near.")
     if found.fit.model.substitute and not found.is_profiled.all():

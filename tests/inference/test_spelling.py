@@ -106,3 +106,24 @@ def test_nested_fits_may_word_what_they_share_differently(full, restricted):
     larger, smaller = (quadratic([1.0, 2.0, 3.0], constraints=c) for c in (full, restricted))
     for found in (larger.compare_lr_test(smaller), larger.compare_lm_test(smaller)):
         close(found, [1.5, stats.chi2.sf(1.5, 1), 1], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "df_model", "df_resid", "count"),
+    [
+        ("a >= b, a <= b", 2, 77, 4),
+        ("a >= b, b >= c, c >= a", 1, 78, 3),
+        ("a >= 0, b >= 0, a + b == 0", 1, 78, 3),
+        ("(a - b) ** 2 <= 0", 2, 77, 4),
+        ("a ** 3 == 0", 2, 77, 4),
+        ("c >= a ** 2, c <= a ** 2", 2, 77, 4),
+        ("sigma ** 2 == 1", 3, 76, 4),
+        ("1 <= sigma <= 1", 3, 76, 4),
+        ("a >= 1, b >= 1, a ** 2 + c ** 2 <= 2", 3, 76, 5),
+    ],
+)
+def test_degrees_of_freedom_count_the_dimensions_of_the_set(spelling, df_model, df_resid, count):
+    with quietly():
+        res = linear_model(np.random.default_rng(5)).fit(constraints=spelling)
+    assert (res.df_model, res.df_resid) == (df_model, df_resid)
+    close(res.aic, 2 * count - 2 * res.llf)

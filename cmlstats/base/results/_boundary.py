@@ -280,7 +280,18 @@ class BoundaryInference(Inference):
         if full.kind is not self._for_inference.kind:
             fit = self._variant(self._solution, full.kind, self.use_t)
         added = restrictions(full, null, dropped)
-        return fit.score_test(added, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress)
+        found: Any = fit.score_test(added, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress)
+        if not full.about(
+            ConstraintSet(added, len(self._names)).jacobian(full.solution.params)
+        ).exact:
+            return found
+        # As in statsmodels the statistic is n times R-squared, which rises with that of the F test.
+        statistic = self.nobs * found.statistic / (full.df + found.statistic)
+        notes = [
+            *found._notes,
+            "The p-value is that of the equivalent test on the sums of squares.",
+        ]
+        return Comparison(statistic, found.pvalue, found.df).described("LM", found._basis, notes)
 
     def compare_lr_test(
         self,

@@ -24,7 +24,6 @@ from cmlstats.base.results import _advice
 from cmlstats.base.results._stargazer import register_with_stargazer
 from cmlstats.inference.covariance._local import Covariance, Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
-from cmlstats.inference.covariance._small_sample import SmallSample
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.report._names import names_index
@@ -90,7 +89,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             "labelled": model._labelled,
             "nobs": nobs,
             "n_free": local.n_free,
-            "df_model": max(model._count_slopes(problem, local.n_free), 0),
+            "df_model": max(model._count_slopes(local.freedom), 0),
             "n_counted": local.n_counted,
             "unbiasing": local.unbiasing,
             "gauss_newton": local.gauss_newton,
@@ -207,14 +206,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         if not kind.corrects_limits:
             return local.with_kind(kind)
         return Local(local.problem, local.solution, kind, local.options, local.df)
-
-    @cached_property
-    def _correction(self) -> SmallSample | None:
-        """The sandwich's correction for small samples, which outlives the data."""
-        if self._has_likelihood:
-            return self._for_inference.small_sample
-        stored = self._facts.get("correction")
-        return None if stored is None else SmallSample.from_plain(stored)
 
     def _maximum(self) -> Local:
         """The same, for inference that assumes it is a maximum."""

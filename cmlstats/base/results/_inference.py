@@ -19,6 +19,7 @@ from cmlstats.inference._targets import Targets
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._target import Target
+from cmlstats.inference.testing._boundaries import simplified_fit
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.report._inferred import checked_limits, checked_pvalues, table_cautions, tidy_table
@@ -46,10 +47,16 @@ class Inference(Estimates):
 
     def _with_likelihood(self, fit: Fit) -> Fit:
         local = self._for_inference
-        known = local.covariance() if self.cov_type == "none" else self._covariance
-        powers = np.array(self._facts.get("powers") or [1] * len(local.problem.constraints))
+        if self.converged and local.is_oddly_stated:
+            local = simplified_fit(local)
+        is_own = local is self._local
+        constraints = local.problem.constraints
+        powers = np.ones(len(constraints))
+        for k in np.flatnonzero(constraints.bounded >= 0) if self.model._powers else ():
+            name = self._names[constraints.bounded[k]]
+            powers[k] = self.model._powers.get(name, 1) if constraints.rows[k].own else 1
         with np.errstate(all="ignore"):
-            model = LocalModel.of(local, known, powers)
+            model = LocalModel.of(local, self._covariance if is_own else local.covariance(), powers)
         in_memory = self.model._store.in_memory
         parts = (model, local.problem.constraints, local, in_memory, self.converged)
         return Fit(
@@ -171,7 +178,8 @@ class Inference(Estimates):
         Returns
         -------
         DataFrame
-            `estimate`, `std_err`, `statistic`, `pvalue`, `lower`, `upper` and `pinned`.
+            `estimate`, `std_err`, `statistic`, `pvalue`, `lower`, `upper` and `pinned`; and `df`,
+            the degrees of freedom of the limits, which are infinite for the normal distribution.
 
         Examples
         --------

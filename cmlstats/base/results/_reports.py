@@ -91,7 +91,7 @@ class Reports(Inference):
         notes = list(self._known("test_of_constraints", self._test_of_constraints))
         if self._is_sampled:
             notes.append(
-                "AIC and BIC are design-based: they allow for the sampling weights."
+                "AIC and BIC allow for the sampling weights."
                 if np.isfinite(self._counted())
                 else "AIC and BIC are withheld: under sampling weights they need the data."
             )
@@ -104,6 +104,9 @@ class Reports(Inference):
             )
         if self.converged:
             notes += filter(None, [_advice.on_kinks(self), _advice.on_noise(self)])
+        model = self._fit.model
+        released = self._covariance_notes(model.covariance) if model is not None else []
+        notes += released or self._covariance_notes()
         if self.cov_type != "nonrobust":
             notes.append(self.cov_kwds["description"])
         if self._known("numeric_hessian", lambda: self._request and self._request.drop_hessian):

@@ -123,8 +123,6 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
     """The results as plain values."""
     model, live, holds_code = results.model, None, False
     _ = results.scale  # it needs the data
-    if results._correction is not None:
-        results._known("correction", results._correction.plain)
     if with_data and results._request is not None and model.endog is not None:
         try:
             live, holds_code = _dumps((model, results._request))

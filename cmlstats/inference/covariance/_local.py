@@ -33,7 +33,13 @@ from cmlstats.inference.covariance._unmeasured import (
     may_have_gaps,
 )
 from cmlstats.problem._likelihood import Differencing
-from cmlstats.problem._linalg import diagonal_scale, independent_rows, row_norms, split_space
+from cmlstats.problem._linalg import (
+    diagonal_scale,
+    independent_rows,
+    row_norms,
+    split_space,
+    without_room,
+)
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._row_information import RowInformation
@@ -261,12 +267,44 @@ class Local:
         return self.solution.params + move, self._differencing.constraints, how
 
     @cached_property
+    def freedom(self) -> Array:
+        """Columns span the moves that the constraints leave room for, however they are written."""
+        constraints, solution = self.problem.constraints, self.solution
+        space, active = constraints.space, solution.active
+        curved = active & ~constraints.linear
+        if not curved.any() and (active & ~constraints.equality).sum() < 2:
+            return space.basis * solution.scale
+        with np.errstate(all="ignore"):
+            normals, tied = constraints.normals(solution.params, self.own_scale, curved)
+        if not np.isfinite(normals[active]).all():
+            return space.basis * solution.scale
+        scale = self.own_scale[space.free]
+        rows = self.reduced_rows(normals[active]) / solution.scale * scale
+        tied = tied[active] | without_room(rows, tied[active])
+        basis = split_space(rows[tied], 1e-8)[1]
+        basis[np.abs(basis).max(axis=1, initial=0.0) < 1e-8] = 0.0
+        return space.basis @ (scale[:, None] * basis)
+
+    @property
+    def is_oddly_stated(self) -> bool:
+        """Whether the rows that bind may hide an equality, or lack a slope on their boundary."""
+        constraints, active = self.problem.constraints, self.solution.active
+        if not (active & ~(constraints.linear & constraints.equality)).any():
+            return False
+        curved = active & ~constraints.linear & ~constraints.equality
+        return bool(curved.any()) or self.n_free != self.tangent(constraints.equality).shape[1]
+
+    @cached_property
+    def own_scale(self) -> Array:
+        """Lengths on which to look at a constraint. Those by curvature are kept near the
+        parameters' size, since they are huge on a ridge and tiny beside a row that has no slope."""
+        size = np.abs(self.solution.params)
+        return np.clip(self.scale, size / 100, np.maximum(size, 1.0))
+
+    @property
     def n_free(self) -> int:
-        """Parameters, less fixed ones and independent equalities."""
-        constraints = self.problem.constraints
-        if not (constraints.equality & ~constraints.linear).any():
-            return constraints.space.size
-        return self.tangent(constraints.equality).shape[1]
+        """Parameters, less fixed ones and independent equalities, stated or implied."""
+        return self.freedom.shape[1]
 
     @cached_property
     def n_counted(self) -> int:
@@ -274,9 +312,9 @@ class Local:
         count = self.problem.likelihood.n_coefficients
         if count is None:
             return self.n_free
-        if not self.problem.constraints.equality.any():
+        if self.n_free == len(self.solution.params):
             return count
-        moves = self.tangent(self.problem.constraints.equality) / self.scale[:, None]
+        moves = self.freedom / self.own_scale[:, None]
         return split_space(moves[:count] * (np.abs(moves[:count]) > 1e-12), 1e-8)[0].shape[1]
 
     @cached_property

@@ -97,6 +97,14 @@ class SmallSample:
             return np.nan
         return self.leverage.moments.joint_df(targets[usable])
 
+    def hotelling(self, rows: Array, rank: int) -> tuple[float, float]:
+        """The factor on the covariance, and F's second degrees of freedom, for a joint test.
+
+        Both are NaN where there are too few clusters or rows for so many restrictions.
+        """
+        eta = self.joint_df(rows)
+        return (eta / (eta - rank + 1), eta - rank + 1) if eta > rank - 1 else (np.nan, np.nan)
+
     def _targets(self, rows: Array) -> tuple[Array, Array]:
         """The gradients as unit vectors in the information's metric, and which are measured."""
         assert self.leverage is not None

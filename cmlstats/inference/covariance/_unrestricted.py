@@ -79,11 +79,14 @@ def unrestricted(
         if not chosen.is_sound(covariance) and (bend := chosen.across.bend(products)) is not None:
             covariance = local.bread(held, products + bend)
     elif kind.robust:
-        matrix = _unless_collapsed(local, bread, bread.matrix @ local.score_variance @ bread.matrix)
+        middle = (local.small_sample or local).score_variance
+        covariance = local.sandwich(bread, middle)
+        matrix = _unless_collapsed(local, bread, covariance.matrix)
+        covariance = covariance if matrix is covariance.matrix else bread
         rows = solution.jacobian[chosen.across.rows]
         if chosen.source in FILLED_IN or (split and _is_far(rows @ step, rows @ matrix @ rows.T)):
             matrix, face = _in_parts(local, chosen, matrix)
-        covariance = bread._replace(matrix=matrix)
+        covariance = covariance._replace(matrix=matrix)
     elif local.exact:  # the step tells what the residuals would lose without the inequalities
         explained = step[moving] @ solution.gradient[moving] / (problem.nobs or np.inf)
         inflation = local.unbiasing * max(1 - explained, 1e-12)

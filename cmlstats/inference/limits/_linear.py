@@ -55,7 +55,8 @@ class LinearTargets:
             spread = gradients @ model.covariance.matrix
             variances = np.maximum(_dot(spread, gradients), 1e-200)
             self._errors = np.sqrt(variances) / self._units
-            self._drift = spread @ rows.T * (self._units / variances)[:, None]
+            self._slopes = spread @ rows.T * (self._units / variances)[:, None]
+            self._drift = np.where(self._near.unreachable, self.across, self._slopes)
         self._estimates = self.across @ self._near.pulls
         self._outside = -float(self._near.pulls @ self._near.allowed.offsets)
         # Each kind of projection starts from the rows that bound the last time.
@@ -88,7 +89,7 @@ class LinearTargets:
             variances = self._errors[which] ** 2
             length = along * (along + 2 * _dot(across, pulls))
             length += _dot(pulls @ near.allowed.gram, pulls)
-            spread = variances * along * (along + 2 * _dot(self._drift[which], pulls))
+            spread = variances * along * (along + 2 * _dot(self._slopes[which], pulls))
             spread += _dot(pulls @ near.spread, pulls)
             ratio = np.where((length > 1e-18) & (spread > 0), spread / length, variances)
         statistic = np.maximum(phi**2 + distances - self._outside, 0.0)

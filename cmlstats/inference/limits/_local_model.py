@@ -10,16 +10,18 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._small_sample import SmallSample
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._tangents import tangents
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._conditional import tail
-from cmlstats.inference.testing._guards import plausibility
+from cmlstats.inference.testing._guards import plausibility, walls
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _NEGLIGIBLE = 1e-9  # the chance of getting half way to a boundary that is left out
+_FARTHEST = 25.0  # standard errors, which a t distribution with very few degrees can span
 _MOST_PROJECTIONS, _MET = 30, 1e-9
 
 
@@ -34,6 +36,7 @@ class Inequalities:
     allowed: Polyhedron
     spread: Array  # the covariance of the rows' estimates
     df: float
+    unreachable: Array
 
     @cached_property
     def errors(self) -> Array:
@@ -74,6 +77,11 @@ class LocalModel:
         What stood in for an information that is not positive definite.
     inflation : float
         The factor in the covariance that makes t and F exact.
+    unreachable : ndarray
+        Which rows can never bind, as a variance's bound cannot. A sandwich's correlations with
+        them would only carry its noise into other parameters' limits.
+    correction : SmallSample or None
+        What gives each target its own degrees of freedom, in place of `df`.
     """
 
     params: Array
@@ -88,6 +96,8 @@ class LocalModel:
     saddle: bool = False
     substitute: str = ""
     inflation: float = 1.0
+    unreachable: Array | bool = False
+    correction: SmallSample | None = None
 
     @classmethod
     def of(cls, local: Local, known: Covariance, powers: Array) -> LocalModel:
@@ -95,38 +105,41 @@ class LocalModel:
         solution, constraints = local.solution, local.problem.constraints
         step, saddle, substitute = np.zeros(len(solution.params)), False, ""
         metric, covariance, inflation = known, known, local.unbiasing if local.exact else 1.0
-        if local.kind.robust or (solution.active & ~constraints.equality).any():
+        binds, unreachable = (
+            solution.active[~constraints.equality].any(),
+            np.zeros(len(powers), bool),
+        )
+        if local.kind.robust or binds:
             free = unrestricted(local, split=False).for_wald(local)
             metric = covariance = free.covariance
             if local.kind.robust:
                 metric = free.bread._replace(matrix=free.bread.matrix * local.problem.unit)
-            if solution.active[~constraints.equality].any():
-                step = free.step
+            step = free.step if binds else step
             substitute, inflation = free.information if free.substitute else "", free.inflation
             saddle = free.saddle or not np.isfinite(covariance.matrix).all()
+            if local.kind.robust and not (saddle or constraints.equality.all()):
+                unreachable = walls(local, free, _FARTHEST)
         rows, slack, sources = tangents(constraints, solution.params, metric)
-        parts = (
-            step,
-            metric,
-            covariance,
-            rows,
-            slack,
-            powers[sources],
-            ~constraints.linear[sources],
-        )
-        return cls(solution.params, *parts, local.df, saddle, substitute, inflation)
+        by_row = (rows, slack, powers[sources], ~constraints.linear[sources])
+        rest = (local.df, saddle, substitute, inflation, unreachable[sources], local.small_sample)
+        return cls(solution.params, step, metric, covariance, *by_row, *rest)
 
     def plain(self) -> dict[str, Any]:
         """As arrays and numbers, for storage."""
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         covariance = self.covariance._asdict() if self.is_sandwich else None
-        return {**parts, "metric": self.metric._asdict(), "covariance": covariance}
+        correction = None if self.correction is None else self.correction.plain()
+        parts |= {"metric": self.metric._asdict(), "covariance": covariance}
+        return {**parts, "correction": correction}
 
     @classmethod
     def from_plain(cls, parts: dict[str, Any]) -> LocalModel:
         metric = Covariance(**parts["metric"])
         covariance = metric if parts["covariance"] is None else Covariance(**parts["covariance"])
-        return cls(**{**parts, "metric": metric, "covariance": covariance})
+        correction = parts["correction"] and SmallSample.from_plain(parts["correction"])
+        return cls(
+            **{**parts, "metric": metric, "covariance": covariance, "correction": correction}
+        )
 
     def scaled(self, factor: float, df: float) -> LocalModel:
         """With every variance times `factor`, and other degrees of freedom."""
@@ -134,7 +147,9 @@ class LocalModel:
         if self.is_sandwich:
             covariance = self.covariance._replace(matrix=self.covariance.matrix * factor)
         inflation = self.inflation * factor
-        return replace(self, metric=metric, covariance=covariance, df=df, inflation=inflation)
+        return replace(
+            self, metric=metric, covariance=covariance, df=df, inflation=inflation, correction=None
+        )
 
     @property
     def is_sandwich(self) -> bool:
@@ -145,7 +160,12 @@ class LocalModel:
 
     def degrees_of_freedom(self, gradients: Array) -> Array | float:
         """Those of each target's t distribution."""
-        return self.df
+        if self.correction is None:
+            return self.df
+        if self.correction.common_df is not None:
+            return self.correction.common_df
+        found = self.correction.df(np.nan_to_num(gradients))
+        return np.where(np.isnan(found), self.df, found)  # such a target has no error either
 
     @cached_property
     def errors(self) -> Array:
@@ -156,7 +176,9 @@ class LocalModel:
             return np.maximum(errors, 1e-100)
         return np.where(errors > 0, errors, np.nan)
 
-    def sway(self, gradients: Array, rows: Array, margin: float = 2.0) -> Array:
+    def sway(
+        self, gradients: Array, rows: Array, margin: float = 2.0, unreachable: Array | bool = False
+    ) -> Array:
         """How far each row moves, at most, when each target moves by its standard error.
 
         Under a sandwich a fit moves along another line than the data do, which gets the `margin`.
@@ -167,7 +189,9 @@ class LocalModel:
         if self.is_sandwich:
             pulls = gradients @ self.metric.matrix
             lengths = np.einsum("ij,ij->i", pulls, gradients)[:, None]
-            found = np.maximum(found, margin * np.abs(pulls @ rows.T) * errors / lengths)
+            found = np.maximum(
+                found * ~np.asarray(unreachable), margin * np.abs(pulls @ rows.T) * errors / lengths
+            )
         return found
 
     @cached_property
@@ -181,8 +205,9 @@ class LocalModel:
         allowed = Polyhedron(root, offsets, np.zeros(len(rows), dtype=bool))
         needed = allowed.needed()
         rows, df = rows[needed], self.df
+        unreachable = np.broadcast_to(self.unreachable, near.shape)[near][needed]
         return Inequalities(
-            rows, allowed.select(needed), rows @ self.covariance.matrix @ rows.T, df
+            rows, allowed.select(needed), rows @ self.covariance.matrix @ rows.T, df, unreachable
         )
 
     @cached_property
@@ -191,10 +216,11 @@ class LocalModel:
         return limit.with_covariance(self.covariance.matrix) if self.is_sandwich else limit
 
     def polyhedron(self, limit: NormalLimit) -> Polyhedron:
-        """The `inequalities`, in the coordinates of a normal limit."""
+        """The `inequalities` that can bind, in the coordinates of a normal limit."""
         near = self.inequalities
         slack = near.allowed.offsets - near.rows @ self.step
-        return limit.linear(near.rows, slack, near.allowed.equality, self.params)
+        rows = limit.linear(near.rows, slack, near.allowed.equality, self.params)
+        return rows.select(~near.unreachable)
 
     def feasible(self, point: Array, constraints: ConstraintSet) -> Array | None:
         """A point near this one that meets the constraints, by Newton's method; None if lost."""

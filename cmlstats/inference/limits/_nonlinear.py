@@ -17,6 +17,7 @@ from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.testing._conditional import deviate, tail
 from cmlstats.problem.constraints._set import ConstraintSet
 
+LEVEL = 0.05  # methods are chosen here for every level, so that p-values agree with all limits
 USUAL = 1.96  # standard errors to a 95% limit
 _NEGLIGIBLE = 1e-6  # a p-value below this is at most halved, which is not worth the work
 _SHARES = (0.02, 0.2)  # of a target's variance that is a binding row's, over which mapping sets in
@@ -41,13 +42,24 @@ class LocalLimits:
     def in_reach(self, distances: Array | float) -> Array:
         """The targets for which an inequality matters at so many standard errors."""
         model, reach = self.model, distances + np.maximum(distances, USUAL)
-        near = model.slack < np.nanmax(reach, initial=0.0) * model.errors * (1 + model.is_sandwich)
+        near = model.slack < np.fmax.reduce(reach, axis=None, initial=0.0) * model.errors * (
+            1 + model.is_sandwich
+        )
         if not near.any():
             return np.zeros(0, dtype=int)
-        sway = model.sway(self.targets.gradients, model.rows[near])
+        unreachable = np.broadcast_to(model.unreachable, near.shape)[near]
+        sway = model.sway(self.targets.gradients, model.rows[near], unreachable=unreachable)
         sway = np.where(model.curved[near], np.fmax(sway, model.errors[near]), sway)
         reached = np.reshape(reach, (-1, 1)) * sway > model.slack[near] + 1e-10 * model.errors[near]
         return np.flatnonzero(reached.any(axis=1) & (self.errors > 0))
+
+    @cached_property
+    def affected(self) -> Array:
+        """The targets for whose limits at `LEVEL` an inequality could matter."""
+        return self.in_reach(deviate(LEVEL / 2, self.df))
+
+    def _affected(self, alpha: float) -> Array:
+        return self.affected if alpha == LEVEL else self.in_reach(deviate(alpha / 2, self.df))
 
     @cached_property
     def _linear(self) -> LinearTargets:
@@ -61,14 +73,14 @@ class LocalLimits:
         """From each estimate to the limits of its linear approximation."""
         if alpha not in self._known:
             self._known[alpha] = found = self.wald_shifts(alpha)
-            if len(which := self.in_reach(deviate(alpha / 2, self.df))):
+            if len(which := self._affected(alpha)):
                 for column, side in enumerate((-1.0, 1.0)):
                     found[which, column] = self._linear.limits(which, alpha, side)
         return self._known[alpha]
 
     def limits(self, alpha: float) -> Array:
         shifts = self.shifts(alpha).copy()
-        if not len(which := self.in_reach(deviate(alpha / 2, self.df))):
+        if not len(which := self._affected(alpha)):
             return self.targets.values[:, None] + shifts
         for column in range(2):
             shifts[which, column] = self._mapped(which, shifts[which, column])

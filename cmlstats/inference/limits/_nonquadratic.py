@@ -11,13 +11,13 @@ from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import value_at
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.limits._nonlinear import USUAL, LocalLimits
+from cmlstats.inference.limits._nonlinear import LEVEL, USUAL, LocalLimits
 
-LEVEL = 0.05  # the shares are found here for every level, so that p-values agree with all limits
 _POLE = (1.5, 3.0)  # the error of a linearised target at its limit, over the limit's distance
 _CURVED = (0.15, 0.4)  # the same for the error of the linearised constraints
 _INFLUENCE = (0.03, 0.2)  # standard errors by which the inequalities move a limit
 _RATIO = (1.75, 2.75)  # of the likelihood's real fall to the modelled one, either way
+_RELATED = (0.2, 0.4)  # a correlation with that parameter
 _LOST = (3.3, 3.9)  # standard errors to a null
 _POWER = (2.0, 2.5)  # standard errors to a bound, in the power that the data measure
 
@@ -30,7 +30,7 @@ def for_geometry(found: LocalLimits) -> Array:
     """For a target that nears a pole, as a ratio does, and for sharply curved constraints."""
     targets, shares = found.targets, np.zeros(len(found.targets))
     curved = np.zeros(len(targets), dtype=bool)
-    curved[found.in_reach(USUAL) if found.model.curved.any() else []] = True
+    curved[found.affected] = found.model.curved.any()
     nonlinear = np.array([not each.linear for each in targets.formulas or ()] or False)
     shares[nonlinear & (found.errors == 0)] = 1.0  # it may only be stationary here
     which = np.flatnonzero((curved | nonlinear) & (found.errors > 0))
@@ -48,15 +48,27 @@ def for_geometry(found: LocalLimits) -> Array:
 
 def for_powers(model: LocalModel) -> float:
     """Near the bound of a parameter whose score vanishes there, no quadratic will do."""
-    flat = model.powers > 1
+    if not (flat := model.powers > 1).any():
+        return 0.0
     distances = np.nan_to_num(model.slack[flat] / model.errors[flat]) / model.powers[flat]
-    return float(1 - _rising(distances, _POWER).min(initial=1.0))
+    return float(1 - _rising(distances, _POWER).min())
 
 
-def for_likelihood(found: LocalLimits, local: Local) -> Array:
+def for_flat_scores(found: LocalLimits) -> Array:
+    """The same for each target, as far as it moves with such a parameter."""
+    model, share = found.model, for_powers(found.model)
+    if not share:
+        return np.zeros(len(found.targets))
+    rows, gradients = model.rows[model.powers > 1], found.targets.gradients
+    spreads = np.outer(model.metric.std_errors(gradients), model.metric.std_errors(rows))
+    correlations = np.abs(gradients @ model.metric.matrix @ rows.T) / spreads
+    return share * _rising(correlations.max(axis=1), _RELATED)
+
+
+def for_likelihood(found: LocalLimits, local: Local, wanted: Array) -> Array:
     """Where the inequalities matter, by the likelihood's own value at each limit."""
     model, shares = found.model, np.zeros(len(found.targets))
-    if not len(which := found.in_reach(USUAL)):
+    if not len(which := found.affected[wanted[found.affected]]):
         return shares
     if len(local.problem.likelihood.unidentified(model.params)):  # as beta is, with no ARCH effect
         return shares + 1

@@ -31,7 +31,7 @@ from cmlstats.solver._status import Status
 _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
 _BLUR = 15.0  # twice the difference of two noisy values, at five standard deviations
 _RISE, _NOISY_RISE = 1e-5, 1e-3  # in F; noise may be far greater elsewhere than where measured
-_SCATTERED = 4
+_SCATTERED, _TRIAL = 4, 60  # starts in search of another branch, and the iterations of each
 _HOPELESS = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
 
@@ -179,6 +179,8 @@ class Profiler:
         return is_straight(self.target, self.problem.constraints)
 
     def at(self, phi: float) -> ProfilePoint:
+        if (known := self.nearest(phi)).phi == phi and known.fit is not None:
+            return known
         best = None
         for point in chain(self._refits(phi, self._starts(phi)), self._refits_inside(phi)):
             best = point if best is None or _is_better(point, best) else best
@@ -220,7 +222,7 @@ class Profiler:
             yield from self._refits(phi, [(start, metric)], held)
 
     def _refits(
-        self, phi: float, starts: Iterable[Start], held: float | None = None
+        self, phi: float, starts: Iterable[Start], held: float | None = None, maxiter: int = 300
     ) -> Iterator[ProfilePoint]:
         size = len(self.local.solution.params)
         if held is None:  # at a curved end the feasible set is a point, which has no multipliers
@@ -231,7 +233,7 @@ class Profiler:
             if self._tick is not None:
                 self._tick(0)
             try:
-                found = solve(problem, start, options=self.options, metric=metric, maxiter=300)
+                found = solve(problem, start, options=self.options, metric=metric, maxiter=maxiter)
             except (ArithmeticError, ValueError):  # among them, no start or no feasible point
                 yield ProfilePoint(phi, np.inf, np.nan, start, -np.inf, False)
                 continue
@@ -251,7 +253,10 @@ class Profiler:
             yield point
 
     def _starts(self, phi: float) -> Iterator[Start]:
-        nearest, *others = sorted(self.points, key=lambda point: abs(point.phi - phi))
+        on_this_side = (
+            p for p in self.points if (p.phi - self.estimate) * (phi - self.estimate) >= 0
+        )
+        nearest, *others = sorted(on_this_side, key=lambda point: abs(point.phi - phi))
         gradient = self.target.at(nearest.params)[1]
         direction = np.nan_to_num(self.model.metric.matrix @ np.nan_to_num(gradient))
         direction = (
@@ -262,7 +267,13 @@ class Profiler:
         # A quotient's parameters are far from linear in it; the refit's projection does better.
         share = self.target.quotient is None
         predicted = nearest.params + share * (phi - nearest.phi) * direction
-        yield predicted, self.local.solution.information
+        # A start on a bound may be where the likelihood ends, so one stops halfway to it.
+        lower, upper = self.problem.constraints.lower, self.problem.constraints.upper
+        inside = np.clip(predicted, lower, upper)
+        yield (
+            np.where(inside == predicted, inside, (inside + nearest.params) / 2),
+            self.local.solution.information,
+        )
         if nearest.fit is not None and nearest.fit.solution.complete:
             yield nearest.params, nearest.fit.solution.information
         yield nearest.params, None
@@ -280,7 +291,7 @@ class Profiler:
             first = self.local.solution.history[0].params
             scattered = scattered_starts(self.local, first, _SCATTERED, 1.0, 0)
             starts += [first, self.points[0].params, *scattered]
-        found = self._refits(point.phi, ((start, None) for start in starts))
+        found = self._refits(point.phi, ((start, None) for start in starts), maxiter=_TRIAL)
         best = min((p for p in found if p.converged), key=lambda p: p.deviance, default=point)
         if not best.deviance < point.deviance - 1e-3 - self.blur:
             return None

@@ -62,7 +62,9 @@ def _shares(model: LocalModel, gradients: Array) -> Array:
     if model.saddle:
         return np.ones(len(gradients))
     with np.errstate(all="ignore"):
-        within = (2 * USUAL * model.sway(gradients, model.rows, 1.0) - model.slack) / model.errors
+        within = (
+            2 * USUAL * model.sway(gradients, model.rows, 1.0, model.unreachable) - model.slack
+        ) / model.errors
     return np.clip(np.nan_to_num(within).max(axis=1) / _WINDOW, 0.0, 1.0)
 
 

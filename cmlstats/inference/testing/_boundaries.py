@@ -156,19 +156,12 @@ def _is_formula(row: Constraint) -> bool:
     return row.function is not None and not ready_made
 
 
-def _scale(fit: Local) -> Array:
-    """Lengths on which to look at a row. Those by curvature are kept near the parameters' size,
-    since they are huge on a ridge and tiny beside a row that has no slope."""
-    size = np.abs(fit.solution.params)
-    return np.clip(fit.scale, size / 100, np.maximum(size, 1.0))
-
-
 def tangents(constraints: ConstraintSet, at: Local) -> ConstraintSet:
     """Each curved row as its tangent at the nearest point of its boundary."""
     rows = list(constraints)
     for k, row in enumerate(rows):
         if _is_formula(row):
-            boundary = _Boundary(row, at.solution.params, _scale(at))
+            boundary = _Boundary(row, at.solution.params, at.own_scale)
             rows[k] = row if boundary.nearest is None else boundary.as_row(boundary.nearest)
     return ConstraintSet(rows, constraints.size)
 
@@ -200,7 +193,7 @@ def simplified_fit(fit: Local, by_equalities: bool = True) -> Local:
 def _straightened(row: Constraint, fit: Local) -> list[Constraint]:
     if not _is_formula(row):
         return [row]
-    boundary = _Boundary(row, fit.solution.params, _scale(fit))
+    boundary = _Boundary(row, fit.solution.params, fit.own_scale)
     planes = boundary.sides()
     return [*map(boundary.as_row, planes)] if boundary.is_flat(planes) else [row]
 
@@ -236,7 +229,7 @@ def _needed(constraints: ConstraintSet, fit: Local) -> Array:
 
 def _can_fail(row: Constraint, others: ConstraintSet, fit: Local) -> bool:
     """Whether the row can be broken where the others hold. In any doubt, it can."""
-    params, scale = fit.solution.params, _scale(fit)
+    params, scale = fit.solution.params, fit.own_scale
     both = ConstraintSet([*others, row], others.size)
     plane = _Boundary(row, params, scale).nearest
     if plane is None:

@@ -11,7 +11,7 @@ from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.covariance._unrestricted import IMPLAUSIBLE, Unrestricted, value_at
 from cmlstats.inference.testing._chibar import tails
-from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._normal_limit import NEAR, NormalLimit
 from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem.constraints._set import ConstraintSet
@@ -23,7 +23,7 @@ _SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
 _WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
 
-def walls(local: Local, free: Unrestricted) -> Array:
+def walls(local: Local, free: Unrestricted, reach: float = NEAR) -> Array:
     """Which nearby inequalities can never bind, since the likelihood plunges at their edge.
 
     Such are a variance's bound of zero, and a probability's once an event has been seen.
@@ -34,7 +34,7 @@ def walls(local: Local, free: Unrestricted) -> Array:
         return found
     limit = NormalLimit.of_likelihood(local, free)
     rows, here = limit.polyhedron(constraints), limit.coordinates(solution.params)
-    for row in np.flatnonzero(limit.near(rows) & ~solution.active):
+    for row in np.flatnonzero(limit.near(rows, reach=reach) & ~solution.active):
         edge = rows.binding(np.arange(len(rows)) == row).project(here)
         if edge is None:
             continue

@@ -124,13 +124,25 @@ def near_rows(
     return rows.select(near)
 
 
-def check_rank(free: Unrestricted, rows: Array, kind: str) -> None:
-    rank = covariance_root(free.bread, rows).shape[1]
-    if covariance_root(free.covariance, rows).shape[1] < rank:
+def for_joint_test(at: Local, free: Unrestricted, rows: Array) -> tuple[Unrestricted, float]:
+    """The covariance, and F's second degrees of freedom, for a test of these rows together."""
+    if not (at.kind.robust and len(rows)):
+        return free, at.df
+    rank, factor, df = covariance_root(free.bread, rows).shape[1], 1.0, at.df
+    if free.covariance.unmeasured(rows).any():
         raise InputError(
-            f"The {kind} covariance has too low a rank to test these restrictions together: "
-            "there are too few clusters or observations."
+            f"The {at.kind.name} covariance cannot measure these restrictions, since a single "
+            "cluster or row determines them."
         )
+    if at.small_sample is not None and rank:
+        factor, df = at.small_sample.hotelling(rows, rank)
+    if np.isnan(df) or covariance_root(free.covariance, rows).shape[1] < rank:
+        raise InputError(
+            f"The {at.kind.name} covariance has too low a rank to test these restrictions "
+            "together: there are too few clusters or observations."
+        )
+    covariance = free.covariance._replace(matrix=free.covariance.matrix * factor)
+    return free._replace(covariance=covariance), df
 
 
 def taken_over(fit: Local, tested: ConstraintSet) -> Array:
@@ -325,9 +337,7 @@ class Hypothesis:
         self.remarks.on_information(free)
         with np.errstate(all="ignore"):
             rows = tested.jacobian(at.solution.params, at.scale)
-        check_rank(
-            free if at.kind.robust else free._replace(covariance=free.bread), rows, at.kind.name
-        )
+        free, df = for_joint_test(at, free, rows)
         if of_likelihood:
             limit = NormalLimit.of_likelihood(at, free).on_the_face(free, rows)
         else:
@@ -338,7 +348,7 @@ class Hypothesis:
             cone = cone.extended(tested.select(~tested.equality))
         near = near_rows(limit, rest, binding_at(self.fit), lambda: self._walls)
         extra = limit.polyhedron(self._added_by(tested).extended(ties))
-        nesting = Nesting(near & limit.polyhedron(cone), extra, limit.noise, at.df)
+        nesting = Nesting(near & limit.polyhedron(cone), extra, limit.noise, df)
         if nesting.is_empty:
             raise InputError("The fit's other constraints already settle this hypothesis.")
         return nesting, free, bool(len(near))

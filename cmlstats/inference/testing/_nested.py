@@ -20,7 +20,7 @@ from cmlstats.inference.testing._hypothesis import (
     Hypothesis,
     as_f_statistic,
     binding_at,
-    check_rank,
+    for_joint_test,
     idle,
     near_rows,
     on_identification,
@@ -256,12 +256,11 @@ class _Pair:
     def nesting(self, at: Local) -> tuple[Nesting, bool]:
         """The two sets in the local model at a fit, and whether a shared inequality is near."""
         free = unrestricted(at, None if at.kind.robust else True)
-        if at.kind.robust:
-            check_rank(free, self.ties, at.kind.name)
+        free, df = for_joint_test(at, free, self.ties if len(self.ties) else self.extra_rows())
         limit = NormalLimit.of_likelihood(at, free)
-        nesting, crowded = self._sets(limit, at.df)
+        nesting, crowded = self._sets(limit, df)
         if free.face is not None and len(self.ties) and nesting.extra.equality.all():
-            return self._sets(limit.on_the_face(free, self.ties), at.df)
+            return self._sets(limit.on_the_face(free, self.ties), df)
         return nesting, crowded
 
     def _sets(self, limit: NormalLimit, df: float) -> tuple[Nesting, bool]:

@@ -118,8 +118,8 @@ class NormalLimit:
         before, after = (np.linalg.matrix_rank(each / norms, 1e-4) for each in (whole, along))
         return self.holding(free.face.ties) if before == after else self
 
-    def near(self, rows: Polyhedron, params: Array | None = None) -> Array:
-        """Which inequalities are within `NEAR` standard errors of binding, here or at `params`."""
+    def near(self, rows: Polyhedron, params: Array | None = None, reach: float = NEAR) -> Array:
+        """Which inequalities are within so many standard errors, here or at `params`."""
         slack = rows.slack(self.coordinates(self.params if params is None else params))
         errors = 1.0 if self.noise is None else np.linalg.norm(rows.rows @ self.noise, axis=1)
-        return (slack < NEAR * errors) & rows.varies & ~rows.equality
+        return (slack < reach * errors) & rows.varies & ~rows.equality

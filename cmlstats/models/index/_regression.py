@@ -262,16 +262,16 @@ class Regression(ConstrainedLikelihoodModel):
     def _new_design(self, key: str, values: Any, rows: Rows, argument: str) -> Array:
         return other_regressors(values, rows, self._design_columns()[key], argument)
 
-    def _count_slopes(self, problem: Problem, n_free: int) -> int:
+    def _count_slopes(self, freedom: Array) -> int:
         """As in statsmodels, each equation's constant and each extra parameter is left out."""
-        moving, baseline = np.asarray(problem.constraints.space.basis.any(axis=1)), 0
+        moving, baseline = np.asarray(freedom.any(axis=1)), 0
         for index in self._indices:
             constant = constant_columns(index.matrix(self._store.sample(self)._rows))
             if index.design == MAIN and bool(self.k_constant) != bool(len(constant)):
                 baseline += self.k_constant  # dummies imply one, or `hasconst` has the last word
             else:
                 baseline += bool(moving[index.positions][constant].any())
-        return n_free - baseline
+        return freedom.shape[1] - baseline
 
     def _dispersion(self, params: Array, df_resid: float) -> float:
         """The variance of the latent error, where it has a `sigma`."""

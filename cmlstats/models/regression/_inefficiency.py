@@ -25,6 +25,7 @@ from cmlstats.problem.derivatives._jet import (
     where,
 )
 
+_UNCUT = 9.0  # standard deviations above zero, from where nothing of a normal is cut off
 _FAR = 15.0  # from here on, the series below gives t times Mills's ratio to rounding
 _MILLS_SERIES = np.cumprod(np.append(1.0, -np.arange(1.0, 24.0, 2.0)))
 
@@ -65,7 +66,10 @@ class HalfNormal(Law):
         p = self.pieces(ix, rows)
         sigma = (p.sigma_u * p.sigma_u + p.sigma_v * p.sigma_v) ** 0.5
         kernel = log_pdf((p.error - p.mu) / sigma) - log(sigma)
-        return kernel + log_ndtr(self.posterior(p)[0]) - log_ndtr(self.centre(p))
+        z, centre = self.posterior(p)[0], self.centre(p)
+        if np.all(np.minimum(z.value, centre.value) > _UNCUT):  # slopes may be 0 times infinity
+            return kernel
+        return kernel + log_ndtr(z) - log_ndtr(centre)
 
     def mean(self, p: Pieces) -> Jet:
         return cut_mean(self.centre(p), p.sigma_u)

@@ -18,6 +18,8 @@ from cmlstats.problem.constraints._functions import ExpressionFunction, VectorFu
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+_BESIDE = 1e-2  # of a parameter's scale: past the solver's tolerance, and still local
+
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
@@ -158,6 +160,23 @@ class ConstraintRows:
             for i in members:
                 jacobian[i] = self.rows[i].sign * outputs[self.rows[i].index]
         return jacobian
+
+    def normals(self, params: Array, scale: Array, binding: Array) -> tuple[Array, Array]:
+        """The rows' gradients, and which rows are equalities in effect.
+
+        The nonlinear rows in `binding` are looked at beside the point too: `b**2 <= 0` has no
+        slope where it holds, and no inside.
+        """
+        normals, tied = self.jacobian(params, scale), self.equality.copy()
+        for k in np.flatnonzero(binding):
+            row = ConstraintRows([self.rows[k]], self.size)
+            if not normals[k].any():
+                beside = params + _BESIDE * scale * np.cos(1.7 * np.arange(self.size))
+                normals[k] = row.jacobian(beside, scale)[0]
+            if not tied[k]:
+                step = normals[k] * scale**2 * _BESIDE / np.linalg.norm(normals[k] * scale)
+                tied[k] = all(row.values(params + side * step)[0] < 0 for side in (1, -1))
+        return normals, tied
 
     def curvature(self, params: Array, multipliers: Array, scale: Array | None = None) -> Array:
         """The sum of the rows' Hessians, each times its multiplier."""
