@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,12 @@ from cmlstats._types import Array
 from cmlstats.base.data._new_rows import NewRows
 from cmlstats.base.data._row_data import RowData
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.problem.derivatives._jet import Jet
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
+InverseLink = Callable[[Jet], Jet]
 # By design: the numbers of the columns that a variable moves, and their derivatives in it.
 Moves = Mapping[str, tuple[Array, Array]]
 
@@ -55,6 +57,10 @@ class Predictor:
 
     def outcomes(self, count: int) -> list[str]:
         return [str(k) for k in range(count)]
+
+    def through_link(self) -> tuple[Predictor, InverseLink] | None:
+        """If the prediction is a monotone function of one index: that index, and the function."""
+        return None
 
     def rows_for(self, new: NewRows) -> RowData:
         return self.model._row_data() if new.matrix is None else RowData({"exog": new.matrix}, {})

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from cmlstats._errors import warn
 from cmlstats._types import Array
 from cmlstats.inference._infer import Inferred, Method
-from cmlstats.inference._targets import Evaluator, Targets
+from cmlstats.inference._targets import Targets
+from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.report._inferred import (
     checked_limits,
     checked_pvalues,
@@ -75,31 +74,32 @@ class Prediction(Reported):
     """
 
     def __init__(
-        self,
-        infer: Callable[[Targets], Inferred],
-        targets: Targets,
-        index: Any,
-        is_probability: bool,
-        notes: Sequence[str],
+        self, found: Inferred, link: Callable[[Jet], Jet] | None, index: Any, notes: Sequence[str]
     ) -> None:
-        self.predicted = self.predicted_mean = targets.values
-        self._index, self._is_probability, self._notes = index, is_probability, list(notes)
-        slopes: Any = 1.0
-        if is_probability:
-            targets, slopes = _on_probit_scale(targets)
-        self._found = infer(targets)
-        self.se = self.se_mean = self._found.errors * slopes
+        """With an inverse `link`, the targets are the indices that it turns into predictions."""
+        self._found, self._link, self._index, self._notes = found, link, index, list(notes)
+        jet = Jet.variable(found.targets.values, 0, 1)
+        with np.errstate(all="ignore"):
+            jet = jet if link is None else link(jet)
+        self.predicted = self.predicted_mean = jet.value
+        self.se = self.se_mean = found.errors * np.abs(jet.first[0])
+        self._falls = np.broadcast_to(jet.first[0] < 0, jet.value.shape)[:, None]
 
     def conf_int(self, alpha: float = 0.05, *, limits: Method = "auto") -> Array:
-        """Limits for the predicted quantity; a probability's are made on the probit scale.
+        """Limits for the predicted quantity, with `limits` as in the results' ``conf_int``.
 
-        `limits` is as in the results' ``conf_int``.
+        Those of a mean with a link are its index's. Other probabilities get theirs on the probit
+        scale.
         """
         ends = checked_limits(self._found.by(limits), alpha)
-        if not self._is_probability:
+        if self._link is None:
             return ends
-        certain = (self.predicted == 0) | (self.predicted == 1)
-        return np.where(certain[:, None], self.predicted[:, None], special.ndtr(ends))
+        with np.errstate(all="ignore"):
+            mapped = self._link(Jet(np.where(self._falls, ends[:, ::-1], ends).ravel())).value
+        mapped, sides = mapped.reshape(-1, 2), np.array([-1.0, 1.0])
+        # An inverse link can have a pole, beyond which the mean comes back from the other side.
+        inside = sides * (mapped - self.predicted[:, None]) >= -1e-12 * np.abs(mapped)
+        return np.where(inside | np.isnan(ends), mapped, sides * np.inf)
 
     def summary_frame(self, alpha: float = 0.05, *, limits: Method = "auto") -> pd.DataFrame:
         """`predicted`, `se`, `ci_lower` and `ci_upper`, a row a prediction."""
@@ -117,21 +117,6 @@ class Prediction(Reported):
         notes = ["The limits are for the predicted quantity, and not for a new observation."]
         notes += self._notes + method_notes(self._found.by(limits), "The limits")
         return prediction_summary(self.summary_frame(alpha, limits=limits), alpha, notes, shortened)
-
-
-def _on_probit_scale(targets: Targets) -> tuple[Targets, Array]:
-    """Also the slope of each probability in its probit."""
-    inside = (targets.values > 0) & (targets.values < 1)
-    values = special.ndtri(np.where(inside | np.isnan(targets.values), targets.values, 0.5))
-    slopes = np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi)
-    at = None if targets.at is None else partial(_probits, targets.at)
-    return replace(
-        targets, values=values, gradients=targets.gradients / slopes[:, None], at=at
-    ), slopes
-
-
-def _probits(at: Evaluator, which: Array, points: Array) -> Array:
-    return special.ndtri(at(which, points))
 
 
 class MarginalEffects(Reported):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array, NewData
@@ -18,10 +20,13 @@ from cmlstats.base.data._new_rows import NewRows
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.margins._requests import At, Effect, variable_effects
 from cmlstats.base.results._inference import Inference
-from cmlstats.inference._targets import Targets
+from cmlstats.inference._targets import Evaluator, Targets
 from cmlstats.problem._problem import product
+from cmlstats.problem.derivatives._jet import Jet, exp, log_ndtr
 from cmlstats.report._derived import Prediction
 from cmlstats.report._margins import Margins
+
+_CERTAIN = 40.0  # the probit of a probability that is 1, to rounding
 
 
 class Predictions(Inference):
@@ -84,6 +89,7 @@ class Predictions(Inference):
             raise InputError("agg_weights has no effect without average=True.")
         new = self._new_rows(exog, transform)
         predictor = self.model._predictor(self._solution.params, self._steps, kwargs)
+        predictor, link = (None if average else predictor.through_link()) or (predictor, None)
         rows = predictor.rows_for(new)
         index, (values, jacobian) = new.index, predictor.linearised(rows)
         at = partial(_each_elsewhere, predictor, rows, values[0].size if len(values) else 1)
@@ -104,7 +110,9 @@ class Predictions(Inference):
             index = index.set_names("outcome", level=1)
         gradients = jacobian.reshape(values.size, len(self._names))
         targets = Targets(values.ravel(), gradients, at=at, from_data=True)
-        return Prediction(self._infer, targets, index, predictor.is_probability, self._cautions())
+        if predictor.is_probability:
+            targets, link = _as_probits(targets), _probit_link
+        return Prediction(self._infer(targets), link, index, self._cautions())
 
     def margins(
         self,
@@ -174,3 +182,20 @@ def _average_elsewhere(
 ) -> Array:
     averages = (np.average(predictor.at(point).values(rows), 0, weights) for point in points)
     return np.array([np.ravel(each)[k] for k, each in zip(which, averages, strict=True)])
+
+
+def _as_probits(targets: Targets) -> Targets:
+    """Limits for a probability are made on this scale, so that they stay between 0 and 1."""
+    values = special.ndtri(np.clip(targets.values, 0.0, 1.0))
+    slopes = np.where(np.isinf(values), np.inf, np.exp(-(values**2) / 2) / np.sqrt(2 * np.pi))
+    at = None if targets.at is None else partial(_probits, targets.at)
+    gradients = targets.gradients / slopes[:, None]
+    return replace(targets, values=np.clip(values, -_CERTAIN, _CERTAIN), gradients=gradients, at=at)
+
+
+def _probits(at: Evaluator, which: Array, points: Array) -> Array:
+    return special.ndtri(at(which, points))
+
+
+def _probit_link(index: Jet) -> Jet:
+    return exp(log_ndtr(index))

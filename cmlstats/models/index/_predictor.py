@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array
-from cmlstats.base._predictor import Moves, Predictor
+from cmlstats.base._predictor import InverseLink, Moves, Predictor
 from cmlstats.base.data._frames import as_numbers, column
 from cmlstats.base.data._new_rows import NewRows, design_matrix
 from cmlstats.base.data._row_data import NotGiven, RowData
@@ -42,6 +42,13 @@ class IndexPredictor(Predictor):
 
     def outcomes(self, count: int) -> list[str]:
         return self.model._outcomes(count)
+
+    def through_link(self) -> tuple[Predictor, InverseLink] | None:
+        if self.which != "mean" or (link := self.model._mean_link()) is None:
+            return None
+        return self.model._predictor(
+            self.params, self.steps, {**self.keywords, "which": "linear"}
+        ), link
 
     def rows_for(self, new: NewRows) -> RowData:
         """The model's own rows or new ones, with whatever the keywords give in their place."""

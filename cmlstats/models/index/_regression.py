@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe
 from cmlstats._types import Array, NewData
 from cmlstats.base._model import ConstrainedLikelihoodModel
+from cmlstats.base._predictor import InverseLink
 from cmlstats.base.data._frames import as_numbers, constant_columns, refuse_non_finite
 from cmlstats.base.data._new_rows import NewRows, other_regressors
 from cmlstats.base.data._row_data import RowData
@@ -317,6 +318,10 @@ class Regression(ConstrainedLikelihoodModel):
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
         return IndexPredictor(self, params, steps, keywords)
+
+    def _mean_link(self) -> InverseLink | None:
+        """The monotone function that gives the prediction "mean" from "linear", if one does."""
+        return None
 
     def _predict(self, params: Array, new: NewRows, keywords: Mapping[str, Any]) -> Array:
         predictor = self._predictor(params, None, keywords)

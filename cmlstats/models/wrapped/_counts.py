@@ -10,6 +10,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
+from cmlstats.base._predictor import InverseLink
 from cmlstats.base.data._frames import constant_columns
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
@@ -115,6 +116,9 @@ class Counts(WrappedRegression):
             return self._variance(ix)
         return ix[0] if which == "linear" else exp(ix[0])
 
+    def _mean_link(self) -> InverseLink | None:
+        return exp
+
 
 class ZeroInflated(Counts):
     """The inflation's coefficients, then the count model's parameters."""
@@ -163,3 +167,6 @@ class ZeroInflated(Counts):
             return main * (self._variance(ix[1:]) + mean * mean * (1.0 - main))
         zero = self._chances(ix, 0)[0]
         return zero if which == "prob-zero" else main * mean / (1.0 - zero)
+
+    def _mean_link(self) -> None:
+        return None

@@ -10,6 +10,7 @@ import numpy as np
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
 from cmlstats.base._model_likelihood import residual_variance
+from cmlstats.base._predictor import InverseLink
 from cmlstats.base.data._row_data import RowData
 from cmlstats.base.data._source import MAIN
 from cmlstats.models.index._equations import Equation, Scalar
@@ -199,6 +200,9 @@ class Generalised(WrappedRegression):
         mean = self._link.mean(ix[0])
         return mean if which == "mean" else self._variance(mean)
 
+    def _mean_link(self) -> InverseLink:
+        return self._link.mean
+
 
 class Binary(Generalised):
     """Logit and Probit."""
@@ -252,6 +256,9 @@ class Beta(WrappedRegression):
         if which == "precision":
             return precision
         return exp(link.log_mean(ix[0]) + link.log_rest(ix[0])) / (precision + 1.0)
+
+    def _mean_link(self) -> InverseLink:
+        return self._links[0].mean
 
     def _notes(self) -> list[str]:
         name = type(self._original.link_precision).__name__.lower()
