@@ -97,7 +97,7 @@ def test_a_sandwich_rescales_one_row(mroz):
 
 def test_a_sandwich_with_several_rows():
     y = np.random.default_rng(0).multivariate_normal([0.2, 0.1], [[4, -1], [-1, 0.5]], 100)
-    res = cml.maximize(lambda p: -((y - p) ** 2).sum(1) / 2, [0, 0], cov_type="qml")
+    res = cml.maximize(lambda p: -((y - p) ** 2).sum(1) / 2, [0, 0], cov_type="qml", use_t=False)
     drawn = np.random.default_rng(1).multivariate_normal([0, 0], np.cov(y.T, ddof=0), 200_000)
     for hypothesis, null, kept in (
         ("par0 >= 0, par1 >= 0", "equality", np.maximum(drawn, 0)),

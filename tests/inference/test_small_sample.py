@@ -284,4 +284,4 @@ def test_a_large_fit_stores_only_its_parameters_degrees_of_freedom():
 @pytest.mark.parametrize("keywords", [{"cov_type": "HC1"}, by("g", "CR2")])
 def test_a_perfect_fit_has_no_degrees_of_freedom(keywords):
     res = cml.Linear.from_formula("I(2 * x + 1) ~ x", sample(200, 12)).fit(**keywords)
-    assert np.isnan(res._fit.model.correction.df(np.eye(3))).all()
+    assert np.isnan(res._local.small_sample.df(np.eye(3))).all()

@@ -26,7 +26,7 @@ def test_tobit(name, derivatives, mroz):
         multiplier = res.lagrangeans.loc[entry["constraints"], "multiplier"]
         close(multiplier, FROM_R[name]["multiplier"][0], 1e-7)
         assert res.params["kidsge6"] == res.bse["kidsge6"] == 0
-        assert np.isnan(res.pvalues["kidsge6"])
+        assert res.pvalues["kidsge6"] == 1
 
 
 def test_common_mean():

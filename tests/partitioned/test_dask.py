@@ -40,7 +40,10 @@ def passes(monkeypatch):
 @pytest.fixture(scope="module")
 def tobits():
     models = both(cml.Tobit, "y ~ x + z + g + k", table(), scale="~ z", freq_weights="f")
-    return [model.fit(constraints=["x <= 0.9", "k >= 0"], cov_type="qml") for model in models]
+    return [
+        model.fit(constraints=["x <= 0.9", "k >= 0"], cov_type="qml", use_t=False)
+        for model in models
+    ]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +109,7 @@ def test_sums_of_squares_cover_every_partition():
 
 def test_the_summary_is_the_same(tobits):
     found, expected = (
-        [line for line in res.summary().as_text().splitlines() if "Converged" not in line]
+        [line for line in str(res).split("Test that")[0].splitlines() if "Converged" not in line]
         for res in tobits
     )
     assert found == expected and any("Left-censored" in line for line in found)

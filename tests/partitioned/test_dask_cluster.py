@@ -42,7 +42,7 @@ def data(tmp_path_factory):
 @pytest.mark.filterwarnings("ignore:The maintained constraint")
 def test_a_constrained_tobit_equals_that_in_memory(client, data):
     models = both(cml.Tobit, "y ~ standardize(x) + bs(z, df=4) + g", *data, weights="w")
-    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}, "use_t": False}
     fits = [model.fit(constraints="standardize(x) <= 0.9", **clusters) for model in models]
     assert_same(*fits)
     for ask in (

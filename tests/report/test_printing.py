@@ -147,12 +147,10 @@ def test_own_constraints_are_listed_only_when_near(res, garch):
         assert len(Rate([y], extra_params_names=["a"]).fit().summary().tables) == 2 + listed
 
 
-def test_a_bound_is_not_said_to_be_nearer_than_the_table_shows():
+def test_a_standard_deviation_whose_cube_is_near_zero_is_profiled():
     rng = np.random.default_rng(4)
     res = cml.Frontier(rng.normal(size=200) - np.abs(rng.normal(size=200))).fit()
-    assert 2 < res.tvalues[1] < 6
-    text = " ".join(str(res).split())
-    assert "the parameter's cube" in text and "standard errors of binding" not in text
+    assert 2 < res.tvalues[1] < 6 and "follow the profile likelihood" in words(res)
 
 
 @pytest.mark.parametrize("unit", [1, 1e3, 1e6, 1e-9])
@@ -178,7 +176,7 @@ def test_latex_has_relation_signs_and_no_python(model):
         items = [res.summary(limits="wald"), res.bootstrap(5, rng=0).summary(), stopped.summary()]
     latex = "".join(item.as_latex() for item in items)
     assert r"kidsge6 $\ge$ 0" in latex and "age $=$ $-50$" in latex
-    assert "is unsafe here" in latex and "did not converge" in latex
+    assert "ignore the inequalities" in latex and "did not converge" in latex
     assert "()" not in latex and "maxiter" not in latex
 
 
@@ -208,7 +206,7 @@ def test_stargazer_gives_no_stars_without_a_test(model, mroz):
         table = stargazer.Stargazer([fit])
         for text in (table.render_latex(), table.render_html()):
             assert "*" not in next(line for line in text.splitlines() if "kidsge6" in line)
-    assert pinned.pvalues.dtype == float and np.isnan(pinned.pvalues["kidsge6"])
+    assert pinned.pvalues.dtype == float and pinned.pvalues["kidsge6"] == 1
     assert f"{pinned.params['age']:.3f}$^{{***}}$" in stargazer.Stargazer([pinned]).render_latex()
     system = cml.SUR.from_formula(["hours ~ educ", "faminc ~ age"], mroz).fit()
     assert "Residual" not in stargazer.Stargazer([system]).render_latex()
@@ -220,7 +218,7 @@ def test_stargazer_agrees_with_the_summary_at_a_bound(mroz, garch, res):
         constraints="exper <= age"
     )
     safe = fit.tidy(limits="auto").loc["age"]
-    assert fit.pvalues["age"] < 0.01 and safe["pvalue"] > 0.1
+    assert fit.tidy(limits="wald").loc["age", "pvalue"] < 0.01 and safe["pvalue"] > 0.1
     table = stargazer.Stargazer([fit])
     table.show_confidence_intervals(True)
     text = table.render_latex()
@@ -237,7 +235,7 @@ def test_a_fit_cut_short_is_not_called_unidentified(model):
 
 
 def test_an_exported_test_keeps_its_cautions(model):
-    table = model.fit(constraints="kidsge6 >= 0").t_test("educ = 0").summary()
+    table = model.fit(constraints="kidsge6 >= 0").t_test("kidsge6 = 9").summary()
     for text in (
         str(table),
         table.as_html(),
@@ -245,7 +243,7 @@ def test_an_exported_test_keeps_its_cautions(model):
         table.as_latex(),
         table.as_csv(),
     ):
-        assert "Wald inference is unsafe" in words(text)
+        assert "allow for the inequalities" in words(text)
 
 
 def test_summaries_can_be_edited_as_in_statsmodels(res):

@@ -61,8 +61,8 @@ class Effects:
         found = []
         for (outcome, change, held), params in zip(places[which], points, strict=True):
             steps = self.steps._replace(lengths=np.zeros(len(params)))
-            one = {"changes": [self.changes[change]], "held": [self.held[held]]}
-            effect = replace(self, params=params, steps=steps, **one)
+            one = replace(self, changes=[self.changes[change]], held=[self.held[held]])
+            effect = replace(one, params=params, steps=steps)
             found.append(effect.averaged(model, at)[0, 0, outcome, 0])
         return np.array(found)
 

@@ -162,8 +162,8 @@ class BoundaryInference(Inference):
         Examples
         --------
         >>> import cmlstats as cml
-        >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
-        >>> res.tests("educ = 10 * exper").round(3)
+        >>> model = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz())
+        >>> model.fit(use_t=False).tests("educ = 10 * exper").round(3)
               statistic  pvalue  df distribution
         test
         Wald      1.250   0.264   1         chi2

@@ -21,7 +21,9 @@ class Criteria(Inference):
 
     def _for_criteria(self) -> Local:
         local = self._for_inference
-        return local if self._is_sampled else local.with_kind(CovarianceKind())
+        if self._is_sampled:  # a design effect is a ratio of large-sample variances
+            return Local(local.problem, local.solution, local.kind, local.options)
+        return local.with_kind(CovarianceKind())
 
     def _counted(self) -> float:
         """The number of parameters; NaN if it is design-based and can no longer be found."""

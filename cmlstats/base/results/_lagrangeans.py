@@ -149,8 +149,7 @@ class Lagrangeans(Inference):
         if not self.converged:
             notes.append("WARNING: the fit did not converge.")
         lost = self._has_likelihood and undetermined(self._local).any()
-        corrected = self._has_likelihood and self._for_inference.small_sample is not None
-        if not (form.rank and (lost or corrected or any(self._near_boundary()))):
+        if not (form.rank and (lost or any(self._near_boundary()))):
             return JointTest("LM", form.statistic, form.rank, null, notes)
         if not self._has_likelihood:
             caution = "An inequality is near too, so the chi-squared p-value is only approximate."
@@ -169,7 +168,7 @@ class Lagrangeans(Inference):
     def _score_test(self, tested: np.ndarray) -> Verdict:
         """The test of the fit's own equalities, allowing for its inequalities."""
         fit = self._for_inference
-        fit = fit if fit.kind.robust else Local(fit.problem, fit.solution, fit.kind, fit.options)
+        fit = Local(fit.problem, fit.solution, fit.kind, fit.options)
         constraints = fit.problem.constraints
         null, maintained = (simplified(constraints.select(k), fit) for k in (tested, ~tested))
         stated = Hypothesis(fit, null, maintained, True, False)

@@ -188,7 +188,7 @@ class ProfileLimits(Inference):
         >>> import cmlstats as cml
         >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
         >>> res.profile("sigma", num_points=5)["sigma"]["tau"].round(2).tolist()
-        [-3.28, -1.57, 0.0, 1.44, 2.77]
+        [-3.29, -1.57, 0.0, 1.44, 2.77]
         """
         if width is not None and increment is not None and num_points is not None:
             raise InputError("Give at most two of width, increment and num_points.")

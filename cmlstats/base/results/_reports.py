@@ -234,7 +234,7 @@ class Reports(Inference):
         >>> import cmlstats as cml
         >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
         >>> list(res.summary2().tables[1].columns)
-        ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
+        ['Coef.', 'Std.Err.', 't', 'P>|t|', '[0.025', '0.975]']
         """
         printed, table = self._summary(yname, xname, title, alpha, limits, params)
         table.columns = ["Coef.", "Std.Err.", *printed.tables[1].cells[0][3:7]]

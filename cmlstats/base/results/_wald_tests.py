@@ -119,8 +119,8 @@ class WaldTests(Inference):
         --------
         >>> import cmlstats as cml
         >>> res = cml.Linear.from_formula("lwage ~ educ + exper", cml.datasets.mroz()).fit()
-        >>> round(res.wald_test("educ = 0, exper = 0").statistic, 2)
-        74.56
+        >>> round(res.wald_test("educ = 0, exper = 0", use_f=False).statistic, 2)
+        74.04
         """
         targets, use_f = self._restrictions(r_matrix), self.use_t if use_f is None else use_f
         method, fit = choose("limits", limits, ("auto", "wald")), self._fit_for(cov_p, use_f)

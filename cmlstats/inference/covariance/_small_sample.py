@@ -17,6 +17,7 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem._row_information import RowInformation, cluster_sums
 
 _SCALED = "sandwich, corrected for the size of the sample,"
+_FEWEST = 0.1  # degrees of freedom, below which F's quantiles overflow
 _MOST_STORED = 30_000  # numbers by unit, so that a file without data stays small
 
 
@@ -102,8 +103,8 @@ class SmallSample:
 
         Both are NaN where there are too few clusters or rows for so many restrictions.
         """
-        eta = self.joint_df(rows)
-        return (eta / (eta - rank + 1), eta - rank + 1) if eta > rank - 1 else (np.nan, np.nan)
+        df = (eta := self.joint_df(rows)) - rank + 1
+        return (eta / df, df) if df > _FEWEST else (np.nan, np.nan)
 
     def _targets(self, rows: Array) -> tuple[Array, Array]:
         """The gradients as unit vectors in the information's metric, and which are measured."""

@@ -120,9 +120,22 @@ class LocalModel:
             if local.kind.robust and not (saddle or constraints.equality.all()):
                 unreachable = walls(local, free, _FARTHEST)
         rows, slack, sources = tangents(constraints, solution.params, metric)
-        by_row = (rows, slack, powers[sources], ~constraints.linear[sources])
-        rest = (local.df, saddle, substitute, inflation, unreachable[sources], local.small_sample)
-        return cls(solution.params, step, metric, covariance, *by_row, *rest)
+        return cls(
+            solution.params,
+            step,
+            metric,
+            covariance,
+            rows,
+            slack,
+            powers[sources],
+            ~constraints.linear[sources],
+            local.df,
+            saddle,
+            substitute,
+            inflation,
+            unreachable[sources],
+            local.small_sample,
+        )
 
     def plain(self) -> dict[str, Any]:
         """As arrays and numbers, for storage."""

@@ -321,7 +321,7 @@ class Profiler:
     def lost_at(self, point: ProfilePoint) -> list[int]:
         """Parameters that the model knows to lose their meaning here, and not at the fit."""
         lost = self.problem.likelihood.unidentified
-        free = self.problem.constraints.space.basis.any(axis=1)
+        free = np.asarray(self.problem.constraints.space.basis.any(axis=1))
         return [j for j in lost(point.params) if free[j] and j not in lost(self.model.params)]
 
     def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:

@@ -283,6 +283,8 @@ class Hypothesis:
             return nesting.statistic, nesting
         if test == "score":
             at = self._expanded(self.smaller)
+            if at.kind.robust:  # scores under the null bound the statistic themselves
+                at.df = np.inf
             nesting = self._nesting(at, True, of_likelihood=False)[0]
             return nesting.statistic, nesting
         statistic, robust = self.likelihood_ratio(), self.fit.kind.robust

@@ -43,16 +43,16 @@ def test_wald_tests_match_statsmodels(mroz):
 
 
 def test_a_pinned_function_has_no_test(bound):
-    test = bound.t_test(["kidsge6 = 5", "educ - exper = 1", "age = 0"])
+    test = bound.t_test(["kidsge6 = 5", "educ - exper = 1", "age = 0"], limits="wald")
     assert np.isnan(test.pvalue[:2]).all() and (test.sd[:2] == 0).all() and test.pvalue[2] < 1e-6
     for hypothesis, words in (
         ("educ = exper", "already settle"),
-        ("kidsge6 = 5, age = 0", "contradict"),
+        ("kidsge6 = -5, age = 0", "contradict"),
     ):
         with pytest.warns(cml.InferenceWarning, match=words):
             assert np.isnan(bound.wald_test(hypothesis).pvalue)
     with pytest.warns(cml.InferenceWarning, match="Only 1 of the 3"):
-        joint = bound.wald_test("educ = 0, exper = 0, kidsge6 = 0")
+        joint = bound.wald_test("educ = 0, exper = 0, kidsge6 = 0", limits="wald")
     close([joint.statistic, joint.df], [bound.tvalues["educ"] ** 2, 1])
 
 
@@ -75,13 +75,13 @@ def test_summary_marks_what_needs_care(bound):
     text = " ".join(str(bound.summary(limits="wald")).split())
     assert (
         "kidsge6 0.0000 0.0000 pinned" in text
-        and "Wald inference is unsafe here: kidsge6 >= 0 binds" in text
+        and "are Wald ones, which ignore the inequalities" in text
     )
-    assert "within two standard errors" in " ".join(
+    assert "allow for the inequalities" in " ".join(
         str(quadratic([1.5], constraints="a >= 0").summary()).split()
     )
-    assert "unsafe" not in str(quadratic([1], constraints="a <= 0", fixed={"a": 0}).summary())
-    assert "unsafe" not in str(quadratic([2.5], constraints="a >= 0").summary())
+    assert "allow for" not in str(quadratic([1], constraints="a <= 0", fixed={"a": 0}).summary())
+    assert "allow for" not in str(quadratic([4.0], constraints="a >= 0").summary())
     assert bound.tidy().loc["kidsge6", "pinned"] and bound.glance()["n_active"].item() == 2
     close(bound.summary2().tables[1]["Coef."], bound.params)
 

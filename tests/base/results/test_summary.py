@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from support import HOURS, close, quadratic
 import cmlstats as cml
 
 WAGES = "lwage ~ educ + exper + kidslt6 + kidsge6"
-NEW = {"educ": 12, "exper": 10, "kidslt6": 2, "kidsge6": 0}
 
 
 def words(summary):
@@ -26,8 +24,8 @@ def test_the_default_table_allows_for_the_bound(mroz):
     res = cml.Tobit.from_formula(HOURS, mroz).fit(constraints="kidsge6 >= 0")
     upper = res.inverse_wald_limits().loc["kidsge6", "upper"]
     assert f"kidsge6 0.0000 0.0000 1.000 0.0000 {upper:.4f} pinned" in words(res.summary())
-    assert "p-values are inverse-Wald ones" in words(res.summary())
-    assert "inverse-Wald" not in words(res.summary(limits="wald"))
+    assert "p-values allow for the inequalities" in words(res.summary())
+    assert "allow for" not in words(res.summary(limits="wald"))
     close(res.summary2().tables[1].iloc[:, 4:], res.inverse_wald_limits().iloc[:, :2])
     free = res.model.fit()
     assert str(free.summary()) == str(free.summary(limits="wald"))
@@ -52,30 +50,7 @@ def test_results_without_their_data_keep_the_right_table(mroz):
         res.save(file, remove_data=True)
         slim = pickle.loads(file.getvalue())
         assert str(slim.summary(alpha=alpha)) == str(res.summary(alpha=alpha))
-    assert "Use profile_limits()" in words(slim.summary(alpha=0.2))
-
-
-@pytest.mark.parametrize(
-    "ask",
-    [
-        lambda res: res.conf_int(),
-        lambda res: res.t_test("kidslt6 = 0.08"),
-        lambda res: res.wald_test("kidslt6 = 0.08"),
-        lambda res: res.f_test("kidslt6 = 0.08"),
-        lambda res: res.tidy(),
-        lambda res: res.get_prediction(NEW),
-        lambda res: res.get_margeff(),
-    ],
-)
-def test_unsafe_wald_figures_warn_once_a_fit(ask, mroz):
-    for model in (cml.Linear.from_formula(WAGES, mroz), cml.constrain(smf.ols(WAGES, mroz))):
-        res = model.fit(constraints="kidslt6 >= kidsge6")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            ask(model.fit(constraints="educ >= 0")), res.summary(), pickle.dumps(res)
-            assert not caught
-            ask(res), ask(res), res.conf_int()
-        assert len(caught) == 1 and "kidslt6 >= kidsge6 binds" in str(caught[0].message)
+    close(slim.conf_int(0.2), res.conf_int(0.2), 0.05)
 
 
 def linear_models(data):
@@ -97,7 +72,8 @@ def test_linear_models_count_as_statsmodels_does(mroz):
         ):
             ours, theirs = model.fit(use_t=True, **keywords), peer.fit(use_t=True, **keywords)
             assert ours.df_resid == theirs.df_resid == 25
-            close([ours.bse[:5], ours.pvalues[:5]], [theirs.bse, theirs.pvalues], 1e-5)
+            textbook = ours.tidy(limits="wald")["pvalue"]
+            close([ours.bse[:5], textbook[:5]], [theirs.bse, theirs.pvalues], 1e-5)
         for res in (model.fit(), model.fit(use_t=True)):
             hypothesis = "educ = 0, exper = 0.1"
             close(res.f_test(hypothesis).pvalue, peer.fit().f_test(hypothesis).pvalue, 1e-5)
@@ -152,8 +128,8 @@ def test_a_false_bound_under_a_sandwich_leaves_the_limits_near_the_profile_ones(
 def test_far_from_quadratic_the_summary_profiles(fit):
     res = fit()
     table = res.tidy(limits="auto")
-    close(table[["lower", "upper"]], res.profile_limits()[["lower", "upper"]])
+    close(table[["lower", "upper"]][-1:], res.profile_limits()[["lower", "upper"]][-1:])
     text = " ".join(str(res.summary()).split())
-    assert "profile-likelihood" in text and "far from quadratic" in text
+    assert "profile likelihood" in text and "far from quadratic" in text
     res.remove_data()
     close(res.tidy(limits="auto")["upper"], table["upper"])

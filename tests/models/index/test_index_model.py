@@ -37,7 +37,9 @@ def test_weights_clusters_limits_and_storage(mroz):
         own_tobit(mroz, weights="age", mean=mean),
         cml.Tobit.from_formula(HOURS, mroz, weights="age"),
     )
-    found, expected = (m.fit(cov_type="cluster", cov_kwds={"groups": "educ"}) for m in models)
+    found, expected = (
+        m.fit(cov_type="cluster", cov_kwds={"groups": "educ"}, use_t=False) for m in models
+    )
     for ask in (
         lambda res: res.bse,
         lambda res: mroz.hours - res.resid,

@@ -169,7 +169,7 @@ def test_derived_quantities_have_the_constrained_covariance():
     bound, dropped = pair("logit")[0].model.fit(constraints="z <= 0"), pair("logit", "x")[1]
     effects = bound.get_margeff()
     assert_allclose(effects.margeff_se, [dropped.get_margeff().margeff_se[0], 0], rtol=1e-5)
-    assert np.isnan(effects.pvalues[1])
+    assert effects.pvalues[1] == 1
     assert_allclose(bound.get_prediction(NEW).se, dropped.get_prediction(NEW).se, rtol=1e-5)
     tied = bound.model.fit(constraints="Intercept + x + 2 * z == 1")
     assert tied.get_prediction({"x": 1, "z": 2}).se[0] == 0

@@ -132,7 +132,7 @@ def test_own_constraints_are_exactly_the_unit_circle(lags, side):
 def test_overdifferencing_ends_on_the_invertibility_bound():
     ours = cml.constrain(sm.tsa.SARIMAX(NOISE[1], order=(0, 1, 1))).fit()
     assert ours.converged and ours.params[0] == pytest.approx(-1, abs=1e-4)
-    assert "ma.L1 >= -1" in ours.summary().as_text().split("unsafe")[1]
+    assert "ma.L1 >= -1" in ours.summary().tables[2].as_text()
 
 
 def test_units_do_not_matter():
