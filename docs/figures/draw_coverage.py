@@ -4,7 +4,6 @@ Each sample has 100 normal observations, whose mean is fitted under the constrai
 negative. Every true mean gets the same errors, so that the curves are smooth.
 """
 
-import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -20,12 +19,11 @@ DISTANCES = [0.05, 0.5, 1, 1.5, 2, 2.5, 3]  # of the truth from the bound, in st
 
 def covers(errors, truth):
     res = cml.Linear(pd.Series(truth + errors)).fit(constraints="Intercept >= 0")
-    limits = {"Wald": res.conf_int(), "profile": res.profile_limits(params="Intercept")}
+    limits = {"Wald": res.conf_int(limits="wald"), "default": res.conf_int()}
     return {name: table.iloc[0, 0] <= truth <= table.iloc[0, 1] for name, table in limits.items()}
 
 
 def simulate():
-    warnings.filterwarnings("ignore", "Wald inference is unsafe")
     samples = np.random.default_rng(0).normal(size=(SAMPLES, ROWS))
     shares = [
         pd.DataFrame(covers(errors, distance / ROWS**0.5) for errors in samples).mean()
@@ -37,8 +35,8 @@ def simulate():
 def draw(coverage, path):
     figure, ax = plt.subplots(figsize=(6.4, 2.7), dpi=160, layout="constrained")
     ax.axhline(95, color="0.5", linestyle=":", linewidth=1)
-    ax.plot(coverage["profile"], "o-", markersize=4, label="cmlstats: profile_limits()")
-    ax.plot(coverage["Wald"], "s--", markersize=4, label="estimate ± 1.96 standard errors")
+    ax.plot(coverage["default"], "o-", markersize=4, label="cmlstats: conf_int()")
+    ax.plot(coverage["Wald"], "s--", markersize=4, label="Wald: estimate ± 2 standard errors")
     ax.set_title("How often do 95% limits cover the truth?", loc="left")
     ax.set_xlabel("distance of the truth from the bound, in standard errors")
     ax.set(ylabel="% of samples", ylim=(45, 100), yticks=[50, 65, 80, 95])
