@@ -88,7 +88,7 @@ plt.show()
 for theory in ("labor + capital + fuel = 1", "output = 1"):
     test = model.fit(constraints=theory).lagrangean_test()
     print(f"{theory}: statistic {test.statistic:.2f}, p-value {test.pvalue:.3f}")
-print(homogeneous.profile_limits(params="output").round(3))
+print(homogeneous.conf_int().loc[["output"]].round(3))
 
 # %%
 # The answer

@@ -91,7 +91,8 @@ print(f"Against any shape:      LR = {any_shape.statistic:.1f}, p = {any_shape.p
 # small p-value would count against the theory.
 
 print(f"p = {ordered.chibarsq(null='inequality').pvalue:.2f}")
-print(ordered.profile_limits(params=[classes[0], f"{classes[3]} - {classes[2]}"]).round(2))
+steps = ordered.estimate({"1 to 2": classes[0], "4 to 5": f"{classes[3]} - {classes[2]}"})
+print(steps[["estimate", "lower", "upper"]].round(2))
 
 # %%
 # The answer
@@ -99,10 +100,10 @@ print(ordered.profile_limits(params=[classes[0], f"{classes[3]} - {classes[2]}"]
 #
 # Yes, willingness to pay rises with income, and the dip after class 3 could well be chance: the
 # p-value of the order is **0.45**. The clearest step is the first, whose coefficient lies between
-# **0.51** and **1.93**.
+# **0.50** and **1.91**.
 #
 # A tie is not a finding. Classes 4 and 5 share an estimate, but the second row shows that the step
-# between them could be as large as **1.15**. These classes are too small to tell.
+# between them could be as large as **1.29**. These classes are too small to tell.
 #
 # Exercises
 # ---------

@@ -84,7 +84,7 @@ plt.show()
 
 for value in (low, high):
     print(f"rho = {value:.2f}: educ = {model.fit(fixed={'rho': value}).params['educ']:.3f}")
-print(res.profile_limits(params="educ").round(3))
+print(res.conf_int().loc[["educ"]].round(3))
 
 # %%
 # The answer
@@ -93,7 +93,7 @@ print(res.profile_limits(params="educ").round(3))
 # The data allow any correlation from **-0.29** to **0.29**. Over that range the coefficient of
 # schooling moves only from **0.098** to **0.117**. So a year of school goes with a wage that is
 # about a tenth higher, and selection of this kind does not change the conclusion. The 95% limits of
-# the coefficient, which allow for our doubt about :math:`\rho`, are **0.079** and **0.138**.
+# the coefficient, which allow for our doubt about :math:`\rho`, are **0.079** and **0.137**.
 #
 # The model corrects for who works. It does not correct for who stays in school, so this need not be
 # the causal effect of schooling.
@@ -104,6 +104,6 @@ print(res.profile_limits(params="educ").round(3))
 # 1. Use only ``educ``, ``exper`` and ``expersq`` in the selection equation. Read the warning. What
 #    happens to ``rho`` and its limits?
 # 2. Suppose that women with unusually good offers are at least as likely to work. Impose
-#    ``"rho >= 0"``, and compare the profile limits of ``rho`` with those above.
+#    ``"rho >= 0"``, and compare the limits of ``rho`` with those above.
 # 3. Print ``res.margins(which="conditional")``. Why does ``kidslt6`` have an effect on the wages of
 #    workers, when it is not in the wage equation?

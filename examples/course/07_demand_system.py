@@ -112,27 +112,28 @@ plt.show()
 #
 # The *own-price elasticity* of an input is the percentage change in its use when its price rises by
 # one percent, with output held fixed. It is :math:`\gamma_{ii} / s_i + s_i - 1`, and concavity says
-# that it cannot be positive. ``profile_limits`` accepts such an expression in place of a name.
+# that it cannot be positive. The method ``estimate`` takes such expressions, and gives each its
+# confidence limits. Under concavity it has to refit the model many times, which takes some seconds.
 
-for i, name in zip("kle", ("capital", "labour", "energy"), strict=True):
-    share, gamma = concave.params[[f"s{i}[Intercept]", f"s{i}[p{i}]"]]
-    print(f"Elasticity of {name} in 1949: {gamma / share + share - 1:.2f}")
-
-capital = "sk[pk] / sk[Intercept] + sk[Intercept] - 1"
-print(symmetric.profile_limits(params=capital).set_axis(["capital, symmetric fit"]).round(2))
+inputs = {"capital": "k", "labour": "l", "energy": "e"}
+elasticities = {
+    name: f"s{i}[p{i}] / s{i}[Intercept] + s{i}[Intercept] - 1" for name, i in inputs.items()
+}
+tables = {"symmetric": symmetric.estimate(elasticities), "concave": concave.estimate(elasticities)}
+print(pd.concat(tables)[["estimate", "lower", "upper"]].round(3))
 
 # %%
-# Energy responds most, with an elasticity of **-0.71**. Capital's is **-0.21**, but it is very
-# uncertain. Without concavity its limits run from **-0.52** to **0.19**, as if dearer capital might
-# be used more. Concavity rules out the positive part of that range, as exercise 1 shows. All these
-# figures rest on symmetry, which the data doubt, and on errors that are independent from year to
-# year.
+# These are the elasticities of 1949. Under concavity, energy responds most, with **-0.713**.
+# Capital's elasticity is **-0.215**, but it is very uncertain. With symmetry alone its limits run
+# from **-0.52** to **0.15**, as if dearer capital might be used more. Concavity removes the
+# positive part of that range, and does the same for labour. All these figures rest on symmetry,
+# which the data doubt, and on errors that are independent from year to year.
 #
 # Exercises
 # ---------
 #
-# 1. Find the limits of capital's elasticity from ``concave``. This is slow, because every refit
-#    must keep the matrix semi-definite. Which of the two limits moves?
+# 1. Ask ``concave.estimate`` for ``limits="wald"``. Which limits contradict the theory that the fit
+#    imposes?
 # 2. Drop the trend. In how many years does concavity fail now?
 # 3. The elasticity of capital with respect to the price of energy is
 #    :math:`\gamma_{ke} / s_k + s_e`. Find its limits. Can you say whether the two inputs are

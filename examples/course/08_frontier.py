@@ -39,9 +39,9 @@ print(res.summary())
 
 # %%
 # The estimate of ``sigma_u`` is **0.150**, with a standard error of **0.040**. Their ratio, a ``z``
-# of **3.7**, looks like overwhelming evidence of inefficiency. It is not, as the notes under the
-# table warn. That is why the p-value beside it, **0.245**, does not come from ``z``. It is a
-# cautious one from the likelihood ratio, which the test below sharpens.
+# of **3.7**, looks like overwhelming evidence of inefficiency. It is not: the p-value beside it is
+# **0.245**. As the notes under the table say, that p-value follows the profile likelihood and does
+# not come from ``z``. It is a cautious one, which the test below sharpens.
 #
 # Is there any inefficiency?
 # --------------------------
@@ -53,7 +53,7 @@ print(res.summary())
 
 test = res.specification_test()
 print(f"LR = {test.statistic:.2f}, p = {test.pvalue:.3f}")
-print(res.profile_limits(params="sigma_u").round(3))
+print(res.conf_int().loc[["sigma_u"]].round(3))
 
 grid = np.linspace(0, 0.23, 24)
 profile = [model.fit(fixed={"sigma_u": value}).llf - res.llf for value in grid]
@@ -73,7 +73,7 @@ plt.show()
 #
 # The reason is that only *skewness*, a longer tail on one side, tells :math:`u` from :math:`v`. A
 # small half-normal error added to a normal one leaves a sum that is still almost normal. Its
-# skewness is proportional to :math:`\sigma_u^3`, which is the cube that the summary mentions.
+# skewness is proportional to :math:`\sigma_u^3`, so the likelihood is very flat near zero.
 #
 # Each firm's efficiency
 # ----------------------

@@ -48,10 +48,11 @@ res = cml.IndexModel.from_formula(
     formula, people, logpdf=weibull, equations={"log_k": "~ 1"}, columns=["cens"]
 ).fit()
 print(res.tidy()[["estimate", "std_err"]].round(3))
-print(res.profile_limits(params=["exp(log_k[Intercept])", "exp(alcohol)"]).round(2))
+shape, columns = "exp(log_k[Intercept])", ["estimate", "lower", "upper"]
+print(res.estimate({"shape": shape, "ratio for alcohol": "exp(alcohol)"})[columns].round(2))
 
 # %%
-# The shape lies between **0.73** and **0.85**, so the Weibull hazard falls. The exponential of a
+# The shape lies between **0.72** and **0.84**, so the Weibull hazard falls. The exponential of a
 # coefficient is a *hazard ratio*: a history of alcohol problems goes with a hazard that is between
 # **1.1** and **1.6** times as high.
 #
@@ -89,11 +90,11 @@ model = cml.IndexModel.from_formula(
     formula, people, logpdf=split, equations={"log_k": "~ 1", "p": "~ 1"}, columns=["cens"]
 )
 mixed = model.fit(start_params=[*res.params, 0.9], constraints="0 <= p[Intercept] <= 1")
-print(mixed.profile_limits(params=["p[Intercept]", "exp(log_k[Intercept])"]).round(2))
+print(mixed.estimate({"share at risk": "p[Intercept]", "shape": shape})[columns].round(2))
 print(f"Test of p = 1: LR = {mixed.chibarsq('p[Intercept] <= 1').statistic:.1f}")
 
 # %%
-# The share at risk lies between **0.40** and **0.48**. The plain Weibull model is the case
+# The share at risk lies between **0.39** and **0.48**. The plain Weibull model is the case
 # :math:`p = 1`, which is on a bound, and the statistic of **81.5** rejects it firmly. Among those
 # at risk, the shape is now between **1.05** and **1.27**, so their hazard rises.
 #

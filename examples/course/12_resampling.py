@@ -3,7 +3,7 @@
 ==============
 
 How sure can we be of a tobit's estimates, if we doubt the formulas for their standard errors? We
-check them with the bootstrap, see where the bootstrap fails, and end with a Bayesian answer.
+check them with the bootstrap, see what changes at a bound, and end with a Bayesian answer.
 """
 
 # %%
@@ -15,8 +15,6 @@ check them with the bootstrap, see where the bootstrap fails, and end with a Bay
 # if it were the population, draws new samples from it, and fits the model to each. Each such fit
 # is a *replicate*, and the spread of the replicates estimates the spread of the estimate. The seed
 # ``rng`` makes the draws repeatable.
-
-import warnings
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -46,32 +44,39 @@ print(years.quantile([0.025, 0.975]).round(2).to_string())
 # %%
 # Between **0.6** and **1.8** years.
 #
-# The bootstrap fails on a bound
-# ------------------------------
+# The bootstrap on a bound
+# ------------------------
 #
 # Suppose, as in lesson 3, that older children cannot reduce a mother's work. The free estimate is
-# negative, so the constrained one is zero. The *m-out-of-n* bootstrap, which we run beside the
-# ordinary one, draws samples that are much smaller than the real one.
+# negative, so the constrained one is zero.
 
 bounded = model.fit(constraints="kidsge6 >= 0")
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", cml.InferenceWarning)  # it warns of the failure shown here
-    ordinary = bounded.bootstrap(400, rng=1)
-smaller = bounded.bootstrap(400, m=83, rng=1)
-for name, run in (("ordinary", ordinary), ("83 out of 753", smaller)):
-    print(f"{name}: {(run.draws['kidsge6'] == 0).mean():.0%} of the replicates are zero")
-print(bounded.profile_limits(params="kidsge6").round(1))
-figure = ordinary.plot(["educ", "kidsge6"])
+run = bounded.bootstrap(400, rng=1)
+print(f"{(run.draws['kidsge6'] == 0).mean():.0%} of the replicates are zero")
+limits = {
+    "bootstrap, percentile": run.conf_int(limits="percentile"),
+    "bootstrap, default": run.conf_int(),
+    "no bootstrap": bounded.conf_int(),
+}
+print(pd.concat(limits).xs("kidsge6", level=1).round(1))
+figure = run.plot(["educ", "kidsge6"])
 plt.show()
 
 # %%
 # The replicates of ``educ`` form a bell, but those of ``kidsge6`` pile up on the bound. If the
-# truth is zero, half of all real samples give an estimate of zero. The ordinary bootstrap puts
-# **68%** there, because it treats this sample's negative slope as the truth. More data would not
-# cure that.
+# truth is zero, half of all real samples give an estimate of zero. The bootstrap puts **68%**
+# there, because it treats this sample's negative slope as the truth. More data would not cure that,
+# so percentiles are not to be trusted near an inequality.
 #
-# Smaller samples are noisier, which drowns that accident and brings the share to **56%**. For a
-# report, prefer the profile limits, 0 to **58.5** hours, which need no choice of a sample size.
+# There, the default limits use the replicates in another way. Each estimate is taken one *Newton
+# step* beyond the constraints: it is moved to the top of the parabola that approximates its
+# log-likelihood. These estimates do not pile up, so their covariance is a sound measure of the
+# spread. It goes into the limits of lesson 3, which allow for the bound and are called
+# *conditional* limits. Far from any inequality, the default limits are the percentiles.
+#
+# The default limits reach **57.5** hours, close to the **58.2** of the model's own covariance. The
+# percentiles stop at **55.3**. That is little harm here, but with several inequalities they can
+# miss the truth far too often.
 #
 # What should a sceptic believe?
 # ------------------------------
@@ -106,12 +111,12 @@ plt.show()
 # ----------
 #
 # Away from a bound, the bootstrap shows this model's usual standard errors to be about right, or a
-# little small. On a bound it is no safer than they are, and profile limits are the better tool.
+# little small. On a bound its percentiles cannot be trusted, but its default limits can.
 #
 # Exercises
 # ---------
 #
-# 1. Compare the percentile limits of the ratio with ``res.profile_limits(params="educ / exper")``.
+# 1. Compare the percentile limits of the ratio with ``res.estimate("educ / exper")``.
 # 2. Run the first bootstrap with three other seeds. How much do the limits of ``educ`` move? How
 #    many replicates would you want for a paper?
 # 3. Call ``bounded.bayes(500, rng=1)``, which has a flat prior within the constraint. Does the

@@ -54,9 +54,9 @@ print(regular.lagrangeans[["active", "multiplier"]].round(2))
 # moved to its edge. Now we compare the limits of the own-price elasticity of capital.
 
 elasticity = "kk / k + k - 1"
-limits = [fit.profile_limits(params=elasticity) for fit in (homogeneous, regular)]
+limits = [fit.estimate(elasticity) for fit in (homogeneous, regular)]
 limits = pd.concat(limits).set_axis(["homogeneous", "also concave"])
-print(limits.round(2))
+print(limits[["estimate", "lower", "upper"]].round(3))
 
 figure, ax = plt.subplots(layout="constrained", figsize=(6.4, 2.2))
 ax.hlines(limits.index, limits["lower"], limits["upper"], linewidth=5)

@@ -65,7 +65,7 @@ print(f"Rising, against any shape:       LR = {rising.statistic:.2f}, p = {risin
 # ordinary test, and so is its p-value, since it spends no power on shapes that theory rules out.
 # The order is not contradicted: with a p-value of **0.33**, dips of this size are common.
 
-limits = monotone.profile_limits(params=doses)[["lower", "upper"]]
+limits = monotone.tidy().loc[doses, ["lower", "upper"]]
 simulated = monotone.profile_limits(params=doses, boundary="simulated")[["lower", "upper"]]
 print(limits.join(simulated.add_prefix("simulated ")).round(3))
 
@@ -73,10 +73,10 @@ print(limits.join(simulated.add_prefix("simulated ")).round(3))
 # The answer
 # ----------
 #
-# The drug works, but the lowest dose may or may not. It is pinned at 0, so its Wald interval would
-# be a point, which misses the truth. Its profile limits, 0 to **0.67**, say that it may do nothing,
-# or may nearly double the odds of recovery.
+# The drug works, but the lowest dose may or may not. Its limits, 0 to **0.67**, say that it may do
+# nothing, or may nearly double the odds of recovery.
 #
 # The default limits hold their level whatever the truth is, and so rest mostly on each dose's own
-# patients. For the top dose they reach 0. The simulated ones borrow more from the lower doses and
-# are shorter there, but their level is only approximate.
+# patients. For the top dose they reach 0. The simulated ones borrow more from the lower doses, and
+# start at **0.44** there. They err on the safe side, and are not always shorter. Choose between the
+# two before you look at either.

@@ -47,10 +47,11 @@ print(res.summary())
 
 # %%
 # Now ``psi[0]`` is pinned at 0, with a standard error of 0. That does not make it certain. The
-# table's limits allow for the bound, as the note under it says. The profile limits give the same
-# range more accurately, and the test asks whether the negative estimate was more than chance.
+# table's limits allow for the bound, as the note under it says. The summary's last line tests all
+# four bounds together. We test this one alone, to ask whether the negative estimate was more than
+# chance, and draw the profile of the free fit.
 
-print(res.profile_limits(params="psi[0]").round(3))
+print(res.conf_int().loc[["psi[0]"]].round(3))
 print(f"p = {res.chibarsq('psi[0] >= 0', null='inequality').pvalue:.2f}")
 
 profile = free.profile("psi[0]", width=2, num_points=11)["psi[0]"]
@@ -65,6 +66,6 @@ plt.show()
 # The answer
 # ----------
 #
-# Report the bounded fit with the profile limits, 0 to **0.099**, which cover the truth. The
+# Report the bounded fit with its limits, 0 to **0.10**, which cover the truth. The
 # likelihood is nearly as high at zero as at its top, and the test does not reject. So this Heywood
 # case is no sign of a wrong model.

@@ -12,6 +12,7 @@ standard errors, but can "the estimate, plus or minus two standard errors" be tr
 # likelihood over the others each time.
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
 import cmlstats as cml
 
@@ -40,8 +41,9 @@ plt.show()
 # Each *trace* shows one parameter's best value as the other is moved. The two are close together
 # and curved: a slower rate with a higher ceiling fits almost as well.
 
-print(res.conf_int().loc[["b0", "b"]].set_axis(["Wald lower", "Wald upper"], axis=1).round(2))
-print(res.profile_limits(params=["b0", "b", "log(2) / b"]).round(2))
+quantities = {"b0": "b0", "b": "b", "half-life": "log(2) / b"}
+tables = {kind: res.estimate(quantities, limits=kind) for kind in ("wald", "profile")}
+print(pd.concat(tables)[["estimate", "lower", "upper"]].round(2))
 
 # %%
 # The answer
@@ -50,4 +52,4 @@ print(res.profile_limits(params=["b0", "b", "log(2) / b"]).round(2))
 # No. The profile limits reach much farther up than the Wald limits: to **27** rather than **23**
 # for :math:`b_0`. They also carry over exactly to a function such as the half-life,
 # :math:`\log 2 / b`. With six observations even they are too short, because we asked for
-# large-sample figures with ``use_t=False``. The default widens them.
+# large-sample figures with ``use_t=False``. Leaving that out widens them.
