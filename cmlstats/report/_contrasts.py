@@ -67,7 +67,7 @@ class SeparateTests(Reported, ContrastResults):
         statistic = "t" if self.distribution == "t" else "z"
         title = "Wald Tests of Each Restriction" if title is None else title
         frame = self.summary_frame(xname, check_alpha(alpha))
-        settled = ["A restriction with no statistic is settled by the constraints that bind."]
+        settled = ["A restriction that the binding constraints pin has no standard error."]
         notes = self._notes + table_notes(self._found, alpha) + settled * bool((self.sd == 0).any())
         return NotedTable(estimates_table(frame, alpha, statistic, title=title), notes)
 

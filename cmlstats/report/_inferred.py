@@ -100,7 +100,7 @@ def _on_local_model(found: Inferred, alpha: float) -> list[str]:
     missing[list(found.profiles(alpha))] = False
     remedy = "Use limits='profile'." if found.fit.local else "They need the fit's data."
     why = "the likelihood is far from quadratic"
-    return [f"{_labels(found, missing)} has no limits, since {why}. {remedy}"] * bool(missing.any())
+    return [f"No limits for {_labels(found, missing)}: {why}. {remedy}"] * bool(missing.any())
 
 
 def higher_maximum(point: ProfilePoint, local: Local) -> str:
@@ -129,7 +129,7 @@ def _on_lost(found: Inferred, simulated: bool) -> list[str]:
     why = f"its null leaves {names} undetermined"
     if simulated:
         return [f"The p-value of {tested} is from samples of the model, since {why}."]
-    return [f"{tested} has no p-value, since {why} and the model cannot be simulated."]
+    return [f"No p-value for {tested}: {why}, and the model cannot be simulated."]
 
 
 def method_notes(found: Inferred, whole: str = "The limits and p-values") -> list[str]:

@@ -212,7 +212,7 @@ class Inference(Estimates):
         >>> table[["estimate", "std_err"]].round(1)
               estimate  std_err
         term
-        peak      23.4      3.2
+        peak      23.4      3.7
         """
         found = self._infer(self._targets(quantities, "quantities"), limits)
         return _tidy(found, alpha, names_index(found.targets.labels, self._reader.aliases, "term"))

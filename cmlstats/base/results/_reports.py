@@ -60,7 +60,9 @@ class Reports(Inference):
             if refits or not problem.constraints.equality[stated].any()
             else "inequalities"
         )
-        verdict = " The data reject them, yet the limits assume them." * (test.pvalue < 0.05)
+        verdict = " The data reject them as a whole, yet the limits assume them." * (
+            test.pvalue < 0.05
+        )
         return [f"Test that the {what} hold: {test._in_a_line()}.{verdict}"]
 
     def glance(self) -> pd.DataFrame:

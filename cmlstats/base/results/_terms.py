@@ -151,7 +151,8 @@ class TermTests(Inference):
             params=selection @ self._solution.params,
             t_test=t_test,
         )
-        found = t_test_pairwise(as_columns, term_name, method, alpha, factor_labels)
+        with np.errstate(divide="ignore"):  # Sidak's adjustment takes the log of 1 - p
+            found = t_test_pairwise(as_columns, term_name, method, alpha, factor_labels)
         found.contrasts = found.contrasts @ selection
         # statsmodels' limits are at 95% whatever `alpha` is.
         found.result_frame.iloc[:, 4:6] = made[0].conf_int(alpha)

@@ -164,8 +164,9 @@ class LocalLimits:
             margin = _ROUNDING if (wanted == gaps).all() else 1e-2
             outside = ~(np.abs(wanted - shifts) <= margin * self.errors[which])
             outside |= (gaps != 0) & (shifts == 0)
-            deviates[chosen] = np.where(outside, np.nan, self._linear.deviates(which, shifts))
-            roots[chosen] = np.where(outside, np.nan, self._linear.null_fit(which, shifts).root)
+            factor = np.where(outside, np.nan, gaps != 0)
+            deviates[chosen] = factor * self._linear.deviates(which, shifts)
+            roots[chosen] = factor * self._linear.null_fit(which, shifts).root
         return deviates, roots
 
     def _unmapped(self, which: Array, gaps: Array) -> Array:

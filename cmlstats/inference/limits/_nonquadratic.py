@@ -14,7 +14,7 @@ from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._nonlinear import LEVEL, USUAL, LocalLimits
 
 _POLE = (0.8, 1.6)  # the error of a linearised target at its limit, over the limit's distance
-_CURVED = (0.15, 0.4)  # the same for the error of the linearised constraints
+_CURVED = (0.25, 0.5)  # the same for the error of the linearised constraints
 _INFLUENCE = (0.03, 0.2)  # standard errors by which the inequalities move a limit
 _RATIO = (1.75, 2.75)  # of the likelihood's real fall to the modelled one, either way
 _RELATED = (0.2, 0.4)  # a correlation with that parameter
