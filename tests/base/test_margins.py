@@ -90,6 +90,21 @@ def test_effects_are_differences_of_predictions(name, which):
         close([found.params[rows], found.bse[rows]], expected, 2e-5, 1e-8)
 
 
+@pytest.mark.parametrize("name", [*MODELS, "pair", "panel"])
+def test_each_row_can_have_parameters_of_its_own(name):
+    """Limits beside an inequality evaluate each prediction at another point."""
+    others = {
+        "pair": lambda d: cml.BivariateProbit.from_formula(["d ~ x", "I(1 * (c > 0)) ~ z"], d),
+        "panel": lambda d: cml.RandomEffects.from_formula("d ~ x", d, groups="g", family="probit"),
+    }
+    res = {**MODELS, **others}[name](DATA).fit()
+    predictor = res.model._predictor(res._solution.params, res._steps, {})
+    rows = predictor.rows_for(res.model._new_rows(None, False)).take(np.arange(3))
+    points = res._solution.params + np.outer([0.0, 0.5, 1.0], res.bse)
+    singly = [predictor.at(point).values(rows)[k] for k, point in enumerate(points)]
+    np.testing.assert_allclose(predictor.elsewhere(rows, points), singly)
+
+
 def test_experience_in_mrozs_tobit(mroz, engine):
     formula = "hours ~ nwifeinc + educ + exper + I(exper ** 2) + age + kidslt6 + kidsge6"
     res = cml.Tobit.from_formula(formula, mroz).fit()

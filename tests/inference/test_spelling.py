@@ -1,4 +1,4 @@
-"""Tests and criteria depend on the set that constraints describe, not on how it is written."""
+"""Limits, tests and criteria depend on the set of the constraints, and not on its spelling."""
 
 import numpy as np
 import pandas as pd
@@ -31,12 +31,12 @@ def respelt(functions, op, rng):
 
 
 def figures(free, constraints):
-    with quietly():  # a cubed equality has no slope, which the fit may take for a ridge
-        res = free.model.fit(constraints=constraints)
+    res = free.model.fit(constraints=constraints)
     tables = res.tests(nrep=0), free.tests(constraints, "inequality", nrep=0)
     tables = [table[["statistic", "pvalue", "df"]].to_numpy().ravel() for table in tables]
     counts = [res.df_model, res.df_resid, res.aic, res.bic, res.goric]
-    return np.concatenate([counts, *tables, free.compare_lr_test(res, nrep=0)])
+    limits = res.tidy()[["lower", "upper"]].to_numpy().ravel()
+    return np.concatenate([counts, limits, *tables, free.compare_lr_test(res, nrep=0)])
 
 
 @pytest.mark.parametrize("op", [">=", "=="])

@@ -24,6 +24,7 @@ from cmlstats.base.results import _advice
 from cmlstats.base.results._stargazer import register_with_stargazer
 from cmlstats.inference.covariance._local import Covariance, Local
 from cmlstats.inference.covariance._sandwich import CovarianceKind
+from cmlstats.inference.testing._boundaries import simplified_fit
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.report._names import names_index
@@ -81,6 +82,11 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         if use_t:
             local.df = df
         usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
+        if solution.converged and solution.flat.size and local.hides_an_equality:
+            local = simplified_fit(local)  # a row that has no slope looks like a ridge
+            found = local.solution
+            solution = replace(solution, params=found.params, value=found.value, flat=found.flat)
+            self._local = self._local.at(problem, solution)
         self._covariance = (
             local if usable else local.with_kind(CovarianceKind("none"))
         ).covariance()

@@ -17,6 +17,7 @@ from cmlstats.base.results._quantities import Quantities, named_targets
 from cmlstats.inference._infer import METHODS, Fit, Inferred, Method, Search, Settled
 from cmlstats.inference._targets import Targets
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import Local
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._boundaries import simplified_fit
@@ -45,18 +46,22 @@ class Inference(Estimates):
             return plain
         return self._with_likelihood(plain)
 
-    def _with_likelihood(self, fit: Fit) -> Fit:
-        local = self._for_inference
-        if self.converged and local.is_oddly_stated:
-            local = simplified_fit(local)
-        is_own = local is self._local
+    def _local_model(self, local: Local) -> LocalModel:
         constraints = local.problem.constraints
         powers = np.ones(len(constraints))
         for k in np.flatnonzero(constraints.bounded >= 0) if self.model._powers else ():
             name = self._names[constraints.bounded[k]]
             powers[k] = self.model._powers.get(name, 1) if constraints.rows[k].own else 1
         with np.errstate(all="ignore"):
-            model = LocalModel.of(local, self._covariance if is_own else local.covariance(), powers)
+            known = self._covariance if local is self._local else local.covariance()
+            return LocalModel.of(local, known, powers)
+
+    def _with_likelihood(self, fit: Fit) -> Fit:
+        local = self._for_inference
+        model = self._local_model(local)
+        is_odd = self.converged and (model.curved.any() or local.hides_an_equality)
+        if is_odd and (plain := simplified_fit(local)) is not local:
+            local, model = plain, self._local_model(plain)
         in_memory = self.model._store.in_memory
         parts = (model, local.problem.constraints, local, in_memory, self.converged)
         return Fit(

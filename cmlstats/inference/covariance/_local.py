@@ -286,13 +286,14 @@ class Local:
         return space.basis @ (scale[:, None] * basis)
 
     @property
-    def is_oddly_stated(self) -> bool:
-        """Whether the rows that bind may hide an equality, or lack a slope on their boundary."""
+    def hides_an_equality(self) -> bool:
+        """Whether inequalities leave no room, or a nonlinear equality has no slope."""
         constraints, active = self.problem.constraints, self.solution.active
         if not (active & ~(constraints.linear & constraints.equality)).any():
             return False
-        curved = active & ~constraints.linear & ~constraints.equality
-        return bool(curved.any()) or self.n_free != self.tangent(constraints.equality).shape[1]
+        if self.solution.flat.size and (constraints.equality & ~constraints.linear).any():
+            return True
+        return self.n_free != self.tangent(constraints.equality).shape[1]
 
     @cached_property
     def own_scale(self) -> Array:

@@ -18,11 +18,12 @@ from cmlstats.inference.testing._conditional import tail
 from cmlstats.inference.testing._guards import plausibility, walls
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.problem.constraints._functions import ExpressionFunction
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _NEGLIGIBLE = 1e-9  # the chance of getting half way to a boundary that is left out
 _FARTHEST = 25.0  # standard errors, which a t distribution with very few degrees can span
-_MOST_PROJECTIONS, _MET = 30, 1e-9
+_MOST_PROJECTIONS, _ANCHORED, _MET = 40, 12, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,15 +239,22 @@ class LocalModel:
     def feasible(self, point: Array, constraints: ConstraintSet) -> Array | None:
         """A point near this one that meets the constraints, by Newton's method; None if lost."""
         limit = self.normal_limit
-        for _ in range(_MOST_PROJECTIONS):
+        start = limit.coordinates(point)
+        # Only the nearest point is the same for all formulas of one set. A matrix has just one.
+        anchored = _ANCHORED * any(
+            isinstance(row.function, ExpressionFunction) for row in constraints
+        )
+        for count in range(_MOST_PROJECTIONS):
             with np.errstate(all="ignore"):
                 values = constraints.values(point)
             if not np.isfinite(values).all():
                 return None
-            if not constraints.equality.any() and (values >= 0).all():
+            if not (0 < count < anchored or constraints.equality.any()) and (values >= 0).all():
                 return point
             here = limit.coordinates(point)
-            nearest = limit.polyhedron(constraints, point).project(here)
+            nearest = limit.polyhedron(constraints, point).project(
+                start if count < anchored else here
+            )
             if nearest is None:
                 return None
             point = point + limit.root @ (nearest - here)

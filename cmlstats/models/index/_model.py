@@ -81,6 +81,7 @@ class IndexModel(Regression):
 
     _row_arguments = ()
     _probabilities = ()
+    _takes_scalars_by_row = False  # the user's functions are promised plain numbers
     _cox_snell = True  # McFadden's would depend on the units of a continuous response
     _law: OwnLaw
 

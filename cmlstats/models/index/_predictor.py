@@ -109,7 +109,9 @@ class IndexPredictor(Predictor):
         return np.column_stack([jet.value for jet in jets]) if several else jets[0].value
 
     def elsewhere(self, rows: RowData, points: Array) -> Array:
-        return self.at(points).values(rows)
+        if self.model._takes_scalars_by_row:
+            return self.at(points).values(rows)
+        return np.array([self.at(p).values(rows.take([k]))[0] for k, p in enumerate(points)])
 
     def linearised(self, rows: RowData) -> tuple[Array, Array]:
         jets, several = self._jets(rows, 1)

@@ -61,6 +61,7 @@ class Regression(ConstrainedLikelihoodModel):
     results_class = IndexResults
     _predictions: Sequence[str] = ("mean", "linear")
     _probabilities: Sequence[str] = ("prob",)
+    _takes_scalars_by_row = True  # whether `_predicted` may get an array for each `Scalar`
     _labels_outcomes = False  # statsmodels' own models number the columns of their predictions
     _options: Sequence[str] = ()
     _cox_snell = False  # whether the pseudo R-squared is theirs, and not McFadden's

@@ -24,25 +24,32 @@ _LEAST_VARIANCE = 1e-60  # so that the derivatives at rho = 1 are zeros, and not
 
 
 def log_bivariate_ndtr(h: Array, k: Array, rho: Any) -> Array:
-    """log P(X < h, Y < k) for standard normals. `rho` has one size, and any sign in each row."""
+    """log P(X < h, Y < k) for standard normals."""
     h, k, rho = np.broadcast_arrays(h, k, rho)
     size = float(np.abs(rho).max(initial=0.0))
     if not size <= 1:
         return np.full(h.shape, np.nan)
     if size == 1:
-        return np.where(rho > 0, special.log_ndtr(np.minimum(h, k)), _log_opposed(h, k))
+        found = np.where(rho > 0, special.log_ndtr(np.minimum(h, k)), _log_opposed(h, k))
+        if (inside := np.abs(rho) < 1).any():
+            found[inside] = log_bivariate_ndtr(h[inside], k[inside], rho[inside])
+        return found
     rule = next((rule for limit, rule in _RULES if size < limit), None)
-    chance = _by_owen(h, k, rho) if rule is None else _from_independence(h, k, rho, size, rule)
+    chance = _by_owen(h, k, rho) if rule is None else _from_independence(h, k, rho, rule)
     found, small = np.log(np.maximum(chance, _SMALL)), chance < _SMALL
     if small.any():
         found[small] = _from_opposition(h[small], k[small], rho[small])
     return found
 
 
-def _from_independence(h: Array, k: Array, rho: Array, size: float, rule: Any) -> Array:
-    sign, angle = np.sign(rho), np.arcsin(size)
+def _from_independence(h: Array, k: Array, rho: Array, rule: Any) -> Array:
+    sign, sizes = np.sign(rho), np.abs(rho)
+    angle = np.arcsin(
+        sizes if sizes.size and np.ptp(sizes) else sizes.max(initial=0.0)
+    )  # in a fit it is one number
     product, squares, total = sign * h * k, (h * h + k * k) / 2, np.zeros(h.shape)
-    for sine, weight in zip(np.sin(angle * (rule[0] + 1) / 2), rule[1], strict=True):
+    for node, weight in zip(*rule, strict=True):
+        sine = np.sin(angle * (node + 1) / 2)
         total += weight * np.exp((sine * product - squares) / (1 - sine * sine))
     return special.ndtr(h) * special.ndtr(k) + sign * total * angle / (4 * np.pi)
 
