@@ -6,7 +6,7 @@ The names in ``__all__`` are the public interface; everything else is private.
 import sys as _sys
 
 from cmlstats import _guards, _stable_paths, datasets
-from cmlstats import partitioned as _partitioned  # noqa: F401  (it registers itself)
+from cmlstats import dask as _dask  # noqa: F401  (it registers itself)
 from cmlstats._errors import (
     ConstraintError,
     DataError,
@@ -19,19 +19,13 @@ from cmlstats._errors import (
     WeightsError,
 )
 from cmlstats._version import __version__
-from cmlstats.base._derivatives import check_derivatives, numeric_gradient, numeric_hessian
-from cmlstats.base._fitting import FitInterrupted
-from cmlstats.base._maximize import maximize
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base.results._criteria import goric_table
-from cmlstats.base.results._results import ConstrainedLikelihoodResults, load
 from cmlstats.inference.testing._chibar import ChiBarSquared, chibar_weights
-from cmlstats.models.arch._applied import AppliedARCH
-from cmlstats.models.arch._families import EGARCH, GARCH
-from cmlstats.models.arch._model import ARCH
-from cmlstats.models.arch._results import ARCHResults
-from cmlstats.models.index._model import IndexModel
-from cmlstats.models.index._results import IndexResults
+from cmlstats.model._derivatives import check_derivatives, numeric_gradient, numeric_hessian
+from cmlstats.model._fitting import FitInterrupted
+from cmlstats.model._maximize import maximize
+from cmlstats.model._model import ConstrainedLikelihoodModel
+from cmlstats.model.engine._model import IndexModel
+from cmlstats.model.engine._results import IndexResults
 from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
 from cmlstats.models.panel._model import RandomEffects
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -44,21 +38,27 @@ from cmlstats.models.regression._results import RegressionResults
 from cmlstats.models.regression._sur import SUR, SURResults
 from cmlstats.models.regression._tobit import Tobit
 from cmlstats.models.regression._truncated import Truncated
+from cmlstats.models.volatility._applied import AppliedARCH
+from cmlstats.models.volatility._families import EGARCH, GARCH
+from cmlstats.models.volatility._model import ARCH
+from cmlstats.models.volatility._results import ARCHResults
 from cmlstats.models.wrapped._constrain import constrain
 from cmlstats.models.wrapped._shortcuts import Logit, Poisson, Probit
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem.constraints._helpers import decreasing, increasing, positive_definite, simplex
-from cmlstats.report._backtest import Backtest
-from cmlstats.report._derivative_check import DerivativeCheck
-from cmlstats.report._derived import MarginalEffects, Prediction
-from cmlstats.report._draws_results import BayesResults, BootstrapResults
-from cmlstats.report._margins import Margins
-from cmlstats.report._profiles import Profile
-from cmlstats.report._residual_tests import ResidualTests
-from cmlstats.report._searches import Diagnosis, Multistart
-from cmlstats.report._tables import Reported as _Reported
-from cmlstats.report._tests import ChiBarTest
-from cmlstats.report._two_step import TwoStep
+from cmlstats.results._criteria import goric_table
+from cmlstats.results._results import ConstrainedLikelihoodResults, load
+from cmlstats.results.tables._backtest import Backtest
+from cmlstats.results.tables._derivative_check import DerivativeCheck
+from cmlstats.results.tables._derived import MarginalEffects, Prediction
+from cmlstats.results.tables._draws_results import BayesResults, BootstrapResults
+from cmlstats.results.tables._margins import Margins
+from cmlstats.results.tables._profiles import Profile
+from cmlstats.results.tables._residual_tests import ResidualTests
+from cmlstats.results.tables._searches import Diagnosis, Multistart
+from cmlstats.results.tables._tables import Reported as _Reported
+from cmlstats.results.tables._tests import ChiBarTest
+from cmlstats.results.tables._two_step import TwoStep
 from cmlstats.solver._options import SolverOptions, Switch
 from cmlstats.solver._run import Iteration
 from cmlstats.solver._solution import KKT

@@ -12,13 +12,12 @@ from types import ModuleType
 from typing import Any
 
 from cmlstats._errors import KeywordError
-from cmlstats.base._maximize import FunctionModel
-from cmlstats.base._model_likelihood import rebuild_model
-from cmlstats.base.results._storage import STORED_NAMES, restore
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._nested import NestedTest
 from cmlstats.inference.testing._one_sided import Verdict
+from cmlstats.model._likelihood import rebuild_model
+from cmlstats.model._maximize import FunctionModel
 from cmlstats.models.wrapped._series_display import described, printed
 from cmlstats.problem.constraints._expression import (
     Call,
@@ -30,16 +29,17 @@ from cmlstats.problem.constraints._expression import (
     Sum,
 )
 from cmlstats.problem.constraints._helpers import NamedConstraint
-from cmlstats.report._classification import Classification
-from cmlstats.report._contrasts import (
+from cmlstats.results._saving import STORED_NAMES, restore
+from cmlstats.results.tables._classification import Classification
+from cmlstats.results.tables._contrasts import (
     Comparison,
     JointTest,
     PairwiseTests,
     SeparateTests,
     TermsTable,
 )
-from cmlstats.report._draws import Origin
-from cmlstats.report._tables import FrameSummary, NotedTable, Summary, Table, TextSummary
+from cmlstats.results.tables._draws import Origin
+from cmlstats.results.tables._tables import FrameSummary, NotedTable, Summary, Table, TextSummary
 
 # What is private and yet gets pickled. No key may ever be dropped or changed.
 _PRIVATE: dict[str, Any] = {

@@ -7,7 +7,18 @@ from pathlib import Path
 
 import cmlstats as cml
 
-LAYERS = ["models", "partitioned", "base", "report", "inference", "solver", "problem", "datasets"]
+LAYERS = [
+    "models",
+    "dask",
+    "model",
+    "results",
+    "io",
+    "data",
+    "inference",
+    "solver",
+    "problem",
+    "datasets",
+]
 SHARED = ["_errors", "_guards", "_habits", "_types", "_version"]
 PACKAGE = Path(cml.__file__).parent
 
@@ -47,7 +58,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_only_its_own_folders_know_dask():
     for path in PACKAGE.rglob("*.py"):
-        if "partitioned" not in path.parts[-3:] and path != PACKAGE / "__init__.py":
+        if not {"dask", "partitioned"} & {*path.parts[-3:]} and path != PACKAGE / "__init__.py":
             known = {name.rpartition(".")[2] for name in imports(path) if "partitioned" in name}
             assert known <= {"is_dask"}, path  # to refuse a collection where it cannot be used
 

@@ -11,7 +11,7 @@ from support import DATA, close
 
 import cmlstats as cml
 from cmlstats import _stable_paths
-from cmlstats.base.results import _storage
+from cmlstats.results import _saving
 
 RELEASE = DATA / "release_0_1"
 NUMBERS = json.loads((RELEASE / "numbers.json").read_text())
@@ -92,6 +92,6 @@ def returned_class(name, known={}):  # noqa: B006
 def test_old_paths_load_after_their_modules_have_gone(monkeypatch):
     for home in _stable_paths.HOMES_IN_0_1:
         monkeypatch.delitem(sys.modules, f"cmlstats.{home}")
-    _stable_paths.add_aliases(_storage.STORED_NAMES)
+    _stable_paths.add_aliases(_saving.STORED_NAMES)
     for name in ("test", "options", "own_curve"):
         close(reading(stored(name)), NUMBERS[name], 1e-5, 1e-8)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import diagonal_scale
 from cmlstats.problem._problem import Problem
@@ -18,7 +18,7 @@ _NEARLY_COLLINEAR = 1e-6  # least eigenvalue of the scaled information: a condit
 _BRIEF = 100  # iterations, in which a sound likelihood reaches its maximum
 
 
-def condition_numbers(local: Local) -> Array:
+def condition_numbers(local: LocalApproximation) -> Array:
     """Of the leading blocks of the scaled information in the free parameters."""
     information = local.problem.constraints.space.reduce_matrix(local.solution.information)
     if not np.isfinite(information).all():
@@ -29,7 +29,7 @@ def condition_numbers(local: Local) -> Array:
         return np.array([np.linalg.cond(scaled[:k, :k]) for k in range(1, len(scaled) + 1)])
 
 
-def nearly_collinear(local: Local) -> Array:
+def nearly_collinear(local: LocalApproximation) -> Array:
     """Parameters that owe most of their variance to a direction of very weak curvature."""
     tangent = local.tangent(local.solution.active)
     values, vectors = np.linalg.eigh(
@@ -54,7 +54,7 @@ class _Negated(Likelihood):
         return Evaluation(-value, *(None if each is None else -each for each in derivatives))
 
 
-def maximum_of_negative(local: Local) -> Solution | None:
+def maximum_of_negative(local: LocalApproximation) -> Solution | None:
     """A proper maximum of minus the function, where the function itself has none inside.
 
     A log-likelihood has no such least value: some parameter can always make the data less likely.

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference._separation import is_curved, listed_gaps, moved_by, separating_direction
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference._separation import is_curved, listed_margins, moved_by, separating_direction
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._objective import Objective
 
 _FAR = (3.0, 30.0)  # how far to push the index that moves most
@@ -27,7 +27,9 @@ _FAINT = 1e4  # times the pull that shows a fall: a push that shows even a faint
 _Layout = tuple[Array, Callable[[], Array]]
 
 
-def guessed_runaways(local: Local, y: Any, x: Any, certain: bool) -> list[int]:
+def guessed_diverging_parameters(
+    local: LocalApproximation, y: Any, x: Any, certain: bool
+) -> list[int]:
     """Coefficients that, combined, predict some extreme outcomes and disturb no other row.
 
     Extreme means a zero in a response that is never negative, or any binary or multinomial outcome.
@@ -47,7 +49,7 @@ def guessed_runaways(local: Local, y: Any, x: Any, certain: bool) -> list[int]:
             continue
         gradients = np.pad(rising(), ((0, 0), rest))
         for sign in (1.0, -1.0):  # some models subtract the index
-            gaps = listed_gaps(sign * gradients)
+            gaps = listed_margins(sign * gradients)
             found = separating_direction(constraints, local.solution, sizes, gaps)
             if found is None:
                 continue
@@ -85,7 +87,7 @@ def _layouts(y: Array, x: Array, size: int) -> Iterator[_Layout]:
         yield columns, partial(pushed, np.minimum(signs, 0.0))
 
 
-def _never_falls(local: Local, direction: Array, certain: bool) -> bool:
+def _never_falls(local: LocalApproximation, direction: Array, certain: bool) -> bool:
     """From the estimates on, while it does fall somewhere behind them."""
     objective, solution = Objective(local.problem, reject=local.options.reject), local.solution
     space, floor = objective.space, solution.value - 1e-6 * objective.unit - 5 * solution.noise

@@ -12,7 +12,7 @@ import numpy as np
 from cmlstats._errors import InputError, check_alpha, choose
 from cmlstats._types import Array
 from cmlstats.inference._targets import Targets
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._cutoffs import Blend, Boundary
 from cmlstats.inference.limits._inversion import Inverter, Job, Limits
@@ -27,7 +27,7 @@ from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.inference.limits._quadratic import quadratic_fit
 from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._conditional import deviate, tail
-from cmlstats.inference.testing._guards import walls
+from cmlstats.inference.testing._guards import unreachable_constraints
 from cmlstats.problem._parallel import each_with_progress
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -60,7 +60,7 @@ class Fit:
     df: float
     model: LocalModel | None = None
     constraints: ConstraintSet | None = None
-    local: Local | None = None
+    local: LocalApproximation | None = None
     in_memory: bool = False
     converged: bool = True
     simulate: Callable[[Target, float], float] | None = None
@@ -207,7 +207,7 @@ class Inferred:
             )
         local, left_out = fit.local, np.zeros(len(fit.constraints), dtype=bool)
         if local is not None and search.boundary:
-            left_out = walls(local, unrestricted(local))
+            left_out = unreachable_constraints(local, unrestricted(local))
         if local is None or self.method == "inverse-wald":
             local = quadratic_fit(fit.model, fit.constraints, local)
         nulls = np.broadcast_to(self.targets.nulls, len(self.targets))

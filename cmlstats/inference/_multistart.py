@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._parallel import process_map
 from cmlstats.problem._problem import Problem
 from cmlstats.solver._options import SolverOptions
@@ -18,7 +18,9 @@ from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
 
-def scattered_starts(local: Local, first: Array, count: int, spread: float, rng: Any) -> Array:
+def scattered_starts(
+    local: LocalApproximation, first: Array, count: int, spread: float, rng: Any
+) -> Array:
     """Uniform between two bounds; otherwise normal around the start and the estimates in turn."""
     generator, constraints = np.random.default_rng(rng), local.problem.constraints
     params, shape = local.solution.params, (count, len(first))
@@ -45,7 +47,7 @@ def _run(problem: Problem, method: str, options: SolverOptions, start: Array) ->
 
 
 def distinct_maxima(
-    local: Local, starts: Array, method: str, options: SolverOptions, n_jobs: int
+    local: LocalApproximation, starts: Array, method: str, options: SolverOptions, n_jobs: int
 ) -> tuple[list[list[Solution]], list[Status]]:
     """Groups of runs that ended at one maximum, highest first, and how the others failed."""
     own = local.solution if local.solution.converged else local.solution.status

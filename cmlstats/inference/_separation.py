@@ -24,24 +24,24 @@ _LOWERED, _NOTHING = 1e-9, 1e-6  # a fall of one gap that is more than rounding;
 _FAR = 1e3  # how far along a direction the nonlinear constraints must still hold
 
 
-class Gaps(NamedTuple):
+class SeparationMargins(NamedTuple):
     total: Array  # a combination of all the gaps' gradients, with positive weights
     narrowest: Callable[[Array], Array]  # the gradients of those that a direction lowers most
     logged: slice = slice(0)  # gaps are linear in the exponentials of these parameters
 
 
-def listed_gaps(gradients: Array, logged: slice = slice(0)) -> Gaps:
+def listed_margins(gradients: Array, logged: slice = slice(0)) -> SeparationMargins:
     def narrowest(direction: Array) -> Array:
         return gradients[np.argsort(gradients @ direction)[:MOST_ROWS]]
 
-    return Gaps(gradients.sum(axis=0), narrowest, logged)
+    return SeparationMargins(gradients.sum(axis=0), narrowest, logged)
 
 
-def runaways(
+def diverging_parameters(
     problem: Problem,
     solution: Solution,
     sizes: Array,
-    gaps: Callable[[], Gaps],
+    gaps: Callable[[], SeparationMargins],
     screened: bool = True,
 ) -> list[int]:
     """The parameters that run off along such a direction; none if the data are not separated.
@@ -66,7 +66,7 @@ def moved_by(direction: Array, sizes: Array) -> list[int]:
 
 
 def separating_direction(
-    constraints: ConstraintSet, solution: Solution, sizes: Array, gaps: Gaps
+    constraints: ConstraintSet, solution: Solution, sizes: Array, gaps: SeparationMargins
 ) -> Array | None:
     """One of length 1 in the sum of absolute moves of the index, which involves few parameters."""
     from scipy.optimize import linprog

@@ -161,7 +161,7 @@ class Likelihood:
         """Parameters that the model knows to lose their meaning at this point."""
         return []
 
-    def forgiving(self, raised: list[str]) -> Likelihood:
+    def catching_errors(self, raised: list[str]) -> Likelihood:
         """This likelihood, with any error in the user's code taken to mean "outside the domain".
 
         The errors are described in `raised`.
@@ -306,11 +306,11 @@ class FunctionLikelihood(Likelihood):
             lambda params: self.terms(params)[rows].sum(), lambda params: batch(params, rows)
         )
 
-    def forgiving(self, raised: list[str]) -> Likelihood:
+    def catching_errors(self, raised: list[str]) -> Likelihood:
         clone = copy.copy(self)
         for name in ("function", "_gradient", "_hessian", "_scores"):
             if (function := getattr(self, name)) is not None:
-                setattr(clone, name, partial(forgiven, function, raised))
+                setattr(clone, name, partial(catch_errors, function, raised))
         return clone
 
     def limited(self, order: int) -> FunctionLikelihood:
@@ -323,7 +323,7 @@ class FunctionLikelihood(Likelihood):
         return clone
 
 
-def forgiven(function: Callable[[Any], Any], raised: list[str], params: Any) -> Any:
+def catch_errors(function: Callable[[Any], Any], raised: list[str], params: Any) -> Any:
     try:
         return function(params)
     except Exception as error:
@@ -362,9 +362,9 @@ class ValuesOnly(Likelihood):
     def unidentified(self, params: Array) -> list[int]:
         return self._inner.unidentified(params)
 
-    def forgiving(self, raised: list[str]) -> Likelihood:
+    def catching_errors(self, raised: list[str]) -> Likelihood:
         clone = copy.copy(self)
-        clone._inner = self._inner.forgiving(raised)
+        clone._inner = self._inner.catching_errors(raised)
         return clone
 
     def terms(self, params: Array) -> Array:

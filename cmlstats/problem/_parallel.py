@@ -112,7 +112,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()  # it searches the loaded libraries, which takes milliseconds
 
 
-class Parcel:
+class Payload:
     """An object for many tasks: pickled once, and unpickled once in each worker thread.
 
     A model is thus rebuilt, and its JAX code compiled, once a worker, and no two threads

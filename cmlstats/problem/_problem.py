@@ -75,9 +75,9 @@ class Problem:
         other.__dict__["weighted"] = self.weighted  # weighting may have been real work
         return other
 
-    def forgiving(self, raised: list[str]) -> Problem:
+    def catching_errors(self, raised: list[str]) -> Problem:
         """The same problem, in which an error in the user's code means "outside the domain"."""
-        likelihood = self.likelihood.forgiving(raised)
+        likelihood = self.likelihood.catching_errors(raised)
         return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
 
     def reweighted(self, freq_weights: Array) -> Problem:

@@ -104,7 +104,7 @@ def _strays(problem: Problem, reject: Callable[[Array], Any] | None, params: Arr
     return bool((values < -_ACROSS * np.abs(rows.jacobian(params)) @ magnitudes(params)).any())
 
 
-def by_way_of(
+def solve_reparametrised(
     stand_in: Problem, search: Callable[..., Solution], solve: Callable[..., Solution]
 ) -> Solution:
     """Run `search(solve)` on an easier form of the problem, and finish on the problem itself."""

@@ -20,7 +20,9 @@ from cmlstats.solver._status import Status
 _WRONG = 2e-3  # against the curvature: above the error of differences, below a slip in algebra
 _SLOPES_AGREE = 1e-5  # the same along one line, where a wrong entry is diluted by the others
 _LINE = 3e-3  # that line's length in standard errors
-_BLUR = 3.0  # times the root of the noise: what differences of noisy values cannot tell apart
+_NOISE_FACTOR = (
+    3.0  # times the root of the noise: what differences of noisy values cannot tell apart
+)
 
 
 class DerivativePair(NamedTuple):
@@ -57,7 +59,7 @@ def compare_derivatives(
         point = objective.at(params[space.free])
         hessian, gradient = objective.hessian(point, precise=True), objective.gradient(point)
         analytic.record.keep(objective.noise_level)
-        limit = _WRONG + _BLUR * (objective.noise_level / problem.unit) ** 0.5
+        limit = _WRONG + _NOISE_FACTOR * (objective.noise_level / problem.unit) ** 0.5
         typical = np.maximum(np.abs(point.z), 1.0)
         floor = (1e-2 * np.abs(gradient) + 1e-4 * problem.unit / typical) / typical
         scale = np.maximum(np.abs(hessian.diagonal()), floor) ** -0.5

@@ -7,7 +7,7 @@ from scipy import stats
 from support import close, quietly
 
 import cmlstats as cml
-from cmlstats.base.results import _simulation
+from cmlstats.results import _simulation
 
 X = np.linspace(0, 1, 30)
 Y = 0.15 * np.exp(-3 * X) + np.random.default_rng(0).normal(0, 0.1, 30)

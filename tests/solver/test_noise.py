@@ -27,7 +27,7 @@ def scores(p):
 
 def noisy(kind, size):
     """The normal likelihood with noise of this standard deviation in the total."""
-    rng, grain = np.random.default_rng(0), size * np.sqrt(12)
+    rng, resolution = np.random.default_rng(0), size * np.sqrt(12)
 
     def scrambled(p):
         return np.random.default_rng(zlib.crc32(p.tobytes())).normal()
@@ -35,7 +35,7 @@ def noisy(kind, size):
     return {
         "random": lambda p: exact(p) + size * rng.normal(size=120) / np.sqrt(120),
         "repeatable": lambda p: exact(p).sum() + size * scrambled(p),
-        "rounded": lambda p: np.round(exact(p).sum() / grain) * grain,
+        "rounded": lambda p: np.round(exact(p).sum() / resolution) * resolution,
         "fine ripples": lambda p: exact(p).sum() + size * np.sqrt(2) * np.sin(1e7 * p.sum()),
         "long ripples": lambda p: exact(p).sum() + size * np.sqrt(2) * np.sin(1e3 * p.sum()),
     }[kind]

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.problem._linalg import row_norms, split_space
 from cmlstats.problem.constraints._rows import Constraint
 
@@ -32,7 +32,9 @@ class Information:
     `expected` is the share of expected information in the first choice.
     """
 
-    def __init__(self, local: Local, expected: float, tested: Container[Constraint]) -> None:
+    def __init__(
+        self, local: LocalApproximation, expected: float, tested: Container[Constraint]
+    ) -> None:
         solution, constraints = local.solution, local.problem.constraints
         curved = np.where(constraints.equality & ~constraints.linear, solution.multipliers, 0.0)
         observed = -solution.hessian - constraints.curvature(solution.params, curved, local.scale)
@@ -93,7 +95,7 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _outer_product(local: Local) -> Array | None:
+def _outer_product(local: LocalApproximation) -> Array | None:
     """Only the user's own fit can judge it: elsewhere the Hessian may be near an inflection."""
     return local.outer_product() if (local.source or local).has_single_observations else None
 
@@ -114,7 +116,7 @@ class Across:
     apply. Either leaves it the same along those rows.
     """
 
-    def __init__(self, local: Local, rows: Array, observed: Array) -> None:
+    def __init__(self, local: LocalApproximation, rows: Array, observed: Array) -> None:
         solution, self._local = local.solution, local
         # An expansion has no active inequalities and no multipliers, so both are found here.
         errors = np.linalg.norm(solution.jacobian * local.scale, axis=1)

@@ -26,7 +26,7 @@ from cmlstats.inference.covariance._small_sample import (
 from cmlstats.inference.covariance._unmeasured import (
     SHARE,
     WHOLE,
-    Gaps,
+    UnmeasuredMoves,
     gaps_in_few_clusters,
     gaps_in_rows,
     gaps_in_sums,
@@ -64,7 +64,7 @@ class Covariance(NamedTuple):
     tangent: Array  # columns span the moves that the binding constraints allow
     flat: Array  # columns span the moves that the data say nothing about
     scale: Array  # each parameter's own, to judge what counts as zero
-    # If a sandwich has `Gaps`: the model's own covariance, and its part in each kind of them.
+    # With `UnmeasuredMoves`: the model's own covariance, and its part in each kind of them.
     model_based: Array | None = None
     missed: Array | None = None
     empty: Array | None = None
@@ -107,7 +107,7 @@ class Covariance(NamedTuple):
         return np.sqrt(np.where(self.pinned(rows), 0.0, variances))
 
 
-class Local:
+class LocalApproximation:
     """A problem near one solution: all that first-order inference needs.
 
     `df` is that of the t and F distributions, and infinite where the normal is used. Under a
@@ -125,23 +125,25 @@ class Local:
         self.problem, self.solution, self.kind, self.options = problem, solution, kind, options
         self.df = df
         self._differencing = problem  # where scores may be differenced
-        self.source: Local | None = None  # the user's own fit, if this one comes from it
+        self.source: LocalApproximation | None = (
+            None  # the user's own fit, if this one comes from it
+        )
 
-    def with_kind(self, kind: CovarianceKind) -> Local:
-        other = Local(self.problem, self.solution, kind, self.options, self.df)
+    def with_kind(self, kind: CovarianceKind) -> LocalApproximation:
+        other = LocalApproximation(self.problem, self.solution, kind, self.options, self.df)
         other.exact, other.source = self.exact and other.exact, self.source or self
         return other
 
-    def at(self, problem: Problem, solution: Solution) -> Local:
+    def at(self, problem: Problem, solution: Solution) -> LocalApproximation:
         """Another solution, under the same kind of inference."""
-        other = Local(problem, solution, self.kind, self.options, self.df)
+        other = LocalApproximation(problem, solution, self.kind, self.options, self.df)
         other.source = self.source or self
         if self.df < np.inf:
             other.df += 0 if self.kind.df_correction else self.n_counted - other.n_counted
             other.exact = self.exact and other.exact
         return other
 
-    def about(self, rows: Array) -> Local:
+    def about(self, rows: Array) -> LocalApproximation:
         """This, for inference on functions with these gradients: t is not exact for the scale."""
         if not (self.exact and rows[:, -1].any()):
             return self
@@ -150,7 +152,7 @@ class Local:
         return other
 
     @cached_property
-    def complete(self) -> Local:
+    def complete(self) -> LocalApproximation:
         """This, with derivatives across the linear equalities too where they can be had."""
         solution = completed(self.problem, self.solution, self.options)
         if solution is self.solution and not (solution.complete and self._scores_are_partial):
@@ -438,7 +440,7 @@ class Local:
         missed, empty = (axes @ each @ (axes @ each).T for each in gaps)
         return found._replace(model_based=model_based, missed=missed, empty=empty)
 
-    def _gaps(self, axes: Array) -> Gaps | None:
+    def _gaps(self, axes: Array) -> UnmeasuredMoves | None:
         """In the coordinates of these moves, each of one model-based standard error."""
         problem, kind, solution = self.problem, self.kind, self.solution
         separated, root = solution.status is Status.NO_MAXIMUM, axes / problem.unit
@@ -509,7 +511,7 @@ class Local:
         return values, block[np.ix_(order, order)]
 
 
-def expansion(problem: Problem, at: Local) -> Local:
+def expansion(problem: Problem, at: LocalApproximation) -> LocalApproximation:
     """A likelihood's derivatives at another fit's estimates, within `problem`'s constraints."""
     constraints, options = problem.constraints, at.options
     space, params = constraints.space, at.solution.params

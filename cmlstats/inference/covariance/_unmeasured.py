@@ -26,7 +26,7 @@ _SEPARATED = 1e-2  # the same, where the likelihood has no maximum
 _STEP = 0.1  # standard errors away from the estimates, where scores no longer vanish
 
 
-class Gaps(NamedTuple):
+class UnmeasuredMoves(NamedTuple):
     """Orthonormal columns."""
 
     missed: Array  # one unit alone bears on these, or the likelihood has no maximum along them
@@ -50,7 +50,7 @@ def gaps_in_rows(
     ways: Sequence[Array | None],
     frequencies: Array | None,
     separated: bool,
-) -> Gaps:
+) -> UnmeasuredMoves:
     """From the rows' scores after a move, and their codes in each way of clustering."""
     rows = scores_at(np.zeros(size))
     counts = np.ones(len(rows)) if frequencies is None else frequencies
@@ -65,32 +65,34 @@ def gaps_in_rows(
         moved = scores_at(_STEP * np.sqrt(typical) * _mixture(silent))
         rows = np.where(np.isfinite(moved), moved, rows)
     missed += _of_single_units(rows, ways, counts, typical)
-    return Gaps(_orthonormal_span(np.hstack(missed)), empty)
+    return UnmeasuredMoves(_orthonormal_span(np.hstack(missed)), empty)
 
 
-def gaps_in_few_clusters(variance: Array, clusters_at: Callable[[Array], list[Array]]) -> Gaps:
+def gaps_in_few_clusters(
+    variance: Array, clusters_at: Callable[[Array], list[Array]]
+) -> UnmeasuredMoves:
     """From rows with the products of each cluster's scores, where their sums tell too little."""
     empty = suspects(variance)
     clusters = clusters_at(_STEP * _mixture(empty))
     codes = np.repeat(np.arange(len(clusters)), [len(rows) for rows in clusters])
     (missed,) = _of_single_units(np.vstack(clusters), [codes], np.ones(len(codes)), 1.0)
-    return Gaps(_orthonormal_span(missed), empty)
+    return UnmeasuredMoves(_orthonormal_span(missed), empty)
 
 
 def gaps_in_sums(
     variance: Array, variance_at: Callable[[Array], Array], n_clusters: int | None, separated: bool
-) -> Gaps:
+) -> UnmeasuredMoves:
     """From the variance of the total score alone, and the same after a move."""
     empty = suspects(variance, _SEPARATED if separated else None)
     # Only a lower rank than the number of clusters explains is evidence.
     if empty.shape[1] <= max(len(variance) - ((n_clusters or np.inf) - 1), 0):
-        return Gaps(empty[:, :0], empty)
+        return UnmeasuredMoves(empty[:, :0], empty)
     if not separated:
         # A move gives a lone unit's score its whole length, and each of m units 1/m of it.
         move = _STEP * _mixture(empty)
         if np.trace(empty.T @ variance_at(move) @ empty) < 0.75 * move @ move / empty.shape[1]:
-            return Gaps(empty[:, :0], empty)
-    return Gaps(empty, empty)
+            return UnmeasuredMoves(empty[:, :0], empty)
+    return UnmeasuredMoves(empty, empty)
 
 
 def _mixture(directions: Array) -> Array:

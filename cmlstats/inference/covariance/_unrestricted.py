@@ -11,7 +11,7 @@ from scipy import special
 from cmlstats._errors import InfeasibleError, InputError, StartError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._information import FILLED_IN, Information
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._wald import quadratic_form
 from cmlstats.problem._objective import Objective
@@ -45,7 +45,7 @@ class Unrestricted(NamedTuple):
     saddle: bool = False  # the likelihood curves upwards somewhere, and nothing could stand in
     face: Face | None = None  # where a sandwich was made in two parts
 
-    def for_wald(self, local: Local) -> Unrestricted:
+    def for_wald(self, local: LocalApproximation) -> Unrestricted:
         """An outer product is an information matrix too, and so takes a Newton step of its own."""
         if local.kind.name != "opg":
             return self
@@ -53,7 +53,7 @@ class Unrestricted(NamedTuple):
 
 
 def unrestricted(
-    local: Local,
+    local: LocalApproximation,
     expected: bool | None = None,
     tested: Container[Constraint] = (),
     split: bool = True,
@@ -96,7 +96,7 @@ def unrestricted(
     )
 
 
-def _held_back(local: Local) -> float:
+def _held_back(local: LocalApproximation) -> float:
     """From 0 at a free maximum to 1 where the score is as large as its standard error."""
     solution, held = local.solution, local.problem.constraints.equality
     if not solution.multipliers[solution.active & ~held].any():
@@ -107,7 +107,9 @@ def _held_back(local: Local) -> float:
     return min(float(np.linalg.norm(slopes) / np.sqrt(local.problem.unit)), 1.0)
 
 
-def _in_parts(local: Local, chosen: Information, sandwich: Array) -> tuple[Array, Face]:
+def _in_parts(
+    local: LocalApproximation, chosen: Information, sandwich: Array
+) -> tuple[Array, Face]:
     """The sandwich with no correlation between the moves along the bounds and across them.
 
     Under a plainly false constraint, that would carry the other parameters off their estimates.
@@ -127,7 +129,7 @@ def _is_far(gaps: Array, covariance: Array) -> bool:
     return bool(form and form.rank and special.chdtrc(form.rank, form.statistic) < IMPLAUSIBLE)
 
 
-def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array:
+def _unless_collapsed(local: LocalApproximation, bread: Covariance, sandwich: Array) -> Array:
     """The sandwich, with the model's own variance in any direction of separation.
 
     There the scores vanish with the curvature, and the sandwich would claim great precision.
@@ -153,9 +155,9 @@ def _unless_collapsed(local: Local, bread: Covariance, sandwich: Array) -> Array
     return sandwich
 
 
-def value_at(local: Local, params: Array) -> float:
+def value_at(local: LocalApproximation, params: Array) -> float:
     """The log-likelihood at the nearest point within the linear constraints; -inf if none."""
-    problem = local.problem.forgiving([])
+    problem = local.problem.catching_errors([])
     space = problem.constraints.space
     with np.errstate(all="ignore"):
         z = space.nearest(params[space.free], local.scale[space.free])
@@ -173,7 +175,9 @@ def refit_options(options: SolverOptions) -> SolverOptions:
     )
 
 
-def refit(local: Local, constraints: ConstraintSet, start: Array | None = None) -> Local:
+def refit(
+    local: LocalApproximation, constraints: ConstraintSet, start: Array | None = None
+) -> LocalApproximation:
     """The same likelihood maximised under other constraints, from a warm start."""
     problem, options = local.problem.constrained(constraints), refit_options(local.options)
     start = local.solution.params if start is None else start

@@ -21,7 +21,7 @@ from cmlstats.inference.testing._conditional import (
     line_pvalue,
     standard_draws,
 )
-from cmlstats.inference.testing._guards import closeness, credence, leeway, plausibility
+from cmlstats.inference.testing._guards import approximation_weight, closeness, leeway, plausibility
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import row_norms, split_space
@@ -43,12 +43,12 @@ class Blend(NamedTuple):
 
 
 class Cutoffs:
-    """`walls` marks the inequalities that can never bind, and so are left out."""
+    """`unreachable` marks the inequalities that can never bind, and so are left out."""
 
     def __init__(
         self,
         profiler: Profiler,
-        walls: Array,
+        unreachable: Array,
         alpha: float,
         boundary: Boundary,
         blend: Blend | None = None,
@@ -58,12 +58,12 @@ class Cutoffs:
         self._n_draws = int(min(max(_DRAWS, 100 / alpha), 25 * _DRAWS))
         constraints = profiler.local.problem.constraints
         # A matrix has several rows, and none of them can bind if one cannot.
-        ends = {row.function for row in constraints.select(walls)}
+        ends = {row.function for row in constraints.select(unreachable)}
         blocks = [
             row.function in ends and isinstance(row.function, Eigenvalues) for row in constraints
         ]
-        walls = walls | np.array(blocks, dtype=bool)
-        self._rows = constraints.select(~constraints.equality & ~walls & bool(boundary))
+        unreachable = unreachable | np.array(blocks, dtype=bool)
+        self._rows = constraints.select(~constraints.equality & ~unreachable & bool(boundary))
         self._latest: tuple[Array, tuple[Array, Array, Array]] | None = None
 
     def excess(self, point: ProfilePoint) -> float:
@@ -139,7 +139,7 @@ class Cutoffs:
             return root
         found = deviate(chance / 2, self.df)
         if found > root:  # a cut-off may always be raised, but lowered only if the model holds
-            found = root + credence(real, here @ here - nearest) * (found - root)
+            found = root + approximation_weight(real, here @ here - nearest) * (found - root)
         count = min(closeness(slack).sum(), allowed.binding(allowed.varies).span.shape[1])
         below, above = leeway(relevance, count, self.df)
         return float(np.clip(found, root - above, root + below))

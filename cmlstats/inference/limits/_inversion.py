@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._cutoffs import Blend, Boundary, Cutoffs
 from cmlstats.inference.limits._face import along_the_face
 from cmlstats.inference.limits._local_model import LocalModel
@@ -22,7 +22,7 @@ _TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
 _SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
 _MOST_REFITS, _MOST_FAILURES, _MOST_BRANCHES = 250, 12, 4
 _GROWTH = 4.0  # of the distance covered, in one step
-_CROOKED = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
+_NONQUADRATIC = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
 
 
 class Limit(NamedTuple):
@@ -63,9 +63,9 @@ _FAILED = Limit(np.nan, "failed")
 class Inverter:
     """Gives the limits of any target, in whichever process it is asked."""
 
-    local: Local
+    local: LocalApproximation
     model: LocalModel
-    walls: Array
+    unreachable: Array
     alpha: float
     boundary: Boundary
     tick: Callable[[int], None] | None = None
@@ -75,7 +75,9 @@ class Inverter:
             QuadraticProfiler if isinstance(self.local.problem.likelihood, Quadratic) else Profiler
         )
         profiler = kind(self.local, job.target, self.model, self.tick)
-        inversion = Inversion(Cutoffs(profiler, self.walls, self.alpha, self.boundary, job.blend))
+        inversion = Inversion(
+            Cutoffs(profiler, self.unreachable, self.alpha, self.boundary, job.blend)
+        )
         with np.errstate(all="ignore"):
             ends = {side: inversion.limit(side) for side in (-1, 1)}
             pieces = inversion.other_pieces(ends)
@@ -132,8 +134,8 @@ class Inversion:
             return None
         stretch = abs(root.phi - profiler.estimate) / (critical * profiler.std_err)
         cramped = self.cutoffs.in_reach(root.point.params, root.phi, critical)
-        crooked = stretch > _CROOKED or (stretch < 1 / _CROOKED and not cramped)
-        return profiler.other_branch(root.point, profiler.troubled or crooked)
+        nonquadratic = stretch > _NONQUADRATIC or (stretch < 1 / _NONQUADRATIC and not cramped)
+        return profiler.other_branch(root.point, profiler.troubled or nonquadratic)
 
     def _try(self, phi: float) -> Trial:
         point = self.profiler.at(phi)
@@ -171,8 +173,8 @@ class Inversion:
                 if failures > _MOST_FAILURES or reach < self._resolution(trial.phi):
                     return self._at_an_edge(side, inside, trial, end)
                 continue
-            # A tenth of the blur is about the noise in the root of F.
-            if abs(trial.excess) < self._tolerance + profiler.blur / 10:
+            # A tenth of the deviance_noise is about the noise in the root of F.
+            if abs(trial.excess) < self._tolerance + profiler.deviance_noise / 10:
                 self._roots[side] = trial
                 return Limit(trial.phi, "root")
             if trial.excess > 0:
@@ -199,7 +201,7 @@ class Inversion:
         return end if side * (end - origin) > 0 else side * np.inf
 
     def _resolution(self, phi: float) -> float:
-        span = min(self.profiler.grain, abs(phi - self.profiler.estimate))
+        span = min(self.profiler.resolution, abs(phi - self.profiler.estimate))
         return 1e-8 * span + 1e-13 * abs(phi) + 1e-300
 
     def _connected(self, inside: Trial, trial: Trial) -> Trial:
@@ -209,7 +211,7 @@ class Inversion:
         """
         profiler, near, far = self.profiler, inside, trial
         while profiler.target.has_pole(near.point.params, far.point.params):
-            if abs(far.phi - near.phi) < max(1e-3 * profiler.grain, self._resolution(far.phi)):
+            if abs(far.phi - near.phi) < max(1e-3 * profiler.resolution, self._resolution(far.phi)):
                 return trial
             middle = self._try((near.phi + far.phi) / 2)
             if not middle.excess < 0:
@@ -275,7 +277,7 @@ class Inversion:
                 reached = profiler.target.at(mirrored.point.params)[0]
                 if mirrored.excess < 0 and not np.isclose(reached, mirrored.phi, rtol=1e-3):
                     self._accepted.pop()  # it stands at 0 / 0
-            margin = 1e-3 * min(profiler.grain, abs(ends[side].value - profiler.estimate))
+            margin = 1e-3 * min(profiler.resolution, abs(ends[side].value - profiler.estimate))
             beyond = [t for t in self._accepted if side * (t.phi - ends[side].value) > margin]
             if beyond:
                 start = min(beyond, key=lambda trial: side * trial.phi)
@@ -291,7 +293,7 @@ class Inversion:
         side = 1 if phi > profiler.estimate else -1
         if profiler.pinned:
             return np.nan, None
-        if abs(phi - profiler.estimate) <= 1e-9 * profiler.grain:
+        if abs(phi - profiler.estimate) <= 1e-9 * profiler.resolution:
             return 1.0, None
         if side * (phi - profiler.end(side, phi)) > 0:
             return np.nan, None

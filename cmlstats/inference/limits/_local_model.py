@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._small_sample import SmallSample
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._tangents import tangents
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._conditional import tail
-from cmlstats.inference.testing._guards import plausibility, walls
+from cmlstats.inference.testing._guards import plausibility, unreachable_constraints
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem.constraints._functions import ExpressionFunction
@@ -101,7 +101,7 @@ class LocalModel:
     correction: SmallSample | None = None
 
     @classmethod
-    def of(cls, local: Local, known: Covariance, powers: Array) -> LocalModel:
+    def of(cls, local: LocalApproximation, known: Covariance, powers: Array) -> LocalModel:
         """`known` is the fit's own covariance, and `powers` has an entry for each constraint."""
         solution, constraints = local.solution, local.problem.constraints
         step, saddle, substitute = np.zeros(len(solution.params)), False, ""
@@ -119,7 +119,7 @@ class LocalModel:
             substitute, inflation = free.information if free.substitute else "", free.inflation
             saddle = free.saddle or not np.isfinite(covariance.matrix).all()
             if local.kind.robust and not (saddle or constraints.equality.all()):
-                unreachable = walls(local, free, _FARTHEST)
+                unreachable = unreachable_constraints(local, free, _FARTHEST)
         rows, slack, sources = tangents(constraints, solution.params, metric)
         return cls(
             solution.params,

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import value_at
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._nonlinear import LEVEL, USUAL, LocalLimits
@@ -65,7 +65,7 @@ def for_flat_scores(found: LocalLimits) -> Array:
     return share * _rising(correlations.max(axis=1), _RELATED)
 
 
-def for_likelihood(found: LocalLimits, local: Local, wanted: Array) -> Array:
+def for_likelihood(found: LocalLimits, local: LocalApproximation, wanted: Array) -> Array:
     """Where the inequalities matter, by the likelihood's own value at each limit."""
     model, shares = found.model, np.zeros(len(found.targets))
     if not len(which := found.affected[wanted[found.affected]]):
@@ -89,7 +89,7 @@ def for_likelihood(found: LocalLimits, local: Local, wanted: Array) -> Array:
     return shares
 
 
-def _for_lost_parameters(found: LocalLimits, local: Local, which: Array) -> Array:
+def _for_lost_parameters(found: LocalLimits, local: LocalApproximation, which: Array) -> Array:
     """Where a null that is near would leave some parameter without meaning."""
     gaps = (found.targets.nulls - found.targets.values)[which]
     points, lost = found.points(which, gaps), local.problem.likelihood.unidentified

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.limits._target import Target
@@ -44,7 +44,10 @@ class GridProfile(NamedTuple):
 
 
 def profile_on_grid(
-    local: Local, model: LocalModel, tick: Callable[[int], None] | None, job: tuple[Target, Grid]
+    local: LocalApproximation,
+    model: LocalModel,
+    tick: Callable[[int], None] | None,
+    job: tuple[Target, Grid],
 ) -> GridProfile | None:
     """The profile at a grid's feasible points; None for a target that the equalities set."""
     profiler = Profiler(local, job[0], model, tick)

@@ -13,7 +13,7 @@ from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.inference._multistart import scattered_starts
 from cmlstats.inference.covariance._information import FILLED_IN
-from cmlstats.inference.covariance._local import Local, expansion
+from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import (
     refit_options,
@@ -29,7 +29,7 @@ from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
 _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another branch
-_BLUR = 15.0  # twice the difference of two noisy values, at five standard deviations
+_NOISE_FACTOR = 15.0  # twice the difference of two noisy values, at five standard deviations
 _RISE, _NOISY_RISE = 1e-5, 1e-3  # in F; noise may be far greater elsewhere than where measured
 _SCATTERED, _TRIAL = 4, 60  # starts in search of another branch, and the iterations of each
 _HOPELESS = 100.0  # F at a start from which a refit is not worth trying
@@ -45,7 +45,7 @@ class ProfilePoint(NamedTuple):
     params: Array
     value: float
     converged: bool = True
-    fit: Local | None = None
+    fit: LocalApproximation | None = None
 
 
 class Profiler:
@@ -56,7 +56,7 @@ class Profiler:
     std_err : float
         The target's standard error with the inequalities ignored; a rough scale if the
         data do not determine it.
-    grain : float
+    resolution : float
         The least width of a feature of the profile. A ratio's can be far below `std_err`.
     higher : ProfilePoint or None
         A point above the fit's maximum, if one was met.
@@ -66,7 +66,7 @@ class Profiler:
 
     def __init__(
         self,
-        local: Local,
+        local: LocalApproximation,
         target: Target,
         model: LocalModel,
         tick: Callable[[int], None] | None = None,
@@ -80,7 +80,7 @@ class Profiler:
         self.options, self._tick = refit_options(local.options), tick
         self.raised: list[str] = []
         self._noise = solution.noise
-        self.problem = local.problem.forgiving(self.raised)
+        self.problem = local.problem.catching_errors(self.raised)
         linear, space = target.linear, local.problem.constraints.space
         moved = np.abs(space.reduce(gradient)) > 1e-11 * (np.abs(gradient) @ np.abs(space.basis))
         self.pinned = not moved.any() and (linear or bool(gradient.any()) or not space.size)
@@ -90,25 +90,27 @@ class Profiler:
         # A target that is stationary here, as a * b is at zero, has no standard error.
         self.regular = bool(error > (0 if linear else 1e-3 * rough))
         self.std_err = float(error) if self.regular else rough or 1.0
-        self.grain = self.std_err
+        self.resolution = self.std_err
         if target.quotient is not None:
             parts = (
                 part.jet(solution.params, 1).gradient(len(gradient)) for part in target.quotient
             )
             above, below = (float(np.linalg.norm(slopes * local.scale)) for slopes in parts)
-            self.grain = min(self.grain, above / below) if above and below else self.grain
+            self.resolution = (
+                min(self.resolution, above / below) if above and below else self.resolution
+            )
         self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
         self.higher: ProfilePoint | None = None
         self.troubled = False  # whether a refit has failed
         self._ends: dict[int, tuple[float, float]] = {}
 
     @property
-    def blur(self) -> float:
+    def deviance_noise(self) -> float:
         """What noise may add to F, or take from it, near the last refit."""
-        return _BLUR * self._noise / self.problem.unit
+        return _NOISE_FACTOR * self._noise / self.problem.unit
 
     def is_above_the_fit(self, point: ProfilePoint) -> bool:
-        return point.deviance < -(_NOISY_RISE if self._noise else _RISE) - self.blur
+        return point.deviance < -(_NOISY_RISE if self._noise else _RISE) - self.deviance_noise
 
     def _swing(self) -> float:
         """How much the target changes over moves of about one standard error."""
@@ -152,7 +154,7 @@ class Profiler:
 
     def end(self, side: int, phi: float) -> float:
         """The end of the feasible range; infinity if it is known only to lie beyond `phi`."""
-        needed = max(side * (phi - self.estimate), 0.0) + self.grain / 4
+        needed = max(side * (phi - self.estimate), 0.0) + self.resolution / 4
         end, horizon = self._ends.get(side, (side * np.inf, 0.0))
         if np.isinf(end) and horizon < needed:
             horizon = np.inf if self._straight else 1.5 * needed
@@ -172,7 +174,7 @@ class Profiler:
         point = self.model.feasible(start, held)
         if point is None or self.target.has_pole(start, point):
             return False
-        return abs(self.target.at(point)[0] - phi) < 1e-6 * self.grain
+        return abs(self.target.at(point)[0] - phi) < 1e-6 * self.resolution
 
     @property
     def _straight(self) -> bool:
@@ -205,7 +207,7 @@ class Profiler:
         gentle = [p for p in self.points if not self._is_steep(p)]
         nearest = min(gentle, key=lambda p: abs(p.phi - point.phi))
         again = next(self._refits(point.phi, [(nearest.params, None)]))
-        if not (again.converged and again.deviance < point.deviance - 1e-3 - self.blur):
+        if not (again.converged and again.deviance < point.deviance - 1e-3 - self.deviance_noise):
             return point
         self.points[:] = gentle
         return again
@@ -213,7 +215,7 @@ class Profiler:
     def _inside(self, phi: float) -> float:
         """The same value, or a hair inside it if it is an end of the range."""
         sides = [side for side, (end, _) in self._ends.items() if phi == end]
-        return phi - sum(sides) * 1e-7 * self.grain
+        return phi - sum(sides) * 1e-7 * self.resolution
 
     def _refits_inside(self, phi: float) -> Iterator[ProfilePoint]:
         """On a bound a formula may give NaN although it has a finite limit, as 0 log 0 does."""
@@ -246,7 +248,7 @@ class Profiler:
             slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
             if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
                 deviance = np.nan
-            fit = Local(problem, found, self.local.kind, self.options)
+            fit = LocalApproximation(problem, found, self.local.kind, self.options)
             point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
             if self.is_above_the_fit(point):
                 self.higher = max(point, self.higher or point, key=lambda p: p.value)
@@ -293,7 +295,7 @@ class Profiler:
             starts += [first, self.points[0].params, *scattered]
         found = self._refits(point.phi, ((start, None) for start in starts), maxiter=_TRIAL)
         best = min((p for p in found if p.converged), key=lambda p: p.deviance, default=point)
-        if not best.deviance < point.deviance - 1e-3 - self.blur:
+        if not best.deviance < point.deviance - 1e-3 - self.deviance_noise:
             return None
         self.points[1:] = [best]
         return best
@@ -313,7 +315,7 @@ class Profiler:
                 ):
                     break
                 value = value_at(self.local, params)
-                if value > before + (1e-3 + self.blur) * self.problem.unit > -np.inf:
+                if value > before + (1e-3 + self.deviance_noise) * self.problem.unit > -np.inf:
                     rises.append((value, params))
                 before = value
         return [params for _, params in sorted(rises, key=lambda pair: -pair[0])[:2]]

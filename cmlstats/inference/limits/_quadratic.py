@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
@@ -34,7 +34,9 @@ class Quadratic(Likelihood):
         return Evaluation(value, self._gradient - pull, -self._information)
 
 
-def quadratic_fit(model: LocalModel, constraints: ConstraintSet, local: Local | None) -> Local:
+def quadratic_fit(
+    model: LocalModel, constraints: ConstraintSet, local: LocalApproximation | None
+) -> LocalApproximation:
     """The fit of the local model itself, under the constraints as they really are."""
     if model.saddle:
         raise InputError(
@@ -55,7 +57,9 @@ def quadratic_fit(model: LocalModel, constraints: ConstraintSet, local: Local | 
         gradient, hessian = map(np.nan_to_num, (local.solution.gradient, local.solution.hessian))
         likelihood = Quadratic(model.params, gradient / model.inflation, -hessian / model.inflation)
     problem = Problem(likelihood, constraints, tuple(map(str, range(constraints.size))))
-    return Local(problem, solve(problem, model.params), CovarianceKind(), DEFAULT_OPTIONS, model.df)
+    return LocalApproximation(
+        problem, solve(problem, model.params), CovarianceKind(), DEFAULT_OPTIONS, model.df
+    )
 
 
 class QuadraticProfiler(Profiler):

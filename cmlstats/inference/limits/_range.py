@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._target import Target
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import row_norms
@@ -26,7 +26,7 @@ def is_straight(target: Target, constraints: ConstraintSet) -> bool:
     return (target.linear or ratio) and bool(constraints.linear.all())
 
 
-def range_end(target: Target, local: Local, side: int, horizon: float) -> float:
+def range_end(target: Target, local: LocalApproximation, side: int, horizon: float) -> float:
     """The end on one side (-1 or 1) of the piece that holds the estimate.
 
     Unless all `is_straight`, one more than `horizon` from the estimate may be missed.
@@ -86,7 +86,7 @@ class _Reach(Likelihood):
 
 
 def _stride(
-    target: Target, local: Local, home: Array, goal: float, width: float, pull: float
+    target: Target, local: LocalApproximation, home: Array, goal: float, width: float, pull: float
 ) -> Solution | None:
     """The nearest that the target gets to the goal, unless the way there is lost."""
     problem = local.problem
@@ -100,7 +100,7 @@ def _stride(
     return found if found.converged and not target.has_pole(home, found.params) else None
 
 
-def _curved_end(target: Target, local: Local, side: int, horizon: float) -> float:
+def _curved_end(target: Target, local: LocalApproximation, side: int, horizon: float) -> float:
     """One long stride will do, unless it crosses a pole or does not settle.
 
     Short ones then follow each other, with a firm pull home, until the target stands still.

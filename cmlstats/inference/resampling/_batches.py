@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 
-from cmlstats.inference.resampling._draws_file import DrawsFile
 from cmlstats.inference.resampling._replicates import Refit, Replicate
-from cmlstats.problem._parallel import Parcel, active_workers, one_blas_thread, process_map
+from cmlstats.io._draws_file import DrawsFile
+from cmlstats.problem._parallel import Payload, active_workers, one_blas_thread, process_map
 from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
 
 BATCH_SECONDS = 0.5  # long beside the cost of sending a batch, and little to lose in a crash
@@ -73,13 +73,13 @@ def _on_workers(
             yield numbers[first : first + size]
             first += size
 
-    for batch, seconds in process_map(partial(_run_batch, Parcel(refit)), batches(), n_jobs):
+    for batch, seconds in process_map(partial(_run_batch, Payload(refit)), batches(), n_jobs):
         pace = max(seconds, 1e-6) / len(batch)
         yield batch
 
 
-def _run_batch(parcel: Parcel, numbers: Sequence[int]) -> tuple[list[Replicate], float]:
-    refit = parcel.open()
+def _run_batch(payload: Payload, numbers: Sequence[int]) -> tuple[list[Replicate], float]:
+    refit = payload.open()
     with one_blas_thread():
         began = time.perf_counter()
         return [refit(number) for number in numbers], time.perf_counter() - began

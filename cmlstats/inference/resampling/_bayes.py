@@ -15,7 +15,7 @@ from scipy import special
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.resampling._coordinates import Coordinates
 from cmlstats.problem._linalg import diagonal_scale
 from cmlstats.problem._objective import Objective
@@ -35,7 +35,7 @@ class Resampled(NamedTuple):
 
 
 def posterior_draws(
-    local: Local,
+    local: LocalApproximation,
     coordinates: Coordinates,
     refits: Array,
     log_prior: LogPrior | None,
@@ -101,7 +101,7 @@ def _require_support(logs: Array) -> None:
         )
 
 
-def _local_shape(local: Local, coordinates: Coordinates) -> tuple[Array, Array]:
+def _local_shape(local: LocalApproximation, coordinates: Coordinates) -> tuple[Array, Array]:
     """A centre and a root of a covariance for the posterior, from the derivatives.
 
     Away from a binding inequality the posterior falls off exponentially, at the rate of its

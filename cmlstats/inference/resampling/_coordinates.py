@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._linalg import independent_rows, row_norms
 
 
@@ -19,7 +19,7 @@ class Coordinates:
         The derivatives of all parameters in the free ones, at the estimates.
     """
 
-    def __init__(self, local: Local) -> None:
+    def __init__(self, local: LocalApproximation) -> None:
         self._constraints = constraints = local.problem.constraints
         self._estimates, self._scale, space = local.solution.params, local.scale, constraints.space
         curved = np.flatnonzero(constraints.equality & ~constraints.linear)

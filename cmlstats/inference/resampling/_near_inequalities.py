@@ -14,7 +14,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.inference._infer import Fit, Inferred
 from cmlstats.inference._targets import Targets
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._nonlinear import USUAL
@@ -53,7 +53,7 @@ def conditional(fit: Fit, targets: Targets, refit: Refit, sample: Sample) -> Con
     shares = np.maximum(_shares(model, targets.gradients), for_powers(model))
     if not shares.any():
         return None
-    plain = Local(local.problem, local.solution, CovarianceKind(), local.options)
+    plain = LocalApproximation(local.problem, local.solution, CovarianceKind(), local.options)
     fit = fit if model.saddle else replace(fit, model=model, local=plain)
     return Conditional(Inferred(fit, targets), shares)
 
@@ -68,7 +68,9 @@ def _shares(model: LocalModel, gradients: Array) -> Array:
     return np.clip(np.nan_to_num(within).max(axis=1) / _WINDOW, 0.0, 1.0)
 
 
-def _covariance(model: LocalModel, local: Local, refit: Refit, sample: Sample) -> Array:
+def _covariance(
+    model: LocalModel, local: LocalApproximation, refit: Refit, sample: Sample
+) -> Array:
     space, share, options = local.problem.constraints.space, refit.scheme.share, refit.options
     bread = model.metric.matrix / (model.inflation * local.problem.unit * share)
     draws = np.where(np.isnan(sample.params), model.params, sample.params)

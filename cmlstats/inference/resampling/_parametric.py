@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlstats._errors import InfeasibleError, InputError, StartError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import refit, refit_options
 from cmlstats.inference.resampling._replicates import Replicate
 from cmlstats.inference.resampling._schemes import generator
@@ -74,7 +74,7 @@ class NullReplicates:
 
     hypothesis: Hypothesis
     test: Test
-    truth: Local
+    truth: LocalApproximation
     samples: Samples
     search: Search | None
 
@@ -98,7 +98,9 @@ class NullReplicates:
             return hypothesis.likelihood_ratio()
         return pivot(*hypothesis.measure(self.test))
 
-    def _searched(self, fit: Local, constraints: ConstraintSet, start: Array | None) -> Local:
+    def _searched(
+        self, fit: LocalApproximation, constraints: ConstraintSet, start: Array | None
+    ) -> LocalApproximation:
         assert self.search is not None
         found = refit(fit, constraints, start)
         if constraints is self.hypothesis.null_constraints:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmlstats._errors import DataError, InfeasibleError, StartError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import refit_options
 from cmlstats.inference.resampling._schemes import Scheme
@@ -50,7 +50,7 @@ class Refit:
     @classmethod
     def of(
         cls,
-        local: Local,
+        local: LocalApproximation,
         scheme: Scheme,
         seed: int,
         samples: Callable[[int], Problem] | None = None,
@@ -91,7 +91,9 @@ class Refit:
             return self._failed(number, solution.status)
         params = solution.params
         if solution.flat.size:  # these stayed at the start, which would pass for precision
-            bread = Local(problem, solution, CovarianceKind(), self.options).bread(solution.active)
+            bread = LocalApproximation(problem, solution, CovarianceKind(), self.options).bread(
+                solution.active
+            )
             each = np.eye(len(params))
             idle = bread.unidentified(each) & ~bread.pinned(each)
             if solution.kinks is not None:  # a kink hides the curvature, but settles the estimate

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import refit
 from cmlstats.problem._linalg import (
     equilibrating_scale,
@@ -156,7 +156,7 @@ def _is_formula(row: Constraint) -> bool:
     return row.function is not None and not ready_made
 
 
-def tangents(constraints: ConstraintSet, at: Local) -> ConstraintSet:
+def tangents(constraints: ConstraintSet, at: LocalApproximation) -> ConstraintSet:
     """Each curved row as its tangent at the nearest point of its boundary."""
     rows = list(constraints)
     for k, row in enumerate(rows):
@@ -166,7 +166,9 @@ def tangents(constraints: ConstraintSet, at: Local) -> ConstraintSet:
     return ConstraintSet(rows, constraints.size)
 
 
-def simplified(constraints: ConstraintSet, fit: Local, by_equalities: bool = True) -> ConstraintSet:
+def simplified(
+    constraints: ConstraintSet, fit: LocalApproximation, by_equalities: bool = True
+) -> ConstraintSet:
     """The same set in its plainest rows: linear ones where its boundary is flat, equalities
     where the user's inequalities leave no room, and none that the user's others imply.
 
@@ -184,13 +186,13 @@ def simplified(constraints: ConstraintSet, fit: Local, by_equalities: bool = Tru
     return constraints if tuple(rows) == constraints.rows else ConstraintSet(rows, constraints.size)
 
 
-def simplified_fit(fit: Local, by_equalities: bool = True) -> Local:
+def simplified_fit(fit: LocalApproximation, by_equalities: bool = True) -> LocalApproximation:
     """The fit under its `simplified` constraints; itself if those are the same."""
     constraints = simplified(fit.problem.constraints, fit, by_equalities)
     return fit if constraints is fit.problem.constraints else refit(fit, constraints)
 
 
-def _straightened(row: Constraint, fit: Local) -> list[Constraint]:
+def _straightened(row: Constraint, fit: LocalApproximation) -> list[Constraint]:
     if not _is_formula(row):
         return [row]
     boundary = _Boundary(row, fit.solution.params, fit.own_scale)
@@ -209,7 +211,7 @@ def _unit_free(constraints: ConstraintSet) -> Array:
     return rows / row_norms(rows)[:, None]
 
 
-def _needed(constraints: ConstraintSet, fit: Local) -> Array:
+def _needed(constraints: ConstraintSet, fit: LocalApproximation) -> Array:
     """All but the inequalities that the others imply: by Farkas' lemma, if they are linear."""
     rows, linear, equality = _unit_free(constraints), constraints.linear, constraints.equality
     keep, candidates = np.ones(len(rows), dtype=bool), np.flatnonzero(~equality)[::-1]
@@ -227,7 +229,7 @@ def _needed(constraints: ConstraintSet, fit: Local) -> Array:
     return keep
 
 
-def _can_fail(row: Constraint, others: ConstraintSet, fit: Local) -> bool:
+def _can_fail(row: Constraint, others: ConstraintSet, fit: LocalApproximation) -> bool:
     """Whether the row can be broken where the others hold. In any doubt, it can."""
     params, scale = fit.solution.params, fit.own_scale
     both = ConstraintSet([*others, row], others.size)

@@ -6,13 +6,13 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.problem._linalg import row_norms, split_space
 from cmlstats.problem.constraints._set import ConstraintSet
 
 
-def signatures(constraints: ConstraintSet, local: Local) -> Array:
+def signatures(constraints: ConstraintSet, local: LocalApproximation) -> Array:
     """A unit vector for each row, equal up to sign for rows with the same boundary.
 
     It holds the row's value and gradient at the estimates and at a point nearby.

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, warn
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import refit, unrestricted, value_at
 from cmlstats.inference.testing._boundaries import simplified_fit, tangents
 from cmlstats.inference.testing._chibar import cone_weights, root_of
@@ -40,7 +40,7 @@ class Penalty(NamedTuple):
         return float(chances @ (nobs * sizes / (nobs - sizes - 1)))
 
 
-def effective_parameters(fit: Local) -> float:
+def effective_parameters(fit: LocalApproximation) -> float:
     """The trace of A^-1 B, which under sampling weights takes the place of their number."""
     bread = unrestricted(fit).bread.matrix
     return float(np.sum(bread * fit.score_variance) / fit.problem.unit)
@@ -49,7 +49,7 @@ def effective_parameters(fit: Local) -> float:
 class Theory:
     """A fit's inequalities, as a cone in the local model."""
 
-    def __init__(self, fit: Local, design_based: bool) -> None:
+    def __init__(self, fit: LocalApproximation, design_based: bool) -> None:
         fit = simplified_fit(fit)
         self.fit, self.design_based = fit, design_based
         constraints = fit.problem.constraints
@@ -138,7 +138,7 @@ class Theory:
         )
 
 
-def _converged(fit: Local) -> Local:
+def _converged(fit: LocalApproximation) -> LocalApproximation:
     if not fit.solution.converged:
         reason = fit.solution.status.explanation
         raise InputError(f"A fit of the theory's complement did not converge. {reason}")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import IMPLAUSIBLE, Unrestricted, value_at
 from cmlstats.inference.testing._chibar import tails
 from cmlstats.inference.testing._normal_limit import NEAR, NormalLimit
@@ -19,11 +19,13 @@ from cmlstats.problem.constraints._set import ConstraintSet
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
 _REMOTE = (2.5, 4.0)  # normal deviates outside the constraints, over which conditioning fades
 _LEEWAY, _HEAVY_TAILS = 2.0, 10.0  # in standard errors, and its growth under Student's t
-_SPARE = 2e-4  # the share of a test's level that is spent on `ceiling`
-_WALL_FACTOR, _WALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
+_SPARE = 2e-4  # the share of a test's level that is spent on `pvalue_cap`
+_PLUNGE_FACTOR, _PLUNGE_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
 
-def walls(local: Local, free: Unrestricted, reach: float = NEAR) -> Array:
+def unreachable_constraints(
+    local: LocalApproximation, free: Unrestricted, reach: float = NEAR
+) -> Array:
     """Which nearby inequalities can never bind, since the likelihood plunges at their edge.
 
     Such are a variance's bound of zero, and a probability's once an event has been seen.
@@ -43,7 +45,7 @@ def walls(local: Local, free: Unrestricted, reach: float = NEAR) -> Array:
         edge = here + share * (edge - here)
         fall = 2 * (solution.value - value_at(local, solution.params + share * move))
         expected = max(edge @ edge - here @ here, 0.0)
-        found[row] = not fall / local.problem.unit <= _WALL_FACTOR * expected + _WALL_MARGIN
+        found[row] = not fall / local.problem.unit <= _PLUNGE_FACTOR * expected + _PLUNGE_MARGIN
     return found
 
 
@@ -65,7 +67,7 @@ def _share_inside(constraints: ConstraintSet, params: Array, move: Array) -> flo
     return low
 
 
-def is_remote(allowed: Polyhedron, noise: Array | None) -> bool:
+def is_far_outside(allowed: Polyhedron, noise: Array | None) -> bool:
     """Whether the local model's centre lies implausibly far outside the `allowed` set.
 
     It does after no events in many trials, where the score's mean is not zero, and under a
@@ -81,7 +83,7 @@ def is_remote(allowed: Polyhedron, noise: Array | None) -> bool:
     return bool(count and chances.sum() / 2 < IMPLAUSIBLE)
 
 
-def credence(real: float, modelled: float) -> float:
+def approximation_weight(real: float, modelled: float) -> float:
     """From 1 where the local model's statistic is like the real one, to 0 where it is not."""
     if not min(real, modelled) > 0:
         return 0.0
@@ -94,7 +96,7 @@ def closeness(slack: Array) -> Array:
 
 
 def plausibility(allowed: Polyhedron, noise: Array | None, df: float) -> float:
-    """From 1 down to 0 as the local model's centre becomes remote, as in `is_remote`."""
+    """From 1 down to 0 as the local model's centre becomes remote, as in `is_far_outside`."""
     nearest = allowed.project()
     if nearest is None:
         return 0.0
@@ -121,12 +123,14 @@ def leeway(plausible: float, count: Array | float, df: Array | float) -> tuple[A
     return most, most * (1 + np.sqrt(count) / _LEEWAY)
 
 
-def guarded(corrected: float, plain: float, credence: float) -> float:
+def guarded(corrected: float, plain: float, approximation_weight: float) -> float:
     """A p-value may always be raised, but it is lowered only as far as the model is believed."""
-    return max(corrected, credence * corrected + (1 - credence) * plain)
+    return max(corrected, approximation_weight * corrected + (1 - approximation_weight) * plain)
 
 
-def ceiling(binding: Polyhedron, hidden: int, noise: Array | None, real: float, df: float) -> float:
+def pvalue_cap(
+    binding: Polyhedron, hidden: int, noise: Array | None, real: float, df: float
+) -> float:
     """The most that a conditional p-value may be, given the rows that bind at the null's fit.
 
     Conditioning ignores evidence that lies in the nuisance parameters, as when the null leaves

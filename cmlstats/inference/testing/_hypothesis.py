@@ -13,12 +13,12 @@ import numpy as np
 
 from cmlstats._errors import InfeasibleError, InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local, expansion
+from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._unrestricted import Unrestricted, refit, unrestricted, value_at
 from cmlstats.inference.testing._boundaries import tangents
 from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._cones import covariance_root, implied, restated, signatures
-from cmlstats.inference.testing._guards import walls
+from cmlstats.inference.testing._guards import unreachable_constraints
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.inference.testing._polyhedra import Polyhedron
@@ -51,7 +51,7 @@ class Remarks:
             )
 
 
-def undetermined(at: Local) -> Array:
+def undetermined(at: LocalApproximation) -> Array:
     """Which parameters the data say nothing about at this fit."""
     lost = np.abs(at.solution.flat / at.scale[:, None])
     lost = (lost > 1e-4 * lost.max(axis=0, initial=0.0)).any(axis=1)
@@ -59,14 +59,16 @@ def undetermined(at: Local) -> Array:
     return lost
 
 
-def idle(null: Local, alternative: ConstraintSet, held: Array) -> Array:
+def idle(null: LocalApproximation, alternative: ConstraintSet, held: Array) -> Array:
     """Which of the parameters that the null holds have no effect there, as the mean of a
     mixture's component that has no weight. The null's own fit cannot show that."""
     found, space, solution = np.zeros(len(held), dtype=bool), alternative.space, null.solution
     if held[space.free].sum() < 2 or null.problem.totals is not None:  # each is a pass over data
         return found
     z = solution.params[space.free]
-    at = Local(null.problem.constrained(alternative), solution, null.kind, null.options)
+    at = LocalApproximation(
+        null.problem.constrained(alternative), solution, null.kind, null.options
+    )
     at.scale = null.scale  # the solution's own is for the null's free parameters only
     rounding = 100 * EPS * abs(solution.value) + 10 * solution.noise
     for k in np.flatnonzero(held[space.free]):
@@ -90,18 +92,18 @@ def on_identification(lost: Array, names: Sequence[str]) -> str:
     )
 
 
-def as_f_statistic(likelihood_ratio: float, fit: Local, free: Unrestricted) -> float:
+def as_f_statistic(likelihood_ratio: float, fit: LocalApproximation, free: Unrestricted) -> float:
     """In the normal linear model: the rise in the sum of squares, over the unbiased variance."""
     count = fit.problem.nobs or 1
     return float(count * np.expm1(likelihood_ratio / count) / free.inflation)
 
 
-def walls_of(fit: Local) -> list[Constraint]:
+def unreachable_at(fit: LocalApproximation) -> list[Constraint]:
     constraints = fit.problem.constraints
-    return list(constraints.select(walls(fit, unrestricted(fit))))
+    return list(constraints.select(unreachable_constraints(fit, unrestricted(fit))))
 
 
-def binding_at(fit: Local) -> list[Constraint]:
+def binding_at(fit: LocalApproximation) -> list[Constraint]:
     return list(fit.problem.constraints.select(fit.solution.active))
 
 
@@ -124,7 +126,9 @@ def near_rows(
     return rows.select(near)
 
 
-def for_joint_test(at: Local, free: Unrestricted, rows: Array) -> tuple[Unrestricted, float]:
+def for_joint_test(
+    at: LocalApproximation, free: Unrestricted, rows: Array
+) -> tuple[Unrestricted, float]:
     """The covariance, and F's second degrees of freedom, for a test of these rows together."""
     if not (at.kind.robust and len(rows)):
         return free, at.df
@@ -145,7 +149,7 @@ def for_joint_test(at: Local, free: Unrestricted, rows: Array) -> tuple[Unrestri
     return free._replace(covariance=covariance), df
 
 
-def taken_over(fit: Local, tested: ConstraintSet) -> Array:
+def taken_over(fit: LocalApproximation, tested: ConstraintSet) -> Array:
     """The fit's constraints that the hypothesis restates."""
     constraints = fit.problem.constraints
     ours, theirs = signatures(constraints, fit), signatures(tested, fit)
@@ -167,7 +171,7 @@ class Hypothesis:
 
     def __init__(
         self,
-        fit: Local,
+        fit: LocalApproximation,
         tested: ConstraintSet,
         maintained: ConstraintSet,
         against_free: bool,
@@ -178,15 +182,17 @@ class Hypothesis:
         self.tested, self.maintained = tested, maintained
         self.against_free, self.restates_domain = against_free, restates_domain
         self.remarks = Remarks()
-        self.fitter: Callable[..., Local] = refit
+        self.fitter: Callable[..., LocalApproximation] = refit
 
     @classmethod
-    def beside(cls, fit: Local, tested: ConstraintSet, against_free: bool) -> Hypothesis:
+    def beside(
+        cls, fit: LocalApproximation, tested: ConstraintSet, against_free: bool
+    ) -> Hypothesis:
         constraints, taken = fit.problem.constraints, taken_over(fit, tested)
         restates_domain = any(row.own for row in constraints.select(taken))
         return cls(fit, tested, constraints.select(~taken), against_free, restates_domain)
 
-    def on(self, fit: Local) -> Hypothesis:
+    def on(self, fit: LocalApproximation) -> Hypothesis:
         """The same hypothesis for other data. `fit` only gives the problem and a start."""
         other = copy.copy(self)
         for name in ("larger", "smaller"):
@@ -195,8 +201,8 @@ class Hypothesis:
         return other
 
     @cached_property
-    def _walls(self) -> list[Constraint]:
-        return walls_of(self.fit)
+    def _unreachable(self) -> list[Constraint]:
+        return unreachable_at(self.fit)
 
     def _added_by(self, tested: ConstraintSet) -> ConstraintSet:
         return tested if self.against_free else tested.select(~tested.equality).as_equalities()
@@ -224,7 +230,9 @@ class Hypothesis:
         tested = self.tested if self.against_free else self.tested.as_equalities()
         return self._unfolded.rest.extended([*self._unfolded.ties, *tested])
 
-    def fitted(self, constraints: ConstraintSet, what: str, start: Array | None = None) -> Local:
+    def fitted(
+        self, constraints: ConstraintSet, what: str, start: Array | None = None
+    ) -> LocalApproximation:
         found = self.fitter(self.fit, constraints, start)
         if not found.solution.converged:
             status = found.solution.status
@@ -232,12 +240,12 @@ class Hypothesis:
         return found
 
     @cached_property
-    def larger(self) -> Local:
+    def larger(self) -> LocalApproximation:
         what = "without the tested constraints" if self.against_free else "under the alternative"
         return self.fitted(self._alternative, what)
 
     @cached_property
-    def smaller(self) -> Local:
+    def smaller(self) -> LocalApproximation:
         try:
             return self.fitted(self.null_constraints, "under the null")
         except InfeasibleError as error:
@@ -303,12 +311,12 @@ class Hypothesis:
         rows = tangents(self._extra, null).jacobian(null.solution.params, null.scale)
         return len(independent_rows(rows * null.scale, DEPENDENT))
 
-    def _expanded(self, at: Local) -> Local:
+    def _expanded(self, at: LocalApproximation) -> LocalApproximation:
         """Derivatives across the null's equalities, without leaving the tested inequalities."""
         inside = self.tested.select(~self.tested.equality) if self.against_free else self.tested
         return expansion(at.problem.constrained(self.maintained.extended(inside)), at)
 
-    def _for_wald(self) -> tuple[Local, bool | None]:
+    def _for_wald(self) -> tuple[LocalApproximation, bool | None]:
         """The fit without the tested rows or, if the likelihood ends before it, the one with."""
         if not self.restates_domain:
             try:
@@ -324,7 +332,7 @@ class Hypothesis:
         return self._expanded(at), bool(pushed.any())
 
     def _nesting(
-        self, at: Local, expected: bool | None, of_likelihood: bool
+        self, at: LocalApproximation, expected: bool | None, of_likelihood: bool
     ) -> tuple[Nesting, Unrestricted, bool]:
         """The sets in the local model at a fit, and whether a maintained inequality is near."""
         free, tested = unrestricted(at, expected, self.tested.rows), self.tested
@@ -348,14 +356,14 @@ class Hypothesis:
         if not self.against_free:
             limit = limit.holding(tested.select(tested.equality))
             cone = cone.extended(tested.select(~tested.equality))
-        near = near_rows(limit, rest, binding_at(self.fit), lambda: self._walls)
+        near = near_rows(limit, rest, binding_at(self.fit), lambda: self._unreachable)
         extra = limit.polyhedron(self._added_by(tested).extended(ties))
         nesting = Nesting(near & limit.polyhedron(cone), extra, limit.noise, df)
         if nesting.is_empty:
             raise InputError("The fit's other constraints already settle this hypothesis.")
         return nesting, free, bool(len(near))
 
-    def least_favourable(self, nesting: Nesting | None) -> Local:
+    def least_favourable(self, nesting: Nesting | None) -> LocalApproximation:
         """The fit under the null from which to simulate: with nearby inequalities binding."""
         if nesting is None:
             return self.smaller

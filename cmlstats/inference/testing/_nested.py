@@ -11,7 +11,7 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Local, expansion
+from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._conditional import ZERO
@@ -25,7 +25,7 @@ from cmlstats.inference.testing._hypothesis import (
     near_rows,
     on_identification,
     undetermined,
-    walls_of,
+    unreachable_at,
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Calibration, Nesting
@@ -48,7 +48,10 @@ class NestedTest(NamedTuple):
 
 
 def nested_test(
-    full: Local, restricted: Local, dropped: Mapping[str, float], procedure: Procedure
+    full: LocalApproximation,
+    restricted: LocalApproximation,
+    dropped: Mapping[str, float],
+    procedure: Procedure,
 ) -> tuple[Verdict, int]:
     """The test, and the difference in free parameters.
 
@@ -94,7 +97,9 @@ def _simulated(pair: _Pair, procedure: Procedure) -> Verdict:
     return procedure(hypothesis)
 
 
-def restrictions(full: Local, restricted: Local, dropped: Mapping[str, float]) -> list[Constraint]:
+def restrictions(
+    full: LocalApproximation, restricted: LocalApproximation, dropped: Mapping[str, float]
+) -> list[Constraint]:
     """What `restricted` adds to the full fit, as a hypothesis about that fit's parameters.
 
     It is equalities, or else the full fit's inequalities that those hold at their edge.
@@ -135,7 +140,9 @@ def restrictions(full: Local, restricted: Local, dropped: Mapping[str, float]) -
 class _Pair:
     """The restricted fit, and its constraints, among the full fit's parameters."""
 
-    def __init__(self, full: Local, restricted: Local, dropped: Mapping[str, float]) -> None:
+    def __init__(
+        self, full: LocalApproximation, restricted: LocalApproximation, dropped: Mapping[str, float]
+    ) -> None:
         names, self.full, self.restricted = full.problem.names, full, restricted
         if extra := [name for name in restricted.problem.names if name not in names]:
             raise InputError(f"restricted is not nested in this fit: only it has {extra[0]!r}.")
@@ -160,7 +167,7 @@ class _Pair:
         self._check_nested()
         zeros = np.zeros(len(self.ties))
         self.unfolded = unfolded(self.outer, self.ties, zeros, self.point, full.scale)
-        self.walls = cache(lambda: walls_of(full))
+        self.unreachable = cache(lambda: unreachable_at(full))
 
     def _with_finite_ends(self, outer: ConstraintSet) -> tuple[ConstraintSet, Array]:
         """Infinity is an end of a parameter's range, for which its bound or a far value stands."""
@@ -253,7 +260,7 @@ class _Pair:
             )
         return statistic if statistic > ZERO else 0.0
 
-    def nesting(self, at: Local) -> tuple[Nesting, bool]:
+    def nesting(self, at: LocalApproximation) -> tuple[Nesting, bool]:
         """The two sets in the local model at a fit, and whether a shared inequality is near."""
         free = unrestricted(at, None if at.kind.robust else True)
         free, df = for_joint_test(at, free, self.ties if len(self.ties) else self.extra_rows())
@@ -273,7 +280,7 @@ class _Pair:
         face = (everything & ties).forced()[: len(rest)] & ~rest.equality
         edge = everything.select(face) & limit.polyhedron(cone, self.point)
         binding = binding_at(self.full) + list(rest.select(limit.near(everything, self.point)))
-        near = near_rows(limit, rest.select(~face), binding, self.walls, self.point)
+        near = near_rows(limit, rest.select(~face), binding, self.unreachable, self.point)
         added = self._added(limit, everything.select(~rest.equality) & edge & ties)
         return Nesting(near & edge, ties & added, limit.noise, df), bool(len(near))
 
@@ -295,7 +302,7 @@ class _Pair:
     def _added(self, limit: NormalLimit, shared: Polyhedron) -> Polyhedron:
         return self._inequalities(limit).select(self._breaches(limit, shared) < FAR)
 
-    def restricts(self, at: Local) -> bool:
+    def restricts(self, at: LocalApproximation) -> bool:
         """Whether the restricted fit has any inequality of its own, however distant."""
         limit = NormalLimit.of_likelihood(at, unrestricted(at))
         return bool(np.isfinite(self._breaches(limit, limit.polyhedron(self.outer))).any())

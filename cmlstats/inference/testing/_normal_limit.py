@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._local import Covariance, Local
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._unrestricted import Unrestricted
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._polyhedra import Polyhedron
@@ -36,14 +36,14 @@ class NormalLimit:
     noise: Array | None = None
 
     @classmethod
-    def of_likelihood(cls, local: Local, free: Unrestricted) -> NormalLimit:
+    def of_likelihood(cls, local: LocalApproximation, free: Unrestricted) -> NormalLimit:
         """In the metric of the likelihood ratio, which a sandwich does not change."""
         matrix = free.covariance.matrix if local.exact else free.bread.matrix * local.problem.unit
         limit = cls(local.solution.params, free.step, root_of(matrix), free.bread)
         return limit.with_covariance(free.covariance.matrix) if local.kind.robust else limit
 
     @classmethod
-    def of_covariance(cls, local: Local, free: Unrestricted) -> NormalLimit:
+    def of_covariance(cls, local: LocalApproximation, free: Unrestricted) -> NormalLimit:
         """In the metric of the Wald and score statistics."""
         limit = cls(local.solution.params, free.step, root_of(free.bread.matrix), free.bread)
         if free.covariance is free.bread:

@@ -13,7 +13,12 @@ from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, Weights, cone_weights, root_of, tails
 from cmlstats.inference.testing._conditional import ZERO, Given, line_pvalue, standard_draws
 from cmlstats.inference.testing._cones import within
-from cmlstats.inference.testing._guards import ceiling, credence, guarded, is_remote
+from cmlstats.inference.testing._guards import (
+    approximation_weight,
+    guarded,
+    is_far_outside,
+    pvalue_cap,
+)
 from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
 
 FAR = 4.0  # standard errors of slack, from which an inequality is taken not to bind
@@ -119,7 +124,7 @@ class Nesting:
             return worst
         given = Given.of(self.null.binding(face).select(face), self.noise)
         nuisance = self._in_reach(given, nuisance & self.null.varies)
-        if not nuisance.any() or is_remote(self.alternative, self.noise):
+        if not nuisance.any() or is_far_outside(self.alternative, self.noise):
             return worst
         alone = len(found) == 1 and (face == self._vertices[0]).all()
         plain = worst if alone else self._at_apex(face, statistic, draws, generator)
@@ -226,9 +231,9 @@ class Nesting:
             ratio = (hits.sum() + 0.5) / (plain_hits.sum() + 0.5)
             pvalue = min(plain.pvalue + change, 1.0) if change > 0 else plain.pvalue * ratio
             error = float(np.hypot(plain.std_err, np.sqrt(np.mean(hits != plain_hits) / count)))
-        belief = credence(statistic, self.statistic)
+        belief = approximation_weight(statistic, self.statistic)
         binding = self.null.select(face | (self._slack <= TIGHT))
-        most = max(ceiling(binding, 0, self.noise, statistic, self.df), plain.pvalue)
+        most = max(pvalue_cap(binding, 0, self.noise, statistic, self.df), plain.pvalue)
         pvalue = min(guarded(pvalue, plain.pvalue, belief), most)
         if abs(pvalue - plain.pvalue) <= 1e-5 * plain.pvalue:
             return plain

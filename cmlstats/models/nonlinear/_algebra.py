@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from cmlstats._errors import InputError, describe
-from cmlstats.base._store import builder_for
-from cmlstats.base.data._formula import code_of
-from cmlstats.base.data._frames import as_frame
+from cmlstats.data._formula import code_of
+from cmlstats.data._frames import as_frame
+from cmlstats.model._store import builder_for
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._expression import Column, Expression
 from cmlstats.problem.constraints._parser import Parser

@@ -12,25 +12,25 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, describe, reject_unknown
 from cmlstats._types import Array, Data, NewData
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base._model_likelihood import residual_variance
-from cmlstats.base._predictor import Predictor
-from cmlstats.base.data._copies import owned
-from cmlstats.base.data._frames import as_frame, as_numbers, column, refuse_non_finite
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._rows import Rows, subset_rows
-from cmlstats.base.data._source import Source
-from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.data._copies import copy_input
+from cmlstats.data._frames import as_frame, as_numbers, column, refuse_non_finite
+from cmlstats.data._row_data import RowData
+from cmlstats.data._rows import Rows, subset_rows
+from cmlstats.data._source import Source
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._identification import refuse_constant, refuse_too_few_rows
+from cmlstats.model._likelihood import residual_variance
+from cmlstats.model._model import ConstrainedLikelihoodModel
+from cmlstats.model.engine._identification import refuse_constant, refuse_too_few_rows
 from cmlstats.models.nonlinear._algebra import start_values
 from cmlstats.models.nonlinear._likelihood import Concentrated, NonlinearLikelihood, jacobian_of
 from cmlstats.problem._problem import Problem, product
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import bound
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI
+from cmlstats.results._predictor import Predictor
+from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._solve import by_way_of
+from cmlstats.solver._solve import solve_reparametrised
 
 
 class NonlinearResults(ConstrainedLikelihoodResults):
@@ -147,7 +147,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             raise InputError(
                 describe("formula", "must have the form 'response ~ function'", formula)
             )
-        frame, (left, right) = owned(as_frame(data)), formula.split("~")
+        frame, (left, right) = copy_input(as_frame(data)), formula.split("~")
         parameters = list(start_values(start))
         names = [n for n in frame.columns if isinstance(n, str) and n not in parameters]
         parser = Parser(parameters, names)
@@ -217,7 +217,7 @@ class NonlinearLS(ConstrainedLikelihoodModel):
             return np.append(params[:-1], np.exp(-value / count - 0.5 - LOG_ROOT_2PI)), value
 
         reduced = replace(problem, likelihood=likelihood, constraints=held, original=with_sigma)
-        return by_way_of(reduced, lambda solve: solve(np.append(start[:-1], 1.0)), solve)
+        return solve_reparametrised(reduced, lambda solve: solve(np.append(start[:-1], 1.0)), solve)
 
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]

@@ -1,14 +1,14 @@
-"""The response's law given its group's intercept, and its mean over all groups."""
+"""The response's distribution given its group's intercept, and its mean over all groups."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from cmlstats.base.data._row_data import RowData
-from cmlstats.models.index._likelihood import Law
-from cmlstats.models.regression._binary import ProbitLaw
+from cmlstats.data._row_data import RowData
+from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.models.regression._binary import ProbitDistribution
 from cmlstats.models.regression._normal import expectation
-from cmlstats.models.regression._normal_laws import Censored
+from cmlstats.models.regression._normal_distributions import Censored
 from cmlstats.models.wrapped._count_densities import poisson
 from cmlstats.problem.derivatives._jet import (
     LOG_ROOT_2PI,
@@ -25,7 +25,7 @@ from cmlstats.problem.derivatives._jet import (
 _REACH, _STRIDE = 8.5, 0.5  # the trapezoid rule is exact to rounding on so smooth a function
 
 
-class GivenGroup(Law):
+class GivenGroup(Distribution):
     """Its densities take an index of any shape, since there is one for each node."""
 
     has_sigma = False
@@ -52,7 +52,7 @@ class CensoredNormal(GivenGroup):
         return expectation("censored", rows.left, rows.right, index, log_sigma)
 
 
-class ProbitGiven(ProbitLaw, GivenGroup):
+class ProbitGiven(ProbitDistribution, GivenGroup):
     def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
         return rows.changed(endog=1.0 * (rng.normal(ix[0].value) > 0))
 

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
 from cmlstats._types import Array, NewData
-from cmlstats.base.data._frames import as_numbers, one_column, refuse_non_finite, take
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Equation, Scalar, laid_out
-from cmlstats.models.index._identification import refuse_collinear_designs
-from cmlstats.models.index._likelihood import IndexLikelihood
-from cmlstats.models.index._regression import ROW_KEYWORDS, Regression, constant_if_none
-from cmlstats.models.index._results import ExpectedTest
-from cmlstats.models.index._starts import level, newton_climb
+from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite, take
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.model.engine._equations import Equation, Scalar, laid_out
+from cmlstats.model.engine._identification import refuse_collinear_designs
+from cmlstats.model.engine._likelihood import IndexLikelihood
+from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
+from cmlstats.model.engine._results import ExpectedTest
+from cmlstats.model.engine._starts import level, newton_climb
 from cmlstats.models.panel._families import FAMILIES, GivenGroup
 from cmlstats.models.panel._quadrature import GroupLikelihood
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -76,7 +76,7 @@ class RandomEffects(Regression):
     _not_by_partitions = "a group's rows may lie in several partitions"
     _powers = {"sigma_u": 2}
     endog: Array
-    _law: GivenGroup
+    _distribution: GivenGroup
 
     def __init__(
         self,
@@ -111,13 +111,13 @@ class RandomEffects(Regression):
         shifts = ["offset", *["exposure"] * (self.family == "poisson")]
         columns["exposure"] = self._new_column("exposure", self._further_column("exposure", 1.0))
         refuse_non_finite(np.atleast_1d(columns["offset"] + columns["exposure"]), "offset")
-        law, group = FAMILIES[self.family], self._numbered_groups()
+        distribution, group = FAMILIES[self.family], self._numbered_groups()
         if self.family == "tobit":
             self.endog = onto_limits(
                 self.endog, columns["left"], columns["right"], self.endog_names
             )
         self._check_response(group, columns["left"], columns["right"])
-        scalars = [Scalar(name, 0.0) for name in ("sigma_u", "sigma")[: 1 + law.has_sigma]]
+        scalars = [Scalar(name, 0.0) for name in ("sigma_u", "sigma")[: 1 + distribution.has_sigma]]
         equations: list[Equation | Scalar] = [
             Equation(MAIN, self._regressor_names(), shifts),
             *scalars,
@@ -125,7 +125,9 @@ class RandomEffects(Regression):
         self._add_parameters([each.name for each in scalars])
         self._cox_snell = self.family == "normal"
         self._probabilities = ("mean", "conditional") * (self.family in ("probit", "logit"))
-        self._assemble(equations, law, {MAIN: self.exog}, endog=self.endog, group=group, **columns)
+        self._assemble(
+            equations, distribution, {MAIN: self.exog}, endog=self.endog, group=group, **columns
+        )
         self._term_weights()
 
     def _numbered_groups(self) -> Array:
@@ -178,7 +180,9 @@ class RandomEffects(Regression):
         return self._frequency_of(np.ones(len(self.endog), dtype=bool))
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
-        return GroupLikelihood(self._law, laid_out(self._equations, rows), rows, self.nodes)
+        return GroupLikelihood(
+            self._distribution, laid_out(self._equations, rows), rows, self.nodes
+        )
 
     def _default_start(self) -> Array:
         with np.errstate(all="ignore"):
@@ -187,7 +191,7 @@ class RandomEffects(Regression):
     def _start(self, rows: RowData) -> Array:
         """The pooled fit, with a part of its error given to the groups."""
         x, shift = rows.designs[MAIN], rows.offset + rows.exposure
-        if self._law.has_sigma:
+        if self._distribution.has_sigma:
             y, left, right = (each - shift for each in (rows.endog, rows.left, rows.right))
             start = tobit_start(rows.changed(endog=y, left=left, right=right))
             coefficients, sigma = start[:-1], start[-1]
@@ -196,13 +200,13 @@ class RandomEffects(Regression):
             pairs = np.sum(np.bincount(rows.group) ** 2) - len(rows)
             share = np.clip(alike / pairs / residuals.var(), 0.05, 0.95)
             return np.append(coefficients, sigma * np.sqrt([share, 1 - share]))
-        pooled = IndexLikelihood(self._law, laid_out(self._equations, rows)[:1], rows)
+        pooled = IndexLikelihood(self._distribution, laid_out(self._equations, rows)[:1], rows)
         counts = self.family == "poisson"
         first = level(x, counts * np.log(max(rows.endog.mean(), 0.01)) - np.mean(shift))
         coefficients = newton_climb(partial(pooled.evaluate, order=2), first, 1.0)[0]
         if counts:
             return np.append(coefficients, _FIRST_SIGMA / 2)
-        sigma = _FIRST_SIGMA * np.sqrt(self._law.variance)
+        sigma = _FIRST_SIGMA * np.sqrt(self._distribution.variance)
         return np.append(coefficients * np.hypot(1, _FIRST_SIGMA), sigma)
 
     def _information_near(self, problem: Problem, start: Array) -> Array:
@@ -212,9 +216,9 @@ class RandomEffects(Regression):
     def _check_problem(self, problem: Problem) -> None:
         refuse_collinear_designs(self, problem)
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         y, rows = self.endog, self._rows
-        if self._law.has_sigma:
+        if self._distribution.has_sigma:
             return {MAIN: 1.0 * (y >= rows.right) - (y <= rows.left)}
         return {MAIN: -1.0 * (y == 0) if self.family == "poisson" else 2 * y - 1}
 
@@ -226,7 +230,8 @@ class RandomEffects(Regression):
             )
             return float(between / (1 + between))
         return float(
-            sigma_u**2 / (sigma_u**2 + (further[0] ** 2 if further else self._law.variance))
+            sigma_u**2
+            / (sigma_u**2 + (further[0] ** 2 if further else self._distribution.variance))
         )
 
     def _cause(self, params: Array) -> str | None:
@@ -245,7 +250,7 @@ class RandomEffects(Regression):
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
         if which == "linear" or self.family == "normal":
             return ix[0]
-        return self._law.mean(ix[0], ix[1] if which == "mean" else Jet(0.0), ix[2:], rows)
+        return self._distribution.mean(ix[0], ix[1] if which == "mean" else Jet(0.0), ix[2:], rows)
 
     def _facts(self) -> list[tuple[str, str]]:
         first = np.isin(np.arange(len(self.endog)), self._firsts)

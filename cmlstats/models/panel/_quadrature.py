@@ -14,9 +14,9 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.models.index._equations import Index, jets_at, total_hessian
-from cmlstats.models.index._likelihood import Law
+from cmlstats.data._row_data import RowData
+from cmlstats.model.engine._equations import Index, jets_at, total_hessian
+from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet
 
@@ -47,15 +47,17 @@ class _Block(NamedTuple):
 
 
 class GroupLikelihood(Likelihood):
-    """One term for each group. The indices are x'b, sigma_u, and the law's further ones."""
+    """One term for each group. The indices are x'b, sigma_u, and any further ones."""
 
     order = 2
     has_scores = True
     robust_information = False
 
-    def __init__(self, law: Law, indices: Sequence[Index], rows: RowData, nodes: int) -> None:
+    def __init__(
+        self, distribution: Distribution, indices: Sequence[Index], rows: RowData, nodes: int
+    ) -> None:
         """`rows.group` numbers the groups from 0. A rule of 3 `nodes` is taken to be exact."""
-        self.law, self.indices, self.nodes = law, indices, nodes
+        self.distribution, self.indices, self.nodes = distribution, indices, nodes
         order = np.argsort(rows.group, kind="stable")
         self.rows = rows if (np.diff(order) == 1).all() else rows.take(order)
         self._firsts = np.append(0, np.cumsum(np.bincount(rows.group)))
@@ -82,7 +84,7 @@ class GroupLikelihood(Likelihood):
         z = np.zeros(len(block.firsts))
         for turn in range(_MOST_STEPS):
             index = Jet.variable(mean + sigma * z[block.members], 0, 2)
-            found = self.law.log_density([index, *map(Jet, further)], block.rows)
+            found = self.distribution.log_density([index, *map(Jet, further)], block.rows)
             precision = 1 - sigma**2 * block.summed(found.second[0, 0])
             step = (sigma * block.summed(found.first[0]) - z) / precision
             reach = (
@@ -103,7 +105,9 @@ class GroupLikelihood(Likelihood):
             self._modes(block, [x.value for x in ix]),
         )
         z = mode + spread * nodes
-        found = self.law.log_density([ix[0] + ix[1] * z[:, block.members], *ix[2:]], block.rows)
+        found = self.distribution.log_density(
+            [ix[0] + ix[1] * z[:, block.members], *ix[2:]], block.rows
+        )
         logs = block.summed(found.value) - z * z / 2 + log_weights
         top = logs.max(axis=0)
         chances = np.exp(logs - top)
@@ -163,7 +167,7 @@ class GroupLikelihood(Likelihood):
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         data = self.rows
-        if reason := self.law.why_no_draws(data):
+        if reason := self.distribution.why_no_draws(data):
             raise no_simulation(reason)
         if rows is not None:
             parts = [np.arange(self._firsts[group], self._firsts[group + 1]) for group in rows]
@@ -171,5 +175,5 @@ class GroupLikelihood(Likelihood):
             data = data.take(np.concatenate(parts)).changed(group=numbers)
         mean, sigma, *further = jets_at(self.indices, data, params, 0)
         effects = sigma.value * rng.standard_normal(data.group[-1] + 1)
-        drawn = self.law.draw([mean + effects[data.group], *further], data, rng)
-        return GroupLikelihood(self.law, self.indices, drawn, self.nodes)
+        drawn = self.distribution.draw([mean + effects[data.group], *further], data, rng)
+        return GroupLikelihood(self.distribution, self.indices, drawn, self.nodes)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cmlstats.models.index._results import IndexResults
+from cmlstats.model.engine._results import IndexResults
 from cmlstats.models.panel._quadrature import GroupLikelihood
-from cmlstats.report._numbers import fixed
+from cmlstats.results.tables._numbers import fixed
 from cmlstats.solver._refinement import refinement_gain
 
 

@@ -12,12 +12,12 @@ from scipy import special
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array, NewData
-from cmlstats.base.data._row_data import RowData
+from cmlstats.data._row_data import RowData
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._equations import Index, Scalar, laid_out
-from cmlstats.models.index._likelihood import IndexLikelihood, Law
-from cmlstats.models.index._predictor import DifferencedPredictor, IndexPredictor
-from cmlstats.models.index._results import ExpectedTest
+from cmlstats.model.engine._equations import Index, Scalar, laid_out
+from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
+from cmlstats.model.engine._predictor import DifferencedPredictor, IndexPredictor
+from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
 from cmlstats.models.regression._bivariate_normal import log_joint
 from cmlstats.models.regression._system import TANGLED, System, design_key
@@ -36,7 +36,7 @@ def _log_cell(ix: list[Jet], signs: Any) -> Jet:
 
 
 @dataclass(frozen=True)
-class Paired(Law):
+class Paired(Distribution):
     """In a recursive model, equation `later` has the other response as its regressor `column`."""
 
     later: int | None = None
@@ -59,20 +59,20 @@ class Paired(Law):
 
 
 class PairedLikelihood(IndexLikelihood):
-    law: Paired
+    distribution: Paired
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         """A response that is a regressor is drawn first, and takes its place in the design."""
-        if reason := self.law.why_no_draws(self.rows):
+        if reason := self.distribution.why_no_draws(self.rows):
             raise no_simulation(reason)
-        data, later = self.rows if rows is None else self.rows.take(rows), self.law.later
+        data, later = self.rows if rows is None else self.rows.take(rows), self.distribution.later
         errors, rho = rng.standard_normal((2, len(data))), self.indices[2].value(data, params)
         errors[1] = rho * errors[0] + np.sqrt(1 - rho * rho) * errors[1]
         drawn = np.empty((len(data), 2))
         for j in (1, 0) if later == 0 else (0, 1):
             if j == later:
                 design = data.designs[design_key(j)].copy()
-                design[:, self.law.column] = drawn[:, 1 - j]
+                design[:, self.distribution.column] = drawn[:, 1 - j]
                 data = data.changed({design_key(j): design})
             drawn[:, j] = self.indices[j].value(data, params) + errors[j] > 0
         return self.on(data.changed(endog=drawn))
@@ -105,7 +105,7 @@ class BivariateProbit(System):
 
     _probabilities = (*_PREDICTIONS, *_CONDITIONAL)
     _predictions = (*_probabilities, "linear")
-    _law: Paired
+    _distribution: Paired
 
     def __init__(
         self, endog: ArrayLike, exog: NewData | Sequence[NewData] | None = None, **kwds: Any
@@ -117,8 +117,10 @@ class BivariateProbit(System):
             require_binary(values, f"The response {name!r}", self._store.is_whole)
         equations, designs = self._linear_equations(given)
         self._add_parameters(["rho"])
-        law = self._recursion(designs)
-        self._assemble([*equations, Scalar("rho", -1.0, 1.0)], law, designs, endog=self.endog)
+        distribution = self._recursion(designs)
+        self._assemble(
+            [*equations, Scalar("rho", -1.0, 1.0)], distribution, designs, endog=self.endog
+        )
 
     def _recursion(self, designs: dict[str, Array]) -> Paired:
         found = []
@@ -134,7 +136,7 @@ class BivariateProbit(System):
         return found[0] if found else Paired()
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
-        return PairedLikelihood(self._law, laid_out(self._equations, rows), rows)
+        return PairedLikelihood(self._distribution, laid_out(self._equations, rows), rows)
 
     def _start(self, rows: RowData) -> Array:
         """Two probits, and one step of scoring for rho from zero."""
@@ -148,7 +150,7 @@ class BivariateProbit(System):
         rho = np.clip(np.nan_to_num(residuals.sum() / information.sum()), -_START_RHO, _START_RHO)
         return np.concatenate([*starts, [rho]])
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         return {design_key(j): 2 * y - 1 for j, y in enumerate(self.endog.T)}
 
     def _cause(self, params: Array) -> str | None:
@@ -160,21 +162,26 @@ class BivariateProbit(System):
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        if self._law.later is None or self._which(keywords.get("which")) in _STRUCTURAL:
+        if self._distribution.later is None or self._which(keywords.get("which")) in _STRUCTURAL:
             return super()._predictor(params, steps, keywords)
-        if self._law.column is None:
+        if self._distribution.column is None:
             raise InputError(
                 f"The chances of pairs cannot be predicted, since {TANGLED} Use which='marginal'."
             )
         predictor = DifferencedPredictor(self, params, steps, keywords)
-        position = self._indices[self._law.later].positions.start + self._law.column
+        position = (
+            self._indices[self._distribution.later].positions.start + self._distribution.column
+        )
         predictor._indices = [*self._indices, Index(None, slice(position, position + 1))]
         return predictor
 
     def _log_pair(self, cell: str, ix: list[Jet], rows: RowData) -> Jet:
         """A response that is a regressor takes its value in the pair, times the last index."""
-        if (later := self._law.later) is not None:
-            gap = float(cell[1 - later]) - rows.designs[design_key(later)][:, self._law.column]
+        if (later := self._distribution.later) is not None:
+            gap = (
+                float(cell[1 - later])
+                - rows.designs[design_key(later)][:, self._distribution.column]
+            )
             ix = [index + ix[-1] * gap if j == later else index for j, index in enumerate(ix)]
         return _log_cell(ix, _CELLS[cell])
 

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import choose, reject_unknown
 from cmlstats._types import Array, NewData
-from cmlstats.base.data._frames import as_design, as_numbers, one_column, refuse_non_finite
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Scalar
-from cmlstats.models.index._identification import refuse_constant
-from cmlstats.models.index._regression import ROW_KEYWORDS, constant_if_none
-from cmlstats.models.index._results import ExpectedTest, IndexResults
-from cmlstats.models.index._starts import least_squares, level
+from cmlstats.data._frames import as_design, as_numbers, one_column, refuse_non_finite
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.model.engine._equations import Scalar
+from cmlstats.model.engine._identification import refuse_constant
+from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
+from cmlstats.model.engine._results import ExpectedTest, IndexResults
+from cmlstats.model.engine._starts import least_squares, level
 from cmlstats.models.regression._inefficiency import (
     Exponential,
     HalfNormal,
@@ -31,7 +31,11 @@ from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._jet import Jet, where
 from cmlstats.solver._solution import Solution
 
-_LAWS = {"half-normal": HalfNormal, "exponential": Exponential, "truncated-normal": TruncatedNormal}
+_DISTRIBUTIONS = {
+    "half-normal": HalfNormal,
+    "exponential": Exponential,
+    "truncated-normal": TruncatedNormal,
+}
 # For sigma_u = 1: the mean, the variance and the third central moment of u.
 _HALF = (np.sqrt(2 / np.pi), 1 - 2 / np.pi, np.sqrt(2 / np.pi) * (4 / np.pi - 1))
 _EXPONENTIAL = (1.0, 1.0, 2.0)
@@ -101,7 +105,7 @@ class Frontier(WithScale):
     _row_arguments, _cox_snell = (), True
     _predictions = ("mean", "frontier", "linear", "mean-inefficiency", "efficiency", "inefficiency")
     _powers = {"sigma_u": 3}  # the intercept and sigma_v absorb the first two moments
-    _law: HalfNormal
+    _distribution: HalfNormal
 
     def __init__(
         self,
@@ -115,15 +119,17 @@ class Frontier(WithScale):
     ) -> None:
         reject_unknown("Frontier", kwds, ("kind", "dist", "scale", *ROW_KEYWORDS))
         self.kind = choose("kind", kind, ("production", "cost"))
-        self.dist = choose("dist", dist, _LAWS)
+        self.dist = choose("dist", dist, _DISTRIBUTIONS)
         endog, scale = one_column(as_numbers(endog, "endog"), "endog"), as_design(scale, "scale")
         super().__init__(endog, constant_if_none(exog, endog), scale=scale, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
         equations, designs = self._scaled_equations(scale, "sigma_u")
         more = [Scalar("sigma_v", 0.0), *[Scalar("mu")] * (self.dist == "truncated-normal")]
         self._add_parameters([each.name for each in more])
-        law = _LAWS[self.dist](1.0 if self.kind == "cost" else -1.0, self.scale is not None)
-        self._assemble([*equations, *more], law, designs, endog=self.endog)
+        distribution = _DISTRIBUTIONS[self.dist](
+            1.0 if self.kind == "cost" else -1.0, self.scale is not None
+        )
+        self._assemble([*equations, *more], distribution, designs, endog=self.endog)
 
     def _scalar_bounds(self, size: int) -> list[Constraint]:
         """Also that `mu`, the last parameter, does not run away to minus infinity."""
@@ -134,7 +140,7 @@ class Frontier(WithScale):
 
     def _start(self, rows: RowData, share: float | None = None) -> Array:
         """By the residuals' moments, or with this `share` of their variance as inefficiency."""
-        x, sign = rows.designs[MAIN], self._law.sign
+        x, sign = rows.designs[MAIN], self._distribution.sign
         coefficients = least_squares(x, rows.endog, rows.counts)
         residuals = sign * (rows.endog - x @ coefficients)
         variance, third = (np.average(residuals**k, weights=rows.counts) for k in (2, 3))
@@ -199,13 +205,17 @@ class Frontier(WithScale):
         return {**super()._arguments_of_rows, "endog": "endog"}
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
-        law, p = self._law, self._law.pieces(ix)
+        distribution, p = self._distribution, self._distribution.pieces(ix)
         if which in ("frontier", "linear"):
             return ix[0]
         if which.startswith("mean"):
-            return ix[0] + law.mean(p) * law.sign if which == "mean" else law.mean(p)
+            return (
+                ix[0] + distribution.mean(p) * distribution.sign
+                if which == "mean"
+                else distribution.mean(p)
+            )
         score = cut_efficiency if which == "efficiency" else cut_mean
-        found = score(*law.posterior(law.pieces(ix, rows)))
+        found = score(*distribution.posterior(distribution.pieces(ix, rows)))
         return where(p.sigma_u.value > 0, found, Jet(float(which == "efficiency")))
 
     def _title(self) -> str:

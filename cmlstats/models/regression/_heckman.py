@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe, reject_unknown, warn
 from cmlstats._types import Array, NewData
-from cmlstats.base._request import Request, build_problem
-from cmlstats.base.data._frames import (
+from cmlstats.data._frames import (
     as_design,
     as_numbers,
     constant_columns,
@@ -20,26 +19,27 @@ from cmlstats.base.data._frames import (
     one_column,
     refuse_non_finite,
 )
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._rows import aligned, is_labelled
-from cmlstats.base.data._source import MAIN, ToleratedGaps, response_key
-from cmlstats.models.index._equations import Equation, Scalar
-from cmlstats.models.index._identification import sample_rows
-from cmlstats.models.index._likelihood import Law
-from cmlstats.models.index._regression import ROW_KEYWORDS, Regression, constant_if_none
-from cmlstats.models.index._results import ExpectedTest
+from cmlstats.data._row_data import RowData
+from cmlstats.data._rows import aligned, is_labelled
+from cmlstats.data._source import MAIN, ToleratedGaps, response_key
+from cmlstats.model._request import Request, build_problem
+from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._identification import sample_rows
+from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
+from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
 from cmlstats.models.regression._two_step import second_step, two_step
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem.derivatives._jet import Jet, exp, log, log_ndtr, log_pdf, where
-from cmlstats.report._two_step import TwoStep
+from cmlstats.results.tables._two_step import TwoStep
 
 _SELECTED = response_key("selection")
 _WEAKEST = 1e-8  # the share of a selection regressor that the outcome's leave unexplained
 _START_RHO = 0.9  # the two-step estimate may lie beyond 1
 
 
-class Selection(Law):
+class Selection(Distribution):
     def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
         mean, selection, sigma, rho = ix
         u, seen = (rows.endog - mean) / sigma, rows.selected
@@ -203,7 +203,7 @@ class Heckman(Regression):
         outcome = rows.designs[MAIN][rows.selected == 1]
         return [(outcome, 0), (rows.designs["selection"], outcome.shape[1])]
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         return {"selection": 2 * self.selected - 1}
 
     def _cause(self, params: Array) -> str | None:

@@ -1,6 +1,6 @@
-"""The laws of a stochastic frontier's error: normal noise v, plus an inefficiency u >= 0.
+"""The distributions of a stochastic frontier's error: normal noise v, plus an inefficiency u >= 0.
 
-Given their sum, u is a normal variable cut off at zero, under each of the laws.
+Given their sum, u is a normal variable cut off at zero, under each of the distributions.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.models.index._likelihood import Law
+from cmlstats.data._row_data import RowData
+from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.problem.derivatives._jet import (
     Jet,
     exp,
@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
 
 
 @dataclass(frozen=True)
-class HalfNormal(Law):
+class HalfNormal(Distribution):
     """The indices are x'b, sigma_u, z'g if the scale varies, sigma_v, and any more."""
 
     sign: float  # 1 where inefficiency raises the response, as it does a cost

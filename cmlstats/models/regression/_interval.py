@@ -11,23 +11,23 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe, reject_unknown
 from cmlstats._types import Array, NewData
-from cmlstats.base.data._frames import as_design, as_numbers
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._rows import is_labelled
-from cmlstats.base.data._source import MAIN, ToleratedGaps
+from cmlstats.data._frames import as_design, as_numbers
+from cmlstats.data._row_data import RowData
+from cmlstats.data._rows import is_labelled
+from cmlstats.data._source import MAIN, ToleratedGaps
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._equations import jets_at
-from cmlstats.models.index._likelihood import Law
-from cmlstats.models.index._predictor import IndexPredictor
-from cmlstats.models.index._regression import ROW_KEYWORDS, constant_if_none
+from cmlstats.model.engine._equations import jets_at
+from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.model.engine._predictor import IndexPredictor
+from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.models.regression import _normal
-from cmlstats.models.regression._normal_laws import mean_and_log_sigma, mean_and_sigma
+from cmlstats.models.regression._normal_distributions import mean_and_log_sigma, mean_and_sigma
 from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.models.regression._tobit_likelihood import rough_fit
 from cmlstats.problem.derivatives._jet import Jet
 
 
-class Bracketed(Law):
+class Bracketed(Distribution):
     def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
         found = _normal.log_between(rows.lower, rows.upper, *mean_and_sigma(ix))
         return found.of(mean_and_log_sigma(ix))
@@ -128,7 +128,7 @@ class Interval(WithScale):
             [coefficients, [max(sigma, middle.std() / 3)], np.zeros(scale_size(rows))]
         )
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         return {MAIN: 1.0 * np.isinf(self._rows.upper) - np.isinf(self._rows.lower)}
 
     def _cause(self, params: Array) -> str | None:

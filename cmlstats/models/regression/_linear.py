@@ -17,22 +17,22 @@ from cmlstats._errors import (
     reject_unknown,
 )
 from cmlstats._types import Array, NewData
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base.data._frames import as_design, as_numbers, refuse_non_finite
-from cmlstats.base.data._row_data import RowData, rows_of
+from cmlstats.data._frames import as_design, as_numbers, refuse_non_finite
+from cmlstats.data._row_data import RowData, rows_of
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._equations import laid_out
-from cmlstats.models.index._identification import (
+from cmlstats.model._model import ConstrainedLikelihoodModel
+from cmlstats.model.engine._equations import laid_out
+from cmlstats.model.engine._identification import (
     refuse_collinear_designs,
     refuse_constant,
     refuse_too_few_rows,
 )
-from cmlstats.models.index._likelihood import IndexLikelihood, Law
-from cmlstats.models.index._predictor import IndexPredictor
-from cmlstats.models.index._regression import ROW_KEYWORDS, constant_if_none
+from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
+from cmlstats.model.engine._predictor import IndexPredictor
+from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.models.regression._censoring import onto_limit
 from cmlstats.models.regression._normal import expectation
-from cmlstats.models.regression._normal_laws import Censored, mean_and_log_sigma
+from cmlstats.models.regression._normal_distributions import Censored, mean_and_log_sigma
 from cmlstats.models.regression._results import Predicted, RegressionResults
 from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.models.regression._tobit_likelihood import (
@@ -66,7 +66,7 @@ class NormalRegression(WithScale):
 
     results_class = RegressionResults
     _predictions, _probabilities = tuple(_PREDICTIONS), ("probability", "prob")
-    _errors: ClassVar[Law] = Censored()
+    _errors: ClassVar[Distribution] = Censored()
     _row_arguments: ClassVar[tuple[str, ...]] = ("left", "right")
     _observed_mean: ClassVar[str] = "latent"  # the prediction that is the mean of the response
     endog: Array
@@ -111,14 +111,14 @@ class NormalRegression(WithScale):
         """Refuse a response that the model cannot have produced."""
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
-        if isinstance(self._law, Censored) and not scale_size(rows):
+        if isinstance(self._distribution, Censored) and not scale_size(rows):
             return TobitLikelihood(rows, rough_fit(rows)[0])
-        likelihood = IndexLikelihood(self._law, laid_out(self._equations, rows), rows)
+        likelihood = IndexLikelihood(self._distribution, laid_out(self._equations, rows), rows)
         mark_if_linear(likelihood)
         return likelihood
 
     def _start(self, rows: RowData) -> Array:
-        censored = isinstance(self._law, Censored)
+        censored = isinstance(self._distribution, Censored)
         start = tobit_start(rows) if censored else np.append(*rough_fit(rows))
         return np.append(start, np.zeros(scale_size(rows)))
 

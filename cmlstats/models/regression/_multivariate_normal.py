@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import jets_at
-from cmlstats.models.index._likelihood import IndexLikelihood, Law
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.model.engine._equations import jets_at
+from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.models.regression._system import TANGLED
 from cmlstats.problem._likelihood import Likelihood, no_simulation
 from cmlstats.problem._linalg import cholesky
@@ -32,7 +32,7 @@ def as_matrix(values: Any, size: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Correlated(Law):
+class Correlated(Distribution):
     """The last indices are the covariance. Without `functions`, the first are the means."""
 
     size: int
@@ -80,7 +80,7 @@ class Correlated(Law):
         return found.of([*means, *cov])
 
     def _numbered(self) -> list[tuple[int, tuple[int, int], float]]:
-        """Each entry's number among the law's variables; one on the diagonal counts half."""
+        """Each entry's number among the variables; one on the diagonal counts half."""
         numbered = enumerate(entries(self.size), self.size)
         return [(number, (j, k), 0.5 if j == k else 1.0) for number, (j, k) in numbered]
 
@@ -119,21 +119,21 @@ class Correlated(Law):
 
 
 class RecursiveLikelihood(IndexLikelihood):
-    law: Correlated
+    distribution: Correlated
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         """Each new response takes the old one's place among the regressors."""
 
         def means(data: RowData) -> Array:
-            found = self.law.means(jets_at(self.indices, data, params, 0), data)
+            found = self.distribution.means(jets_at(self.indices, data, params, 0), data)
             return np.column_stack([mean.value for mean in found])
 
         drawn: Any = super().simulated(params, rng, rows)
         data = drawn.rows
         errors = data.endog - means(data)
-        for _ in range(self.law.size - 1):  # the longest chain of equations
-            designs = {key: data.designs[key].copy() for key, _, _ in self.law.links}
-            for key, column, response in self.law.links:
+        for _ in range(self.distribution.size - 1):  # the longest chain of equations
+            designs = {key: data.designs[key].copy() for key, _, _ in self.distribution.links}
+            for key, column, response in self.distribution.links:
                 designs[key][:, column] = data.endog[:, response]
             data = data.changed(designs)
             data = data.changed(endog=means(data) + errors)

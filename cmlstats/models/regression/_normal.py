@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import rows_of
+from cmlstats.data._row_data import rows_of
 from cmlstats.problem.derivatives._jet import (
     LOG_ROOT_2PI,
     Jet,

@@ -8,9 +8,9 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from cmlstats._types import NewData
-from cmlstats.base.margins._requests import ColumnsAt, Effect, column_effects
-from cmlstats.models.index._results import IndexResults
-from cmlstats.report._derived import MarginalEffects, Prediction
+from cmlstats.model.engine._results import IndexResults
+from cmlstats.results.margins._requests import ColumnsAt, Effect, column_effects
+from cmlstats.results.tables._derived import MarginalEffects, Prediction
 
 Predicted = Literal["mean", "latent", "censored", "conditional", "probability", "linear", "prob"]
 

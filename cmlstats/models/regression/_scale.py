@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.base.data._new_rows import are_named
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._rows import Rows
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Equation, Scalar
-from cmlstats.models.index._regression import Regression
+from cmlstats.data._new_rows import are_named
+from cmlstats.data._row_data import RowData
+from cmlstats.data._rows import Rows
+from cmlstats.data._source import MAIN
+from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._regression import Regression
 
 
 class WithScale(Regression):

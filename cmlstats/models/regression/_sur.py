@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array, Data, NewData
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._equations import Equation, Scalar, jets_at, laid_out
-from cmlstats.models.index._identification import refuse_collinear_designs
-from cmlstats.models.index._likelihood import IndexLikelihood
-from cmlstats.models.index._predictor import DifferencedPredictor, IndexPredictor
-from cmlstats.models.index._regression import Regression
-from cmlstats.models.index._results import ExpectedTest, IndexResults
-from cmlstats.models.index._starts import least_squares
+from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
+from cmlstats.model.engine._identification import refuse_collinear_designs
+from cmlstats.model.engine._likelihood import IndexLikelihood
+from cmlstats.model.engine._predictor import DifferencedPredictor, IndexPredictor
+from cmlstats.model.engine._regression import Regression
+from cmlstats.model.engine._results import ExpectedTest, IndexResults
+from cmlstats.model.engine._starts import least_squares
 from cmlstats.models.nonlinear._algebra import as_formulas, parsed_means, start_values, variable_of
 from cmlstats.models.regression._multivariate_normal import (
     Correlated,
@@ -36,7 +36,7 @@ from cmlstats.problem._linalg import cholesky, solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
-from cmlstats.report._summary import listing
+from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?![\w.(])")
@@ -101,7 +101,7 @@ class SUR(System):
 
     results_class = SURResults
     _predictions, _cox_snell = ("mean",), True
-    _law: Correlated
+    _distribution: Correlated
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class SUR(System):
         size, self._values = len(self.responses), {} if start is None else start_values(start)
         if means is None:
             equations, designs = self._linear_equations(given)
-            law, uses = self._linear_law(designs)
+            distribution, uses = self._linear_law(designs)
         else:
             uses = np.array([[mentions(str(m), name) for name in self.responses] for m in means])
             variables = tuple(map(variable_of, self._columns))
@@ -128,7 +128,7 @@ class SUR(System):
                 for k, name in enumerate(self.responses)
                 if name in self._columns and uses[:, k].any()
             )
-            law = Correlated(size, functions, variables, links)
+            distribution = Correlated(size, functions, variables, links)
             equations, designs, self.data.xnames = (
                 [*map(Scalar, self._values)],
                 {MAIN: self.exog},
@@ -140,7 +140,7 @@ class SUR(System):
             name = f"cov[{self.responses[j]},{self.responses[k]}]"
             equations.append(Scalar(name, 0.0 if j == k else None))
             self._add_parameters([name])
-        self._assemble(equations, law, designs, endog=self.endog)
+        self._assemble(equations, distribution, designs, endog=self.endog)
 
     @classmethod
     def from_formula(
@@ -170,7 +170,7 @@ class SUR(System):
         return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
 
     def _linear_law(self, designs: dict[str, Array]) -> tuple[Correlated, Array]:
-        """The law, and whether each equation has each response of the same row as a regressor."""
+        """The distribution, and whether each equation has each response as a regressor."""
         size, links, tangled = len(self.responses), [], False
         uses = np.zeros((size, size), dtype=bool)
         for (j, (key, design)), k in itertools.product(enumerate(designs.items()), range(size)):
@@ -194,14 +194,16 @@ class SUR(System):
         return False
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
-        kind = RecursiveLikelihood if self._law.links else IndexLikelihood
-        return kind(self._law, laid_out(self._equations, rows), rows)
+        kind = RecursiveLikelihood if self._distribution.links else IndexLikelihood
+        return kind(self._distribution, laid_out(self._equations, rows), rows)
 
     def _design_columns(self) -> dict[str, list[str]]:
-        return {MAIN: self._columns} if self._law.functions else super()._design_columns()
+        return {MAIN: self._columns} if self._distribution.functions else super()._design_columns()
 
     def _residuals(self, params: Array, rows: RowData) -> Array:
-        means = self._law.means(jets_at(laid_out(self._equations, rows), rows, params, 0), rows)
+        means = self._distribution.means(
+            jets_at(laid_out(self._equations, rows), rows, params, 0), rows
+        )
         return rows.endog - np.column_stack([mean.value for mean in means])
 
     def _with_best_covariance(self, params: Array, rows: RowData) -> Array:
@@ -266,13 +268,13 @@ class SUR(System):
 
     def _without_regressors(self) -> Regression:
         twin: Any = super()._without_regressors()
-        if self._law.functions:
+        if self._distribution.functions:
             keys = list(map(design_key, range(len(self.responses))))
             twin._equations = (
                 *(Equation(key, ()) for key in keys),
                 *self._equations[len(self._values) :],
             )
-            twin._law, twin._values = Correlated(len(keys)), {}
+            twin._distribution, twin._values = Correlated(len(keys)), {}
             twin._rows = self._rows.changed(dict.fromkeys(keys, np.ones((len(self._rows), 1))))
             twin._indices = laid_out(twin._equations, twin._rows)
         return twin
@@ -285,11 +287,11 @@ class SUR(System):
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        kind = DifferencedPredictor if self._law.functions else IndexPredictor
+        kind = DifferencedPredictor if self._distribution.functions else IndexPredictor
         return kind(self, params, steps, keywords)
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> list[Jet]:
-        return self._law.means(ix, rows)
+        return self._distribution.means(ix, rows)
 
     def _outcomes(self, count: int) -> list[str]:
         return self.responses

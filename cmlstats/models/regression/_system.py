@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe, reject_unknown
 from cmlstats._types import Array, Data
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base.data._frames import as_design, as_numbers, refuse_non_finite
-from cmlstats.base.data._source import MAIN, response_key
-from cmlstats.models.index._equations import Equation, Scalar
-from cmlstats.models.index._regression import ROW_KEYWORDS, Regression, constant_if_none
+from cmlstats.data._frames import as_design, as_numbers, refuse_non_finite
+from cmlstats.data._source import MAIN, response_key
+from cmlstats.model._model import ConstrainedLikelihoodModel
+from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
 
 TANGLED = "one response is transformed, or in an interaction, in another's equation."
 _GLANCE = 50  # rows that tell most columns apart

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, describe
 from cmlstats._types import Array, NewData
-from cmlstats.base.data._source import MAIN
+from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._predictor import IndexPredictor
+from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censoring
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
 
@@ -99,7 +99,7 @@ class Tobit(NormalRegression):
         if self.censored is None:
             self.endog = onto_limits(self.endog, self.left, self.right, self.endog_names)
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         return {MAIN: (self.endog >= self.right).view(np.int8) - (self.endog <= self.left)}
 
     def _counts(self) -> list[Any]:

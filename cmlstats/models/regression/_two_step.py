@@ -11,16 +11,16 @@ from scipy import special
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.inference._separation import listed_gaps, runaways
-from cmlstats.models.index._identification import column_sizes
-from cmlstats.models.index._starts import least_squares
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.inference._separation import diverging_parameters, listed_margins
+from cmlstats.model.engine._identification import column_sizes
+from cmlstats.model.engine._starts import least_squares
 from cmlstats.models.regression._binary import probit_likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import mills_ratio
-from cmlstats.report._two_step import TwoStep
+from cmlstats.results.tables._two_step import TwoStep
 from cmlstats.solver._solve import solve
 
 
@@ -51,8 +51,8 @@ def two_step(rows: RowData, names: Sequence[str], response: str) -> TwoStep:
     likelihood = probit_likelihood(rows.selected, z, None)
     problem = Problem(likelihood, ConstraintSet([], size), tuple(names[-size:]), rows.weights)
     probit = solve(problem, np.zeros(size))
-    gaps = partial(listed_gaps, z * (2 * rows.selected - 1)[:, None])
-    if not probit.converged or runaways(problem, probit, column_sizes(z), gaps):
+    gaps = partial(listed_margins, z * (2 * rows.selected - 1)[:, None])
+    if not probit.converged or diverging_parameters(problem, probit, column_sizes(z), gaps):
         raise DataError(
             "The probit of selection has no maximum: a regressor predicts it perfectly."
         )

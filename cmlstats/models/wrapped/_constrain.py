@@ -10,8 +10,8 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from cmlstats._errors import DataError, InputError, describe
 from cmlstats._guards import with_pointers
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base.data._formula import caller_scope
+from cmlstats.data._formula import caller_scope
+from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._counts import Counts, ZeroInflated
 from cmlstats.models.wrapped._cox import Cox
 from cmlstats.models.wrapped._generic import Generic

@@ -10,20 +10,20 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
-from cmlstats.base._predictor import InverseLink
-from cmlstats.base.data._frames import constant_columns
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
+from cmlstats.data._frames import constant_columns
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._equations import Equation, Scalar
-from cmlstats.models.index._predictor import IndexPredictor
-from cmlstats.models.index._starts import level
+from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._predictor import IndexPredictor
+from cmlstats.model.engine._starts import level
 from cmlstats.models.wrapped import _count_densities as densities
+from cmlstats.models.wrapped._distributions import CountLaw, is_whole
 from cmlstats.models.wrapped._glm import mean_start
-from cmlstats.models.wrapped._laws import CountLaw, is_whole
 from cmlstats.models.wrapped._links import read_link
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem.derivatives._jet import Jet, exp, where
+from cmlstats.results._predictor import InverseLink
 
 
 class Counts(WrappedRegression):
@@ -32,7 +32,7 @@ class Counts(WrappedRegression):
     _predictions: tuple[str, ...] = ("mean", "linear", "var", "prob")
     _shifts, _options = ("offset", "exposure"), ("y_values",)
     _fitted_is_linear = True
-    _law: CountLaw
+    _distribution: CountLaw
 
     def _read(self, original: Any) -> None:
         equations, density = self._counts_of(original)
@@ -75,7 +75,7 @@ class Counts(WrappedRegression):
         excess = ratio - 1 if self._kind == "nb" else np.sqrt(ratio) - 1
         return np.append(coefficients, excess / np.mean(mean ** (self._power - 1)))
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         # With a steeper variance, a larger mean can make a zero likelier.
         return {MAIN: -1.0 * (self.endog == 0)} if self._power <= 2 else {}
 
@@ -100,7 +100,7 @@ class Counts(WrappedRegression):
             raise InputError(describe("y_values", "must be counts", y_values))
         size, found = len(indices[0].value), []
         for count in counts:
-            chance = exp(self._law.density(indices, np.full(size, float(count))))
+            chance = exp(self._distribution.density(indices, np.full(size, float(count))))
             if self._kind == "generalized":  # with alpha < 0, large counts cannot occur
                 beyond = np.isnan(chance.value) & ~np.isnan(sum(x.value for x in indices))
                 chance = where(beyond, Jet(0.0), chance)
@@ -135,16 +135,16 @@ class ZeroInflated(Counts):
         link = self._link = read_link(original.inflation)
         names = [name.removeprefix("inflate_") for name in self.exog_names[: original.k_inflate]]
         density = partial(densities.zero_inflated, link, counts)
-        law = CountLaw(density, self._kind, self._power, link, quasi=self._quasi)
-        self._build([Equation("exog_infl", names), *equations], law)
+        distribution = CountLaw(density, self._kind, self._power, link, quasi=self._quasi)
+        self._build([Equation("exog_infl", names), *equations], distribution)
 
     def dropped_values(self, restricted: Any) -> dict[str, float]:
         """The extra zeros vanish as a constant in their equation goes to minus infinity."""
         design = self._rows.designs["exog_infl"]
         return {self.exog_names[j]: -np.inf * design[0, j] for j in constant_columns(design)}
 
-    def _pulls(self) -> dict[str, Array]:
-        return {**super()._pulls(), "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}
+    def _separation_signs(self) -> dict[str, Array]:
+        return {**super()._separation_signs(), "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}
 
     def _start(self, rows: RowData) -> Array:
         """Take half of the zeros to be extra."""

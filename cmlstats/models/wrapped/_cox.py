@@ -9,14 +9,14 @@ import numpy as np
 
 from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array
-from cmlstats.base.data._new_rows import NewRows
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.inference._separation import MOST_ROWS, Gaps
+from cmlstats.data._new_rows import NewRows
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.inference._separation import MOST_ROWS, SeparationMargins
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.models.index._identification import refuse_collinear
-from cmlstats.models.index._likelihood import Law
-from cmlstats.models.index._predictor import IndexPredictor
+from cmlstats.model.engine._identification import refuse_collinear
+from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
@@ -150,7 +150,9 @@ class Cox(WrappedRegression):
         strata = np.zeros(len(status)) if original.strata is None else original.strata
         codes = np.unique(strata, return_inverse=True)[1]
         self._members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
-        self._build([self._main(constant=False)], Law())  # a term here is no one row's density
+        self._build(
+            [self._main(constant=False)], Distribution()
+        )  # a term here is no one row's density
 
     def _likelihood_of(self, data: RowData) -> Likelihood:
         strata, offset = [], self._offset(data) + np.zeros(len(self.endog))
@@ -169,10 +171,12 @@ class Cox(WrappedRegression):
     def _sizes(self, params: Array) -> Array:
         return np.ptp(self.exog, axis=0)
 
-    def _gaps(self) -> Gaps:
+    def _separation_margins(self) -> SeparationMargins:
         likelihood = self._likelihood
         assert isinstance(likelihood, PartialLikelihood)
-        return Gaps(likelihood.derivative(np.zeros(self.nparams), 1), likelihood.narrowest)
+        return SeparationMargins(
+            likelihood.derivative(np.zeros(self.nparams), 1), likelihood.narrowest
+        )
 
     def _start(self, rows: RowData) -> Array:
         return np.zeros(rows.designs[MAIN].shape[1])

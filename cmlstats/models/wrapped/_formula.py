@@ -14,12 +14,12 @@ import patsy
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
-from cmlstats.base.data._copies import owned
-from cmlstats.base.data._design import Design, Learnt
-from cmlstats.base.data._factors import used_columns
-from cmlstats.base.data._formula import parsed
-from cmlstats.base.data._levels import check_factor
-from cmlstats.base.data._source import variables
+from cmlstats.data._copies import copy_input
+from cmlstats.data._design import Design, Learnt
+from cmlstats.data._factors import used_columns
+from cmlstats.data._formula import parsed
+from cmlstats.data._levels import check_factor
+from cmlstats.data._source import variables
 
 # Stored results hold this attribute of the copy's data: the engine, the formula's variables
 # and, from format 2, what it learnt.
@@ -43,7 +43,7 @@ def context_of(text: str, spec: Any, frame: pd.DataFrame, scope: Mapping[str, An
     learnt.note_columns(used_columns(formula.names, frame))
     return {
         "engine": formula.engine.name,
-        "namespace": owned({name: v for name, v in namespace.items() if name not in modules}),
+        "namespace": copy_input({name: v for name, v in namespace.items() if name not in modules}),
         "modules": modules,
         "learnt": vars(learnt),
     }

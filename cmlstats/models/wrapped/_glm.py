@@ -9,20 +9,20 @@ import numpy as np
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
-from cmlstats.base._model_likelihood import residual_variance
-from cmlstats.base._predictor import InverseLink
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Equation, Scalar
-from cmlstats.models.index._starts import least_squares, level
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.model._likelihood import residual_variance
+from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._starts import least_squares, level
 from cmlstats.models.wrapped import _densities
-from cmlstats.models.wrapped._laws import BetaLaw, BinomialLaw, PowerLaw, is_whole
+from cmlstats.models.wrapped._distributions import BetaLaw, BinomialLaw, PowerLaw, is_whole
 from cmlstats.models.wrapped._links import Link, Log, read_link
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._ranges import range_constraints
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem.derivatives._jet import Jet, exp
+from cmlstats.results._predictor import InverseLink
 
 _POWERS = {"Gaussian": 0, "Poisson": 1, "Gamma": 2, "InverseGaussian": 3}
 _WITH_SCALE = {0: _densities.gaussian, 2: _densities.gamma, 3: _densities.inverse_gaussian}
@@ -81,16 +81,18 @@ class Generalised(WrappedRegression):
             density = _densities.bernoulli
         elif not (is_whole(y * trials) or is_whole(y * trials * weights)):
             self._quasi = "The response is a fraction and not a count of successes"
-        law = BinomialLaw(partial(density, link), link, quasi=self._quasi, trusted=link.trusted)
+        distribution = BinomialLaw(
+            partial(density, link), link, quasi=self._quasi, trusted=link.trusted
+        )
         columns = {"var_weights": weights, "trials": trials, "precision": self._precisions}
-        self._build([self._main()], law, **columns)
+        self._build([self._main()], distribution, **columns)
 
     def _with_power(self, power: float, density: Any, alpha: float | None = None) -> None:
         self._power, link = power, self._link
         settings: Any = {"quasi": self._quasi, "trusted": link.trusted}
-        law = PowerLaw(partial(density, link), link, power, alpha, **settings)
+        distribution = PowerLaw(partial(density, link), link, power, alpha, **settings)
         scale = [] if power == 1 else [Scalar("scale", 0.0)]
-        self._build([self._main(), *scale], law, precision=self._precisions)
+        self._build([self._main(), *scale], distribution, precision=self._precisions)
 
     def _read_counts(self, alpha: float | None) -> None:
         self._require(self.endog >= 0, "must not be negative")
@@ -135,7 +137,7 @@ class Generalised(WrappedRegression):
         ranges = range_constraints(self._link.of, top, *data, self.nparams)
         return [*super().own_constraints(), *ranges]
 
-    def _pulls(self) -> dict[str, Array]:
+    def _separation_signs(self) -> dict[str, Array]:
         from statsmodels.genmod.families import links
 
         # These links reach a mean of 0, and all but the log one of 1, only at infinity.
@@ -163,8 +165,12 @@ class Generalised(WrappedRegression):
         return residual_variance(rows.total(squares), df_resid + (self._power != 0))
 
     def _variance(self, mean: Jet) -> Jet:
-        law = self._law
-        return law.variance(mean) if isinstance(law, PowerLaw) else mean * (1.0 - mean)
+        distribution = self._distribution
+        return (
+            distribution.variance(mean)
+            if isinstance(distribution, PowerLaw)
+            else mean * (1.0 - mean)
+        )
 
     def _start(self, rows: RowData) -> Array:
         """The better of a step of IRLS and a constant mean, which is surer to be in range."""
@@ -229,10 +235,10 @@ class Beta(WrappedRegression):
         self._require((self.endog > 0) & (self.endog < 1), "must lie strictly between 0 and 1")
         names = [name.removeprefix("precision-") for name in self.exog_names[len(self._columns) :]]
         links = self._links = read_link(original.link), read_link(original.link_precision)
-        law = BetaLaw(
+        distribution = BetaLaw(
             partial(_densities.beta, *links), *links, trusted=all(k.trusted for k in links)
         )
-        self._build([self._main(), Equation("exog_precision", names)], law)
+        self._build([self._main(), Equation("exog_precision", names)], distribution)
 
     def _start(self, rows: RowData) -> Array:
         y, designs, (link, precision_link) = rows.endog, rows.designs, self._links

@@ -8,10 +8,10 @@ import numpy as np
 
 from cmlstats._errors import WeightsError
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Scalar
-from cmlstats.models.regression._normal_laws import Censored
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.model.engine._equations import Scalar
+from cmlstats.models.regression._normal_distributions import Censored
 from cmlstats.models.regression._tobit_likelihood import TobitLikelihood, rough_fit, tobit_start
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression

@@ -11,13 +11,13 @@ import pandas as pd
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base.data._design import Design
-from cmlstats.base.data._rows import Rows
-from cmlstats.base.data._source import MAIN
-from cmlstats.base.results._storage import STORED_NAMES
+from cmlstats.data._design import Design
+from cmlstats.data._rows import Rows
+from cmlstats.data._source import MAIN
+from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._formula import check_columns, design_of
 from cmlstats.models.wrapped._snapshot import formula_of
+from cmlstats.results._saving import STORED_NAMES
 
 
 def refusal(model: Any, reason: str) -> InputError:

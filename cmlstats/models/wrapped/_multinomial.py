@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.inference._separation import Gaps, listed_gaps
-from cmlstats.models.index._starts import level
-from cmlstats.models.wrapped._laws import MultinomialLaw
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.inference._separation import SeparationMargins, listed_margins
+from cmlstats.model.engine._starts import level
+from cmlstats.models.wrapped._distributions import MultinomialLaw
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem.derivatives._jet import Jet, exp
@@ -57,13 +57,13 @@ class Multinomial(WrappedRegression):
     def _sizes(self, params: Array) -> Array:
         return np.tile(np.abs(self.exog).max(axis=0), len(self._equations))
 
-    def _gaps(self) -> Gaps:
+    def _separation_margins(self) -> SeparationMargins:
         """The index of each chosen outcome, less that of every other."""
         rows, chosen = np.nonzero(self._rows.chosen)
         outcomes = np.eye(len(self._equations) + 1)[:, 1:]
         contrasts = outcomes[chosen, None] - outcomes
         gradients = contrasts[..., None] * self.exog[rows, None, None]
-        return listed_gaps(gradients.reshape(-1, self.nparams))
+        return listed_margins(gradients.reshape(-1, self.nparams))
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> list[Jet]:
         if which == "linear":

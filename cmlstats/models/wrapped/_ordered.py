@@ -8,12 +8,12 @@ import numpy as np
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.inference._separation import Gaps, listed_gaps
-from cmlstats.models.index._equations import Index, Scalar, laid_out
-from cmlstats.models.index._identification import refuse_collinear_designs, refuse_too_few_rows
-from cmlstats.models.index._likelihood import IndexLikelihood, Law
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.inference._separation import SeparationMargins, listed_margins
+from cmlstats.model.engine._equations import Index, Scalar, laid_out
+from cmlstats.model.engine._identification import refuse_collinear_designs, refuse_too_few_rows
+from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
@@ -35,11 +35,13 @@ class Tails:
         sign = np.where(upper, -1.0, 1.0)
         if self.exact is not None:
             return self.exact(x * sign)
-        law, z = self.distribution, x.value
-        tail = np.where(upper, law.sf(z), law.cdf(z))
-        slope = sign * law.pdf(z) / tail
+        distribution, z = self.distribution, x.value
+        tail = np.where(upper, distribution.sf(z), distribution.cdf(z))
+        slope = sign * distribution.pdf(z) / tail
         # SciPy gives no slope of a density.
-        near, far = (law.pdf(z + step) - law.pdf(z - step) for step in (1e-3, 2e-3))
+        near, far = (
+            distribution.pdf(z + step) - distribution.pdf(z - step) for step in (1e-3, 2e-3)
+        )
         bend = sign * (8 * near - far) / 12e-3 / tail - slope**2
         return x.through(np.log(tail), *(np.where(tail > 0, d, 0.0) for d in (slope, bend)))
 
@@ -54,7 +56,7 @@ class Tails:
         return where(lowest | highest, near, near + less)
 
 
-class Between(Law):
+class Between(Distribution):
     """The indices are x'b and the cutpoints below and above the row's level."""
 
     def __init__(self, tails: Tails) -> None:
@@ -68,20 +70,20 @@ class Between(Law):
 class OrderedLikelihood(IndexLikelihood):
     """Linear in the cutpoints, whose parameters are the first and the logs of the steps."""
 
-    law: Between
+    distribution: Between
 
-    def __init__(self, law: Between, mean: Index, rows: RowData, n_levels: int) -> None:
+    def __init__(self, distribution: Between, mean: Index, rows: RowData, n_levels: int) -> None:
         self._first, self._n_levels = mean.positions.stop, n_levels
         chosen = np.eye(n_levels)[rows.endog.astype(int)]
         ends = {"lowest": chosen[:, 0] == 1, "highest": chosen[:, -1] == 1}
         rows = rows.changed({"below": chosen[:, 1:], "above": chosen[:, :-1]}, **ends)
         cuts = slice(self._first, self._first + n_levels - 1)
-        super().__init__(law, [mean, Index("below", cuts), Index("above", cuts)], rows)
+        super().__init__(distribution, [mean, Index("below", cuts), Index("above", cuts)], rows)
 
     def _choosing(self, levels: Any) -> OrderedLikelihood:
         """The likelihood if each row had chosen its entry of `levels`, or all the same one."""
         rows = self.rows.changed(endog=np.broadcast_to(levels, len(self.rows)))
-        return OrderedLikelihood(self.law, self.indices[0], rows, self._n_levels)
+        return OrderedLikelihood(self.distribution, self.indices[0], rows, self._n_levels)
 
     def information(self, params: Array) -> Array:
         total = np.zeros((len(params),) * 2)
@@ -94,7 +96,7 @@ class OrderedLikelihood(IndexLikelihood):
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         refuse_repeats(rows)
-        errors = self.law.tails.distribution.ppf(rng.random(len(self.rows)))
+        errors = self.distribution.tails.distribution.ppf(rng.random(len(self.rows)))
         latent = self.indices[0].value(self.rows, params) + errors
         cuts = self._cutpoints(params)[0][self._first :]
         return self._choosing(np.searchsorted(cuts, latent))
@@ -154,14 +156,14 @@ class Ordered(WrappedRegression):
     def _sizes(self, params: Array) -> Array:
         return np.append(np.abs(self._rows.designs[MAIN]).max(axis=0), np.ones(self._n_levels - 1))
 
-    def _gaps(self) -> Gaps:
+    def _separation_margins(self) -> SeparationMargins:
         """The distance from each row's index to the cutpoints on either side of it."""
         design, levels = self._rows.designs[MAIN], self.endog.astype(int)
         cuts, top = np.tri(self._n_levels, self._n_levels - 1), self._n_levels - 1
         above = np.column_stack([-design, cuts[levels]])[levels < top]
         below = np.column_stack([design, -cuts[levels - 1]])[levels > 0]
         steps = slice(design.shape[1] + 1, None)
-        return listed_gaps(np.vstack([above, below, np.eye(self.nparams)[steps]]), steps)
+        return listed_margins(np.vstack([above, below, np.eye(self.nparams)[steps]]), steps)
 
     def _start(self, rows: RowData) -> Array:
         counts = np.maximum(np.bincount(rows.endog.astype(int), minlength=self._n_levels), 0.5)

@@ -9,12 +9,12 @@ import numpy as np
 
 from cmlstats._errors import DataError, ShapeError, describe
 from cmlstats._types import Array
-from cmlstats.base.data._frames import as_numbers, refuse_non_finite
-from cmlstats.base.data._row_data import RowData
-from cmlstats.base.data._source import MAIN
-from cmlstats.models.index._equations import Equation, Scalar
-from cmlstats.models.index._likelihood import Law
-from cmlstats.models.index._regression import Regression
+from cmlstats.data._frames import as_numbers, refuse_non_finite
+from cmlstats.data._row_data import RowData
+from cmlstats.data._source import MAIN
+from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.model.engine._regression import Regression
 from cmlstats.models.wrapped._model import WrappedModel, as_advice_on_building, refusal
 
 
@@ -38,14 +38,18 @@ class WrappedRegression(WrappedModel, Regression):
     def _main(self, constant: bool = True) -> Equation:
         return Equation(MAIN, self._columns, self._shifts, constant)
 
-    def _build(self, equations: Sequence[Equation | Scalar], law: Law, **columns: Any) -> None:
+    def _build(
+        self, equations: Sequence[Equation | Scalar], distribution: Distribution, **columns: Any
+    ) -> None:
         designs = {MAIN: np.zeros((len(self.endog), 0)) if self.exog is None else self.exog}
         for each in equations:
             if isinstance(each, Equation) and each.design != MAIN:
                 designs[each.design] = self._by_row(each.design)
         # statsmodels keeps the log of the exposure.
         shifts = {name: self._by_row(name, 0.0) for name in self._shifts}
-        self._assemble(equations, law, designs, **{"endog": self.endog, **shifts, **columns})
+        self._assemble(
+            equations, distribution, designs, **{"endog": self.endog, **shifts, **columns}
+        )
 
     def _offset(self, rows: RowData) -> Any:
         return sum((rows[name] for name in self._shifts), 0.0)

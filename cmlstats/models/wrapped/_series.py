@@ -14,7 +14,7 @@ import numpy as np
 
 from cmlstats._errors import StartError
 from cmlstats._types import Array
-from cmlstats.models.index._identification import refuse_collinear, refuse_too_few_rows
+from cmlstats.model.engine._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.wrapped import _series_draws
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 from cmlstats.models.wrapped._series_results import SeriesResults

@@ -5,10 +5,10 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-from cmlstats.report._derived import prediction_summary
-from cmlstats.report._numbers import fixed
-from cmlstats.report._summary import facts_table
-from cmlstats.report._tables import Reported, Summary
+from cmlstats.results.tables._derived import prediction_summary
+from cmlstats.results.tables._numbers import fixed
+from cmlstats.results.tables._summary import facts_table
+from cmlstats.results.tables._tables import Reported, Summary
 
 _NOTE = "The errors and limits take the estimates as known."
 

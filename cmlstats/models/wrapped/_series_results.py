@@ -8,9 +8,9 @@ from typing import Any
 
 from cmlstats._errors import InputError, reject_unknown
 from cmlstats._habits import keyword_pointer
-from cmlstats.base.data._new_rows import are_named, design_matrix, in_time_order
-from cmlstats.base.results._results import ConstrainedLikelihoodResults
+from cmlstats.data._new_rows import are_named, design_matrix, in_time_order
 from cmlstats.models.wrapped._series_display import described, printed
+from cmlstats.results._results import ConstrainedLikelihoodResults
 
 
 class SeriesResults(ConstrainedLikelihoodResults):

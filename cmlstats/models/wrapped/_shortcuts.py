@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, reject_unknown
 from cmlstats._types import Data, NewData
-from cmlstats.base._model import ConstrainedLikelihoodModel
-from cmlstats.base._model_data import refuse_formula
-from cmlstats.base.data._formula import caller_scope
-from cmlstats.base.data._frames import as_frame, as_numbers
-from cmlstats.base.data._rows import Rows, aligned, subset_rows
-from cmlstats.models.index._regression import constant_if_none
+from cmlstats.data._formula import caller_scope
+from cmlstats.data._frames import as_frame, as_numbers
+from cmlstats.data._rows import Rows, aligned, subset_rows
+from cmlstats.model._data import refuse_formula
+from cmlstats.model._model import ConstrainedLikelihoodModel
+from cmlstats.model.engine._regression import constant_if_none
 from cmlstats.models.wrapped._constrain import adapted, constrain
 
 

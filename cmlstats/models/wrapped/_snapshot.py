@@ -10,8 +10,8 @@ import numpy as np
 import patsy
 
 from cmlstats._errors import InputError
-from cmlstats.base.data._copies import owned
-from cmlstats.base.data._frames import as_frame, name_plain_columns
+from cmlstats.data._copies import copy_input
+from cmlstats.data._frames import as_frame, name_plain_columns
 from cmlstats.models.wrapped._formula import CONTEXT, context_of
 
 _SPEC_NAMES = ("design_info", "model_spec")
@@ -55,7 +55,7 @@ def snapshot(model: Any, scope: Mapping[str, Any]) -> Any:
     memo: dict[int, Any] = {}
     if formula is not None:
         data.formula, data.frame = formula, as_frame(data.frame)
-        memo[id(model.data.formula)], memo[id(data.frame)] = formula, owned(data.frame)
+        memo[id(model.data.formula)], memo[id(data.frame)] = formula, copy_input(data.frame)
     for holder in (model, data):
         for name, value in vars(holder).items():
             if name in _SPEC_NAMES:

@@ -142,13 +142,13 @@ class Space:
         rounding = 32 * EPS * (np.abs(self.rows) @ np.abs(z) + np.abs(self.offsets))
         return bool((slack >= -rounding).all())
 
-    def room(self, z: Array, directions: Array, blur: Array | float = 0.0) -> Array:
+    def room(self, z: Array, directions: Array, allowance: Array | float = 0.0) -> Array:
         """How many times each direction (a column, or one vector) fits before a constraint.
 
-        `blur` is how much of each row's change along a direction may be the direction's rounding.
+        `allowance` is how much of each row's change along a direction may be its rounding.
         """
         rates = self.rows @ directions
-        leaving = rates < -1e-12 * (np.abs(self.rows) @ np.abs(directions)) - blur
+        leaving = rates < -1e-12 * (np.abs(self.rows) @ np.abs(directions)) - allowance
         ratios = np.maximum(self.slack(z), 0.0) / np.where(leaving, -rates, 1.0).T
         return np.where(leaving.T, ratios, np.inf).min(axis=-1, initial=np.inf)
 

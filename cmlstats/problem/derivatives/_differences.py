@@ -310,8 +310,10 @@ class Differencer:
                 both = np.append(line.changes, changes(line.step, extra))
                 fine = node_weights(first + extra) @ both
                 fewer = rough if line.two_sided else node_weights((1, 2, 3)) @ both[:3]
-                blur = 1e3 * levels.rounding + (3 if line.two_sided else 20) * self.noise
-                if not (tries and abs(fine[1] - fewer[1]) > retreat.misfit * abs(rough[1]) + blur):
+                allowance = 1e3 * levels.rounding + (3 if line.two_sided else 20) * self.noise
+                if not (
+                    tries and abs(fine[1] - fewer[1]) > retreat.misfit * abs(rough[1]) + allowance
+                ):
                     break
                 step = (survey.z + line.step / retreat.factor) - survey.z
                 line = _Line(step, line.two_sided, changes(step, first), None)

@@ -72,7 +72,10 @@ class GradientDifferencer:
             ratio = np.maximum(np.minimum(measured, ceiling), 1e-5 * size) / scale
             if ((ratio > 1 / slack) & (ratio < slack)).all():
                 break
-            scale, ceiling = scale * ratio, np.where(measured > ceiling, 1e3, 1.0) * ceiling
+            scale, ceiling = (
+                scale * ratio,
+                np.where(measured > ceiling, 1e3, 1.0) * ceiling,
+            )
         if not (precise and np.isfinite(hessian).all() and hessian.diagonal().all()):
             return hessian
         scale = diagonal_scale(hessian)

@@ -49,7 +49,7 @@ def _stencil(space: Space, z: Array, basis: Array, reach: float) -> Stencil:
         return Stencil(basis, np.ones(basis.shape[1], dtype=bool), True)
     # The steps keep a row only to the rounding of their largest entry, which z may well hide.
     hidden = 4 * EPS * (np.abs(space.rows) @ np.abs(z) + np.abs(space.offsets))
-    blur = np.minimum(_KEPT * row_norms(rows), hidden)[:, None]
+    allowance = np.minimum(_KEPT * row_norms(rows), hidden)[:, None]
     rows = rows[near] / row_norms(rows[near])[:, None]
     rows = rows[np.argsort(space.slack(z)[near] / row_norms(space.rows[near] @ basis))]
     leading = rows[independent_rows(rows, 1e-7)]
@@ -62,7 +62,7 @@ def _stencil(space: Space, z: Array, basis: Array, reach: float) -> Stencil:
     # A step along a bound must not move that parameter at all, not even by rounding.
     steps[np.abs(steps) < 1e-11 * np.abs(basis).max(axis=1, keepdims=True)] = 0.0
     two_sided = np.arange(steps.shape[1]) >= len(leading)
-    forward, backward = space.room(z, steps, blur), space.room(z, -steps, blur)
+    forward, backward = space.room(z, steps, allowance), space.room(z, -steps, allowance)
     two_sided &= backward > 1e-4 * reach
     flip = ~two_sided & (backward > forward) & (forward < reach)
     steps = np.where(flip, -steps, steps)

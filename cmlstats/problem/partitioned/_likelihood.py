@@ -41,7 +41,7 @@ class Share(NamedTuple):
 
 
 # From a piece, and a point at which its likelihood may be called.
-Opener = Callable[[Any, Array], Share]
+LikelihoodFactory = Callable[[Any, Array], Share]
 
 
 class _Stiffened(Likelihood):
@@ -64,7 +64,7 @@ class _Stiffened(Likelihood):
 class Scorer:
     """Takes a piece's derivatives at one point, and differences only inside the constraints."""
 
-    opener: Opener
+    factory: LikelihoodFactory
     params: Array
     constraints: ConstraintSet
     how: Differencing
@@ -82,7 +82,7 @@ class Scorer:
         """The number of rows, and the gradient and the Hessian in the free coordinates."""
         space = self.constraints.space
         with np.errstate(all="ignore"):
-            share = self.opener(piece, self.params)
+            share = self.factory(piece, self.params)
             if share.is_weightless or not space.size:
                 return [share.n_rows, np.zeros(space.size), np.zeros((space.size,) * 2)]
             objective = self._objective(share)
@@ -95,7 +95,7 @@ class Scorer:
     def __call__(self, piece: Any) -> tuple[Array, Array]:
         """The scores by observation, times the sampling weights; and the frequencies."""
         with np.errstate(all="ignore"):
-            share, space = self.opener(piece, self.params), self.constraints.space
+            share, space = self.factory(piece, self.params), self.constraints.space
             scores = np.zeros((share.n_rows, len(self.params)))
             if not share.is_weightless:
                 objective = self._objective(share)
@@ -113,7 +113,7 @@ class PartitionedLikelihood(Likelihood):
 
     Parameters
     ----------
-    partitions, opener
+    partitions, factory
         The pieces, and how a worker turns one into its `Share`.
     like : Share
         That of a sample, which shows what derivatives there are.
@@ -123,8 +123,10 @@ class PartitionedLikelihood(Likelihood):
 
     differences_itself = True
 
-    def __init__(self, partitions: Partitions, opener: Opener, like: Share, n_rows: int) -> None:
-        self.partitions, self.opener, self.n_rows = partitions, opener, n_rows
+    def __init__(
+        self, partitions: Partitions, factory: LikelihoodFactory, like: Share, n_rows: int
+    ) -> None:
+        self.partitions, self.factory, self.n_rows = partitions, factory, n_rows
         self._like, self._n_like = like.weighted, like.n_rows
         self.order, self.trusted = self._like.order, self._like.trusted
         self.n_coefficients, self.linear_mean = self._like.n_coefficients, self._like.linear_mean
@@ -155,14 +157,14 @@ class PartitionedLikelihood(Likelihood):
         # Reading costs more than our own derivatives do, so they come with every value.
         key = (params.tobytes(), self.order)
         asked = self.order if order or self.trusted or key in self._seen else 0
-        function = partial(_evaluate, self.opener, params, asked)
+        function = partial(_evaluate, self.factory, params, asked)
         value, *derivatives = self._pass((key[0], asked), lambda: function)
         return Evaluation(float(value), *derivatives[:order])
 
     def information(self, params: Array) -> Array | None:
         if self._like.information(params) is None:
             return None
-        function = partial(_information, self.opener, params)
+        function = partial(_information, self.factory, params)
         return self._pass((params.tobytes(), "information"), lambda: function)[0]
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
@@ -185,7 +187,7 @@ class PartitionedLikelihood(Likelihood):
             with np.errstate(all="ignore"):
                 curvature = np.abs(sample.hessian(sample.at(params[free])).diagonal())
             floor[free] = _FLOOR * np.where(np.isfinite(curvature), curvature, 0.0) / self._n_like
-        return Scorer(self.opener, params, linear, how, floor)
+        return Scorer(self.factory, params, linear, how, floor)
 
     def require_rows(self) -> None:
         raise InputError(
@@ -210,16 +212,16 @@ class PartitionedLikelihood(Likelihood):
         if clusters is not None:
             return clusters.score_products(scorer, corrected)
         if not squared_weights:
-            scorer = replace(scorer, opener=partial(_as_frequencies, scorer.opener))
+            scorer = replace(scorer, factory=partial(_as_frequencies, scorer.factory))
         n_rows, products = self.partitions.reduce(partial(_products, scorer))
         self.check_rows(n_rows)
         return products
 
 
-def _evaluate(opener: Opener, params: Array, order: int, piece: Any) -> list[Any]:
+def _evaluate(factory: LikelihoodFactory, params: Array, order: int, piece: Any) -> list[Any]:
     unknown = [np.full((len(params),) * k, np.nan) for k in range(order + 1)]
     with np.errstate(all="ignore"):
-        share = opener(piece, params)
+        share = factory(piece, params)
         try:
             found = share.weighted.evaluate(params, order)
         except InputError:
@@ -229,15 +231,15 @@ def _evaluate(opener: Opener, params: Array, order: int, piece: Any) -> list[Any
     return [share.n_rows, *(b if a is None else a for a, b in zip(found, unknown, strict=False))]
 
 
-def _information(opener: Opener, params: Array, piece: Any) -> list[Any]:
+def _information(factory: LikelihoodFactory, params: Array, piece: Any) -> list[Any]:
     with np.errstate(all="ignore"):
-        share = opener(piece, params)
+        share = factory(piece, params)
         found = share.weighted.information(params)
     return [share.n_rows, np.full((len(params),) * 2, np.nan) if found is None else found]
 
 
-def _as_frequencies(opener: Opener, piece: Any, params: Array) -> Share:
-    share = opener(piece, params)
+def _as_frequencies(factory: LikelihoodFactory, piece: Any, params: Array) -> Share:
+    share = factory(piece, params)
     weights = product(share.freq_weights, share.sampling_weights)
     return share._replace(freq_weights=weights, sampling_weights=None)
 

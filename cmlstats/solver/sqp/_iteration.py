@@ -34,7 +34,7 @@ from cmlstats.solver.sqp._trust import Trust, short_of_the_boundary
 FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
 FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four gradients
-_UNSEEN = 1e-9  # the loss forgiven to a local step, for rounding inside the likelihood
+_UNSEEN = 1e-9  # the loss catch_errors to a local step, for rounding inside the likelihood
 _FARTHEST_IN_NOISE = 0.07  # standard errors; estimates are promised to a tenth of one
 _OVERFLOWING = 1e100  # a value or a parameter this large has run away, and its square soon fails
 _PLAIN_REACH = 3.0  # standard errors; a longer step too often needs a line search

@@ -94,7 +94,7 @@ class Path:
         return np.inf if point is None else self.merit.charge(point.nonlinear)
 
     def acceptable(self, length: float) -> bool:
-        """Armijo's condition; a full step is also forgiven a loss within rounding."""
+        """Armijo's condition; a full step is also catch_errors a loss within rounding."""
         allowance = self.noise if length == 1 else 0.0
         return self(length) >= _ARMIJO * length * self.slope - allowance
 

@@ -38,8 +38,10 @@ def doubtful_directions(
     doubtful = _unsettled(sqp, model, step, values, along @ vectors)
     if sqp.objective.is_noisy and doubtful.size:  # noise gives every parameter a small part
         parts = np.abs(doubtful / model.scale[:, None])
-        blur = min(5 * np.sqrt(sqp.objective.noise_level / model.unit), _MOST_BLUR)
-        doubtful[(parts < blur * parts.max(axis=0)) & (_moves(model, doubtful) < _CARRIED)] = 0.0
+        allowance = min(5 * np.sqrt(sqp.objective.noise_level / model.unit), _MOST_BLUR)
+        doubtful[(parts < allowance * parts.max(axis=0)) & (_moves(model, doubtful) < _CARRIED)] = (
+            0.0
+        )
     for k, direction in enumerate(doubtful.T):
         doubtful[:, k] = _without_bystanders(sqp, model, direction)
     return lowest, doubtful

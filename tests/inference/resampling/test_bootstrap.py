@@ -10,7 +10,7 @@ import cmlstats as cml
 from cmlstats.inference.resampling import _batches, _bootstrap
 from cmlstats.inference.resampling._replicates import Refit
 from cmlstats.inference.resampling._schemes import Scheme, seed_from
-from cmlstats.report._draws_plot import kernel_density
+from cmlstats.results.tables._draws_plot import kernel_density
 
 Y = np.random.default_rng(5).normal(size=60)
 Y = (Y - Y.mean()) / Y.std()

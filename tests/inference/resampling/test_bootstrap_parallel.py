@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cmlstats as cml
-from cmlstats.problem._parallel import Parcel, active_workers, process_map
+from cmlstats.problem._parallel import Payload, active_workers, process_map
 
 
 @pytest.fixture
@@ -79,8 +79,8 @@ def test_a_backend_that_cannot_stream_still_draws_its_items_lazily():
 
 
 def test_a_parcel_is_unpacked_once_and_names_what_cannot_travel():
-    parcel = Parcel([1, 2])
-    assert parcel.open() == [1, 2] and parcel.open() is parcel.open()
-    assert Parcel([3]).open() == [3]
+    payload = Payload([1, 2])
+    assert payload.open() == [1, 2] and payload.open() is payload.open()
+    assert Payload([3]).open() == [3]
     with pytest.raises(cml.InputError, match="n_jobs=1"):
-        Parcel(threading.Lock())
+        Payload(threading.Lock())

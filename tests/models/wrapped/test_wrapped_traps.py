@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from test_wrapped import DATA, MODELS, correlated, families, links, pair, quietly, their_fit
 
 import cmlstats as cml
-from cmlstats.inference._separation import runaways
+from cmlstats.inference._separation import diverging_parameters
 
 X = sm.add_constant(DATA[["x", "z"]])
 
@@ -246,7 +246,9 @@ def test_separation_is_never_converged(kind):
         problem = quietly(model.fit, maxiter=0, bounds=bounds)._local.problem
         solution = replace(ours._solution, jacobian=problem.constraints.matrix)
         assert (
-            bool(runaways(problem, solution, model._sizes(solution.params), model._gaps))
+            bool(
+                diverging_parameters(problem, solution, model._sizes(solution.params), model._gaps)
+            )
             is expected
         )
 

@@ -1,1 +1,0 @@
-"""The model and results classes that extend statsmodels. Private: import from cmlstats."""

@@ -1,0 +1,71 @@
+"""Private copies of users' arguments, so that editing theirs afterwards changes nothing."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, sparse
+
+from cmlstats.problem._parameters import Parameters
+
+_RECORDS = (optimize.Bounds, optimize.LinearConstraint, optimize.NonlinearConstraint)
+_SCALARS = (str, int, float, np.generic)
+
+
+def _pandas_copies_on_write() -> bool:
+    return int(pd.__version__.split(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+
+
+def _is_frozen(array: Any) -> bool:
+    """Whether neither the array nor any that it is a view of can be written to."""
+    while isinstance(array, np.ndarray):
+        if array.flags.writeable:
+            return False
+        array = array.base
+    return True
+
+
+def copy_input(value: Any) -> Any:
+    """A copy of data and of plain containers; functions and other objects are shared.
+
+    pandas puts off its copy until the user writes, if it can. A read-only array needs none.
+    """
+    twin: Any
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.copy(deep=not _pandas_copies_on_write())
+    if isinstance(value, np.ndarray):
+        if _is_frozen(value):
+            return value
+        twin = value.copy(order="K")
+        if hasattr(value, "design_info"):  # patsy keeps the columns' names there
+            twin.design_info = value.design_info
+        return twin
+    if type(value) in (list, tuple, set):
+        return type(value)(v if isinstance(v, _SCALARS) else copy_input(v) for v in value)
+    if isinstance(value, dict):
+        twin = copy.copy(value)
+        for key, item in value.items():
+            twin[key] = copy_input(item)
+        return twin
+    if isinstance(value, _RECORDS):
+        twin = copy.copy(value)
+        vars(twin).update(copy_input(vars(value)))
+        return twin
+    if isinstance(value, Parameters | pd.api.extensions.ExtensionArray) or sparse.issparse(value):
+        return copy.deepcopy(value)
+    return value
+
+
+def is_blank(value: Any) -> bool:
+    """Whether it is a list or dict with nothing in it yet, in which a user may count or log."""
+    if not isinstance(value, list | dict):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return all(is_blank(item) or (type(item) is int and not item) for item in items)
+
+
+def is_data(value: Any) -> bool:
+    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame)

@@ -1,0 +1,286 @@
+"""A formula with what it learnt from the data, so that it can be applied to new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import DataError, InputError
+from cmlstats._types import Array
+from cmlstats.data._engines import Value
+from cmlstats.data._factors import Factors, UnknownName, not_a_column
+from cmlstats.data._formula import Code, Formula
+from cmlstats.data._frames import holds_text, plain_column, take
+from cmlstats.data._levels import check_column, check_factor
+
+
+@dataclass
+class Learnt:
+    """What a formula has learnt. Saved results hold these fields, so a new one needs a default."""
+
+    states: dict[str, Any] = field(default_factory=dict)  # of each factor's transforms
+    levels: dict[str, Any] = field(default_factory=dict)  # of each categorical factor
+    terms: dict[str, list[str]] = field(default_factory=dict)  # each term's columns
+    text: dict[Any, bool] = field(default_factory=dict)  # whether each column held text
+    categories: dict[Any, Any] = field(default_factory=dict)  # of columns, with whether ordered
+
+    def note_columns(self, columns: Mapping[Any, pd.Series]) -> None:
+        self.text = {name: holds_text(c) for name, c in columns.items() if c.notna().any()}
+        self.categories = {
+            name: (c.cat.categories, bool(c.cat.ordered))
+            for name, c in columns.items()
+            if isinstance(c.dtype, pd.CategoricalDtype)
+        }
+
+    def as_fitted(self, name: Any, series: pd.Series) -> pd.Series:
+        """A new column in the type that it had, on which an order or a code may depend."""
+        known = series.dropna()
+        if len(known) and holds_text(known) != self.text.get(name, holds_text(known)):
+            was = "text" if self.text[name] else "numbers"
+            raise DataError(
+                f"Column {name!r} held {was} in the fit, and now holds {known.iloc[0]!r}."
+            )
+        if name in self.categories and known.isin(self.categories[name][0]).all():
+            return series.astype(object).astype(pd.CategoricalDtype(*self.categories[name]))
+        is_coded = isinstance(series.dtype, pd.CategoricalDtype)
+        return plain_column(series.astype(object)) if is_coded else series
+
+
+class _Evaluated(NamedTuple):
+    value: Value
+    rows: Array | None  # those that the value has, if not all
+    whole: bool  # whether its floats would be integers but for gaps
+
+
+class Reading(NamedTuple):
+    """A formula's factors on a frame, and the rows in which all of them are known."""
+
+    factors: dict[str, _Evaluated]
+    present: Array
+    has_regressors: Array  # the same for the right-hand side alone
+
+
+class Design:
+    """Learns from the first rows that it reads, unless it is given what it has `learnt`.
+
+    A `sample` is a few rows chosen to show every level, so their number says nothing.
+
+    Attributes
+    ----------
+    spec
+        The engine's description of the right-hand side, once a matrix has been built.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        namespace: Mapping[str, Any],
+        learnt: Learnt | None = None,
+        sample: bool = False,
+    ) -> None:
+        self.formula, self._namespace, self._sample = formula, namespace, sample
+        self.learnt, self.spec = learnt or Learnt(), None
+
+    def factors_on(self, frame: pd.DataFrame) -> Factors:
+        return Factors(frame, self.formula.names, self._namespace, self.formula.engine)
+
+    def read(self, factors: Factors, complete: Array | None, response: bool = True) -> Reading:
+        """Evaluate each factor on all the rows, or on the `complete` ones if gaps defeat it.
+
+        For new rows `complete` is None: there each factor needs only its own columns.
+        """
+        self.formula.refuse_slips(factors.columns)
+        found, (present, has_regressors) = {}, np.ones((2, len(factors.frame)), dtype=bool)
+        for name, code in (self.formula.factors if response else self.formula.regressors).items():
+            found[name], known = self._read_factor(name, code, factors, complete)
+            present &= known
+            if name in self.formula.regressors or found[name].rows is not None:
+                has_regressors &= known
+        if not self.learnt.terms:
+            self.learnt.note_columns(factors.columns)
+        return Reading(found, present, has_regressors)
+
+    def _read_factor(
+        self, name: str, code: Code, factors: Factors, complete: Array | None
+    ) -> tuple[_Evaluated, Array]:
+        def attempt(on: Factors) -> tuple[_Evaluated, Array, Any]:
+            value, state = on.value(code, self.learnt.states.get(name), complete is not None)
+            known = ~on.unknown(code, value)
+            return _Evaluated(value, None, on.holds_whole_numbers(code)), known, state
+
+        failure = None
+        try:
+            evaluated, known, state = attempt(factors)
+        except UnknownName:
+            raise
+        except DataError as error:
+            failure = error
+        if failure or not known.any():
+            rows = np.flatnonzero(factors.complete(code.names) if complete is None else complete)
+            if 0 < len(rows) < len(factors.frame):
+                evaluated, among, state = attempt(factors.on(rows))
+                evaluated, known = evaluated._replace(rows=rows), np.zeros(len(factors.frame), bool)
+                known[rows] = among
+            elif failure:
+                raise failure
+        self.learnt.states[name] = state
+        return evaluated, known
+
+    def learn(self, frame: pd.DataFrame, used: Array) -> None:
+        """Make the `spec` from the `used` rows, and learn whatever is not known already."""
+        reading = self.read(self.factors_on(frame), used, response=False)
+        rows = np.flatnonzero(used & reading.present)
+        self.matrix(reading, rows[:1] if self.learnt.terms else rows)
+
+    def response(self, reading: Reading, rows: Array) -> pd.DataFrame:
+        """The left-hand side for some of the rows that are present, numbered from 0."""
+        values = {}
+        for name, code in self.formula.responses.items():
+            value = _as_floats(_cut(reading.factors[name], rows))
+            check_column(value.data, code, value.declared)
+            values[name] = value.wrap(value.data, None)
+        return self._built(self.formula.left, values, len(rows))[0]
+
+    def matrix(self, reading: Reading, rows: Array) -> pd.DataFrame:
+        """The same for the right-hand side. The first rows settle each factor's levels."""
+        learnt, values = self.learnt, {}
+        for name, code in self.formula.regressors.items():
+            value, levels = _cut(reading.factors[name], rows), learnt.levels.get(name)
+            if learnt.terms:
+                _refuse_other_values(value.data, code, levels)
+                value = value if levels is not None else _as_floats(value)
+            else:
+                check_factor(
+                    value.data, code, value.declared, np.inf if self._sample else len(rows)
+                )
+            values[name] = value.wrap(_as_categories(value.data), levels)
+        matrix, spec = self._built(self.formula.right, values, len(rows))
+        self.spec = spec if self.spec is None else self.spec
+        if not learnt.terms:
+            _, learnt.levels, learnt.terms = self.formula.engine.described(spec)
+        return matrix
+
+    def _built(self, terms: Any, values: dict[str, Any], size: int) -> tuple[pd.DataFrame, Any]:
+        try:
+            with np.errstate(all="ignore"):
+                engine = self.formula.engine
+                matrix, spec = engine.build(
+                    terms, values, size, self._namespace, self.learnt.states
+                )
+        except InputError:
+            raise
+        except Exception as error:  # a contrast is the user's code too
+            message = f"The formula {self.formula.text!r} cannot be evaluated: {error}"
+            raise DataError(message) from error
+        matrix.columns = self.shown(matrix.columns)
+        return matrix, spec
+
+    @staticmethod
+    def shown(names: Iterable[str]) -> list[str]:
+        """The engine's names of columns or terms, as the user sees them."""
+        return list(names)
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The columns of each term on the right-hand side."""
+        terms = self.learnt.terms
+        return dict(zip(self.shown(terms), map(self.shown, terms.values()), strict=True))
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms.values() for column in term]
+
+    def variables(self, frame: pd.DataFrame) -> dict[Any, pd.Series]:
+        """The columns, and the caller's own vectors, that the right-hand side reads."""
+        names = [name for code in self.formula.regressors.values() for name in code.names]
+        return Factors(frame, names, self._namespace, self.formula.engine).vectors()
+
+    def variables_of(self, columns: Sequence[str], known: Collection[Any]) -> list[list[Any]]:
+        """For each of these columns, the `known` variables that it is made of."""
+        found: dict[str, list[Any]] = {}
+        for term in self.formula.right:
+            factors = list(self.formula.engine.codes([term]))
+            names = [name for each in factors for name in self.formula.regressors[each].names]
+            names += [v for name in names if isinstance(v := self._namespace.get(name), str)]
+            made = self.learnt.terms.get(":".join(factors), ())
+            found.update(
+                dict.fromkeys(self.shown(made), [n for n in dict.fromkeys(names) if n in known])
+            )
+        own = columns if set(columns) <= set(self.columns) else self.columns  # if they were renamed
+        return [found.get(column, []) for column in own]
+
+    def factor_values(self, frame: pd.DataFrame, name: str) -> Any:
+        code, state = self.formula.regressors[name], self.learnt.states.get(name)
+        return self.factors_on(frame).value(code, state, longer=False)[0].data
+
+    def apply(self, frame: pd.DataFrame, response: bool = False) -> pd.DataFrame:
+        """The right-hand side for new rows, or the left; NaN where a value is missing."""
+        codes = self.formula.factors if response else self.formula.regressors
+        names = [name for code in codes.values() for name in code.names]
+        held = Factors(frame, names, self._namespace, self.formula.engine).columns
+        columns = {name: self.learnt.as_fitted(name, c).array for name, c in held.items()}
+        if absent := [n for n in names if n not in held and n in self.learnt.text]:
+            raise DataError(not_a_column(absent[0], frame.columns))
+        factors = self.factors_on(pd.DataFrame(columns, frame.index, copy=False))
+        reading = self.read(factors, None, response)
+        rows = np.flatnonzero(reading.present)
+        if not len(rows):
+            return pd.DataFrame(np.nan, frame.index, ["response"] if response else self.columns)
+        matrix = (self.response if response else self.matrix)(reading, rows).set_axis(rows)
+        return matrix.reindex(range(len(frame))).set_axis(frame.index)
+
+
+def _cut(evaluated: _Evaluated, rows: Array) -> Value:
+    """Without its gaps, a factor gets the type and the levels that its other rows have."""
+    value = evaluated.value
+    rows = rows if evaluated.rows is None else np.searchsorted(evaluated.rows, rows)
+
+    def cut(data: Any) -> Any:
+        data = data if len(data) == len(rows) else take(data, rows)
+        return data.reset_index(drop=True) if hasattr(data, "iloc") else data
+
+    if isinstance(value.data, dict):
+        return value._replace(data={key: cut(part) for key, part in value.data.items()})
+    data = cut(value.data)
+    if isinstance(data, pd.Series):
+        data = plain_column(data)
+        if value.declared and evaluated.whole and data.dtype.kind == "f" and not (data % 1).any():
+            data = data.astype(np.int64)
+        if isinstance(data.dtype, pd.CategoricalDtype):
+            data = data.cat.remove_unused_categories()
+    return value._replace(data=data)
+
+
+def _as_floats(value: Value) -> Value:
+    """Booleans, where numbers are wanted and patsy would make dummies."""
+    is_boolean = getattr(value.data, "dtype", None) == np.dtype(bool)
+    return (
+        value._replace(data=value.data.astype(float))
+        if is_boolean and not value.declared
+        else value
+    )
+
+
+def _as_categories(data: Any) -> Any:
+    """The engines read categories far faster than text, and patsy reads no date with a zone."""
+    if not isinstance(data, pd.Series):
+        return data
+    if data.dtype.kind in "mM" and not isinstance(data.dtype, np.dtype):
+        return data.astype(object)
+    return data.astype("category") if pd.api.types.infer_dtype(data) == "string" else data
+
+
+def _refuse_other_values(data: Any, code: Code, levels: Any) -> None:
+    if levels is None or np.ndim(data) != 1:
+        return
+    for level in (level for level in pd.unique(data) if level not in set(levels)):
+        level = level.item() if isinstance(level, np.generic) else level
+        shown = ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
+        raise DataError(
+            f"{code.column or code.text!r} has the level {level!r}, which no fitted row has. "
+            f"The fit's levels are {shown}."
+        )

@@ -1,0 +1,1 @@
+"""The model class, the steps of a fit, and the regression engine."""

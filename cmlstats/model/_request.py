@@ -1,0 +1,155 @@
+"""What the user asked of a fit, and the problem that it states."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import InputError, ShapeError, StartError, describe
+from cmlstats._types import Array
+from cmlstats.model._likelihood import ModelWithLikelihood
+from cmlstats.problem._likelihood import FunctionLikelihood, ValuesOnly
+from cmlstats.problem._parameters import Parameters, as_finite
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.problem.constraints._specification import ConstraintReader
+from cmlstats.problem.derivatives._autodiff import with_jax
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._start import candidates
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked of a fit, as written. With the model, it rebuilds the problem."""
+
+    constraints: Any = None
+    bounds: Any = None
+    fixed: Any = None
+    define: Any = None
+    method: str = "auto"
+    options: Any = None
+    derivatives: str = "auto"
+    start: Any = None
+    drop_hessian: bool = False  # the user's Hessian proved wrong
+    refinements: int = 0  # of a likelihood that is an approximation
+
+
+def start_vector(model: ModelWithLikelihood, given: Any, use_default: bool = True) -> Array:
+    """Start values for all parameters, naming any that the model has not named."""
+    if isinstance(given, Parameters):
+        given = dict(zip(given.names, given.values, strict=True))
+    if model.parameters is not None:
+        model.data.xnames = model.parameters.names
+    listed = model.exog_names or []
+    if (
+        listed
+        and model._likelihood is None
+        and listed[-1] in listed[model.exog.shape[1] if model.exog is not None else 0 : -1]
+    ):
+        # statsmodels teaches subclasses to append their names in `fit`, so on every call.
+        model.data.xnames = list(dict.fromkeys(listed))
+    names = [str(name) for name in model.exog_names or []]
+    if isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given))):
+        given = given.to_numpy()
+    if given is None or hasattr(given, "items"):
+        default = _default_start(model) if use_default else np.full(len(names), 0.1)
+        if default is None:
+            raise InputError("The number of parameters is unknown: give start_params as an array.")
+        start, names = np.array(default, dtype=float), [str(n) for n in model.exog_names]
+        if given is not None:
+            reader = ConstraintReader(names, start, model.parameters)
+            for position, value in reader.assignments(given, "start_params").items():
+                start[position] = value
+        return start
+    start = np.atleast_1d(np.squeeze(as_finite(given, "start_params")))
+    may_add = model._likelihood is None and model.parameters is None
+    if start.ndim > 1 or len(start) < len(names) or (len(start) > len(names) and not may_add):
+        rule = f"must have one value for each of the {len(names)} parameters"
+        raise ShapeError(describe("start_params", rule, start.shape))
+    model._set_extra_params_names([f"par{k}" for k in range(len(start) - len(names))])
+    return start
+
+
+def _default_start(model: ModelWithLikelihood) -> Array | None:
+    has_none = type(model)._default_start is ModelWithLikelihood._default_start
+    if has_none and getattr(model, "start_params", None) is not None:
+        return start_vector(model, model.start_params, use_default=False)
+    return model._store.sample(model)._default_start()
+
+
+def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
+    """The problem that a request states. Its likelihood has been tried at a feasible start."""
+    names, start = [str(name) for name in model.exog_names], request.start
+    if len(set(names)) < len(names):
+        twice = Counter(names).most_common(1)[0][0]
+        raise InputError(f"Two parameters are called {twice!r}; rename that column.")
+    likelihood, items = model._store.sample(model)._build_likelihood(), request.constraints
+    for _ in range(request.refinements):
+        likelihood = likelihood.refined()
+    if request.derivatives == "jax":
+        likelihood, items = with_jax(likelihood, items, start)
+    reader = ConstraintReader(names, start, model.parameters)
+    rows = [
+        *reader.constraints(items),
+        *reader.bounds(request.bounds),
+        *reader.fixed(request.fixed),
+        *reader.definitions(request.define),
+        *(replace(row, own=True) for row in reader.constraints(model.own_constraints())),
+    ]
+    constraints = ConstraintSet(rows, len(names))
+    if isinstance(likelihood, FunctionLikelihood):
+        _inspect(likelihood, constraints, start, request.options)
+        likelihood = likelihood.limited(1) if request.drop_hessian else likelihood
+    if request.derivatives == "numeric":
+        likelihood = ValuesOnly(likelihood)
+    return model._store.problem(model, Problem(likelihood, constraints, tuple(names)), request)
+
+
+def rebuilt(
+    model: ModelWithLikelihood, request: Request, solution: Solution, labels: list[str]
+) -> Problem:
+    """The problem of stored results, which must still give their value."""
+    problem = build_problem(model, request)
+    rows = problem.constraints
+    if rows.labels != labels:  # release 0.1 did not keep a GLM's mean in range
+        problem = problem.constrained(rows.select([not (r.own and r.implied) for r in rows]))
+    with np.errstate(all="ignore"):
+        value = problem.weighted.evaluate(solution.params).value
+    same = np.isclose(value, solution.value, atol=1e-8 + 10 * solution.noise)
+    if problem.constraints.labels != labels or not same:
+        raise InputError(
+            f"The model no longer gives the stored log-likelihood ({value} against "
+            f"{solution.value}): its code or data have changed since the fit. Fit it again."
+        )
+    return problem
+
+
+def _inspect(
+    likelihood: FunctionLikelihood, constraints: ConstraintSet, start: Array, options: SolverOptions
+) -> None:
+    """Call the user's likelihood where it is allowed, until it shows its shape."""
+    failure = None
+    with np.errstate(all="ignore"):
+        for z in candidates(constraints, start):
+            params = constraints.space.params(z)
+            if options.reject is not None and options.reject(params.copy()):
+                continue
+            try:
+                values = likelihood.inspect(params)
+            except InputError:
+                raise
+            except (ArithmeticError, ValueError) as error:
+                failure = failure or error
+                continue
+            if values.ndim or np.isfinite(values):
+                return
+    if failure is not None:
+        raise StartError(
+            f"The log-likelihood cannot be evaluated at the {len(start)} start values: it raised "
+            f"{type(failure).__name__}: {failure}"
+        ) from failure

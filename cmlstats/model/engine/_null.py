@@ -1,0 +1,69 @@
+"""The null model: a constant in place of each design, with the same offsets, limits and weights."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cmlstats._errors import StartError
+from cmlstats._types import Array
+from cmlstats.data._frames import constant_columns
+from cmlstats.data._source import MAIN
+from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.solver._refinement import leg_end, refined_to_settle
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import solve
+from cmlstats.solver._status import Status
+
+
+def _null_likelihood(model: Any) -> Likelihood:
+    null = model._without_regressors()
+    return null._likelihood_of(null._row_data())
+
+
+def null_solution(model: Any) -> tuple[float, Array]:
+    """Its log-likelihood, or NaN if no maximum is found, and its estimates."""
+    sample = model._store.sample(model)
+    null = sample._without_regressors()
+    with np.errstate(all="ignore"):
+        rows = null._row_data()
+        start, likelihood = null._start(rows), null._likelihood_of(rows)
+    bounds = null._scalar_bounds(len(start))
+    names = tuple(map(str, range(len(start))))
+    problem = Problem(likelihood, ConstraintSet(bounds, len(start)), names)
+    problem = model._store.problem(model, problem, None, _null_likelihood)
+    if not len(start):
+        with np.errstate(all="ignore"):
+            return problem.weighted.evaluate(start).value, start
+    try:
+        found = refined_to_settle(problem, _leg(start, problem), _leg, None)[1]
+    except StartError:  # a constant index may lie outside the domain, given the offset
+        return np.nan, start
+    # A second equation that runs away, as one for extra zeros may, leaves the likelihood a limit.
+    limited = found.status is Status.NO_MAXIMUM and {*sample._separation_signs()} - {MAIN}
+    return found.value if found.converged or limited else np.nan, found.params
+
+
+def _leg(
+    start: Array, problem: Problem, after: Solution | None = None, final: bool = False
+) -> Solution:
+    most = None if final else leg_end(problem, after, None)
+    return solve(problem, start, maxiter=most, after=after)
+
+
+def as_point_of(model: Any, null: Array) -> Array | None:
+    """The null's estimates among the model's parameters; None if it lacks a constant."""
+    sample, point = model._store.sample(model), np.zeros(model.nparams)
+    smaller = sample._without_regressors()
+    if smaller._distribution is not sample._distribution:  # it has other parameters
+        return None
+    for full, small in zip(model._indices, smaller._indices, strict=True):
+        design = full.matrix(sample._rows)
+        for value in null[small.positions]:
+            if not (constant := constant_columns(design)):
+                return None
+            point[full.positions.start + constant[0]] = value / design[0, constant[0]]
+    return point

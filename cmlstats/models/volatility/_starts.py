@@ -1,0 +1,224 @@
+"""Automatic start values, and further tries where one maximum may hide a better."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from cmlstats._errors import StartError
+from cmlstats._types import Array
+from cmlstats.models.volatility._kinks import past_kinks
+from cmlstats.models.volatility._likelihood import ARCHLikelihood
+from cmlstats.models.volatility._pilot import Pilot
+from cmlstats.models.volatility._units import in_unit_scale
+from cmlstats.models.volatility._variance import POWER
+from cmlstats.problem._linalg import solve_symmetric
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import solve_reparametrised
+from cmlstats.solver._status import STOPPED, Status
+
+# Pairs of (persistence that comes from shocks, persistence that comes from past variances).
+_USUAL = (0.1, 0.88)
+_OTHERS = (  # the likeliest to lead elsewhere come first
+    *((0.2, 0.6), (0.0, 0.999), (0.05, 0.0), (0.3, 0.69), (0.9, 0.05), (0.01, 0.98)),
+    *((0.05, 0.93), (0.03, 0.8)),
+)
+_WITHOUT_GARCH = ((0.4, 0.0), (0.15, 0.0), (0.9, 0.0), (0.01, 0.0))
+# Likelihood ratios against a constant variance. In trials on windows of real series, a quarter of
+# the first maxima were not the best below the first, a tenth between, and few above the second.
+_DOUBTFUL, _CLEAR = 20.0, 60.0
+_LOOSE = 0.3  # the betas' standard error against 1 less their sum, from which those few were seen
+_BY_MEAN_SIZE = 1.35  # sigma over E|e| under fat tails, which an outlier moves less
+_OUTLIER = 0.05  # one residual's share of all their squares
+# A pilot's last step in standard errors, and its most steps: before a climb, and in place of one.
+_HANDOVER, _SCOUTING = (1.5, 6), (0.08, 25)
+_FIRST_CLIMB, _RIVAL_CLIMB = 300, 40  # iterations; a rival that is ahead by then may go on
+_MOST_KINKS = 4  # climbs from beyond a kink
+_HOPELESS = 3.0  # in log-likelihood; the pilot's omissions cannot make up such a lag
+
+
+def start_at(
+    likelihood: ARCHLikelihood, shocks: float, memory: float, lag: int | None = None
+) -> Array:
+    """Parameters with this persistence, and a long-run variance like the sample's.
+
+    The persistence is spread over all lags, or put on one.
+    """
+    mean, variance, distribution = likelihood.mean, likelihood.variance, likelihood.distribution
+    power = variance.power or POWER.start
+    shape = [s.start for s in distribution.shapes]
+    if power > 2 and not np.isfinite(distribution.moments(power + 1, shape)[0]):
+        shape[0] = 2 * power
+    whole, negative = (1.0, 1.0) if variance.feeds_back else distribution.moments(power, shape)
+    params, (alpha, gamma, beta, _) = np.zeros(variance.size), variance.blocks
+    shocks *= bool(variance.arch + variance.asym)
+    params[0], shocks, memory = variance.start(shocks, memory, mean.scale, power)
+    carrier, moment = (alpha, whole) if variance.arch else (gamma, negative)
+    for block, total in ((carrier, shocks / moment), (beta, memory)):
+        if count := block.stop - block.start:
+            if lag is None:
+                params[block] = total / count
+            else:
+                params[block.start + min(lag, count - 1)] = total
+    if variance.power is None:
+        params[-1] = power
+    return np.concatenate([mean.least_squares, params, shape])
+
+
+def first_start(likelihood: ARCHLikelihood) -> Array:
+    """The most usual shape of the variance equation."""
+    return start_at(likelihood, *(_USUAL if likelihood.variance.garch else _WITHOUT_GARCH[0]))
+
+
+def _other_shapes(likelihood: ARCHLikelihood, count: int | None = None) -> list[Array]:
+    pairs = _OTHERS if likelihood.variance.garch else _WITHOUT_GARCH[1:]
+    return [start_at(likelihood, *pair) for pair in pairs[:count]]
+
+
+def _single_lags(likelihood: ARCHLikelihood) -> Iterator[Array]:
+    variance = likelihood.variance
+    for lag in range(min(variance.depth, 4) if variance.depth > 1 else 0):
+        yield start_at(likelihood, *(_USUAL if variance.garch else _WITHOUT_GARCH[2]), lag)
+
+
+def _evidence(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> tuple[float, bool]:
+    """About the likelihood ratio against a constant variance, and whether there is an outlier."""
+    in_mean, _, shape = likelihood.split(best.params)
+    e, heights = likelihood.mean.residuals(in_mean), []
+    squares, distribution, weights = e * e, likelihood.distribution, problem.weights
+    total = squares.sum()
+    for scale in [
+        (total / len(e)) ** 0.5,
+        *([_BY_MEAN_SIZE * np.abs(e).mean()] if distribution.shapes else ()),
+    ]:
+        terms = distribution.log_density(e / scale, shape) - np.log(scale)
+        heights.append(terms.sum() if weights is None else weights @ terms)
+    return 2 * (best.value - max(heights)) / problem.unit, squares.max() > _OUTLIER * total
+
+
+def _has_loose_memory(likelihood: ARCHLikelihood, best: Solution) -> bool:
+    """Whether the data say little of how fast the variance forgets."""
+    betas = np.zeros(len(best.params))
+    betas[likelihood.mean.size :][likelihood.variance.blocks[2]] = 1.0
+    spread = betas @ solve_symmetric(best.information, betas)
+    return not 0 <= spread <= (_LOOSE * (1 - betas @ best.params)) ** 2
+
+
+def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Iterator[Array]:
+    """Starts from which another maximum may be reached.
+
+    Rivals arise where shocks barely move the variance, where one outlier dominates the sample,
+    where a curved constraint binds, and where several lags of the variance can stand in for each
+    other. Unless the effect of shocks is in doubt, the pilot shows which starts lead anywhere new.
+    """
+    variance, k, rows = likelihood.variance, likelihood.mean.size, problem.constraints
+    if not variance.depth:
+        return
+    curved = any(
+        row.function and not row.own and on for row, on in zip(rows, best.active, strict=True)
+    )
+    ratio, outlier = _evidence(likelihood, problem, best)
+    if curved or not best.converged or not ratio > _DOUBTFUL:
+        for start in (*_other_shapes(likelihood), *_single_lags(likelihood)):
+            if likelihood.is_rough(best.params)[1]:  # finding the density's kink again is slow
+                m = likelihood.first_shape
+                start[:k], start[m:] = best.params[:k], best.params[m:]
+            yield start
+        return
+    loose = variance.garch == 1 and _has_loose_memory(likelihood, best)
+    count = 6 if outlier else 2 if ratio < _CLEAR or loose else 0
+    starts = _other_shapes(likelihood, count)
+    starts += _single_lags(likelihood) if outlier or variance.garch > 1 else ()
+    if not starts:
+        return
+    pilot = Pilot(likelihood, problem, best.params)
+    known = [pilot.climb(best.params, *_SCOUTING)]
+    for start in starts:
+        found = pilot.climb(_feasible(problem, start), *_SCOUTING, known)
+        if all(found is not other for other in known):
+            known.append(found)
+            if not found.value < known[0].value - _HOPELESS * problem.unit:
+                yield found.params
+
+
+def _feasible(problem: Problem, params: Array) -> Array:
+    space = problem.constraints.space
+    return space.params(space.project(params))
+
+
+def _piloted(likelihood: ARCHLikelihood, problem: Problem, start: Array, warm: bool) -> list[Array]:
+    """Where to climb from, the most promising place first."""
+    moving, found = likelihood.mean.ma, _feasible(problem, start)
+    if warm and not (moving and likelihood.mean.lags):
+        return [start]
+    pilot = Pilot(likelihood, problem, found)
+    if not warm and likelihood.variance.depth:
+        found = pilot.climb(found, *_HANDOVER).params
+    return pilot.with_moving_average(found, moving[0]) if moving else [found]
+
+
+def _best_of_starts(
+    likelihood: ARCHLikelihood,
+    problem: Problem,
+    start: Array,
+    solve: Callable[..., Solution],
+    warm: bool,
+) -> Solution:
+    """Solve from `start` and, unless that maximum is clearly the one, from other places."""
+    solve = partial(solve, second_opinion=False, patience=_FIRST_CLIMB)
+    first, *others = _piloted(likelihood, problem, start, warm)
+    try:
+        best = solve(first)
+    except StartError:  # the pilot's last step is untried, and it knows only linear constraints
+        best = solve(start)
+    if best.status in STOPPED or not (best.n_iter or best.converged):
+        return best
+
+    def onward() -> Iterator[Array]:
+        yield from others
+        yield from _rivals(likelihood, problem, best)
+        weighted = likelihood.under(problem.weights)
+        for _ in range(_MOST_KINKS if likelihood.has_kinks() else 0):
+            last = best
+            if best.converged and (beyond := past_kinks(weighted, best, problem.unit)) is not None:
+                yield beyond
+            if best is last:
+                return
+
+    for other in onward():
+        try:
+            found = solve(other, patience=_RIVAL_CLIMB)
+        except StartError:  # the user's constraints moved it out of the likelihood's domain
+            continue
+        if found.status is Status.STOPPED:
+            return found
+        if found.status in (Status.MAX_TIME, Status.MAX_EVALUATIONS):
+            return best
+        margin = 1e-6 * problem.unit * (1 if best.converged >= found.converged else -1)
+        rescues = found.converged and not best.converged and likelihood.nears_chaos(best.params)
+        if not (found.value > best.value + margin or rescues):
+            continue
+        if found.status is Status.MAX_ITERATIONS:
+            found = solve(found.params, after=found, patience=4 * _RIVAL_CLIMB)
+        # Where the recursion is unstable, the likelihood rises for no reason in the data.
+        sound = found.converged or not likelihood.variance.feeds_back
+        if not best.converged or (sound and likelihood.forgets(found.params)):
+            best = found if found.converged or found.kkt.feasibility < 1e-6 else best
+    return best
+
+
+def search(
+    likelihood: ARCHLikelihood,
+    problem: Problem,
+    start: Array,
+    solve: Callable[..., Solution],
+    warm: bool = False,
+) -> Solution:
+    """The best maximum from automatic starts. A `warm` start is near a maximum already."""
+    with np.errstate(all="ignore"):
+        if (twin := in_unit_scale(likelihood, problem, start)) is None:
+            return _best_of_starts(likelihood, problem, start, solve, warm)
+        return solve_reparametrised(twin.problem, partial(_best_of_starts, *twin, warm=warm), solve)

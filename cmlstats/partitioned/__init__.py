@@ -1,7 +1,0 @@
-"""Models whose rows stay in the partitions of a Dask DataFrame."""
-
-from cmlstats.base._store import register
-from cmlstats.partitioned._building import on_partitions
-from cmlstats.problem.partitioned._partitions import is_dask
-
-register(is_dask, on_partitions)

@@ -1,0 +1,463 @@
+"""The core of the results: the estimates and their covariance. Each topic is a sibling on it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from cmlstats._errors import InputError, ShapeError, describe, warn
+from cmlstats._guards import missing_member
+from cmlstats._habits import switched_on
+from cmlstats._types import Array, CovType, Names
+from cmlstats.inference.covariance._local import Covariance, LocalApproximation
+from cmlstats.inference.covariance._sandwich import CovarianceKind
+from cmlstats.inference.testing._boundaries import simplified_fit
+from cmlstats.model._likelihood import ModelWithLikelihood
+from cmlstats.model._request import Request, rebuilt
+from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._specification import ConstraintReader
+from cmlstats.results import _advice
+from cmlstats.results._covariance_request import requested_covariance, uses_t
+from cmlstats.results._stargazer import register_with_stargazer
+from cmlstats.results.tables._names import names_index
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import STOPPED, Status
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+_DESCRIPTIONS = {
+    "nonrobust": "Standard errors are from the inverse of the observed information.",
+    "opg": "Standard errors are from the outer product of the scores.",
+    "cluster": "Standard errors are robust to correlation within clusters.",
+    "CR2": "Standard errors are robust to correlation within clusters, and allow for leverage.",
+    "HAC": "Standard errors are robust to heteroskedasticity and autocorrelation.",
+    "none": "No standard errors were computed.",
+}
+_GAUSS_NEWTON = "Standard errors are from the gradient of the mean and the residual variance."
+_SANDWICH = "Standard errors are robust to misspecification (sandwich)."
+
+
+def _absorbed(problem: Problem) -> Array:
+    """Linear rows that the equalities hold constant, so that they restrict nothing more."""
+    absorbed = problem.constraints.linear.copy()
+    absorbed[problem.constraints.space.row_index] = False
+    return absorbed
+
+
+class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
+    """Holds pandas labels itself, and so is its own `ResultsWrapper`."""
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(
+        self,
+        model: ModelWithLikelihood,
+        request: Request,
+        problem: Problem,
+        solution: Solution,
+        kind: CovarianceKind,
+        use_t: bool | None,
+    ) -> None:
+        self._local = local = LocalApproximation(problem, solution, kind, request.options)
+        chosen, use_t = use_t, uses_t(local, use_t)
+        nobs = model._count_observations(problem)
+        if use_t and np.isnan(nobs):
+            raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
+        n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
+        df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
+        if kind.robust and problem.nobs and problem.nobs < nobs:  # each term is a group of rows
+            df = min(df, problem.nobs - 1)
+        if chosen is None and not df > 0:
+            use_t = False
+        if use_t:
+            local.df = df
+        usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
+        if solution.converged and solution.flat.size and local.hides_an_equality:
+            local = simplified_fit(local)  # a row that has no slope looks like a ridge
+            found = local.solution
+            solution = replace(solution, params=found.params, value=found.value, flat=found.flat)
+            self._local = self._local.at(problem, solution)
+        self._covariance = (
+            local if usable else local.with_kind(CovarianceKind("none"))
+        ).covariance()
+        self._facts: dict[str, Any] = {
+            "names": list(problem.names),
+            "labelled": model._labelled,
+            "nobs": nobs,
+            "n_free": local.n_free,
+            "df_model": max(model._count_slopes(local.freedom), 0),
+            "n_counted": local.n_counted,
+            "unbiasing": local.unbiasing,
+            "gauss_newton": local.gauss_newton,
+            "chosen_use_t": chosen,
+            "df_inference": df,
+            "unit": problem.unit,
+            "sampled": getattr(model, "weights", None) is not None,
+            "n_groups": n_groups,
+            "labels": problem.constraints.labels,
+            "kinds": [row.kind for row in problem.constraints],
+            "listed": [
+                not row.implied or pull > 0
+                for row, pull in zip(
+                    problem.constraints, solution.multipliers.tolist(), strict=True
+                )
+            ],
+            "absorbed": _absorbed(problem).tolist(),
+            "powers": [
+                model._powers.get(problem.names[j], 1) if j >= 0 and row.own else 1
+                for row, j in zip(problem.constraints, problem.constraints.bounded, strict=True)
+            ],
+            "own": [row.own for row in problem.constraints],
+        }
+        if not solution.converged and solution.status not in STOPPED and len(solution.history) > 1:
+            self._facts["cause"] = model._store.sample(model)._cause(solution.params)
+        self._set_up(model, request, solution, kind, use_t)
+
+    def _set_up(
+        self,
+        model: Any,
+        request: Request | None,
+        solution: Solution,
+        kind: CovarianceKind,
+        use_t: bool,
+    ) -> None:
+        """Everything that follows from the stored facts, for new and for loaded results."""
+        register_with_stargazer(Estimates)
+        facts = self._facts
+        self.model, self._request, self._solution, self._kind = model, request, solution, kind
+        self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
+        self._names: list[str] = facts["names"]
+        self._cache: dict[str, Any] = {}
+        self.use_t = use_t
+        self.nobs, self.df_model = facts["nobs"], facts["df_model"]
+        self.df_resid = self.nobs - facts.get("n_counted", facts["n_free"])
+        self.df_resid_inference = facts.get(
+            "df_inference", facts["n_groups"] - 1 if kind.df_correction else self.df_resid
+        )
+        self.cov_type = kind.name
+        described = _DESCRIPTIONS.get(kind.name, _SANDWICH)
+        self.cov_kwds: dict[str, Any] = {
+            "description": _GAUSS_NEWTON if facts.get("gauss_newton") else described,
+            "use_t": use_t,
+        }
+        if kind.groups is not None:
+            self.n_groups = facts["n_groups"]
+        self.status, self.converged, self.kkt = solution.status, solution.converged, solution.kkt
+        self.n_iter, self.n_evaluations = solution.n_iter, solution.n_values
+        self.method = solution.method
+        self.mle_settings = {"optimizer": solution.method}
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": self.n_iter,
+            "fcalls": solution.n_values,
+            "gcalls": solution.n_gradients,
+            "warnflag": int(self.status),
+            "allvecs": [record.params for record in solution.history],
+        }
+        self.params = self._vector(solution.params.copy())
+
+    if not TYPE_CHECKING:  # a type checker would let every misspelt attribute pass
+
+        def __getattr__(self, name: str) -> Any:
+            return missing_member(self, name, super())
+
+    def get_nlfun(self, fun: Any) -> Any:
+        """Not available: `estimate` takes nonlinear functions."""
+        raise NotImplementedError(
+            "statsmodels never wrote get_nlfun. For a nonlinear function of the parameters, use "
+            "estimate('a / b') or t_test('a / b = 1')."
+        )
+
+    @property
+    def _results(self) -> Self:
+        return self
+
+    @cached_property
+    def _local(self) -> LocalApproximation:
+        """Loaded results rebuild their problem only when something needs the likelihood."""
+        if self._request is None or not self._has_likelihood:
+            raise InputError(
+                "This needs the likelihood, and these results are without it: their data were "
+                "removed, or their model could not be loaded."
+            )
+        problem = rebuilt(self.model, self._request, self._solution, self._facts["labels"])
+        df = self.df_resid_inference if self.use_t else np.inf
+        local = LocalApproximation(problem, self._solution, self._kind, self._request.options, df)
+        if local.gauss_newton and not self._facts.get("gauss_newton"):  # as before format 3
+            local.exact = False
+        return local
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return self._request is not None and self.model.endog is not None
+
+    @cached_property
+    def _for_inference(self) -> LocalApproximation:
+        """The fit with the covariance that tests and limits use, even if it asked for none."""
+        local = self._local
+        if local.kind.name != "none":
+            return local
+        name = "qml" if self._is_sampled else "nonrobust"
+        kind = replace(local.kind, name=name)
+        if not kind.corrects_limits:
+            return local.with_kind(kind)
+        return LocalApproximation(local.problem, local.solution, kind, local.options, local.df)
+
+    def _maximum(self) -> LocalApproximation:
+        """The same, for inference that assumes it is a maximum."""
+        if not self.converged:
+            raise InputError(f"This needs a fit that converged. {self.message}")
+        return self._for_inference
+
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether there are sampling weights."""
+        return self._facts.get("sampled", getattr(self.model, "weights", None) is not None)
+
+    @property
+    def _unit(self) -> float:
+        """The mean sampling weight."""
+        return self._known("unit", lambda: self._local.problem.unit if self._is_sampled else 1.0)
+
+    @cached_property
+    def _reader(self) -> ConstraintReader:
+        return ConstraintReader(self._names, self._solution.params, self.model.parameters)
+
+    def _index(self, title: str | None = None) -> pd.Index:
+        blocks = self.model.parameters
+        return names_index(self._names, blocks._aliases(self._names) if blocks else {}, title)
+
+    def _vector(self, values: Array) -> Any:
+        return pd.Series(values, index=self._index()) if self._facts["labelled"] else values
+
+    def _matrix(self, values: Array) -> Any:
+        if not self._facts["labelled"]:
+            return values
+        return pd.DataFrame(values, index=self._index(), columns=self._index())
+
+    def _known(self, name: str, compute: Any) -> Any:
+        """A plain value that needs the likelihood; it is stored with the results."""
+        if name not in self._facts:
+            self._facts[name] = compute()
+        return self._facts[name]
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood, total and weighted."""
+        return self._solution.value
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of parameters, less fixed ones and independent equalities."""
+        return self._facts["n_free"]
+
+    @property
+    def message(self) -> str:
+        """How the fit ended, and what to try if it failed."""
+        return _advice.message(self)
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """A row for the start and each iteration: llf, violation, stationarity, step, method."""
+        columns = ["llf", "violation", "stationarity", "step", "method"]
+        frame = pd.DataFrame([record[:5] for record in self._solution.history], columns=columns)
+        return frame.rename_axis("iteration")
+
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        """The parameters at the start and after each iteration."""
+        return pd.DataFrame(self.mle_retvals["allvecs"], self.history.index, self._index())
+
+    @cached_property
+    def cov_params_default(self) -> Array:
+        return self._covariance.of(np.eye(len(self._names)))
+
+    @property
+    def scale(self) -> float:
+        """The residual variance or the dispersion, as in statsmodels; 1 if the model has none.
+
+        For least squares it is ``ssr / df_resid``, and for a GLM with a scale it is Pearson's.
+        Censored and other regressions that have a `sigma` give its square.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> round(cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit().scale, 4)
+        0.4624
+        """
+        return self._known("scale", self._dispersion)
+
+    def _dispersion(self) -> float:
+        with np.errstate(all="ignore"):
+            return self.model._dispersion(self._solution.params, self.df_resid)
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of the estimates, over `scale`."""
+        with np.errstate(all="ignore"):
+            return self._matrix(self.cov_params_default / self.scale)
+
+    @cached_property
+    def _pinned(self) -> Array:
+        return self._covariance.pinned(np.eye(len(self._names)))
+
+    @cached_property
+    def _unidentified(self) -> Array:
+        return self._covariance.unidentified(np.eye(len(self._names))) & ~self._pinned
+
+    def _flagged(self, mask: Array) -> list[str]:
+        return [name for name, flag in zip(self._names, mask, strict=True) if flag]
+
+    @property
+    def pinned(self) -> Any:
+        """Which parameters the binding constraints determine; they have no z or p-value."""
+        return self._vector(self._pinned.copy())
+
+    @cached_property
+    def bse(self) -> Any:
+        """Standard errors: exactly 0 where pinned, NaN where not identified or measured."""
+        return self._vector(np.sqrt(self.cov_params_default.diagonal()))
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over their standard errors."""
+        errors = np.asarray(self.bse)
+        return self._vector(self._solution.params / np.where(errors > 0, errors, np.nan))
+
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: Names | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any:
+        """The covariance of the estimates, or of linear functions of them, as in statsmodels.
+
+        A given `scale` takes the place of the results' own.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda x: -(x @ x) / 2, [1.0, 1.0], constraints="par0 == par1")
+        >>> res.cov_params().round(6)
+        array([[0.5, 0.5],
+               [0.5, 0.5]])
+        """
+        factor = 1.0 if scale is None else scale / self.scale
+        if r_matrix is not None and np.shape(r_matrix)[-1:] != (len(self._names),):
+            rule = f"must have {len(self._names)} columns"
+            raise ShapeError(describe("r_matrix", rule, np.shape(r_matrix)))
+        if column is not None:
+            column = np.vectorize(lambda name: self._reader.position(name, "column"))(column)
+        if r_matrix is not None and np.ndim(r_matrix) == 2 and cov_p is other is column is None:
+            return factor * self._covariance.of(np.asarray(r_matrix, dtype=float))
+        matrix = factor * self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        if r_matrix is column is other is None:
+            return self._matrix(matrix)
+        return super().cov_params(r_matrix, column, None, matrix, other)
+
+    def get_robustcov_results(
+        self, cov_type: CovType = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> Self:
+        """New results with another covariance, without a refit.
+
+        `use_t` is as in `fit`. By default it is what you chose there, if you did.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
+        >>> res.get_robustcov_results("cluster", groups="age").cov_type
+        'cluster'
+        """
+        kind = requested_covariance(self.model, self._local.problem, cov_type, cov_kwds)
+        chosen = self._facts["chosen_use_t"] if use_t is None else switched_on(use_t)
+        other = self._variant(self._solution, kind, chosen)
+        other._facts["chosen_use_t"] = chosen
+        other._warn_of_covariance()
+        return other
+
+    def _check_jobs(self, n_jobs: int) -> None:
+        if n_jobs != 1:
+            self.model._store.require_copies("A fit")
+
+    def _variant(self, solution: Solution, kind: CovarianceKind, use_t: bool | None) -> Self:
+        assert self._request is not None
+        other = type(self)(self.model, self._request, self._local.problem, solution, kind, use_t)
+        other._facts["chosen_use_t"] = self._facts["chosen_use_t"]
+        return other
+
+    @property
+    def covjac(self) -> Array:
+        """The constrained outer-product covariance."""
+        return self.get_robustcov_results("opg").cov_params_default
+
+    @property
+    def covjhj(self) -> Array:
+        """The constrained sandwich covariance."""
+        return self.get_robustcov_results("qml").cov_params_default
+
+    @property
+    def _listed(self) -> Array:
+        return np.array(self._facts["listed"], dtype=bool)
+
+    def unpack(self) -> dict[str, Any]:
+        """The estimates by name, shaped as in `Parameters` if the start had blocks.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda p: -((p["b"] - [1, 2]) ** 2).sum(), {"b": [0.0, 0.0]})
+        >>> res.unpack()["b"].round(6)
+        array([1., 2.])
+        """
+        if self.model.parameters is not None:
+            return self.model.parameters.unpack(self._solution.params)
+        return dict(zip(self._names, self._solution.params, strict=True))
+
+    @property
+    def _inequalities(self) -> Array:
+        return np.array([k == "bound" or "ineq" in k for k in self._facts["kinds"]], dtype=bool)
+
+    def _title(self) -> str:
+        return self._known("title", lambda: self.model._title())
+
+    def _require_data(self) -> None:
+        if self.model.endog is None:
+            raise InputError(
+                "This needs the model and its data, and these results are without them."
+            )
+
+    def _by_row(self, values: Any, index: Any = None) -> Any:
+        """Label values by the fitted rows, or by `index`."""
+        index = self.model.data.row_labels if index is None else index
+        if index is None or not np.ndim(values) or len(values) != len(index):
+            return values
+        return (pd.Series if np.ndim(values) == 1 else pd.DataFrame)(values, index=index)
+
+    def _warn(self) -> None:
+        if not self.converged:
+            warn(f"The fit did not converge. {self.message}", ConvergenceWarning)
+        self._warn_of_covariance()
+
+    def _warn_of_covariance(self) -> None:
+        if self.converged and self.cov_type != "none" and self._covariance.flat.size:
+            warn(_advice.on_missing_errors(self))
+        if self.converged or self.status is Status.NO_MAXIMUM:
+            for note in self._covariance_notes():
+                warn(note)
+
+    def _covariance_notes(self, covariance: Covariance | None = None) -> list[str]:
+        """Why the fit's sandwich, or another, gives no standard error for some parameters."""
+        return _advice.on_sandwich(self, covariance or self._covariance, self._kind)

@@ -1,0 +1,262 @@
+"""Limits and p-values, for the parameters and for whatever is derived from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cmlstats._errors import InputError, choose, muted, warn
+from cmlstats._types import Array
+from cmlstats.inference._infer import METHODS, Fit, Inferred, Method, Search, Settled
+from cmlstats.inference._targets import Targets
+from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import LocalApproximation
+from cmlstats.inference.limits._local_model import LocalModel
+from cmlstats.inference.limits._target import Target
+from cmlstats.inference.testing._boundaries import simplified_fit
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.results._estimates import Estimates
+from cmlstats.results._quantities import Quantities, named_targets
+from cmlstats.results.tables._inferred import (
+    checked_limits,
+    checked_pvalues,
+    table_cautions,
+    tidy_table,
+)
+from cmlstats.results.tables._names import names_index
+
+_CLOSE = 2.0  # standard errors, within which a constraint is worth a mention
+_STEP = 1e-3  # of a parameter's own scale
+_NREP = 199  # for a p-value in a table
+
+
+class Inference(Estimates):
+    chibarsq: Callable[..., Any]  # from the sibling for tests
+
+    @cached_property
+    def _fit(self) -> Fit:
+        params, df = self._solution.params, self.df_resid_inference if self.use_t else np.inf
+        plain = Fit(params, self._covariance, df, converged=self.converged)
+        if not self._has_likelihood:
+            stored = self._facts.get("local_model")
+            model = None if stored is None else LocalModel.from_plain(stored)
+            return replace(plain, model=model, constraints=self._stored_constraints())
+        if not np.isfinite(self._covariance.matrix).all():
+            return plain
+        return self._with_likelihood(plain)
+
+    def _local_model(self, local: LocalApproximation) -> LocalModel:
+        constraints = local.problem.constraints
+        powers = np.ones(len(constraints))
+        for k in np.flatnonzero(constraints.bounded >= 0) if self.model._powers else ():
+            name = self._names[constraints.bounded[k]]
+            powers[k] = self.model._powers.get(name, 1) if constraints.rows[k].own else 1
+        with np.errstate(all="ignore"):
+            known = self._covariance if local is self._local else local.covariance()
+            return LocalModel.of(local, known, powers)
+
+    def _with_likelihood(self, fit: Fit) -> Fit:
+        local = self._for_inference
+        model = self._local_model(local)
+        is_odd = self.converged and (model.curved.any() or local.hides_an_equality)
+        if is_odd and (plain := simplified_fit(local)) is not local:
+            local, model = plain, self._local_model(plain)
+        in_memory = self.model._store.in_memory
+        parts = (model, local.problem.constraints, local, in_memory, self.converged)
+        return Fit(
+            fit.params, fit.covariance, fit.df, *parts, self._simulated if in_memory else None
+        )
+
+    def _stored_constraints(self) -> ConstraintSet | None:
+        """Linear constraints can be read back from the solution."""
+        facts, solution = self._facts, self._solution
+        if any("nonlinear" in kind or "defin" in kind for kind in facts["kinds"]):
+            return None
+        offsets = solution.slack - solution.jacobian @ solution.params
+        rows = zip(facts["labels"], ~self._inequalities, offsets, solution.jacobian, strict=True)
+        return ConstraintSet((Constraint(*row) for row in rows), len(self._names))
+
+    def _simulated(self, target: Target, null: float) -> float:
+        try:
+            with muted():
+                row = target.equal_to(null, len(self._names))
+                return float(self.chibarsq([row], nrep=_NREP).pvalue)
+        except InputError:
+            return np.nan
+
+    @cached_property
+    def _steps(self) -> Steps:
+        fit, size = self._fit, len(self._names)
+        held = fit.covariance if fit.model is None else fit.model.metric
+        lengths = _STEP * held.scale * ~held.pinned(np.eye(size))
+        bounds = fit.constraints or ConstraintSet([], size)
+        return Steps(lengths, bounds.lower, bounds.upper)
+
+    def _infer(
+        self,
+        targets: Targets,
+        limits: Method = "auto",
+        search: Search = Search(),  # noqa: B008
+        fit: Fit | None = None,
+    ) -> Inferred:
+        """Every limit and p-value of a single quantity comes from here."""
+        method, fit = choose("limits", limits, METHODS), fit or self._fit
+        if method in ("profile", "inverse-wald"):
+            if not self.converged:
+                raise InputError(f"This needs a fit that converged. {self.message}")
+            if fit.model is None and self._has_likelihood:
+                fit = self._with_likelihood(fit)
+        settled = None if self._has_likelihood or method != "auto" else self._settled(targets)
+        return Inferred(fit, targets, method, search, settled)
+
+    def _settled(self, targets: Targets) -> Settled | None:
+        """Without the data, a parameter that was profiled has only the figures that it had."""
+        if "profiled" not in self._facts:
+            return None
+        profiled, limits, pvalues = self._facts["profiled"]
+        used, which = targets.gradients != 0, np.abs(targets.gradients).argmax(axis=1)
+        is_plain = (used.sum(axis=1) == 1) & (targets.values == self._solution.params[which])
+        is_plain &= targets.at is None
+        limits = np.where(is_plain[:, None], limits[which], np.nan)
+        pvalues = np.where(is_plain & (targets.nulls == 0), pvalues[which], np.nan)
+        return Settled(used[:, profiled].any(axis=1), limits, pvalues)
+
+    def _settle_limits(self) -> None:
+        """Store what limits and p-values need, for when the likelihood is gone."""
+        model, found = self._fit.model, self._of_params()
+        self._facts.pop("profiled", None)
+        self._facts["local_model"] = None if model is None else model.plain()
+        if model is not None and found.is_profiled.any():
+            self._facts["profiled"] = list(found.settled())
+
+    @cached_property
+    def _by_method(self) -> dict[str, Inferred]:
+        return {}
+
+    def _of_params(self, limits: Method = "auto", which: list[int] | None = None) -> Inferred:
+        """For the parameters in these positions, by default all."""
+        params, identity = self._solution.params, np.eye(len(self._names))
+        if which is not None:
+            labels = [self._names[j] for j in which]
+            return self._infer(Targets(params[which], identity[which], labels), limits)
+        method = choose("limits", limits, METHODS)
+        if method not in self._by_method:
+            self._by_method[method] = self._infer(Targets(params, identity, self._names), method)
+        return self._by_method[method]
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values for zero. They allow for inequalities, as `conf_int` does."""
+        return self._vector(checked_pvalues(self._of_params()))
+
+    def conf_int(self, alpha: float = 0.05, *, limits: Method = "auto") -> Any:
+        """Confidence limits that hold their level on and near a constraint.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        limits : {"auto", "wald", "inverse-wald", "profile"}
+            By default the limits allow for the inequalities, and are the textbook ones where none
+            is near. ``"wald"`` is always the estimate give or take so many standard errors.
+            ``"profile"`` always follows the likelihood, and ``"inverse-wald"`` its quadratic model.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.maximize(lambda x: -(x[0] + 1) ** 2 / 2, [1.0], constraints="par0 >= 0")
+        >>> res.conf_int().round(2)
+        array([[0. , 1.1]])
+        """
+        found = checked_limits(self._of_params(limits), alpha)
+        return pd.DataFrame(found, index=self._index()) if self._facts["labelled"] else found
+
+    def tidy(self, alpha: float = 0.05, limits: Method = "auto") -> pd.DataFrame:
+        """The summary's table of estimates, a row a parameter.
+
+        Parameters
+        ----------
+        alpha, limits
+            As in :meth:`conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_err`, `statistic`, `pvalue`, `lower`, `upper` and `pinned`; and `df`,
+            the degrees of freedom of the limits, which are infinite for the normal distribution.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> res = cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit()
+        >>> round(float(res.tidy().loc["educ", "estimate"]), 4)
+        0.1086
+        """
+        return _tidy(self._of_params(limits), alpha, self._index("term"))
+
+    def estimate(
+        self, quantities: Quantities, alpha: float = 0.05, limits: Method = "auto"
+    ) -> pd.DataFrame:
+        """The table of :meth:`tidy` for functions of the parameters, such as an elasticity.
+
+        Parameters
+        ----------
+        quantities : dict, str or list of str
+            ``{name: quantity}``, or strings that are their own names. A string is written as one
+            side of a constraint is. A function gets the parameters as `params` holds them, or as
+            a dict if the start had named blocks. It returns a number, an array or a Series.
+        alpha, limits
+            As in :meth:`conf_int`.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> model = cml.Linear.from_formula("lwage ~ exper + I(exper ** 2)", cml.datasets.mroz())
+        >>> table = model.fit().estimate({"peak": "-exper / (2 * I(exper ** 2))"})
+        >>> table[["estimate", "std_err"]].round(1)
+              estimate  std_err
+        term
+        peak      23.4      3.7
+        """
+        found = self._infer(self._targets(quantities, "quantities"), limits)
+        return _tidy(found, alpha, names_index(found.targets.labels, self._reader.aliases, "term"))
+
+    def _targets(self, quantities: Any, argument: str) -> Targets:
+        return named_targets(quantities, argument, self._reader, self._steps, self._as_given)
+
+    def _as_given(self, params: Array) -> Any:
+        """Parameters in the form that the user's own functions get."""
+        blocks = self.model.parameters
+        return self._vector(params.copy()) if blocks is None else blocks.unpack(params)
+
+    def _near_boundary(self) -> tuple[list[str], list[str]]:
+        """Labels of the inequalities that bind, and of those within two standard errors."""
+        solution, facts = self._solution, self._facts
+        with np.errstate(all="ignore"):
+            errors = self._covariance.std_errors(solution.jacobian) * facts.get("powers", 1)
+            close = solution.slack < _CLOSE * errors
+        labels, active = np.array(facts["labels"], dtype=object), solution.active
+        inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
+        return list(labels[inequality & active]), list(labels[inequality & close & ~active])
+
+    def _cautions(self) -> list[str]:
+        """Warnings that hold for any table of this fit."""
+        return [] if self.converged else [f"WARNING: the fit did not converge. {self.message}"]
+
+    def _test_notes(self, own_covariance: bool = False) -> list[str]:
+        """What stands under a Wald test."""
+        kind = "as given" if own_covariance else self.cov_type
+        return [f"Covariance type: {kind}.", *self._cautions()]
+
+
+def _tidy(found: Inferred, alpha: float, index: pd.Index) -> pd.DataFrame:
+    table = tidy_table(found, alpha, index)
+    for caution in table_cautions(found, alpha):
+        warn(caution)
+    return table
