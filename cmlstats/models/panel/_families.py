@@ -6,10 +6,10 @@ import numpy as np
 
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.models.distributions._count_densities import poisson
+from cmlstats.models.distributions._normal import expectation
+from cmlstats.models.distributions._normal_distributions import Censored
 from cmlstats.models.regression._binary import ProbitDistribution
-from cmlstats.models.regression._normal import expectation
-from cmlstats.models.regression._normal_distributions import Censored
-from cmlstats.models.wrapped._count_densities import poisson
 from cmlstats.problem.derivatives._jet import (
     LOG_ROOT_2PI,
     Jet,

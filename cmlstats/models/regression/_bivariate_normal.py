@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.regression._normal import log_probability
+from cmlstats.models.distributions._normal import log_probability
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet
 
 # Gauss-Legendre rules that give 15 decimals up to these correlations (Genz, 2004).

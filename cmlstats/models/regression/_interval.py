@@ -20,8 +20,8 @@ from cmlstats.model.engine._equations import jets_at
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
-from cmlstats.models.regression import _normal
-from cmlstats.models.regression._normal_distributions import mean_and_log_sigma, mean_and_sigma
+from cmlstats.models.distributions import _normal
+from cmlstats.models.distributions._normal_distributions import mean_and_log_sigma, mean_and_sigma
 from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.models.regression._tobit_likelihood import rough_fit
 from cmlstats.problem.derivatives._jet import Jet

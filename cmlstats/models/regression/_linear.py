@@ -30,9 +30,9 @@ from cmlstats.model.engine._identification import (
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
+from cmlstats.models.distributions._normal import expectation
+from cmlstats.models.distributions._normal_distributions import Censored, mean_and_log_sigma
 from cmlstats.models.regression._censoring import onto_limit
-from cmlstats.models.regression._normal import expectation
-from cmlstats.models.regression._normal_distributions import Censored, mean_and_log_sigma
 from cmlstats.models.regression._results import Predicted, RegressionResults
 from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.models.regression._tobit_likelihood import (

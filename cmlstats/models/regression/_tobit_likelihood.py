@@ -18,7 +18,7 @@ from cmlstats.model.engine._equations import Index
 from cmlstats.model.engine._identification import sample_rows
 from cmlstats.model.engine._likelihood import BLOCK, IndexLikelihood
 from cmlstats.model.engine._starts import newton_climb
-from cmlstats.models.regression._normal_distributions import Censored
+from cmlstats.models.distributions._normal_distributions import Censored
 from cmlstats.problem._likelihood import Evaluation
 from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._row_information import RowInformation, least_squares_information

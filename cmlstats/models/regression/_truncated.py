@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError
 from cmlstats._types import NewData
+from cmlstats.models.distributions._normal_distributions import Truncation
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
-from cmlstats.models.regression._normal_distributions import Truncation
 
 
 class Truncated(NormalRegression):

@@ -17,10 +17,10 @@ from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._equations import Equation, Scalar
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._starts import level
-from cmlstats.models.wrapped import _count_densities as densities
-from cmlstats.models.wrapped._distributions import CountLaw, is_whole
+from cmlstats.models.distributions import _count_densities as densities
+from cmlstats.models.distributions._families import CountDistribution, is_whole
+from cmlstats.models.distributions._links import read_link
 from cmlstats.models.wrapped._glm import mean_start
-from cmlstats.models.wrapped._links import read_link
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem.derivatives._jet import Jet, exp, where
 from cmlstats.results._predictor import InverseLink
@@ -32,11 +32,13 @@ class Counts(WrappedRegression):
     _predictions: tuple[str, ...] = ("mean", "linear", "var", "prob")
     _shifts, _options = ("offset", "exposure"), ("y_values",)
     _fitted_is_linear = True
-    _distribution: CountLaw
+    _distribution: CountDistribution
 
     def _read(self, original: Any) -> None:
         equations, density = self._counts_of(original)
-        self._build(equations, CountLaw(density, self._kind, self._power, quasi=self._quasi))
+        self._build(
+            equations, CountDistribution(density, self._kind, self._power, quasi=self._quasi)
+        )
 
     def _counts_of(self, original: Any) -> tuple[list[Equation | Scalar], Callable[..., Jet]]:
         self._require(self.endog >= 0, "must not be negative")
@@ -135,7 +137,7 @@ class ZeroInflated(Counts):
         link = self._link = read_link(original.inflation)
         names = [name.removeprefix("inflate_") for name in self.exog_names[: original.k_inflate]]
         density = partial(densities.zero_inflated, link, counts)
-        distribution = CountLaw(density, self._kind, self._power, link, quasi=self._quasi)
+        distribution = CountDistribution(density, self._kind, self._power, link, quasi=self._quasi)
         self._build([Equation("exog_infl", names), *equations], distribution)
 
     def dropped_values(self, restricted: Any) -> dict[str, float]:

@@ -14,9 +14,14 @@ from cmlstats.data._source import MAIN
 from cmlstats.model._likelihood import residual_variance
 from cmlstats.model.engine._equations import Equation, Scalar
 from cmlstats.model.engine._starts import least_squares, level
-from cmlstats.models.wrapped import _densities
-from cmlstats.models.wrapped._distributions import BetaLaw, BinomialLaw, PowerLaw, is_whole
-from cmlstats.models.wrapped._links import Link, Log, read_link
+from cmlstats.models.distributions import _densities
+from cmlstats.models.distributions._families import (
+    BetaDistribution,
+    BinomialDistribution,
+    PowerDistribution,
+    is_whole,
+)
+from cmlstats.models.distributions._links import Link, Log, read_link
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._ranges import range_constraints
 from cmlstats.models.wrapped._regression import WrappedRegression
@@ -81,7 +86,7 @@ class Generalised(WrappedRegression):
             density = _densities.bernoulli
         elif not (is_whole(y * trials) or is_whole(y * trials * weights)):
             self._quasi = "The response is a fraction and not a count of successes"
-        distribution = BinomialLaw(
+        distribution = BinomialDistribution(
             partial(density, link), link, quasi=self._quasi, trusted=link.trusted
         )
         columns = {"var_weights": weights, "trials": trials, "precision": self._precisions}
@@ -90,7 +95,7 @@ class Generalised(WrappedRegression):
     def _with_power(self, power: float, density: Any, alpha: float | None = None) -> None:
         self._power, link = power, self._link
         settings: Any = {"quasi": self._quasi, "trusted": link.trusted}
-        distribution = PowerLaw(partial(density, link), link, power, alpha, **settings)
+        distribution = PowerDistribution(partial(density, link), link, power, alpha, **settings)
         scale = [] if power == 1 else [Scalar("scale", 0.0)]
         self._build([self._main(), *scale], distribution, precision=self._precisions)
 
@@ -168,7 +173,7 @@ class Generalised(WrappedRegression):
         distribution = self._distribution
         return (
             distribution.variance(mean)
-            if isinstance(distribution, PowerLaw)
+            if isinstance(distribution, PowerDistribution)
             else mean * (1.0 - mean)
         )
 
@@ -235,7 +240,7 @@ class Beta(WrappedRegression):
         self._require((self.endog > 0) & (self.endog < 1), "must lie strictly between 0 and 1")
         names = [name.removeprefix("precision-") for name in self.exog_names[len(self._columns) :]]
         links = self._links = read_link(original.link), read_link(original.link_precision)
-        distribution = BetaLaw(
+        distribution = BetaDistribution(
             partial(_densities.beta, *links), *links, trusted=all(k.trusted for k in links)
         )
         self._build([self._main(), Equation("exog_precision", names)], distribution)

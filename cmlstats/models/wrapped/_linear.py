@@ -11,7 +11,7 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.model.engine._equations import Scalar
-from cmlstats.models.regression._normal_distributions import Censored
+from cmlstats.models.distributions._normal_distributions import Censored
 from cmlstats.models.regression._tobit_likelihood import TobitLikelihood, rough_fit, tobit_start
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression

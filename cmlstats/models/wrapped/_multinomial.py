@@ -12,7 +12,7 @@ from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.inference._separation import SeparationMargins, listed_margins
 from cmlstats.model.engine._starts import level
-from cmlstats.models.wrapped._distributions import MultinomialLaw
+from cmlstats.models.distributions._families import MultinomialDistribution
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem.derivatives._jet import Jet, exp
@@ -48,7 +48,7 @@ class Multinomial(WrappedRegression):
         # The names that statsmodels' own t_test and wald_test take.
         self._name_parameters([f"y{outcome}_{name}" for outcome, name in original.data.cov_names])
         equations = [self._main()] * (chosen.shape[1] - 1)
-        self._build(equations, MultinomialLaw(multinomial), chosen=chosen)
+        self._build(equations, MultinomialDistribution(multinomial), chosen=chosen)
 
     def _start(self, rows: RowData) -> Array:
         counts = rows.chosen.sum(axis=0) + 0.5

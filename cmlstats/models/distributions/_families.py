@@ -1,4 +1,4 @@
-"""What the wrapped regressions' distributions give beyond a density: draws and information."""
+"""The families of GLMs, counts and choices: draws and information, on top of a density."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy import special
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData, rows_of
 from cmlstats.model.engine._likelihood import Distribution
-from cmlstats.models.wrapped._links import Link
+from cmlstats.models.distributions._links import Link
 from cmlstats.problem._likelihood import no_simulation
 from cmlstats.problem.derivatives._jet import Jet, Pairs, added, exp
 
@@ -52,7 +52,7 @@ class Family(Distribution):
 
 
 @dataclass(frozen=True)
-class BinomialLaw(Family):
+class BinomialDistribution(Family):
     """The response is the share of successes; the precision is the weight times the trials."""
 
     link: Link
@@ -72,7 +72,7 @@ class BinomialLaw(Family):
 
 
 @dataclass(frozen=True)
-class PowerLaw(Family):
+class PowerDistribution(Family):
     """A variance of scale / weight times mean^power, or mean + alpha mean^2 over the weight."""
 
     link: Link
@@ -116,7 +116,7 @@ class PowerLaw(Family):
 
 
 @dataclass(frozen=True)
-class BetaLaw(Family):
+class BetaDistribution(Family):
     link: Link
     precision_link: Link
 
@@ -134,7 +134,7 @@ class BetaLaw(Family):
         return added(*(x.outer(sign * special.zeta(2, x.value)) for x, sign in parts))
 
 
-class MultinomialLaw(Family):
+class MultinomialDistribution(Family):
     """Its observed information does not depend on the response, and so is the expected one."""
 
     columns = ("chosen",)
@@ -145,7 +145,7 @@ class MultinomialLaw(Family):
 
 
 @dataclass(frozen=True)
-class CountLaw(Family):
+class CountDistribution(Family):
     """`density` is the whole model's; with extra zeros, `inflation` is the first index's link."""
 
     kind: str

@@ -9,7 +9,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._likelihood import Distribution
-from cmlstats.models.regression import _normal
+from cmlstats.models.distributions import _normal
 from cmlstats.problem.derivatives._jet import Jet, Pairs, carried, inside, log
 
 

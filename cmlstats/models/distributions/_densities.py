@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.wrapped._count_densities import log_factorial, negative_binomial
-from cmlstats.models.wrapped._links import Link
+from cmlstats.models.distributions._count_densities import log_factorial, negative_binomial
+from cmlstats.models.distributions._links import Link
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet, exp, inside, log, log_gamma
 
 _SERIES_TERMS = np.arange(130.0)[:, None]

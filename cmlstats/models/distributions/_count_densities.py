@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.wrapped._links import Link
+from cmlstats.models.distributions._links import Link
 from cmlstats.problem.derivatives._jet import (
     Jet,
     exp,

@@ -1,0 +1,1 @@
+"""Densities, draws and expected information, shared by all the models."""
