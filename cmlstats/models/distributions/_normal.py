@@ -94,6 +94,21 @@ def expectation(which: str, low: Any, high: Any, mean: Jet, log_sigma: Jet) -> J
     return inside if which == "conditional" else beyond + exp(log_p) * inside
 
 
+def log_pdf_or_tail(z: Jet, side: Array) -> Jet:
+    """The standard normal's log density where `side` is 0, and elsewhere log Phi(side z)."""
+    side = np.broadcast_to(side, z.value.shape)
+    censored = side != 0
+    found = log_pdf(Jet.variable(z.value, 0, z.order))
+    tail = log_ndtr(Jet.variable(z.value[censored], 0, z.order) * side[censored])
+    found.value[censored] = tail.value
+    if z.order:
+        found.first[0][censored] = tail.first[0]
+    if z.order > 1:
+        found.second[0, 0] = np.full(side.shape, -1.0)
+        found.second[0, 0][censored] = tail.second[0, 0]
+    return found.of([z])
+
+
 def log_between(low: Array, high: Array, mean: Array, sigma: Any) -> Jet:
     """The log density where the ends are equal, and elsewhere the log chance between them."""
     found, wide = log_density(low, mean, sigma), low != high
