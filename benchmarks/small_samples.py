@@ -25,22 +25,6 @@ MODELS = {"linear": cml.Linear, "logit": cml.Logit, "tobit": cml.Tobit, "Poisson
 SHARED = 0.3  # the part of an error's variance that a cluster has in common
 
 
-def logit(y, xb):
-    return y * xb - np.logaddexp(0, xb)
-
-
-def poisson(y, xb):
-    return y * xb - np.exp(xb)
-
-
-# statsmodels' logit and Poisson models take no sampling weights.
-WEIGHTED = {
-    **MODELS,
-    "logit": partial(cml.IndexModel, logpdf=logit),
-    "Poisson": partial(cml.IndexModel, logpdf=poisson),
-}
-
-
 def response(model, index, errors):
     """Each row follows the model whatever the errors' correlation, so the truth is known."""
     if model == "logit":
@@ -75,7 +59,7 @@ def few_clusters(count, model, rng):
 def heavy_weights(count, model, rng):
     x = regressors(*rng.normal(size=(2, count)))
     y = response(model, x @ TRUTH, rng.normal(size=count))
-    return WEIGHTED[model](y, x, weights=rng.lognormal(size=count)), {}
+    return MODELS[model](y, x, weights=rng.lognormal(size=count)), {}
 
 
 def covered(design, bounds, number, rng):

@@ -30,6 +30,7 @@ from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
 from cmlstats.models.panel._model import RandomEffects
 from cmlstats.models.panel._results import RandomEffectsResults
 from cmlstats.models.regression._bivariate_probit import BivariateProbit
+from cmlstats.models.regression._discrete import Logit, Poisson, Probit
 from cmlstats.models.regression._frontier import Frontier, FrontierResults
 from cmlstats.models.regression._heckman import Heckman
 from cmlstats.models.regression._interval import Interval
@@ -43,7 +44,6 @@ from cmlstats.models.volatility._families import EGARCH, GARCH
 from cmlstats.models.volatility._model import ARCH
 from cmlstats.models.volatility._results import ARCHResults
 from cmlstats.models.wrapped._constrain import constrain
-from cmlstats.models.wrapped._shortcuts import Logit, Poisson, Probit
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem.constraints._helpers import decreasing, increasing, positive_definite, simplex
 from cmlstats.results._criteria import goric_table

@@ -46,6 +46,16 @@ def tobits():
     ]
 
 
+def test_the_chances_of_counts_are_the_same_in_every_partition():
+    found, expected = (model.fit() for model in both(cml.Poisson, "k ~ x", table()))
+    close(found.predict({"x": [1]}, which="prob"), expected.predict({"x": [1]}, which="prob"))
+    close(
+        *(res.margins(which="prob", y_values=[0, 3]).summary_frame() for res in (found, expected))
+    )
+    with pytest.raises(cml.InputError, match="y_values"):
+        found.margins(which="prob")
+
+
 @pytest.mark.parametrize(
     ("kind", "formula", "keywords"),
     [
@@ -53,6 +63,9 @@ def tobits():
         (cml.Tobit, "latent ~ x + z", {"left": "floor", "right": 2, "freq_weights": "f"}),
         (cml.Tobit, "y ~ 0 + x + g", {"weights": "w", "freq_weights": "f"}),
         (cml.Truncated, "latent ~ x + z + k", {"left": -9, "right": 7, "drop_cols": ["k"]}),
+        (cml.Probit, "d ~ x + g", {"weights": "w", "offset": "z"}),
+        (cml.Logit, "d ~ x + g", {"freq_weights": "f"}),
+        (cml.Poisson, "k ~ x + g", {"exposure": "w", "freq_weights": "f"}),
     ],
 )
 def test_ready_models(kind, formula, keywords):

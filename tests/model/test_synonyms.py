@@ -247,11 +247,3 @@ def test_other_containers_and_spellings(mroz):
     ):
         with pytest.raises(cml.InputError, match=pointer):
             ask()
-
-
-def test_a_subclass_of_a_shortcut_is_told_what_to_extend():
-    class Mine(cml.Logit):
-        pass
-
-    with pytest.raises(cml.InputError, match="Subclass ConstrainedLikelihoodModel"):
-        Mine([0, 1, 1])

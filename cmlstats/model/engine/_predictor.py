@@ -82,7 +82,7 @@ class IndexPredictor(Predictor):
             try:
                 given = column(new.rows.frame, named, "exog").name
             except DataError as error:
-                return NotGiven(error)
+                return 0.0 if self.model._offsets_are_optional else NotGiven(error)
         if given is not None:
             values = np.asarray(as_numbers(new.rows.pair_or_spread(given, argument), argument))
             return self.model._new_column(key, values.ravel() if values.ndim else values)

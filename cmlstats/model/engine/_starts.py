@@ -19,8 +19,8 @@ def least_squares(design: Array, target: Array, weights: Any = 1.0) -> Array:
     return solve_symmetric(weighted @ design, weighted @ target)
 
 
-def level(design: Array, value: float) -> Array:
-    """The coefficients that bring an index closest to a constant."""
+def level(design: Array, value: Array | float) -> Array:
+    """The coefficients that bring an index closest to a constant, or to a value for each row."""
     return least_squares(design, np.full(len(design), value))
 
 

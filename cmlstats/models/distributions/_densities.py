@@ -11,28 +11,26 @@ import numpy as np
 from scipy import special
 
 from cmlstats._types import Array
-from cmlstats.models.distributions._count_densities import log_factorial, negative_binomial
+from cmlstats.models.distributions._count_densities import negative_binomial, poisson
 from cmlstats.models.distributions._links import Link
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet, exp, inside, log, log_gamma
 
 _SERIES_TERMS = np.arange(130.0)[:, None]
 
 
-def bernoulli(link: Link, indices: list[Jet], y: Array, weight: Any, trials: Any) -> Jet:
-    """For one unweighted trial a row, and a symmetric link."""
-    return link.log_mean(indices[0] * (2 * y - 1))
+def log_binomial(log_hit: Jet, log_miss: Jet, y: Array, trials: Any) -> Jet:
+    """From the logs of one trial's two chances. `y` is the share of successes."""
+    hits, misses = y * trials, (1 - y) * trials
+    ways = special.gammaln(trials + 1) - special.gammaln(hits + 1) - special.gammaln(misses + 1)
+    return log_hit * hits + log_miss * misses + ways
 
 
 def binomial(link: Link, indices: list[Jet], y: Array, weight: Array, trials: Array) -> Jet:
-    """`y` is the share of successes."""
-    hits, misses = y * trials, (1 - y) * trials
-    ways = special.gammaln(trials + 1) - special.gammaln(hits + 1) - special.gammaln(misses + 1)
-    return (link.log_mean(indices[0]) * hits + link.log_rest(indices[0]) * misses + ways) * weight
+    return log_binomial(link.log_mean(indices[0]), link.log_rest(indices[0]), y, trials) * weight
 
 
-def poisson(link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:
-    log_mean = link.log_mean(indices[0])
-    return (log_mean * y - exp(log_mean) - log_factorial(y)) * weight
+def weighted_poisson(link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:
+    return poisson([link.log_mean(indices[0])], y) * weight
 
 
 def known_dispersion(alpha: float, link: Link, indices: list[Jet], y: Array, weight: Array) -> Jet:

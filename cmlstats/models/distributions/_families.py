@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
+from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData, rows_of
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.models.distributions._links import Link
 from cmlstats.problem._likelihood import no_simulation
-from cmlstats.problem.derivatives._jet import Jet, Pairs, added, exp
+from cmlstats.problem.derivatives._jet import Jet, Pairs, added, exp, where
 
+NOT_A_COUNT = "The response is not a count"
 _TAIL = 1e-9  # the chance of the counts that a sum over them leaves out
 _FIRST_COUNTS = 8  # summed at once, before the rows that need no more are left out
 _MOST_TERMS = 3_000_000  # rows times counts; with more, the observed information is as good
@@ -26,6 +28,18 @@ def is_whole(values: Array) -> bool:
     if (values == np.rint(values)).all():
         return True
     return bool((np.abs(values - np.round(values)) <= 1e-6 * np.maximum(np.abs(values), 1)).all())
+
+
+def counts_to_predict(which: str, y_values: Any, observed: Array) -> Array | None:
+    """Those whose chances are asked for: by default, all up to the largest observed."""
+    if which != "prob":
+        if y_values is not None:
+            raise InputError("y_values has no effect without which='prob'.")
+        return None
+    counts = np.arange(observed.max() + 1) if y_values is None else np.ravel(y_values)
+    if not len(counts) or not is_whole(counts) or (counts < 0).any():
+        raise InputError(describe("y_values", "must be counts", y_values))
+    return counts
 
 
 @dataclass(frozen=True)
@@ -162,6 +176,16 @@ class CountDistribution(Family):
         if self.inflation is None:
             return counts
         return counts * (rng.random(len(mean)) >= self.inflation.mean(ix[0]).value)
+
+    def chances(self, ix: list[Jet], counts: Any) -> list[Jet]:
+        size, found = len(ix[0].value), []
+        for count in counts:
+            chance = exp(self.density(ix, np.full(size, float(count))))
+            if self.kind == "generalized":  # with alpha < 0, large counts cannot occur
+                beyond = np.isnan(chance.value) & ~np.isnan(sum(x.value for x in ix))
+                chance = where(beyond, Jet(0.0), chance)
+            found.append(chance)
+        return found
 
     def _by_inversion(self, ix: list[Jet], left: Array) -> Array:
         counts, rows = np.zeros(len(left)), np.arange(len(left))

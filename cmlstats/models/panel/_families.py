@@ -6,20 +6,15 @@ import numpy as np
 
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.models.distributions._bernoulli import LOGIT, PROBIT
 from cmlstats.models.distributions._count_densities import poisson
 from cmlstats.models.distributions._normal import expectation
 from cmlstats.models.distributions._normal_distributions import Censored
-from cmlstats.models.regression._binary import ProbitDistribution
 from cmlstats.problem.derivatives._jet import (
     LOG_ROOT_2PI,
     Jet,
     exp,
-    inside,
     log,
-    log_expit,
-    log_ndtr,
-    log_pdf,
-    where,
 )
 
 _REACH, _STRIDE = 8.5, 0.5  # the trapezoid rule is exact to rounding on so smooth a function
@@ -37,13 +32,7 @@ class GivenGroup(Distribution):
 
 class CensoredNormal(GivenGroup):
     has_sigma = True
-    why_no_draws, draw = Censored.why_no_draws, Censored.draw
-
-    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
-        y, sigma = rows.endog, inside(ix[1].value > 0, ix[1])
-        z = (np.clip(y, rows.left, rows.right) - ix[0]) / sigma
-        seen, side = log_pdf(z) - log(sigma), 1.0 * (y <= rows.left) - (y >= rows.right)
-        return where(side == 0, seen, log_ndtr(z * side)) if side.any() else seen
+    log_density, why_no_draws, draw = Censored.log_density, Censored.why_no_draws, Censored.draw
 
     def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
         if np.all(np.isinf(rows.left) & np.isinf(rows.right)):
@@ -52,19 +41,22 @@ class CensoredNormal(GivenGroup):
         return expectation("censored", rows.left, rows.right, index, log_sigma)
 
 
-class ProbitGiven(ProbitDistribution, GivenGroup):
+class ProbitGiven(GivenGroup):
+    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
+        return PROBIT.log_density(ix, rows)
+
     def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
         return rows.changed(endog=1.0 * (rng.normal(ix[0].value) > 0))
 
     def mean(self, index: Jet, sigma_u: Jet, further: list[Jet], rows: RowData) -> Jet:
-        return exp(log_ndtr(index * (sigma_u * sigma_u + 1.0) ** -0.5))
+        return PROBIT.mean(index * (sigma_u * sigma_u + 1.0) ** -0.5)
 
 
 class LogitGiven(GivenGroup):
     variance = np.pi**2 / 3
 
     def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
-        return log_expit(ix[0] * (2 * rows.endog - 1))
+        return LOGIT.log_density(ix, rows)
 
     def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
         return rows.changed(endog=1.0 * (rng.logistic(ix[0].value) > 0))
@@ -74,7 +66,7 @@ class LogitGiven(GivenGroup):
         total = Jet(0.0)
         for z in stride * np.arange(-(_REACH // stride), _REACH // stride + 1):
             weight = stride * np.exp(-z * z / 2 - LOG_ROOT_2PI)
-            total = total + exp(log_expit(index + sigma_u * z)) * weight
+            total = total + LOGIT.mean(index + sigma_u * z) * weight
         return total
 
 

@@ -10,24 +10,17 @@ from cmlstats._errors import DataError, describe
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._equations import Index
-from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
+from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._starts import newton_climb
+from cmlstats.models.distributions._bernoulli import PROBIT
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem.derivatives._jet import Jet, log_ndtr
 
 _NEARLY_ONE = 0.99
 
 
-class ProbitDistribution(Distribution):
-    def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
-        return log_ndtr(ix[0] * (2 * rows.endog - 1))
-
-
 def probit_likelihood(y: Array, design: Array, weights: Array | None) -> Likelihood:
     rows = RowData({"x": design}, {"endog": y})
-    likelihood = IndexLikelihood(
-        ProbitDistribution(), [Index("x", slice(0, design.shape[1]))], rows
-    )
+    likelihood = IndexLikelihood(PROBIT, [Index("x", slice(0, design.shape[1]))], rows)
     return likelihood if weights is None else likelihood.weighted(weights)
 
 

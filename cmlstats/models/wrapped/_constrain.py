@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from statsmodels.base.model import Model, Results
@@ -102,11 +101,7 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
         )
     if not isinstance(model, Model):
         raise InputError(describe("model", "must be a statsmodels model, built on its data", model))
-    return adapted(model, caller_scope(3))  # past this frame and its wrapper's
-
-
-def adapted(model: Any, scope: Mapping[str, Any]) -> ConstrainedLikelihoodModel:
-    """`scope` holds the variables that its formula may use."""
+    scope = caller_scope(3)  # past this frame and its wrapper's
     adapter = _adapter(model)
     if model.endog is None:
         raise DataError("The model's data have been removed. Build it again.")

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
 from cmlstats.data._frames import constant_columns
 from cmlstats.data._row_data import RowData
@@ -18,11 +17,16 @@ from cmlstats.model.engine._equations import Equation, Scalar
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._starts import level
 from cmlstats.models.distributions import _count_densities as densities
-from cmlstats.models.distributions._families import CountDistribution, is_whole
+from cmlstats.models.distributions._families import (
+    NOT_A_COUNT,
+    CountDistribution,
+    counts_to_predict,
+    is_whole,
+)
 from cmlstats.models.distributions._links import read_link
 from cmlstats.models.wrapped._glm import mean_start
 from cmlstats.models.wrapped._regression import WrappedRegression
-from cmlstats.problem.derivatives._jet import Jet, exp, where
+from cmlstats.problem.derivatives._jet import Jet, exp
 from cmlstats.results._predictor import InverseLink
 
 
@@ -42,7 +46,7 @@ class Counts(WrappedRegression):
 
     def _counts_of(self, original: Any) -> tuple[list[Equation | Scalar], Callable[..., Jet]]:
         self._require(self.endog >= 0, "must not be negative")
-        self._quasi = None if is_whole(self.endog) else "The response is not a count"
+        self._quasi = None if is_whole(self.endog) else NOT_A_COUNT
         names = {kind.__name__ for kind in type(original).__mro__}
         self._kind, self._power = getattr(original, "loglike_method", "poisson"), 2.0
         if "GeneralizedPoisson" in names:
@@ -91,29 +95,15 @@ class Counts(WrappedRegression):
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> IndexPredictor:
-        predictor = super()._predictor(params, steps, keywords)
-        if keywords.get("y_values") is not None and predictor.which != "prob":
-            raise InputError("y_values has no effect without which='prob'.")
-        return predictor
-
-    def _chances(self, indices: list[Jet], y_values: Any) -> list[Jet]:
-        counts = np.arange(self.endog.max() + 1) if y_values is None else np.ravel(y_values)
-        if not len(counts) or not is_whole(counts) or (counts < 0).any():
-            raise InputError(describe("y_values", "must be counts", y_values))
-        size, found = len(indices[0].value), []
-        for count in counts:
-            chance = exp(self._distribution.density(indices, np.full(size, float(count))))
-            if self._kind == "generalized":  # with alpha < 0, large counts cannot occur
-                beyond = np.isnan(chance.value) & ~np.isnan(sum(x.value for x in indices))
-                chance = where(beyond, Jet(0.0), chance)
-            found.append(chance)
-        return found
+        which = self._which(keywords.get("which"))
+        counts = counts_to_predict(which, keywords.get("y_values"), self.endog)
+        return super()._predictor(params, steps, {**keywords, "y_values": counts})
 
     def _predicted(
         self, which: str, ix: list[Jet], rows: RowData, **options: Any
     ) -> Jet | list[Jet]:
         if which == "prob":
-            return self._chances(ix, options.get("y_values"))
+            return self._distribution.chances(ix, options["y_values"])
         if which == "var":
             return self._variance(ix)
         return ix[0] if which == "linear" else exp(ix[0])
@@ -159,7 +149,7 @@ class ZeroInflated(Counts):
         self, which: str, ix: list[Jet], rows: RowData, **options: Any
     ) -> Jet | list[Jet]:
         if which == "prob":
-            return self._chances(ix, options.get("y_values"))
+            return self._distribution.chances(ix, options["y_values"])
         if which in ("linear", "mean-main"):
             return ix[1] if which == "linear" else exp(ix[1])
         main, mean = exp(self._link.log_rest(ix[0])), exp(ix[1])
@@ -167,7 +157,7 @@ class ZeroInflated(Counts):
             return main * mean if which == "mean" else main
         if which == "var":
             return main * (self._variance(ix[1:]) + mean * mean * (1.0 - main))
-        zero = self._chances(ix, 0)[0]
+        zero = self._distribution.chances(ix, [0])[0]
         return zero if which == "prob-zero" else main * mean / (1.0 - zero)
 
     def _mean_link(self) -> None:

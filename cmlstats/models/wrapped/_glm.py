@@ -13,9 +13,12 @@ from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.model._likelihood import residual_variance
 from cmlstats.model.engine._equations import Equation, Scalar
+from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._starts import least_squares, level
 from cmlstats.models.distributions import _densities
+from cmlstats.models.distributions._bernoulli import FRACTION, Bernoulli
 from cmlstats.models.distributions._families import (
+    NOT_A_COUNT,
     BetaDistribution,
     BinomialDistribution,
     PowerDistribution,
@@ -81,14 +84,18 @@ class Generalised(WrappedRegression):
         y, weights, link = self.endog, self._precisions, self._link
         self._require((y >= 0) & (y <= 1), "must lie between 0 and 1")
         self._probabilities = ("mean",)
-        self._precisions, density = weights * trials, _densities.binomial
+        self._precisions = weights * trials
+        distribution: Distribution
         if link.symmetric and np.all((trials == 1) & (weights == 1) & ((y == 0) | (y == 1))):
-            density = _densities.bernoulli
-        elif not (is_whole(y * trials) or is_whole(y * trials * weights)):
-            self._quasi = "The response is a fraction and not a count of successes"
-        distribution = BinomialDistribution(
-            partial(density, link), link, quasi=self._quasi, trusted=link.trusted
-        )
+            distribution = Bernoulli(link.log_mean)
+        else:
+            self._quasi = (
+                None if is_whole(y * trials) or is_whole(y * trials * weights) else FRACTION
+            )
+            density = partial(_densities.binomial, link)
+            distribution = BinomialDistribution(
+                density, link, quasi=self._quasi, trusted=link.trusted
+            )
         columns = {"var_weights": weights, "trials": trials, "precision": self._precisions}
         self._build([self._main()], distribution, **columns)
 
@@ -102,8 +109,12 @@ class Generalised(WrappedRegression):
     def _read_counts(self, alpha: float | None) -> None:
         self._require(self.endog >= 0, "must not be negative")
         if not (is_whole(self.endog) or is_whole(self.endog * self._precisions)):
-            self._quasi = "The response is not a count"
-        known = _densities.poisson if alpha is None else partial(_densities.known_dispersion, alpha)
+            self._quasi = NOT_A_COUNT
+        known = (
+            _densities.weighted_poisson
+            if alpha is None
+            else partial(_densities.known_dispersion, alpha)
+        )
         self._with_power(1, known, alpha)
 
     def _read_continuous(self, power: float) -> None:
