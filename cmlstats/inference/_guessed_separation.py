@@ -14,7 +14,13 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference._separation import is_curved, listed_margins, moved_by, separating_direction
+from cmlstats.inference._separation import (
+    Separation,
+    is_curved,
+    listed_margins,
+    moved_by,
+    separating_direction,
+)
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._objective import Objective
 
@@ -27,37 +33,44 @@ _FAINT = 1e4  # times the pull that shows a fall: a push that shows even a faint
 _Layout = tuple[Array, Callable[[], Array]]
 
 
-def guessed_diverging_parameters(
-    local: LocalApproximation, y: Any, x: Any, certain: bool
-) -> list[int]:
+class GuessedSeparation(Separation):
     """Coefficients that, combined, predict some extreme outcomes and disturb no other row.
 
     Extreme means a zero in a response that is never negative, or any binary or multinomial outcome.
-    For a `certain` answer, a likelihood that is curved, or that fails far out, gives none.
     """
-    constraints, y, x = local.problem.constraints, np.asarray(y), np.asarray(x)
-    paired = y.ndim == 1 and x.ndim == 2 and len(x) == len(y)  # a subclass may have replaced them
-    if not paired or {y.dtype.kind, x.dtype.kind} - {*"biuf"} or x.shape[1] > constraints.size:
-        return []
-    if (weights := local.problem.weights) is not None and len(weights) == len(y):
-        y, x = y[weights > 0], x[weights > 0]
-    x = x.astype(float, copy=False)
-    for columns, rising in _layouts(y, x, constraints.size):
-        rest = (0, constraints.size - len(columns))
-        sizes = np.pad(np.abs(x).max(axis=0)[columns], rest)
-        if not np.isfinite(sizes).all() or (certain and is_curved(local.solution, sizes)):
-            continue
-        gradients = np.pad(rising(), ((0, 0), rest))
-        for sign in (1.0, -1.0):  # some models subtract the index
-            gaps = listed_margins(sign * gradients)
-            found = separating_direction(constraints, local.solution, sizes, gaps)
-            if found is None:
+
+    def __init__(self, y: Any, x: Any) -> None:
+        self.y, self.x = y, x
+
+    def diverging(self, local: LocalApproximation, certain: bool) -> list[int]:
+        """For a `certain` answer, a likelihood that is curved, or fails far out, gives none."""
+        constraints, y, x = local.problem.constraints, np.asarray(self.y), np.asarray(self.x)
+        paired = (
+            y.ndim == 1 and x.ndim == 2 and len(x) == len(y)
+        )  # a subclass may have replaced them
+        if not paired or {y.dtype.kind, x.dtype.kind} - {*"biuf"} or x.shape[1] > constraints.size:
+            return []
+        if (weights := local.problem.weights) is not None and len(weights) == len(y):
+            y, x = y[weights > 0], x[weights > 0]
+        x = x.astype(float, copy=False)
+        for columns, rising in _layouts(y, x, constraints.size):
+            rest = (0, constraints.size - len(columns))
+            sizes = np.pad(np.abs(x).max(axis=0)[columns], rest)
+            if not np.isfinite(sizes).all() or (certain and is_curved(local.solution, sizes)):
                 continue
-            with suppress(Exception):  # the user's code is asked far from where it was meant to be
-                if _never_falls(local, found / np.abs(gradients @ found).max(), certain):
-                    used = moved_by(found, sizes)
-                    return [j for j in used if np.ptp(x[:, columns[j]]) > 0] or used
-    return []
+            gradients = np.pad(rising(), ((0, 0), rest))
+            for sign in (1.0, -1.0):  # some models subtract the index
+                gaps = listed_margins(sign * gradients)
+                found = separating_direction(constraints, local.solution, sizes, gaps)
+                if found is None:
+                    continue
+                with suppress(
+                    Exception
+                ):  # the user's code is asked far from where it was meant to be
+                    if _never_falls(local, found / np.abs(gradients @ found).max(), certain):
+                        used = moved_by(found, sizes)
+                        return [j for j in used if np.ptp(x[:, columns[j]]) > 0] or used
+        return []
 
 
 def _layouts(y: Array, x: Array, size: int) -> Iterator[_Layout]:

@@ -6,12 +6,13 @@ direction that the constraints allow lowers no gap and widens one, the data are 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import violations
@@ -28,6 +29,16 @@ class SeparationMargins(NamedTuple):
     total: Array  # a combination of all the gaps' gradients, with positive weights
     narrowest: Callable[[Array], Array]  # the gradients of those that a direction lowers most
     logged: slice = slice(0)  # gaps are linear in the exponentials of these parameters
+
+
+class Separation:
+    """How a model's outcomes could be predicted perfectly: what its `_separation` returns."""
+
+    signs: Mapping[str, Array] = {}  # by design, the way in which each row pushes its index
+
+    def diverging(self, local: LocalApproximation, certain: bool) -> list[int]:
+        """The parameters that run off. `certain` is for overruling the solver."""
+        raise NotImplementedError
 
 
 def listed_margins(gradients: Array, logged: slice = slice(0)) -> SeparationMargins:

@@ -16,7 +16,8 @@ from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.data._frames import as_pandas
 from cmlstats.data._source import Source
-from cmlstats.inference._guessed_separation import guessed_diverging_parameters
+from cmlstats.inference._guessed_separation import GuessedSeparation
+from cmlstats.inference._separation import Separation
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._data import ModelWithData
@@ -224,7 +225,7 @@ class ModelWithLikelihood(ModelWithData):
     def _judged(self, local: LocalApproximation) -> Solution:
         """The solution, with its verdict withdrawn if the model can prove that it is wrong."""
         solution = local.solution
-        if solution.converged and self._store.in_memory and self._separating(local, certain=True):
+        if solution.converged and self._store.in_memory and self._diverging(local, certain=True):
             return solution.failed(Status.NO_MAXIMUM)
         return solution
 
@@ -243,14 +244,20 @@ class ModelWithLikelihood(ModelWithData):
         """The results' `scale`."""
         return 1.0
 
-    def _separating(self, local: LocalApproximation, certain: bool = False) -> list[int]:
+    def _separation(self) -> Separation | None:
+        """How the data could separate the outcomes of `_likelihood`, if the model knows."""
+        return None
+
+    def _diverging(self, local: LocalApproximation, certain: bool = False) -> list[int]:
         """The parameters that run off because they predict some outcomes perfectly.
 
         `certain` is for overruling the solver. A ready likelihood is then spared the guess.
         """
+        if self._is_ready() and (stated := self._separation()) is not None:
+            return stated.diverging(local, certain)
         if certain and local.problem.likelihood.trusted:
             return []
-        return guessed_diverging_parameters(local, self.endog, self.exog, certain)
+        return GuessedSeparation(self.endog, self.exog).diverging(local, certain)
 
     def _count_slopes(self, freedom: Array) -> int:
         """`df_model`: the free parameters, without the constant and the extra ones."""

@@ -140,7 +140,7 @@ class Checks(Inference):
         if not self.model._store.in_memory:
             note = "Separation was not looked for: that needs all the rows in memory at once."
             return {**self._drift(flat), "not checked": note}
-        columns = self.model._separating(self._local)
+        columns = self.model._diverging(self._local)
         if not columns:
             return self._drift(flat)
         culprits = listing([self._names[j] for j in columns])

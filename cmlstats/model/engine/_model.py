@@ -17,8 +17,7 @@ from cmlstats._types import Array, Data
 from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
-from cmlstats.inference._guessed_separation import guessed_diverging_parameters
-from cmlstats.inference.covariance._local import LocalApproximation
+from cmlstats.inference._guessed_separation import GuessedSeparation
 from cmlstats.model.engine._differenced import differenced, suitable_steps
 from cmlstats.model.engine._equations import Equation, laid_out
 from cmlstats.model.engine._identification import sample_rows
@@ -194,8 +193,8 @@ class IndexModel(Regression):
             kwargs[kind] = dict.fromkeys(named)
         return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
 
-    def _separating(self, local: LocalApproximation, certain: bool = False) -> list[int]:
-        return guessed_diverging_parameters(local, self.endog, self.exog, certain)
+    def _separation(self) -> GuessedSeparation:
+        return GuessedSeparation(self.endog, self.exog)
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         distribution = replace(self._distribution, steps=self._constant_indices[1])

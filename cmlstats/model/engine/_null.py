@@ -43,7 +43,7 @@ def null_solution(model: Any) -> tuple[float, Array]:
     except StartError:  # a constant index may lie outside the domain, given the offset
         return np.nan, start
     # A second equation that runs away, as one for extra zeros may, leaves the likelihood a limit.
-    limited = found.status is Status.NO_MAXIMUM and {*sample._separation_signs()} - {MAIN}
+    limited = found.status is Status.NO_MAXIMUM and {*sample._separation().signs} - {MAIN}
     return found.value if found.converged or limited else np.nan, found.params
 
 

@@ -17,13 +17,11 @@ from cmlstats.data._new_rows import NewRows, other_regressors
 from cmlstats.data._row_data import RowData
 from cmlstats.data._rows import Rows, is_labelled
 from cmlstats.data._source import MAIN
-from cmlstats.inference._separation import SeparationMargins, diverging_parameters, listed_margins
+from cmlstats.inference._separation import Separation
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._model import ConstrainedLikelihoodModel
-from cmlstats.model.engine._equations import Equation, Scalar, gradients_by_row, laid_out
+from cmlstats.model.engine._equations import Equation, Scalar, laid_out
 from cmlstats.model.engine._identification import (
-    column_sizes,
     refuse_collinear_designs,
     refuse_too_few_rows,
     sample_rows,
@@ -31,6 +29,7 @@ from cmlstats.model.engine._identification import (
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import newton_climb
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem, frequencies_of, product
@@ -205,56 +204,17 @@ class Regression(ConstrainedLikelihoodModel):
         refuse_collinear_designs(self, problem)
 
     def _telling_rows(self) -> list[int]:
-        """The first row of each pull, and those that tell apart the columns of two designs."""
+        """The first row of each sign, and those that tell apart the columns of two designs."""
         counted, (main, *others) = self._row_data().counts > 0, self._rows.designs.values()
-        marks = [
-            pulls == sign for pulls in self._separation_signs().values() for sign in (-1, 0, 1)
-        ]
+        marks = [each == sign for each in self._separation().signs.values() for sign in (-1, 0, 1)]
         found = [int((mark & counted).argmax()) for mark in marks]
         for column in (column for design in others for column in design.T):
             found += (main != column[:, None]).argmax(axis=0).tolist()
         return found
 
-    # Separation.
-
-    def _separation_signs(self) -> dict[str, Array]:
-        """By design: 1 or -1 for rows whose term rises for ever as the index goes that way."""
-        return {}
-
-    def _sizes(self, params: Array) -> Array:
-        """About the most by which each parameter that could separate the data moves an index."""
-        sizes, pulled = np.zeros(self.nparams), self._separation_signs()
-        for index in self._indices:
-            if index.design in pulled:
-                sizes[index.positions] = column_sizes(self._rows.designs[index.design])
-        for each, index in zip(self._equations, self._indices, strict=True):
-            if MAIN in pulled and isinstance(each, Scalar) and each.name == "sigma":
-                sizes /= params[index.positions.start] or 1.0  # the index has the response's units
-        return sizes
-
-    def _separation_margins(self) -> SeparationMargins:
-        gradients, pulled, counted = [], self._separation_signs(), self._row_data().counts > 0
-        for k, index in enumerate(self._indices):
-            if index.design in pulled:
-                rows = gradients_by_row(self._indices, self._rows, {k: 1.0}, self.nparams)
-                pulls = pulled[index.design]
-                gradients += [rows[counted & (pulls >= 0)], -rows[counted & (pulls <= 0)]]
-        return listed_margins(np.vstack(gradients))
-
-    def _separating(self, local: LocalApproximation, certain: bool = False) -> list[int]:
-        if not self._is_ready():  # a subclass has written its own likelihood
-            return super()._separating(local, certain)
-        sizes = self._sizes(local.solution.params)
-        if not (
-            found := diverging_parameters(
-                local.problem, local.solution, sizes, self._separation_margins, certain
-            )
-        ):
-            return []
-        varies = np.ones(self.nparams, dtype=bool)
-        for index in self._indices:
-            varies[index.positions] = np.ptp(index.matrix(self._rows), axis=0) != 0
-        return [j for j in found if varies[j]] or found
+    def _separation(self) -> Separation:
+        """If a row's term can rise for ever with an index, say which way."""
+        return IndexSeparation(self)
 
     # Predictions.
 

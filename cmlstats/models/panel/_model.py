@@ -19,6 +19,7 @@ from cmlstats.model.engine._identification import refuse_collinear_designs
 from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import level, newton_climb
 from cmlstats.models.panel._families import FAMILIES, GivenGroup
 from cmlstats.models.panel._quadrature import GroupLikelihood
@@ -216,11 +217,13 @@ class RandomEffects(Regression):
     def _check_problem(self, problem: Problem) -> None:
         refuse_collinear_designs(self, problem)
 
-    def _separation_signs(self) -> dict[str, Array]:
+    def _separation(self) -> IndexSeparation:
         y, rows = self.endog, self._rows
         if self._distribution.has_sigma:
-            return {MAIN: 1.0 * (y >= rows.right) - (y <= rows.left)}
-        return {MAIN: -1.0 * (y == 0) if self.family == "poisson" else 2 * y - 1}
+            signs = 1.0 * (y >= rows.right) - (y <= rows.left)
+        else:
+            signs = -1.0 * (y == 0) if self.family == "poisson" else 2 * y - 1
+        return IndexSeparation(self, {MAIN: signs})
 
     def _correlation(self, params: Array) -> float:
         _, sigma_u, *further = (index.value(self._rows, params) for index in self._indices)

@@ -18,6 +18,7 @@ from cmlstats.model.engine._equations import Index, Scalar, laid_out
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import DifferencedPredictor, IndexPredictor
 from cmlstats.model.engine._results import ExpectedTest
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
 from cmlstats.models.regression._bivariate_normal import log_joint
 from cmlstats.models.regression._system import TANGLED, System, design_key
@@ -150,8 +151,8 @@ class BivariateProbit(System):
         rho = np.clip(np.nan_to_num(residuals.sum() / information.sum()), -_START_RHO, _START_RHO)
         return np.concatenate([*starts, [rho]])
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {design_key(j): 2 * y - 1 for j, y in enumerate(self.endog.T)}
+    def _separation(self) -> IndexSeparation:
+        return IndexSeparation(self, {design_key(j): 2 * y - 1 for j, y in enumerate(self.endog.T)})
 
     def _cause(self, params: Array) -> str | None:
         return on_correlation(params[self._indices[2].positions.start])

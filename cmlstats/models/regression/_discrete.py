@@ -20,6 +20,7 @@ from cmlstats.model.engine._equations import Equation
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import least_squares, level, newton_climb
 from cmlstats.models.distributions._bernoulli import FRACTION, LOGIT, PROBIT, Bernoulli
 from cmlstats.models.distributions._count_densities import poisson
@@ -107,8 +108,8 @@ class BinaryRegression(DiscreteRegression):
         design = rows.designs[MAIN]
         return -level(design, rows.offset) if np.any(rows.offset) else np.zeros(design.shape[1])
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {MAIN: 1.0 * (self.endog == 1) - (self.endog == 0)}
+    def _separation(self) -> IndexSeparation:
+        return IndexSeparation(self, {MAIN: 1.0 * (self.endog == 1) - (self.endog == 0)})
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
         if which == "linear":
@@ -208,8 +209,8 @@ class Poisson(DiscreteRegression):
         target = np.log(guess) - rows.offset - rows.exposure
         return least_squares(rows.designs[MAIN], target, rows.counts * guess)
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {MAIN: -1.0 * (self.endog == 0)}
+    def _separation(self) -> IndexSeparation:
+        return IndexSeparation(self, {MAIN: -1.0 * (self.endog == 0)})
 
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]

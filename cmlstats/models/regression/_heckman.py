@@ -28,6 +28,7 @@ from cmlstats.model.engine._identification import sample_rows
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
 from cmlstats.models.regression._two_step import second_step, two_step
 from cmlstats.problem._likelihood import Likelihood
@@ -203,8 +204,8 @@ class Heckman(Regression):
         outcome = rows.designs[MAIN][rows.selected == 1]
         return [(outcome, 0), (rows.designs["selection"], outcome.shape[1])]
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {"selection": 2 * self.selected - 1}
+    def _separation(self) -> IndexSeparation:
+        return IndexSeparation(self, {"selection": 2 * self.selected - 1})
 
     def _cause(self, params: Array) -> str | None:
         return on_correlation(params[self._indices[3].positions.start])

@@ -20,6 +20,7 @@ from cmlstats.model.engine._equations import jets_at
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.distributions import _normal
 from cmlstats.models.distributions._normal_distributions import mean_and_log_sigma, mean_and_sigma
 from cmlstats.models.regression._scale import WithScale, scale_size
@@ -128,8 +129,9 @@ class Interval(WithScale):
             [coefficients, [max(sigma, middle.std() / 3)], np.zeros(scale_size(rows))]
         )
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {MAIN: 1.0 * np.isinf(self._rows.upper) - np.isinf(self._rows.lower)}
+    def _separation(self) -> IndexSeparation:
+        signs = 1.0 * np.isinf(self._rows.upper) - np.isinf(self._rows.lower)
+        return IndexSeparation(self, {MAIN: signs})
 
     def _cause(self, params: Array) -> str | None:
         rows, (mean, *_) = self._rows, jets_at(self._indices, self._rows, params, 0)

@@ -13,6 +13,7 @@ from cmlstats._types import Array, NewData
 from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._predictor import IndexPredictor
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censoring
 from cmlstats.models.regression._linear import UNSTATED, NormalRegression
 
@@ -99,8 +100,9 @@ class Tobit(NormalRegression):
         if self.censored is None:
             self.endog = onto_limits(self.endog, self.left, self.right, self.endog_names)
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {MAIN: (self.endog >= self.right).view(np.int8) - (self.endog <= self.left)}
+    def _separation(self) -> IndexSeparation:
+        signs = (self.endog >= self.right).view(np.int8) - (self.endog <= self.left)
+        return IndexSeparation(self, {MAIN: signs})
 
     def _counts(self) -> list[Any]:
         """Observations censored on the left, and on the right."""

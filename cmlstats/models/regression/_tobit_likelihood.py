@@ -38,9 +38,9 @@ class TobitLikelihood(IndexLikelihood):
         above = y >= right
         censored = (y <= left) | above
         self._seen_rows, self._censored_rows = np.flatnonzero(~censored), np.flatnonzero(censored)
-        self._separation_margins = np.clip(y, left, right) - x @ centre
+        self._gaps = np.clip(y, left, right) - x @ centre
         self._seen: list[Array] = []  # filled, and shared, once the rows are reweighted
-        self._censored = _indices(x, self._separation_margins, self._censored_rows)
+        self._censored = _indices(x, self._gaps, self._censored_rows)
         if above.any():
             self._censored *= np.where(above[self._censored_rows], -1.0, 1.0)
         self._sum_up(None)
@@ -52,11 +52,11 @@ class TobitLikelihood(IndexLikelihood):
         self._count = len(self._seen_rows) if seen is None else seen.sum()
         if seen is None:  # only the sums are needed, so no second copy of the rows is made
             parts = np.array_split(self._seen_rows, 1 + len(self._seen_rows) // BLOCK)
-            blocks = (_indices(self._x, self._separation_margins, rows) for rows in parts)
+            blocks = (_indices(self._x, self._gaps, rows) for rows in parts)
             self._products = np.sum([block @ block.T for block in blocks], axis=0)
             return
         if not self._seen:
-            self._seen.append(_indices(self._x, self._separation_margins, self._seen_rows))
+            self._seen.append(_indices(self._x, self._gaps, self._seen_rows))
         self._products = self._seen[0] @ (self._seen[0] * seen).T
 
     def weighted(self, weights: Array) -> TobitLikelihood:

@@ -15,6 +15,7 @@ from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._equations import Equation, Scalar
 from cmlstats.model.engine._predictor import IndexPredictor
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import level
 from cmlstats.models.distributions import _count_densities as densities
 from cmlstats.models.distributions._families import (
@@ -81,9 +82,9 @@ class Counts(WrappedRegression):
         excess = ratio - 1 if self._kind == "nb" else np.sqrt(ratio) - 1
         return np.append(coefficients, excess / np.mean(mean ** (self._power - 1)))
 
-    def _separation_signs(self) -> dict[str, Array]:
+    def _separation(self) -> IndexSeparation:
         # With a steeper variance, a larger mean can make a zero likelier.
-        return {MAIN: -1.0 * (self.endog == 0)} if self._power <= 2 else {}
+        return IndexSeparation(self, {MAIN: -1.0 * (self.endog == 0)} if self._power <= 2 else {})
 
     def _variance(self, indices: list[Jet]) -> Jet:
         mean = exp(indices[0])
@@ -135,8 +136,10 @@ class ZeroInflated(Counts):
         design = self._rows.designs["exog_infl"]
         return {self.exog_names[j]: -np.inf * design[0, j] for j in constant_columns(design)}
 
-    def _separation_signs(self) -> dict[str, Array]:
-        return {**super()._separation_signs(), "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}
+    def _separation(self) -> IndexSeparation:
+        return IndexSeparation(
+            self, {**super()._separation().signs, "exog_infl": np.where(self.endog == 0, 1.0, -1.0)}
+        )
 
     def _start(self, rows: RowData) -> Array:
         """Take half of the zeros to be extra."""

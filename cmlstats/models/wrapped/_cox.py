@@ -17,6 +17,7 @@ from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._identification import refuse_collinear
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._predictor import IndexPredictor
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
@@ -168,15 +169,8 @@ class Cox(WrappedRegression):
                 strata.append(_Stratum(rows, x, offset[rows], self._failed[rows], first, stop))
         return PartialLikelihood(strata, len(self.endog), self._original.ties == "efron")
 
-    def _sizes(self, params: Array) -> Array:
-        return np.ptp(self.exog, axis=0)
-
-    def _separation_margins(self) -> SeparationMargins:
-        likelihood = self._likelihood
-        assert isinstance(likelihood, PartialLikelihood)
-        return SeparationMargins(
-            likelihood.derivative(np.zeros(self.nparams), 1), likelihood.narrowest
-        )
+    def _separation(self) -> IndexSeparation:
+        return _RiskSeparation(self)
 
     def _start(self, rows: RowData) -> Array:
         return np.zeros(rows.designs[MAIN].shape[1])
@@ -241,3 +235,15 @@ class Cox(WrappedRegression):
 def _in_our_words(given: Mapping[str, Any]) -> dict[str, Any]:
     """PHReg's own name for `which` is `pred_type`."""
     return {"which" if key == "pred_type" else key: value for key, value in given.items()}
+
+
+class _RiskSeparation(IndexSeparation):
+    def sizes(self, params: Array) -> Array:
+        return np.ptp(self.model.exog, axis=0)
+
+    def margins(self) -> SeparationMargins:
+        likelihood = self.model._likelihood
+        assert isinstance(likelihood, PartialLikelihood)
+        return SeparationMargins(
+            likelihood.derivative(np.zeros(self.model.nparams), 1), likelihood.narrowest
+        )

@@ -14,6 +14,7 @@ from cmlstats.data._source import MAIN
 from cmlstats.model._likelihood import residual_variance
 from cmlstats.model.engine._equations import Equation, Scalar
 from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import least_squares, level
 from cmlstats.models.distributions import _densities
 from cmlstats.models.distributions._bernoulli import FRACTION, Bernoulli
@@ -153,16 +154,18 @@ class Generalised(WrappedRegression):
         ranges = range_constraints(self._link.of, top, *data, self.nparams)
         return [*super().own_constraints(), *ranges]
 
-    def _separation_signs(self) -> dict[str, Array]:
+    def _separation(self) -> IndexSeparation:
         from statsmodels.genmod.families import links
 
         # These links reach a mean of 0, and all but the log one of 1, only at infinity.
-        link, pulls = self._link.of, np.zeros(len(self.endog))
+        link, signs = self._link.of, np.zeros(len(self.endog))
         if self._power != 0 and isinstance(link, links.Log | links.Logit):
-            pulls -= self.endog == 0
+            signs -= self.endog == 0
         if self._power is None and isinstance(link, links.Logit):
-            pulls += self.endog == 1
-        return {MAIN: np.where(self._precisions > 0, pulls, np.nan)} if pulls.any() else {}
+            signs += self.endog == 1
+        return IndexSeparation(
+            self, {MAIN: np.where(self._precisions > 0, signs, np.nan)} if signs.any() else {}
+        )
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         likelihood = super()._likelihood_of(rows)

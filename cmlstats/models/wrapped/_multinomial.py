@@ -11,6 +11,7 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.inference._separation import SeparationMargins, listed_margins
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import level
 from cmlstats.models.distributions._families import MultinomialDistribution
 from cmlstats.models.wrapped._model import refusal
@@ -54,16 +55,8 @@ class Multinomial(WrappedRegression):
         counts = rows.chosen.sum(axis=0) + 0.5
         return np.outer(np.log(counts[1:] / counts[0]), level(rows.designs[MAIN], 1.0)).ravel()
 
-    def _sizes(self, params: Array) -> Array:
-        return np.tile(np.abs(self.exog).max(axis=0), len(self._equations))
-
-    def _separation_margins(self) -> SeparationMargins:
-        """The index of each chosen outcome, less that of every other."""
-        rows, chosen = np.nonzero(self._rows.chosen)
-        outcomes = np.eye(len(self._equations) + 1)[:, 1:]
-        contrasts = outcomes[chosen, None] - outcomes
-        gradients = contrasts[..., None] * self.exog[rows, None, None]
-        return listed_margins(gradients.reshape(-1, self.nparams))
+    def _separation(self) -> IndexSeparation:
+        return _ChoiceSeparation(self)
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> list[Jet]:
         if which == "linear":
@@ -77,3 +70,16 @@ class Multinomial(WrappedRegression):
 
     def _observed(self) -> Array:
         return self._rows.chosen
+
+
+class _ChoiceSeparation(IndexSeparation):
+    def sizes(self, params: Array) -> Array:
+        return np.tile(np.abs(self.model.exog).max(axis=0), len(self.model._equations))
+
+    def margins(self) -> SeparationMargins:
+        """The index of each chosen outcome, less that of every other."""
+        rows, chosen = np.nonzero(self.model._rows.chosen)
+        outcomes = np.eye(len(self.model._equations) + 1)[:, 1:]
+        contrasts = outcomes[chosen, None] - outcomes
+        gradients = contrasts[..., None] * self.model.exog[rows, None, None]
+        return listed_margins(gradients.reshape(-1, self.model.nparams))

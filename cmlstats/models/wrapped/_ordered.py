@@ -14,6 +14,7 @@ from cmlstats.inference._separation import SeparationMargins, listed_margins
 from cmlstats.model.engine._equations import Index, Scalar, laid_out
 from cmlstats.model.engine._identification import refuse_collinear_designs, refuse_too_few_rows
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
+from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
@@ -153,17 +154,8 @@ class Ordered(WrappedRegression):
         mean = laid_out(self._equations, rows)[0]
         return OrderedLikelihood(Between(self._tails), mean, rows, self._n_levels)
 
-    def _sizes(self, params: Array) -> Array:
-        return np.append(np.abs(self._rows.designs[MAIN]).max(axis=0), np.ones(self._n_levels - 1))
-
-    def _separation_margins(self) -> SeparationMargins:
-        """The distance from each row's index to the cutpoints on either side of it."""
-        design, levels = self._rows.designs[MAIN], self.endog.astype(int)
-        cuts, top = np.tri(self._n_levels, self._n_levels - 1), self._n_levels - 1
-        above = np.column_stack([-design, cuts[levels]])[levels < top]
-        below = np.column_stack([design, -cuts[levels - 1]])[levels > 0]
-        steps = slice(design.shape[1] + 1, None)
-        return listed_margins(np.vstack([above, below, np.eye(self.nparams)[steps]]), steps)
+    def _separation(self) -> IndexSeparation:
+        return _CutpointSeparation(self)
 
     def _start(self, rows: RowData) -> Array:
         counts = np.maximum(np.bincount(rows.endog.astype(int), minlength=self._n_levels), 0.5)
@@ -211,3 +203,19 @@ class Ordered(WrappedRegression):
     def _notes(self) -> list[str]:
         note = "Each threshold after the first is the log of the step from the one before."
         return [note] * (self._n_levels > 2)
+
+
+class _CutpointSeparation(IndexSeparation):
+    def sizes(self, params: Array) -> Array:
+        design = self.model._rows.designs[MAIN]
+        return np.append(np.abs(design).max(axis=0), np.ones(self.model._n_levels - 1))
+
+    def margins(self) -> SeparationMargins:
+        """The distance from each row's index to the cutpoints on either side of it."""
+        design, levels = self.model._rows.designs[MAIN], self.model.endog.astype(int)
+        top = self.model._n_levels - 1
+        cuts = np.tri(top + 1, top)
+        above = np.column_stack([-design, cuts[levels]])[levels < top]
+        below = np.column_stack([design, -cuts[levels - 1]])[levels > 0]
+        steps = slice(design.shape[1] + 1, None)
+        return listed_margins(np.vstack([above, below, np.eye(self.model.nparams)[steps]]), steps)

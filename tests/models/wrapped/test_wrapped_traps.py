@@ -245,12 +245,11 @@ def test_separation_is_never_converged(kind):
     for bounds, expected in ((None, True), ((-500, 500), False)):
         problem = quietly(model.fit, maxiter=0, bounds=bounds)._local.problem
         solution = replace(ours._solution, jacobian=problem.constraints.matrix)
-        assert (
-            bool(
-                diverging_parameters(problem, solution, model._sizes(solution.params), model._gaps)
-            )
-            is expected
+        stated = model._separation()
+        found = diverging_parameters(
+            problem, solution, stated.sizes(solution.params), stated.margins
         )
+        assert bool(found) is expected
 
 
 @pytest.mark.parametrize("name", ["logit", "poisson", "zip", "mnlogit", "oprobit", "breslow"])
