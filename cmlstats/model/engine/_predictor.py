@@ -30,6 +30,8 @@ class IndexPredictor(Predictor):
         super().__init__(model, params, steps, keywords)
         self.which, self._indices = model._which(keywords.get("which")), model._indices
         self.is_probability = self.which in model._probabilities
+        # A prediction that reads the designs itself, as algebra does, has its slopes differenced.
+        self.reads_designs = not any(index.design for index in self._indices)
 
     @cached_property
     def _own_rows(self) -> RowData:
@@ -37,6 +39,8 @@ class IndexPredictor(Predictor):
 
     @cached_property
     def acting(self) -> set[str]:
+        if self.reads_designs:
+            return set(self._own_rows.designs)
         jets, _ = self._jets(self._own_rows.take(slice(0, 1)), 1)
         return {self._indices[k].design for jet in jets for k in jet.first} - {None}
 
@@ -130,6 +134,8 @@ class IndexPredictor(Predictor):
     def total_slope(
         self, rows: RowData, moves: Moves, steps: Array, factor: Array, log: bool
     ) -> Array:
+        if self.reads_designs:
+            return super().total_slope(rows, moves, steps, factor, log)
         if self._latest is None or self._latest[0] is not rows:
             self._latest = rows, self._jets(rows, 2, log)[0]
         jets = self._latest[1]
@@ -146,16 +152,6 @@ class IndexPredictor(Predictor):
                     total += self._summed(rows, Jet(jet.first[k], bends, order=1) * speed)
                     total[1 + positions] += (factor * jet.first[k]) @ slopes
         return totals
-
-
-class DifferencedPredictor(IndexPredictor):
-    """For predictions that read the designs directly, and not through the indices alone."""
-
-    total_slope = Predictor.total_slope
-
-    @cached_property
-    def acting(self) -> set[str]:
-        return set(self._own_rows.designs)
 
 
 def _varies(argument: str) -> str:

@@ -16,7 +16,7 @@ from cmlstats.data._row_data import RowData
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._equations import Index, Scalar, laid_out
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
-from cmlstats.model.engine._predictor import DifferencedPredictor, IndexPredictor
+from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
@@ -169,7 +169,8 @@ class BivariateProbit(System):
             raise InputError(
                 f"The chances of pairs cannot be predicted, since {TANGLED} Use which='marginal'."
             )
-        predictor = DifferencedPredictor(self, params, steps, keywords)
+        predictor = IndexPredictor(self, params, steps, keywords)
+        predictor.reads_designs = True
         position = (
             self._indices[self._distribution.later].positions.start + self._distribution.column
         )

@@ -15,11 +15,9 @@ from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array, Data, NewData
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
-from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.model.engine._identification import refuse_collinear_designs
 from cmlstats.model.engine._likelihood import IndexLikelihood
-from cmlstats.model.engine._predictor import DifferencedPredictor, IndexPredictor
 from cmlstats.model.engine._regression import Regression
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
 from cmlstats.model.engine._starts import least_squares
@@ -283,12 +281,6 @@ class SUR(System):
         pairs = itertools.combinations(self.responses, 2)
         hypothesis = [f"`cov[{first},{second}]` == 0" for first, second in pairs]
         return ExpectedTest("a diagonal covariance", hypothesis, "score")
-
-    def _predictor(
-        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
-    ) -> IndexPredictor:
-        kind = DifferencedPredictor if self._distribution.functions else IndexPredictor
-        return kind(self, params, steps, keywords)
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> list[Jet]:
         return self._distribution.means(ix, rows)
