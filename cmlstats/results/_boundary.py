@@ -177,7 +177,7 @@ class BoundaryInference(Inference):
             found = self.chibarsq(hypothesis, name, null, **keywords)
             df = len(found.weights) - 1
             if found.test == name:
-                rows.append((found.statistic, found.pvalue, df, found._distribution_name))
+                rows.append((found.statistic, found.pvalue, df, found._basis))
             else:  # another test had to stand in for it
                 rows.append((np.nan, np.nan, df, UNAVAILABLE))
         columns = ["statistic", "pvalue", "df", "distribution"]
@@ -239,7 +239,7 @@ class BoundaryInference(Inference):
             hypothesis, "score", null, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress
         )
         found = Comparison(test.statistic, test.pvalue, len(test.weights) - 1)
-        return found.described("LM", test._distribution_name, test._notes())
+        return found.described("LM", test._basis, test._notes)
 
     def compare_lm_test(
         self,

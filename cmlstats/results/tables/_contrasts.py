@@ -27,6 +27,7 @@ from cmlstats.results.tables._tables import (
 )
 
 CONDITIONAL = "conditional"
+_TITLES = {"Wald": "Wald", "LR": "Likelihood-Ratio", "LM": "Lagrange Multiplier (Score)"}
 
 
 def restriction_label(coefficients: Array, constant: float, names: Sequence[str]) -> str:
@@ -90,7 +91,22 @@ class SeparateTests(Reported, ContrastResults):
         return self.summary()._summary()
 
 
-class JointTest(Reported, ContrastResults):
+class JointResult(Reported):
+    """One statistic, with its degrees of freedom and its p-value."""
+
+    statistic: Any
+    pvalue: Any
+    _name = "LR"  # a key of _TITLES
+    _basis = ""  # what the p-value comes from
+    _notes: Sequence[str] = ()
+
+    def _table(self, df: float, title: str | None = None) -> Table:
+        statistic, pvalue = (float(np.squeeze(each)) for each in (self.statistic, self.pvalue))
+        title = f"{_TITLES[self._name]} Test" if title is None else title
+        return tests_table([(self._name, statistic, df, pvalue, self._basis)], title)
+
+
+class JointTest(JointResult, ContrastResults):
     """A chi-squared test or, with `df_denom`, an F test."""
 
     __str__ = Reported.__repr__
@@ -106,7 +122,7 @@ class JointTest(Reported, ContrastResults):
     ) -> None:
         if df_denom is None:
             super().__init__(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
-            self.pvalue: Any = float(self.pvalue)
+            self.pvalue = float(self.pvalue)
         else:
             super().__init__(F=statistic, df_denom=df_denom, df_num=df)
         self.df, self._name = df, name
@@ -116,30 +132,18 @@ class JointTest(Reported, ContrastResults):
     def conditional(self, pvalue: float) -> JointTest:
         """With a p-value that is not from the statistic's usual distribution."""
         self.pvalue, self._basis = pvalue, CONDITIONAL
-        self._notes.append("The test allows for the inequalities that bind or are near.")
+        self._notes = [*self._notes, "The test allows for the inequalities that bind or are near."]
         return self
 
     def summary(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
     ) -> TextSummary:
         """The test as text. As in statsmodels, `xname` and `alpha` are for `t_test` alone."""
-        figures = (float(np.squeeze(each)) for each in (self.statistic, self.df, self.pvalue))
-        return TextSummary([one_test(self._name, *figures, self._basis, title=title)], self._notes)
+        return TextSummary([self._table(self.df, title)], self._notes)
 
 
-_TITLES = {"Wald": "Wald", "LR": "Likelihood-Ratio", "LM": "Lagrange Multiplier (Score)"}
-
-
-def one_test(name: str, *figures: Any, title: str | None = None) -> Table:
-    """From the statistic, its degrees of freedom, its p-value and its distribution."""
-    return tests_table([(name, *figures)], f"{_TITLES[name]} Test" if title is None else title)
-
-
-class Comparison(Reported, NestedTest):
+class Comparison(JointResult, NestedTest):
     """The tuple `statistic, pvalue, df_diff`."""
-
-    _name, _basis = "LR", ""
-    _notes: Sequence[str] = ()
 
     def described(self, name: str, basis: str, notes: Sequence[str]) -> Comparison:
         self._name, self._basis, self._notes = name, basis, list(notes)
@@ -152,8 +156,7 @@ class Comparison(Reported, NestedTest):
 
     def summary(self) -> Summary:
         """The test as a printed table."""
-        table = one_test(self._name, self.statistic, self.df_diff, self.pvalue, self._basis)
-        return Summary([table], self._notes)
+        return Summary([self._table(self.df)], self._notes)
 
 
 class TermsTable(Reported, WaldTestResults):

@@ -9,9 +9,9 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, tails
 from cmlstats.inference.testing._one_sided import Verdict
-from cmlstats.results.tables._contrasts import one_test
+from cmlstats.results.tables._contrasts import JointResult
 from cmlstats.results.tables._summary import listing
-from cmlstats.results.tables._tables import Reported, Summary, Table
+from cmlstats.results.tables._tables import Summary, Table
 
 _NAMES = {"lr": "LR", "wald": "Wald", "score": "LM"}
 BASES = {
@@ -20,7 +20,7 @@ BASES = {
 }
 
 
-class ChiBarTest(Reported):
+class ChiBarTest(JointResult):
     """What `chibarsq` returns.
 
     Attributes
@@ -70,14 +70,19 @@ class ChiBarTest(Reported):
         self._verdict, self._maintained, self._cov_type = verdict, list(maintained), cov_type
 
     @property
-    def _distribution_name(self) -> str:
+    def _name(self) -> str:  # type: ignore[override]
+        return _NAMES[self.test]
+
+    @property
+    def _basis(self) -> str:  # type: ignore[override]
         return distribution_name(self._verdict.basis, self.weights, self._verdict.df)
 
     def _in_a_line(self) -> str:
         name = {"lr": "LR", "wald": "Wald", "score": "Score"}[self.test]
-        return f"{name} = {self.statistic:.4g}, p = {self.pvalue:.3g} ({self._distribution_name})"
+        return f"{name} = {self.statistic:.4g}, p = {self.pvalue:.3g} ({self._basis})"
 
-    def _notes(self) -> list[str]:
+    @property
+    def _notes(self) -> list[str]:  # type: ignore[override]
         verdict, (low, high) = self._verdict, self.pvalue_bounds
         notes = [f"Null hypothesis: {self.null_hypothesis}.", f"Alternative: {self.alternative}."]
         if self._maintained:
@@ -97,15 +102,14 @@ class ChiBarTest(Reported):
 
     def summary(self) -> Summary:
         """The hypotheses in words, the statistic, and its null distribution."""
-        figures = (self.statistic, len(self.weights) - 1, self.pvalue, self._distribution_name)
-        tables = [one_test(_NAMES[self.test], *figures)]
+        tables = [self._table(len(self.weights) - 1)]
         if self.weights.max() < 1:
             family = "Chi-Bar-Square" if np.isinf(self._verdict.df) else "F-Bar"
             tables[0].title = f"{family} {tables[0].title}"
         if self._verdict.basis == "weights" and self.weights.max() < 1:
             rows = [[str(k), f"{w:.6f}"] for k, w in enumerate(self.weights) if w > 0]
             tables.append(Table(rows, ["degrees of freedom", "weight"]))
-        return Summary(tables, self._notes())
+        return Summary(tables, self._notes)
 
 
 def distribution_name(basis: str, weights: Array, df: float) -> str:
