@@ -11,7 +11,8 @@ import patsy
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
-from cmlstats._errors import InputError, ParseError, ShapeError, choose, describe, warn
+from cmlstats._errors import InputError, ShapeError, choose, describe, warn
+from cmlstats._types import Array
 from cmlstats.inference._infer import Fit, Method
 from cmlstats.inference._joint import Joint, joint_test
 from cmlstats.inference._targets import Targets
@@ -28,31 +29,33 @@ class WaldTests(Inference):
         """The left side of each, with its value under the hypothesis."""
         params = self._solution.params
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-        is_text = isinstance(texts, list) and all(isinstance(text, str) for text in texts)
-        try:
-            linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
-        except (patsy.PatsyError, ValueError, RecursionError) as error:
-            if not is_text:
+        if not (isinstance(texts, list) and texts and all(isinstance(t, str) for t in texts)):
+            try:  # a matrix, a matrix with its constants, or a dict
+                linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
+            except (patsy.PatsyError, ValueError) as error:
                 rule = f"must have a column for each of the {len(params)} parameters"
                 raise ShapeError(describe("r_matrix", rule, hypothesis)) from error
-        else:
-            matrix, constants = linear.coefs, linear.constants.ravel()
-            pairs = zip(matrix, constants, strict=True)
-            labels = [restriction_label(row, value, self._names) for row, value in pairs]
-            return Targets(matrix @ params, matrix, labels, constants)
+            return self._linear_restrictions(linear.coefs, linear.constants.ravel())
+        found = [each for text in texts for each in self._reader.parser.hypotheses(text)]
+        for each in found:
+            if each.operator != "==":
+                raise InputError(f"{each.label!r} is an inequality: test it with chibarsq().")
+        gaps = [difference(each.left, each.right) for each in found]
+        if all(gap.degree() == 1 for gap in gaps):
+            jets = [gap.jet(np.zeros(len(params)), 1) for gap in gaps]
+            matrix = np.array([jet.gradient(len(params)) for jet in jets])
+            return self._linear_restrictions(matrix, np.array([0.0 - jet.value for jet in jets]))
         formulas, nulls = [], []
-        for text in texts:
-            try:
-                found = self._reader.parser.comparisons(text)
-            except ParseError:
-                found = self._reader.parser.comparisons(f"{text} == 0")
-            for left, operator, right, label in found:
-                if operator != "==":
-                    raise InputError(f"{label!r} is an inequality: test it with chibarsq().")
-                tested = difference(left, right) if right.degree() else left
-                formulas.append(Target.of(label.replace(" == ", " = "), tested, len(params)))
-                nulls.append(0.0 if right.degree() else right.jet(params).value)
+        for (left, _, right, label), gap in zip(found, gaps, strict=True):
+            tested = gap if right.degree() else left
+            formulas.append(Target.of(label.replace(" == ", " = "), tested, len(params)))
+            nulls.append(0.0 if right.degree() else right.jet(params).value)
         return Targets.of(formulas, params, np.array(nulls))
+
+    def _linear_restrictions(self, matrix: Array, constants: Array) -> Targets:
+        pairs = zip(matrix, constants, strict=True)
+        labels = [restriction_label(row, value, self._names) for row, value in pairs]
+        return Targets(matrix @ self._solution.params, matrix, labels, constants)
 
     def _fit_for(self, cov_p: Any, use_t: bool) -> Fit:
         """With the covariance and the distribution that a test asks for."""

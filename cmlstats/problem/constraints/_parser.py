@@ -54,7 +54,7 @@ class Parser:
 
     def expression(self, text: str) -> Expression:
         """Read one expression, such as ``"educ / exper"``."""
-        reader = _Reader(text, self._vocabulary, self._leaves)
+        reader = _Reader(text, self._vocabulary.tokens(text), self._leaves)
         expression = reader.sum()
         if reader.token.kind != "end":
             reader.unexpected("an operator or the end of the expression")
@@ -62,12 +62,20 @@ class Parser:
 
     def comparisons(self, text: str) -> list[Comparison]:
         """Read comma-separated chains of comparisons, such as ``"0 <= a <= b, c = 1"``."""
-        reader = _Reader(text, self._vocabulary, self._leaves)
+        reader = _Reader(text, self._vocabulary.tokens(text), self._leaves)
         found = reader.chain()
         while reader.accept(",") and reader.token.kind != "end":
             found += reader.chain()
         if reader.token.kind != "end":
             reader.unexpected("an operator, a comma or the end of the constraint")
+        return found
+
+    def hypotheses(self, text: str) -> list[Comparison]:
+        """The same, where as in statsmodels ``"a"`` means ``"a = 0"``, and brackets may group."""
+        reader = _Reader(text, self._vocabulary.tokens(text, names_first=True), self._leaves)
+        found = reader.hypotheses()
+        if reader.token.kind != "end":
+            reader.unexpected("an operator, a comma or the end of the hypothesis")
         return found
 
     def names_in(self, text: str) -> list[str]:
@@ -80,9 +88,8 @@ class Parser:
 class _Reader:
     """Recursive descent over one string."""
 
-    def __init__(self, text: str, vocabulary: Vocabulary, leaves: dict[str, Expression]) -> None:
-        self.text, self.leaves = text, leaves
-        self.tokens = vocabulary.tokens(text)
+    def __init__(self, text: str, tokens: list[Token], leaves: dict[str, Expression]) -> None:
+        self.text, self.tokens, self.leaves = text, tokens, leaves
         self.at = self.depth = 0
 
     @property
@@ -113,13 +120,47 @@ class _Reader:
             hint = suggestion(name.split("(")[0], FUNCTIONS)
         fail(self.text, token.start, f"Unknown name {name!r}. {hint}")
 
-    def chain(self) -> list[Comparison]:
+    def hypotheses(self) -> list[Comparison]:
+        found = self.hypothesis()
+        while self.accept(",") and self.token.kind != "end":
+            found += self.hypothesis()
+        return found
+
+    def hypothesis(self) -> list[Comparison]:
+        if not self.opens_group():
+            return self.chain(or_zero=True)
+        self.descend()
+        self.accept("(")
+        found = self.hypotheses()
+        if not self.accept(")"):
+            self.unexpected("an operator, a comma or ')'")
+        self.depth -= 1
+        return found
+
+    def opens_group(self) -> bool:
+        """Whether a bracket comes next that holds a comparison or a comma, as no algebra does."""
+        depth = 0
+        for at in range(self.at, len(self.tokens)):
+            sign = self.tokens[at].text if self.tokens[at].kind == "sign" else ""
+            depth += (sign == "(") - (sign == ")")
+            if depth <= 0 or sign in (",", *_COMPARISONS):
+                break
+        return depth > 0
+
+    def descend(self) -> None:
+        if self.depth > MAX_NESTING:
+            fail(self.text, self.token.start, f"Nesting is deeper than {MAX_NESTING} levels.")
+        self.depth += 1
+
+    def chain(self, or_zero: bool = False) -> list[Comparison]:
         left, left_text = self.side()
         found = []
         while operator := self.accept(*_COMPARISONS):
             right, right_text = self.side()
             found.append(Comparison(left, operator, right, f"{left_text} {operator} {right_text}"))
             left, left_text = right, right_text
+        if not found and or_zero:
+            return [Comparison(left, "==", Number(0.0), f"{left_text} == 0")]
         if not found:
             self.unexpected("an operator or a comparison (<=, >= or ==)")
         return found
@@ -142,9 +183,7 @@ class _Reader:
         return Product(tuple(factors)) if len(factors) > 1 else factors[0][1]
 
     def signed_power(self) -> Expression:
-        if self.depth > MAX_NESTING:
-            fail(self.text, self.token.start, f"Nesting is deeper than {MAX_NESTING} levels.")
-        self.depth += 1
+        self.descend()
         negative = False
         while sign := self.accept("+", "-"):
             negative ^= sign == "-"
