@@ -46,6 +46,11 @@ def tobits():
     ]
 
 
+def test_a_system_computes_its_responses_in_the_partitions():
+    equations, start = ["log(w) ~ a + b * x", "latent / 2 ~ c * x"], {"a": 0, "b": 0, "c": 0}
+    assert_same(*(model.fit() for model in both(cml.SUR, equations, table(), start=start)))
+
+
 def test_the_chances_of_counts_are_the_same_in_every_partition():
     found, expected = (model.fit() for model in both(cml.Poisson, "k ~ x", table()))
     close(found.predict({"x": [1]}, which="prob"), expected.predict({"x": [1]}, which="prob"))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import keyword
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats.data._formula import code_of
-from cmlstats.data._frames import as_frame
+from cmlstats.data._frames import as_numbers
 from cmlstats.model._store import builder_for
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._expression import Column, Expression
@@ -36,25 +38,58 @@ def variable_of(term: str) -> str:
     return str(code_of(term).column) if term.startswith("Q(") else term
 
 
-def as_formulas(
-    equations: Sequence[str], parameters: Sequence[str], data: Any
-) -> tuple[list[str], list[str], Any]:
-    """Plain formulas that read every variable of the equations; their right sides; and the data."""
-    data = data if builder_for(data) else as_frame(data)
+class Algebra(NamedTuple):
+    """An equation ``response ~ mean``, with the columns that each side reads."""
+
+    name: str  # of the response
+    response: Expression
+    response_columns: list[str]
+    mean: str
+    mean_columns: list[str]
+
+    def observed(self, columns: Mapping[str, Any]) -> Any:
+        """The response, from arrays or Series."""
+        with np.errstate(all="ignore"):
+            return self.response.jet(np.zeros(0), 0, columns).value
+
+
+def read_equation(text: Any, parameters: Sequence[str], data: Any) -> Algebra:
+    if not isinstance(text, str) or text.count("~") != 1:
+        raise InputError(describe("formula", "must have the form 'response ~ function'", text))
     columns = [name for name in data.columns if isinstance(name, str) and name not in parameters]
-    parser, sides = Parser(parameters, columns), [text.split("~", 1) for text in equations]
-    for left, right in sides:
-        parser.expression(right)
-        if not isinstance(parser.expression(left), Column):
-            raise InputError(f"The response {left.strip()!r} must be a column: add it to the data.")
-    used = dict.fromkeys(n for _, right in sides for n in parser.names_in(right) if n in columns)
+    parser, (left, right) = Parser(parameters, columns), text.split("~")
+    response, _ = parser.expression(left), parser.expression(right)
+    used = [[name for name in parser.names_in(side) if name in columns] for side in (left, right)]
+    if response.degree() or not used[0]:
+        raise InputError(
+            f"The response {left.strip()!r} must read a column, and not depend on a parameter."
+        )
+    return Algebra(left.strip(), response, used[0], right.strip(), used[1])
+
+
+def as_formulas(equations: Sequence[Algebra], data: Any) -> tuple[list[str], list[str], Any]:
+    """Plain formulas that read every variable; the responses' names; and the data for them."""
+    used = dict.fromkeys(name for each in equations for name in each.mean_columns)
     terms = " + ".join(["0", *map(_term_of, used)]) if used else "1"
-    formulas = [
-        f"{_term_of(parser.names_in(left)[0])} ~ {'1' if j else terms}"
-        for j, (left, _) in enumerate(sides)
-    ]
+    formulas, names = [], []
+    for j, each in enumerate(equations):
+        if isinstance(each.response, Column):
+            term = name = _term_of(each.response.name)
+        else:
+            term, name = _term_of(each.name), each.name
+            data = data.assign(**{name: _computed(each, data)})
+        formulas.append(f"{term} ~ {'1' if j else terms}")
+        names.append(name)
     truths = {name: float for name in used if data[name].dtype.kind == "b"}
-    return formulas, [right.strip() for _, right in sides], data.astype(truths) if truths else data
+    return formulas, names, data.astype(truths) if truths else data
+
+
+def _computed(equation: Algebra, data: Any) -> Any:
+    """Where the response is undefined it is infinite, so that the row is refused, not dropped."""
+    source = data[equation.response_columns]
+    source = source.astype(float) if builder_for(data) else as_numbers(source, equation.name)
+    values = equation.observed({name: source[name] for name in equation.response_columns})
+    return values.mask(values.isna() & ~source.isna().any(axis=1), np.inf)
 
 
 def start_values(start: Any) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cmlstats._errors import DataError, InputError, describe, reject_unknown
+from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array, Data, NewData
 from cmlstats.data._copies import copy_input
 from cmlstats.data._frames import as_frame, as_numbers, column, refuse_non_finite
@@ -21,7 +21,7 @@ from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model._likelihood import residual_variance
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._identification import refuse_constant, refuse_too_few_rows
-from cmlstats.models.nonlinear._algebra import start_values
+from cmlstats.models.nonlinear._algebra import read_equation, start_values
 from cmlstats.models.nonlinear._likelihood import Concentrated, NonlinearLikelihood, jacobian_of
 from cmlstats.problem._problem import Problem, product
 from cmlstats.problem.constraints._parser import Parser
@@ -143,31 +143,18 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         >>> model.fit().converged
         True
         """
-        if not isinstance(formula, str) or formula.count("~") != 1:
-            raise InputError(
-                describe("formula", "must have the form 'response ~ function'", formula)
-            )
-        frame, (left, right) = copy_input(as_frame(data)), formula.split("~")
-        parameters = list(start_values(start))
-        names = [n for n in frame.columns if isinstance(n, str) and n not in parameters]
-        parser = Parser(parameters, names)
-        response, _ = parser.expression(left), parser.expression(right)
-        if response.degree():
-            raise InputError(f"The response {left.strip()!r} must not depend on a parameter.")
-        rows = subset_rows(frame, subset)
-        used = [[name for name in parser.names_in(side) if name in names] for side in (left, right)]
-        observed, exog = (_columns(frame, side).iloc[rows] for side in used)
-        with np.errstate(all="ignore"):
-            values = response.jet(
-                np.zeros(0), 0, {n: observed[n].to_numpy() for n in observed}
-            ).value
+        frame = copy_input(as_frame(data))
+        equation = read_equation(formula, list(start_values(start)), frame)
+        rows, sides = subset_rows(frame, subset), (equation.response_columns, equation.mean_columns)
+        observed, exog = (_columns(frame, side).iloc[rows] for side in sides)
+        values = equation.observed({name: observed[name].to_numpy() for name in observed})
         if (np.isnan(values) & observed.notna().all(axis=1)).any():
-            raise DataError(f"The response {left.strip()!r} is undefined in some complete rows.")
+            raise DataError(f"The response {equation.name!r} is undefined in some complete rows.")
         for name in ("freq_weights", "weights"):
             if kwargs.get(name) is not None:
                 kwargs[name] = Rows.of(frame, rows).pair(kwargs[name], name)
-        endog = pd.Series(values, exog.index, name=left.strip())
-        model = cls(endog, exog, right.strip(), start, **{"missing": "drop", **kwargs})
+        endog = pd.Series(values, exog.index, name=equation.name)
+        model = cls(endog, exog, equation.mean, start, **{"missing": "drop", **kwargs})
         rows = np.delete(rows, model._dropped)
         model._attach(Source({}, frame, {}, "patsy", rows, rows, {}))  # for clusters by name
         return model

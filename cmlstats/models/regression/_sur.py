@@ -13,15 +13,23 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array, Data, NewData
+from cmlstats.data._frames import as_frame
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
+from cmlstats.model._store import builder_for
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.model.engine._identification import refuse_collinear_designs
 from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import Regression
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
 from cmlstats.model.engine._starts import least_squares
-from cmlstats.models.nonlinear._algebra import as_formulas, parsed_means, start_values, variable_of
+from cmlstats.models.nonlinear._algebra import (
+    as_formulas,
+    parsed_means,
+    read_equation,
+    start_values,
+    variable_of,
+)
 from cmlstats.models.regression._multivariate_normal import (
     Correlated,
     RecursiveLikelihood,
@@ -85,6 +93,8 @@ class SUR(System):
         Nonlinear equations, in the language of :class:`NonlinearLS`.
     start : dict, optional
         Their parameters, with start values. With it, `from_formula` reads its formulas as algebra.
+    responses : list of str, optional
+        The equations' names, in place of those of the columns of `endog`.
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
@@ -108,17 +118,19 @@ class SUR(System):
         *,
         means: Sequence[str] | None = None,
         start: Mapping[str, float] | None = None,
+        responses: Sequence[str] | None = None,
         **kwds: Any,
     ) -> None:
         if (means is None) != (start is None):
             raise InputError("Nonlinear equations need both means= and start=.")
-        given = self._take_responses(endog, exog, kwds)
+        given = self._take_responses(endog, exog, kwds, responses)
         size, self._values = len(self.responses), {} if start is None else start_values(start)
         if means is None:
             equations, designs = self._linear_equations(given)
             distribution, uses = self._linear_law(designs)
         else:
-            uses = np.array([[mentions(str(m), name) for name in self.responses] for m in means])
+            sources = list(map(_source_of, self.responses))
+            uses = np.array([[mentions(str(m), name) for name in sources] for m in means])
             variables = tuple(map(variable_of, self._columns))
             functions = parsed_means(means, list(self._values), variables, size)
             links = tuple(
@@ -126,7 +138,8 @@ class SUR(System):
                 for k, name in enumerate(self.responses)
                 if name in self._columns and uses[:, k].any()
             )
-            distribution = Correlated(size, functions, variables, links)
+            tangled = bool(uses[:, np.not_equal(sources, self.responses)].any())
+            distribution = Correlated(size, functions, variables, links, tangled)
             equations, designs, self.data.xnames = (
                 [*map(Scalar, self._values)],
                 {MAIN: self.exog},
@@ -163,8 +176,11 @@ class SUR(System):
         """
         if start is not None:
             check_formulas(formula)
-            formula, means, data = as_formulas(formula, list(start_values(start)), data)
-            kwargs.update(means=means, start=start)
+            data = data if builder_for(data) else as_frame(data)
+            equations = [read_equation(text, list(start_values(start)), data) for text in formula]
+            formula, names, data = as_formulas(equations, data)
+            kwargs.update(means=[each.mean for each in equations], start=start)
+            kwargs.setdefault("responses", names)
         return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
 
     def _linear_law(self, designs: dict[str, Array]) -> tuple[Correlated, Array]:
@@ -287,6 +303,12 @@ class SUR(System):
 
     def _outcomes(self, count: int) -> list[str]:
         return self.responses
+
+
+def _source_of(response: str) -> str:
+    """The one variable of which a response is a function, as q is of log(q); or else itself."""
+    variables = _VARIABLE.findall(response)
+    return variables[0] if len(set(variables)) == 1 and not response.startswith("Q(") else response
 
 
 def _refuse_simultaneous(uses: Array) -> None:

@@ -37,7 +37,9 @@ class System(Regression):
 
     _row_arguments, _labels_outcomes = (), True
 
-    def _take_responses(self, endog: Any, exog: Any, kwds: dict[str, Any]) -> list[Any]:
+    def _take_responses(
+        self, endog: Any, exog: Any, kwds: dict[str, Any], names: Sequence[str] | None = None
+    ) -> list[Any]:
         """Run the base class's constructor, and give each equation's regressors as they came."""
         reject_unknown(type(self).__name__, kwds, ROW_KEYWORDS)
         endog = as_numbers(endog, "endog")
@@ -54,7 +56,11 @@ class System(Regression):
         further = {design_key(j): each for j, each in enumerate(given) if j}
         ConstrainedLikelihoodModel.__init__(self, endog, given[0], **further, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
-        self.responses = [str(name) for name in self.endog_names]
+        self.responses = [str(name) for name in (self.endog_names if names is None else names)]
+        if isinstance(names, str) or len(self.responses) != endog.shape[1]:
+            raise ShapeError(
+                describe("responses", f"must be a list of {endog.shape[1]} names", names)
+            )
         if len(set(self.responses)) < len(self.responses):
             raise DataError(describe("The responses", "must have distinct names", self.responses))
         self._columns, self.data.ynames = list(self.exog_names), ", ".join(self.responses)
