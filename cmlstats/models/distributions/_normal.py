@@ -94,19 +94,32 @@ def expectation(which: str, low: Any, high: Any, mean: Jet, log_sigma: Jet) -> J
     return inside if which == "conditional" else beyond + exp(log_p) * inside
 
 
-def log_pdf_or_tail(z: Jet, side: Array) -> Jet:
-    """The standard normal's log density where `side` is 0, and elsewhere log Phi(side z)."""
-    side = np.broadcast_to(side, z.value.shape)
-    censored = side != 0
-    found = log_pdf(Jet.variable(z.value, 0, z.order))
-    tail = log_ndtr(Jet.variable(z.value[censored], 0, z.order) * side[censored])
-    found.value[censored] = tail.value
-    if z.order:
-        found.first[0][censored] = tail.first[0]
-    if z.order > 1:
-        found.second[0, 0] = np.full(side.shape, -1.0)
-        found.second[0, 0][censored] = tail.second[0, 0]
-    return found.of([z])
+def log_censored(y: Array, side: Array, mean: Jet, log_sigma: Jet) -> Jet:
+    """The log density where `side` is 0; where it is 1 or -1, the log chance above or below `y`.
+
+    The mean may have a further axis, as for the nodes of a quadrature.
+    """
+    order, precision, exact = max(mean.order, log_sigma.order), np.exp(-log_sigma.value), side == 0
+    z = (mean.value - y) * precision
+    value = -0.5 * z * z - (log_sigma.value + LOG_ROOT_2PI)
+    slope = -z if order else np.empty(0)  # derivatives in z
+    bend = np.full(z.shape if order > 1 else 0, -1.0)
+    if not exact.all():
+        signs = np.broadcast_to(side, z.shape).ravel()
+        censored = np.flatnonzero(signs != 0)
+        tail = log_ndtr(Jet.variable(z.take(censored), 0, order) * signs[censored])
+        parts = (tail.value, *tail.first.values(), *tail.second.values())
+        for whole, part in zip((value, slope, bend), parts, strict=False):
+            whole.put(censored, part)
+    found = Jet(value, {0: slope * precision} if order else None)
+    if order > 1:
+        found.second[0, 0] = bend * precision**2
+    if log_sigma.first:
+        found.first[1] = -slope * z - exact
+        if order > 1:
+            cross = bend * z + slope
+            found.second.update({(0, 1): cross * -precision, (1, 1): cross * z})
+    return found.of([mean, log_sigma])
 
 
 def log_between(low: Array, high: Array, mean: Array, sigma: Any) -> Jet:

@@ -10,7 +10,7 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.models.distributions import _normal
-from cmlstats.problem.derivatives._jet import Jet, Pairs, carried, exp, inside, log, log_pdf
+from cmlstats.problem.derivatives._jet import Jet, Pairs, carried, inside, log
 
 
 def mean_and_log_sigma(ix: list[Jet]) -> list[Jet]:
@@ -28,14 +28,9 @@ class Censored(Distribution):
     """A response at or beyond a limit is known only to be so."""
 
     def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
-        """The mean may have a further axis, as for the nodes of a quadrature."""
         y, left, right = rows.endog, rows.left, rows.right
-        mean, log_sigma = mean_and_log_sigma(ix)
-        z = (mean - np.clip(y, left, right)) * exp(-log_sigma)
         side = 1.0 * (y >= right) - (y <= left)
-        if not side.any():
-            return log_pdf(z) - log_sigma
-        return _normal.log_pdf_or_tail(z, side) - log_sigma * (side == 0)
+        return _normal.log_censored(np.clip(y, left, right), side, *mean_and_log_sigma(ix))
 
     def why_no_draws(self, rows: RowData) -> str | None:
         sides = ((rows.left, rows.endog <= rows.left), (rows.right, rows.endog >= rows.right))
