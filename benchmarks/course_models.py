@@ -89,7 +89,7 @@ DESIGNS = {
 def one(design, seed, effect):
     res = design(np.random.default_rng(seed), effect).fit()
     found = {"converged": res.converged, "bound": res.lagrangeans["active"].any()}
-    found["explained"] = not res.converged and bool(res._facts.get("cause"))
+    found["explained"] = not res.converged and bool(res._record.cause)
     if not effect and design is not interval and (res.converged or "mu" in res.params):
         found["plain"] = res.specification_test().pvalue <= 0.05
         found["robust"] = res.get_robustcov_results("qml").specification_test().pvalue <= 0.05

@@ -3,10 +3,7 @@
 The names in ``__all__`` are the public interface; everything else is private.
 """
 
-import sys as _sys
-
-from cmlstats import _guards, _stable_paths, datasets
-from cmlstats import dask as _dask  # noqa: F401  (it registers itself)
+from cmlstats import _guards, datasets
 from cmlstats._errors import (
     ConstraintError,
     DataError,
@@ -139,4 +136,3 @@ __all__ = [
 ]
 
 _guards.guard_keywords(ConstrainedLikelihoodResults, _Reported)
-_stable_paths.install(_sys.modules[__name__])

@@ -55,7 +55,7 @@ def normal_terms(y, mean, sigma):
     return -0.5 * ((y - mean) / sigma) ** 2 - np.log(sigma) - 0.5 * np.log(2 * np.pi)
 
 
-def reloaded(res, **keywords):
+def reloaded(res, trusted=True, **keywords):
     file = io.BytesIO()
     res.save(file, **keywords)
-    return cml.load(io.BytesIO(file.getvalue()))
+    return cml.load(io.BytesIO(file.getvalue()), trusted)

@@ -20,12 +20,12 @@ from cmlstats.dask._design import DesignSpec
 from cmlstats.data._frames import column
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import refit_options
-from cmlstats.model._request import Request
 from cmlstats.model._store import Store
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._problem import Problem, Totals, frequencies_of
 from cmlstats.problem.partitioned._likelihood import PartitionedLikelihood, Share
 from cmlstats.problem.partitioned._partitions import Partitions, cannot_be_copied, summed
+from cmlstats.results._record import Request
 from cmlstats.solver import _solve
 from cmlstats.solver._options import DEFAULT_OPTIONS
 from cmlstats.solver._solution import Solution
@@ -50,12 +50,7 @@ class PartitionedStore(Store):
     in_memory = False
 
     def take_over(self, model: Any) -> None:
-        """The user's own methods would see one partition's rows, so these go in front of them."""
         model._store = self
-        for order, name in enumerate(("loglike", "score", "hessian")):
-            setattr(model, name, partial(self._total, model, order))
-        model.loglikeobs = partial(self._refuse, "loglikeobs", "loglike gives the total.")
-        model.score_obs = partial(self._refuse, "score_obs", "score gives the total.")
         self.as_built = dict(vars(model))
 
     def _builder_of(self, model: Any) -> Builder:
@@ -181,8 +176,7 @@ class PartitionedStore(Store):
         no_rows = np.zeros((0, len(names)), int)
         return replace(kind, groups=no_rows, n_clusters=clusters.count(), clusters=clusters)
 
-    def _total(self, model: Any, order: int, params: Any) -> Any:
-        """The likelihood or a derivative, for those who call the model's own methods."""
+    def total(self, model: Any, params: Any, order: int) -> Any:
         params, likelihood = np.asarray(params, dtype=float), self.sample(model)._build_likelihood()
         if isinstance(likelihood, FunctionLikelihood):
             likelihood.inspect(params)
@@ -194,9 +188,6 @@ class PartitionedStore(Store):
             return getattr(GenericLikelihoodModel, ("score", "hessian")[order - 1])(model, params)
         whole = PartitionedLikelihood(self.blocks, factory, like, len(model.endog))
         return whole.evaluate(params, order)[order]
-
-    def _refuse(self, what: str, remedy: str, *args: Any, **kwargs: Any) -> NoReturn:
-        raise needs_rows(what, remedy)
 
     def require_rows(self, what: str, remedy: str = "") -> NoReturn:
         raise needs_rows(what, remedy)

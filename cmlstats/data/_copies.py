@@ -57,15 +57,3 @@ def copy_input(value: Any) -> Any:
     if isinstance(value, Parameters | pd.api.extensions.ExtensionArray) or sparse.issparse(value):
         return copy.deepcopy(value)
     return value
-
-
-def is_blank(value: Any) -> bool:
-    """Whether it is a list or dict with nothing in it yet, in which a user may count or log."""
-    if not isinstance(value, list | dict):
-        return False
-    items = value.values() if isinstance(value, dict) else value
-    return all(is_blank(item) or (type(item) is int and not item) for item in items)
-
-
-def is_data(value: Any) -> bool:
-    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame)

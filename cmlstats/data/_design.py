@@ -85,6 +85,12 @@ class Design:
         self.formula, self._namespace, self._sample = formula, namespace, sample
         self.learnt, self.spec = learnt or Learnt(), None
 
+    @property
+    def names(self) -> list[Any]:
+        """Of all that the formula may read, with the columns that variables name, as in Q(name)."""
+        held = (value for value in self._namespace.values() if isinstance(value, str))
+        return [*self.formula.names, *held]
+
     def factors_on(self, frame: pd.DataFrame) -> Factors:
         return Factors(frame, self.formula.names, self._namespace, self.formula.engine)
 

@@ -63,7 +63,7 @@ class Source:
     Attributes
     ----------
     frame : DataFrame
-        A copy of the user's data, whole.
+        A copy of the user's data. That of a loaded fit has only the columns that it uses.
     rows : ndarray
         Positions in it of the rows that the model uses.
     learnt_from : ndarray

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import Any, ClassVar
-from weakref import ref
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +15,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
 from cmlstats._guards import warn_of_idle_habits
 from cmlstats._types import Array, Data, Missing, NewData
-from cmlstats.data._copies import copy_input, is_blank, is_data
+from cmlstats.data._copies import copy_input
 from cmlstats.data._design import Design
+from cmlstats.data._factors import used_columns
 from cmlstats.data._formula import caller_scope, names_in, parsed
 from cmlstats.data._frames import (
     as_frame,
@@ -31,8 +33,9 @@ from cmlstats.data._new_rows import NewRows, read_new_rows
 from cmlstats.data._row_data import RowData
 from cmlstats.data._rows import Rows, aligned
 from cmlstats.data._source import MAIN, Source, ToleratedGaps, read, response_key, variables
+from cmlstats.data._spec import ArgumentCopies, ModelSpec
 from cmlstats.data._weights import checked_weights
-from cmlstats.model._store import IN_MEMORY, FormulaCall, Store, builder_for
+from cmlstats.model._store import IN_MEMORY, FormulaCall, Store
 from cmlstats.problem._problem import product
 from cmlstats.problem.partitioned._partitions import is_dask
 
@@ -64,28 +67,25 @@ class ModelWithData(GenericLikelihoodModel):
     _formula_arguments: ClassVar[tuple[str, ...]] = ()
     _tolerated_gaps: ClassVar[ToleratedGaps | None] = None
     _store: Store = IN_MEMORY
-    _source: Source | None = None
     freq_weights: Array | None
     weights: Array | None
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
-    _copies: dict[int, tuple[Any, Any]]  # by id, until the constructor has taken them
-    _given: Sequence[ref[Any]] = ()
+    _spec: ModelSpec
+    _copies = ArgumentCopies()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """A user's constructor may derive anything from its arguments, so only calling it again
+        can copy the model, or give it a simulated response. The spec is therefore made here."""
         model = super().__new__(cls)
-        # A model is stored as the call that built it.
-        positional, named = model._arguments = copy_input((args, kwargs))
-        model._copies = {}
-        if cls.__init__.__module__.startswith("cmlstats"):  # a user's own may edit its arguments
+        model._spec = spec = ModelSpec(cls, *copy_input((args, kwargs)))
+        if cls.__init__.__module__.startswith("cmlstats."):  # a user's own may edit its arguments
             refuse_formula(cls, args[0] if args else kwargs.get("endog", kwargs.get("formula")))
-            pairs = list(
-                zip((*args, *kwargs.values()), (*positional, *named.values()), strict=True)
-            )
-            pairs += [pair for p in pairs if type(p[0]) is tuple for pair in zip(*p, strict=True)]
-            model._copies = {id(given): (given, copy) for given, copy in pairs}
-        else:
-            model._given = [ref(value) for value in (*args, *kwargs.values()) if is_data(value)]
+            given, copies = (*args, *kwargs.values()), (*spec.args, *spec.kwargs.values())
+            model._copies = ArgumentCopies(given, copies)
         return model
+
+    @property
+    def _source(self) -> Source | None:
+        return self._spec.source
 
     @classmethod
     def _takes_formula(cls, argument: str) -> bool:
@@ -106,17 +106,6 @@ class ModelWithData(GenericLikelihoodModel):
     def _takes_rows(cls, argument: str) -> bool:
         """Whether it has a value for each row, and so may name a column."""
         return argument in (*WEIGHTS, *cls._row_arguments) or cls._takes_formula(argument)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        """What a user's constructor keeps of its arguments is copied too."""
-        is_theirs = value is not None and any(value is given() for given in self._given)
-        super().__setattr__(name, copy_input(value) if is_theirs else value)
-
-    def _own(self, value: Any) -> Any:
-        """The model's copy of an argument, which is the stored one where that is safe."""
-        if is_blank(value):
-            return value
-        return self._copies[id(value)][1] if id(value) in self._copies else copy_input(value)
 
     def __init__(
         self,
@@ -143,8 +132,8 @@ class ModelWithData(GenericLikelihoodModel):
         if isinstance(extra_params_names, str):
             extra_params_names = [extra_params_names]
         given = {"freq_weights": freq_weights, "weights": weights, **kwds}
-        given = {name: self._own(value) for name, value in given.items()}
-        endog, exog, self._copies = self._own(endog), self._own(exog), {}
+        given = {name: self._copies.of(value) for name, value in given.items()}
+        endog, exog, self._copies = self._copies.of(endog), self._copies.of(exog), ArgumentCopies()
         if getattr(endog, "dtype", None) == np.dtype(object) and hasattr(endog, "index"):
             endog = as_numbers(endog, "endog")
         endog, exog, given = self._paired_rows(endog, exog, given, missing)
@@ -275,8 +264,7 @@ class ModelWithData(GenericLikelihoodModel):
                 raise InputError(describe(name, f"has no left side: write '~ {right}'", text))
         drop_cols = [drop_cols] if isinstance(drop_cols, str) else drop_cols
         scope = caller_scope(kwargs.pop("eval_env", None))
-        builder = builder_for(data)
-        data = data if builder else copy_input(as_frame(data))
+        data = data if is_dask(data) else copy_input(as_frame(data))
         columns = getattr(data, "columns", ())
         namespace = copy_input(variables(names_in(formulas.values()), scope, columns))
         missing = choose("missing", kwargs.pop("missing", "drop"), ("none", "drop", "raise"))
@@ -285,17 +273,30 @@ class ModelWithData(GenericLikelihoodModel):
                 raise DataError(f"{name} is a Dask collection: make it a column of the data.")
         prepare = partial(_model_arguments, cls, formulas, drop_cols)
         call = FormulaCall(cls, formulas, data, subset, namespace, missing, prepare, args, kwargs)
-        return (builder or _in_memory)(call)
+        if not is_dask(data):
+            return _in_memory(call)
+        return import_module("cmlstats.dask._building").on_partitions(call)  # it builds on this
 
     def _attach(self, source: Source) -> None:
         """Leave the formula where statsmodels and its companions look for it."""
-        self._source = source
+        self._spec = replace(self._spec, source=source)
         if not source.formulas:
             return
         self.formula = self.data.formula = source.formulas[MAIN]
         self.data.frame = source.frame
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
         self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
+
+    def _frames_to_store(self) -> dict[int, Any]:
+        """By the id of the user's frame: the columns of it that the model reads."""
+        frame = getattr(self.data, "frame", None) if self._source is None else self._source.frame
+        if frame is None:
+            return {}
+        names = [name for design in self._designs().values() for name in design.names]
+        used = {column.name for column in used_columns(names, frame).values()}
+        return {
+            id(frame): frame.loc[:, frame.columns.isin([*used, *self._named_columns().values()])]
+        }
 
     def _designs(self) -> Mapping[str, Design]:
         """The formulas, by the argument that each stands for."""

@@ -21,12 +21,13 @@ from cmlstats._types import Array
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._likelihood import ModelWithLikelihood
-from cmlstats.model._request import Request, build_problem, start_vector
+from cmlstats.model._request import build_problem, start_vector
 from cmlstats.problem._parallel import threaded_map
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._progress import call_counter
 from cmlstats.problem.constraints._specification import flatten
 from cmlstats.results._covariance_request import requested_covariance
+from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._methods import OTHER_METHODS, check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from statsmodels.base.data import PandasData
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.data._frames import as_pandas
-from cmlstats.data._source import Source
+from cmlstats.data._spec import rebuild_model
 from cmlstats.inference._guessed_separation import guessed_diverging_parameters
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -30,7 +30,16 @@ from cmlstats.solver._status import Status
 # The constructor makes these again, so a subclass's pickle neither holds nor restores them.
 _NOT_USER_STATE = (
     *("endog", "exog", "data", "formula", "_data_attr", "_init_keys"),
-    *("_arguments", "_copies", "_given", "_source", "_likelihood"),
+    *(
+        "_spec",
+        "_copies",
+        "_source",
+        "_likelihood",
+        "_distribution",
+        "_equations",
+        "_indices",
+        "_rows",
+    ),
 )
 
 
@@ -82,6 +91,8 @@ class ModelWithLikelihood(ModelWithData):
 
     def loglike(self, params: ArrayLike) -> Any:
         """The total log-likelihood, weighted."""
+        if not self._store.in_memory:
+            return self._store.total(self, params, 0)
         if self._is_ready():
             return self._evaluate(params, 0)
         weights = product(*self._term_weights())
@@ -90,6 +101,7 @@ class ModelWithLikelihood(ModelWithData):
 
     def loglikeobs(self, params: ArrayLike) -> Any:
         """Each observation's log-likelihood, unweighted."""
+        self._store.require_rows("loglikeobs", "loglike gives the total.")
         if self._written("nloglikeobs"):
             return -self.nloglikeobs(params)
         if self._likelihood is None:
@@ -103,10 +115,13 @@ class ModelWithLikelihood(ModelWithData):
 
     def score(self, params: ArrayLike) -> Any:
         """The gradient of `loglike`."""
+        if not self._store.in_memory:
+            return self._store.total(self, params, 1)
         return self._evaluate(params, 1) if self._is_ready(1) else super().score(np.asarray(params))
 
     def score_obs(self, params: ArrayLike, **kwds: Any) -> Any:
         """The gradients of `loglikeobs`, one row an observation."""
+        self._store.require_rows("score_obs", "score gives the total.")
         if not (self._is_ready() and self._likelihood and self._likelihood.has_scores):
             return super().score_obs(np.asarray(params), **kwds)
         with np.errstate(all="ignore"):
@@ -114,6 +129,8 @@ class ModelWithLikelihood(ModelWithData):
 
     def hessian(self, params: ArrayLike) -> Any:
         """The Hessian of `loglike`."""
+        if not self._store.in_memory:
+            return self._store.total(self, params, 2)
         return (
             self._evaluate(params, 2) if self._is_ready(2) else super().hessian(np.asarray(params))
         )
@@ -143,14 +160,10 @@ class ModelWithLikelihood(ModelWithData):
         return not any(map(self._written, ("loglike", "loglikeobs", "nloglikeobs")))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle as the constructor's call, since formula designs do not pickle."""
+        """Pickle as the spec, since formula designs do not pickle."""
         self._store.require_copies("A model")
-        source = None if self._source is None else self._source.state()
-        state = {}
-        if not _is_library_class(type(self)):
-            state = _user_state(vars(self))
-        state["exog_names"] = self.exog_names
-        return rebuild_model, (type(self), self._arguments, source), state
+        state = {} if _is_library_class(type(self)) else _user_state(vars(self))
+        return rebuild_model, self._spec.plain(), {**state, "exog_names": self.exog_names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = _user_state(state)
@@ -183,8 +196,7 @@ class ModelWithLikelihood(ModelWithData):
 
     def _with_response(self, response: Array) -> ModelWithLikelihood:
         """The model built again, so that all that it derives from the response follows."""
-        args, kwargs = self._arguments
-        given = as_pandas(args[0] if args else kwargs["endog"])
+        given = as_pandas(self._spec.response)
         whole = np.array(given, dtype=np.result_type(np.asarray(given), response))
         kept = np.delete(np.arange(len(whole)), self._dropped)
         whole[kept] = response.reshape(whole[kept].shape)
@@ -192,11 +204,8 @@ class ModelWithLikelihood(ModelWithData):
             whole = pd.Series(whole, given.index, name=given.name)
         elif isinstance(given, pd.DataFrame):
             whole = pd.DataFrame(whole, given.index, given.columns)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the constructor warned when it first ran
-            twin: Any = type(self)(
-                whole, *args[1:], **{k: v for k, v in kwargs.items() if k != "endog"}
-            )
+        twin = self._spec.with_response(whole).build()
+        twin._spec = replace(twin._spec, source=self._source)
         twin.data.xnames, twin.nparams = list(self.exog_names), len(self.exog_names)
         for name, value in vars(self).items():
             vars(twin).setdefault(name, value)
@@ -293,15 +302,3 @@ def _is_library_class(kind: type) -> bool:
 
 def _user_state(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in attributes.items() if name not in _NOT_USER_STATE}
-
-
-def rebuild_model(
-    kind: type[ModelWithLikelihood],
-    arguments: tuple[tuple[Any, ...], dict[str, Any]],
-    source: dict[str, Any] | None,
-) -> ModelWithLikelihood:
-    """Undo `__reduce__`. Stored results call this, so its arguments are fixed."""
-    model = kind(*arguments[0], **arguments[1])
-    if source is not None:
-        model._attach(Source(**source))
-    return model

@@ -53,8 +53,8 @@ class FunctionModel(ConstrainedLikelihoodModel):
         freq_weights: Any,
         weights: Any,
     ) -> None:
-        args, start = tuple(map(self._own, args)), copy_input(start)
-        freq_weights, weights = self._own(freq_weights), self._own(weights)
+        args, start = tuple(map(self._copies.of, args)), copy_input(start)
+        freq_weights, weights = map(self._copies.of, (freq_weights, weights))
         super().__init__(np.zeros(1))
         self.freq_weights = checked_weights(freq_weights, "freq_weights", None)
         self.weights = checked_weights(weights, "weights", None)

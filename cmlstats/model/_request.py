@@ -1,9 +1,9 @@
-"""What the user asked of a fit, and the problem that it states."""
+"""From what the user asked of a fit to the problem that it states."""
 
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,25 +18,10 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.problem.derivatives._autodiff import with_jax
+from cmlstats.results._record import Request
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._start import candidates
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked of a fit, as written. With the model, it rebuilds the problem."""
-
-    constraints: Any = None
-    bounds: Any = None
-    fixed: Any = None
-    define: Any = None
-    method: str = "auto"
-    options: Any = None
-    derivatives: str = "auto"
-    start: Any = None
-    drop_hessian: bool = False  # the user's Hessian proved wrong
-    refinements: int = 0  # of a likelihood that is an approximation
 
 
 def start_vector(model: ModelWithLikelihood, given: Any, use_default: bool = True) -> Array:
@@ -116,7 +101,7 @@ def rebuilt(
     """The problem of stored results, which must still give their value."""
     problem = build_problem(model, request)
     rows = problem.constraints
-    if rows.labels != labels:  # release 0.1 did not keep a GLM's mean in range
+    if not request.keeps_implied and rows.labels != labels:
         problem = problem.constrained(rows.select([not (r.own and r.implied) for r in rows]))
     with np.errstate(all="ignore"):
         value = problem.weighted.evaluate(solution.params).value

@@ -1,4 +1,4 @@
-"""Where a model's rows are: in memory, or wherever a registered builder has left them."""
+"""Where a model's rows are: in memory, or in the partitions of a Dask DataFrame."""
 
 from __future__ import annotations
 
@@ -65,6 +65,10 @@ class Store:
         """Solve from automatic starts."""
         return model._search(problem, start, solve)
 
+    def total(self, model: Any, params: Any, order: int) -> Any:
+        """The log-likelihood, gradient or Hessian, where the model's methods lack the rows."""
+        raise NotImplementedError
+
     def covariance(self, kind: CovarianceKind) -> CovarianceKind | None:
         """The kind with its clusters found; None if the model's own rows have them."""
         return None
@@ -97,16 +101,3 @@ class FormulaCall:
     ]  # from tables to the constructor's arguments
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-
-
-ModelBuilder = Callable[[FormulaCall], Any]
-_BUILDERS: list[tuple[Callable[[Any], bool], ModelBuilder]] = []
-
-
-def register(takes: Callable[[Any], bool], builder: ModelBuilder) -> None:
-    """Have `builder` make the models of the data that it `takes`, with a store of its own."""
-    _BUILDERS.append((takes, builder))
-
-
-def builder_for(data: Any) -> ModelBuilder | None:
-    return next((builder for takes, builder in _BUILDERS if takes(data)), None)

@@ -9,8 +9,8 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance
 from cmlstats.inference.covariance._sandwich import CovarianceKind
-from cmlstats.model._request import Request
 from cmlstats.problem.derivatives._noise import NOTICEABLE, TOLERABLE
+from cmlstats.results._record import ConstraintTable, FitRecord, Request
 from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
@@ -30,13 +30,11 @@ class Ended(Protocol):
     status: Status
     converged: bool
     cov_type: str
-    _facts: dict[str, Any]
+    _record: FitRecord
+    _constraints: ConstraintTable
     _names: list[str]
     _request: Request | None
     _solution: Solution
-
-    @property
-    def _unit(self) -> float: ...
 
     @property
     def _unidentified(self) -> Any: ...
@@ -51,22 +49,20 @@ def message(results: Ended, diagnosing: bool = False) -> str:
     parts = [status.explanation, f"Look at {listing(names)}." if names else ""]
     if status is Status.TOO_NOISY:
         parts.append(noise_level(results))
-    remedy = (
-        _WHILE_DIAGNOSING.get(status) if diagnosing and not results._facts.get("cause") else None
-    )
+    remedy = _WHILE_DIAGNOSING.get(status) if diagnosing and not results._record.cause else None
     parts += [on_kinks(results), _remedy(results) if remedy is None else remedy]
     return " ".join(filter(None, parts))
 
 
 def _binding_inequalities(results: Ended) -> list[str]:
-    facts = results._facts
-    rows = zip(facts["labels"], facts["kinds"], results._solution.active, strict=True)
+    table = results._constraints
+    rows = zip(table.labels, table.kinds, results._solution.active, strict=True)
     return [label for label, kind, on in rows if on and (kind == "bound" or "inequality" in kind)]
 
 
 def _remedy(results: Ended) -> str:
     status, request, binding = results.status, results._request, _binding_inequalities(results)
-    if cause := results._facts.get("cause"):
+    if cause := results._record.cause:
         return cause
     if status in _NOT_FINITE and binding:
         return (
@@ -103,7 +99,9 @@ def _remedy(results: Ended) -> str:
 def _vanishing(results: Ended) -> list[str]:
     """Parameters that have come very near a bound, though not to rest on it."""
     solution = results._solution
-    close = solution.active & (solution.slack > 0) & (np.array(results._facts["kinds"]) == "bound")
+    close = (
+        solution.active & (solution.slack > 0) & (np.array(results._constraints.kinds) == "bound")
+    )
     return results._flagged(solution.jacobian[close].any(axis=0))
 
 
@@ -187,13 +185,17 @@ def noise_level(results: Ended) -> str:
     text = f"The log-likelihood has numerical noise of about {noise:.0e}"
     if request is not None and request.options.diff_step is not None:
         return f"{text}, too much for steps of diff_step: leave that option out."
-    return f"{text}, and {TOLERABLE * results._unit:.1g} is the most that is tolerated."
+    return f"{text}, and {TOLERABLE * results._record.unit:.1g} is the most that is tolerated."
 
 
 def on_noise(results: Ended) -> str:
     """What noise was found in a fit that was not too noisy; nothing if it cannot matter."""
     noise = results._solution.noise
-    if not noise or noise <= NOTICEABLE * results._unit or results.status is Status.TOO_NOISY:
+    if (
+        not noise
+        or noise <= NOTICEABLE * results._record.unit
+        or results.status is Status.TOO_NOISY
+    ):
         return ""
     return (
         f"The log-likelihood has numerical noise of about {noise:.0e}, as comes from simulation, "

@@ -12,12 +12,11 @@ from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind, covariance_kind
-from cmlstats.model._data import ModelWithData
 from cmlstats.problem._problem import Problem
 
 
 def requested_covariance(
-    model: ModelWithData,
+    model: Any,
     problem: Problem,
     cov_type: str,
     cov_kwds: Mapping[str, Any] | None,
@@ -63,7 +62,7 @@ def uses_t(local: LocalApproximation, chosen: bool | None) -> bool:
     return least_squares and bool(local.tangent(problem.constraints.equality)[-1].any())
 
 
-def cluster_codes(model: ModelWithData, problem: Problem, groups: Any) -> Array:
+def cluster_codes(model: Any, problem: Problem, groups: Any) -> Array:
     """Integer codes for the fitted rows, a column for each of one or two ways of clustering."""
     several = isinstance(groups, list | tuple) and len(groups) <= 2
     ways = []

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from cmlstats._errors import InputError, describe
+from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.testing._goric import Penalty, Theory, effective_parameters
@@ -21,20 +23,19 @@ class Criteria(Inference):
 
     def _for_criteria(self) -> LocalApproximation:
         local = self._for_inference
-        if self._is_sampled:  # a design effect is a ratio of large-sample variances
+        if self._record.sampled:  # a design effect is a ratio of large-sample variances
             return LocalApproximation(local.problem, local.solution, local.kind, local.options)
         return local.with_kind(CovarianceKind())
 
+    @cached_property
     def _counted(self) -> float:
         """The number of parameters; NaN if it is design-based and can no longer be found."""
-        if not self._is_sampled:
+        if not self._record.sampled:
             return self.df_modelwc
-        if "effective" not in self._facts and not self._has_likelihood:
-            return np.nan
-        return self._known("effective", lambda: effective_parameters(self._for_criteria()))
+        return effective_parameters(self._for_criteria()) if self._has_likelihood else np.nan
 
     def _criterion(self, price: float) -> float:
-        return float(-2 * self.llf / self._unit + price * self._counted())
+        return float(-2 * self.llf / self._record.unit + price * self._counted)
 
     @property
     def aic(self) -> float:
@@ -58,26 +59,30 @@ class Criteria(Inference):
     @property
     def goric(self) -> float:
         """The order-restricted information criterion: AIC with credit for your inequalities."""
-        return -2 * self.llf / self._unit + 2 * self._goric_penalty().value()
+        return -2 * self.llf / self._record.unit + 2 * self._goric_penalty().value()
 
     @property
     def goricc(self) -> float:
         """The small-sample form of `goric`, as AICc is of AIC."""
-        return -2 * self.llf / self._unit + 2 * self._goric_penalty().value(self._small_sample())
+        return -2 * self.llf / self._record.unit + 2 * self._goric_penalty().value(
+            self._small_sample()
+        )
 
     def _small_sample(self) -> float:
-        if self._is_sampled:
+        if self._record.sampled:
             raise InputError("GORIC has no small-sample form under sampling weights.")
         return self.nobs
 
     def _theory(self) -> Theory:
         self._maximum()
-        return Theory(self._for_criteria(), self._is_sampled)
+        return Theory(self._for_criteria(), self._record.sampled)
+
+    @cached_property
+    def _penalty(self) -> list[Array]:
+        return list(self._theory().penalty())
 
     def _goric_penalty(self) -> Penalty:
-        if "goric" in self._facts and not self._has_likelihood:  # as release 0.1 stored it
-            return Penalty(np.array([self._facts["goric"]]), np.ones(1))
-        return Penalty(*self._known("penalty", lambda: list(self._theory().penalty())))
+        return Penalty(*self._penalty)
 
 
 def goric_table(
@@ -132,7 +137,7 @@ def goric_table(
     rows = []
     for llf, penalty, fit in found.values():
         value = penalty.value(fit._small_sample() if small_sample else None)
-        rows.append((llf, value, -2 * llf / fit._unit + 2 * value))
+        rows.append((llf, value, -2 * llf / fit._record.unit + 2 * value))
     table = pd.DataFrame(rows, list(found), ["llf", "penalty", "goric"]).sort_values("goric")
     table["delta"] = table["goric"] - table["goric"].min()
     table["weight"] = special.softmax(-table["delta"].to_numpy() / 2)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -19,17 +19,16 @@ from cmlstats._habits import switched_on
 from cmlstats._types import Array, CovType, Names
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
-from cmlstats.inference.testing._boundaries import simplified_fit
-from cmlstats.model._likelihood import ModelWithLikelihood
-from cmlstats.model._request import Request, rebuilt
+from cmlstats.io._saved_fit import WITHOUT_DATA
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.results import _advice
-from cmlstats.results._covariance_request import requested_covariance, uses_t
+from cmlstats.results._covariance_request import requested_covariance
+from cmlstats.results._record import FitRecord, Request
 from cmlstats.results._stargazer import register_with_stargazer
 from cmlstats.results.tables._names import names_index
 from cmlstats.solver._solution import Solution
-from cmlstats.solver._status import STOPPED, Status
+from cmlstats.solver._status import Status
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -46,11 +45,10 @@ _GAUSS_NEWTON = "Standard errors are from the gradient of the mean and the resid
 _SANDWICH = "Standard errors are robust to misspecification (sandwich)."
 
 
-def _absorbed(problem: Problem) -> Array:
-    """Linear rows that the equalities hold constant, so that they restrict nothing more."""
-    absorbed = problem.constraints.linear.copy()
-    absorbed[problem.constraints.space.row_index] = False
-    return absorbed
+def without_model(why: str) -> InputError:
+    return InputError(
+        f"This needs the likelihood and the data, and these results lack them: {why}."
+    )
 
 
 class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
@@ -59,99 +57,44 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
+    # Cached properties that need the data. A saved fit holds their values, which must be plain.
+    _stored: ClassVar[tuple[str, ...]] = ()
+    _stored_if_known: ClassVar[tuple[str, ...]] = ()  # too dear to work out unasked
+    _why_no_model = WITHOUT_DATA
+
     def __init__(
         self,
-        model: ModelWithLikelihood,
+        model: Any,
         request: Request,
         problem: Problem,
         solution: Solution,
         kind: CovarianceKind,
         use_t: bool | None,
     ) -> None:
-        self._local = local = LocalApproximation(problem, solution, kind, request.options)
-        chosen, use_t = use_t, uses_t(local, use_t)
-        nobs = model._count_observations(problem)
-        if use_t and np.isnan(nobs):
-            raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
-        n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
-        df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
-        if kind.robust and problem.nobs and problem.nobs < nobs:  # each term is a group of rows
-            df = min(df, problem.nobs - 1)
-        if chosen is None and not df > 0:
-            use_t = False
-        if use_t:
-            local.df = df
-        usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
-        if solution.converged and solution.flat.size and local.hides_an_equality:
-            local = simplified_fit(local)  # a row that has no slope looks like a ridge
-            found = local.solution
-            solution = replace(solution, params=found.params, value=found.value, flat=found.flat)
-            self._local = self._local.at(problem, solution)
-        self._covariance = (
-            local if usable else local.with_kind(CovarianceKind("none"))
-        ).covariance()
-        self._facts: dict[str, Any] = {
-            "names": list(problem.names),
-            "labelled": model._labelled,
-            "nobs": nobs,
-            "n_free": local.n_free,
-            "df_model": max(model._count_slopes(local.freedom), 0),
-            "n_counted": local.n_counted,
-            "unbiasing": local.unbiasing,
-            "gauss_newton": local.gauss_newton,
-            "chosen_use_t": chosen,
-            "df_inference": df,
-            "unit": problem.unit,
-            "sampled": getattr(model, "weights", None) is not None,
-            "n_groups": n_groups,
-            "labels": problem.constraints.labels,
-            "kinds": [row.kind for row in problem.constraints],
-            "listed": [
-                not row.implied or pull > 0
-                for row, pull in zip(
-                    problem.constraints, solution.multipliers.tolist(), strict=True
-                )
-            ],
-            "absorbed": _absorbed(problem).tolist(),
-            "powers": [
-                model._powers.get(problem.names[j], 1) if j >= 0 and row.own else 1
-                for row, j in zip(problem.constraints, problem.constraints.bounded, strict=True)
-            ],
-            "own": [row.own for row in problem.constraints],
-        }
-        if not solution.converged and solution.status not in STOPPED and len(solution.history) > 1:
-            self._facts["cause"] = model._store.sample(model)._cause(solution.params)
-        self._set_up(model, request, solution, kind, use_t)
+        local = LocalApproximation(problem, solution, kind, request.options)
+        record = FitRecord.of(model, request, local, use_t)
+        self._local = local if record.solution is solution else local.at(problem, record.solution)
+        self._set_up(model, request, record)
 
-    def _set_up(
-        self,
-        model: Any,
-        request: Request | None,
-        solution: Solution,
-        kind: CovarianceKind,
-        use_t: bool,
-    ) -> None:
-        """Everything that follows from the stored facts, for new and for loaded results."""
+    def _set_up(self, model: Any, request: Request | None, record: FitRecord) -> None:
+        """statsmodels' attributes, for new and for loaded results."""
         register_with_stargazer(Estimates)
-        facts = self._facts
-        self.model, self._request, self._solution, self._kind = model, request, solution, kind
-        self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
-        self._names: list[str] = facts["names"]
+        self.model, self._request, self._record = model, request, record
+        self._solution, self._kind = solution, kind = record.solution, record.kind
+        self._names, self._covariance = record.names, record.covariance
+        self._constraints = record.constraints
+        self.endog, self.exog, self.k_constant = model.endog, model.exog, record.k_constant
         self._cache: dict[str, Any] = {}
-        self.use_t = use_t
-        self.nobs, self.df_model = facts["nobs"], facts["df_model"]
-        self.df_resid = self.nobs - facts.get("n_counted", facts["n_free"])
-        self.df_resid_inference = facts.get(
-            "df_inference", facts["n_groups"] - 1 if kind.df_correction else self.df_resid
-        )
+        self.nobs, self.df_model, self.use_t = record.nobs, record.df_model, record.use_t
+        self.df_resid, self.df_resid_inference = record.nobs - record.n_counted, record.df_inference
         self.cov_type = kind.name
         described = _DESCRIPTIONS.get(kind.name, _SANDWICH)
         self.cov_kwds: dict[str, Any] = {
-            "description": _GAUSS_NEWTON if facts.get("gauss_newton") else described,
-            "use_t": use_t,
+            "description": _GAUSS_NEWTON if record.gauss_newton else described,
+            "use_t": record.use_t,
         }
         if kind.groups is not None:
-            self.n_groups = facts["n_groups"]
+            self.n_groups = record.n_groups
         self.status, self.converged, self.kkt = solution.status, solution.converged, solution.kkt
         self.n_iter, self.n_evaluations = solution.n_iter, solution.n_values
         self.method = solution.method
@@ -185,21 +128,17 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     @cached_property
     def _local(self) -> LocalApproximation:
         """Loaded results rebuild their problem only when something needs the likelihood."""
-        if self._request is None or not self._has_likelihood:
-            raise InputError(
-                "This needs the likelihood, and these results are without it: their data were "
-                "removed, or their model could not be loaded."
-            )
-        problem = rebuilt(self.model, self._request, self._solution, self._facts["labels"])
+        self._require_data()
+        assert self._request is not None
+        problem = self.model._problem_of(self._request, self._record)
         df = self.df_resid_inference if self.use_t else np.inf
         local = LocalApproximation(problem, self._solution, self._kind, self._request.options, df)
-        if local.gauss_newton and not self._facts.get("gauss_newton"):  # as before format 3
-            local.exact = False
+        local.exact = local.exact and local.gauss_newton == self._record.gauss_newton
         return local
 
     @property
     def _has_likelihood(self) -> bool:
-        return self._request is not None and self.model.endog is not None
+        return self._request is not None
 
     @cached_property
     def _for_inference(self) -> LocalApproximation:
@@ -207,7 +146,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         local = self._local
         if local.kind.name != "none":
             return local
-        name = "qml" if self._is_sampled else "nonrobust"
+        name = "qml" if self._record.sampled else "nonrobust"
         kind = replace(local.kind, name=name)
         if not kind.corrects_limits:
             return local.with_kind(kind)
@@ -219,16 +158,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             raise InputError(f"This needs a fit that converged. {self.message}")
         return self._for_inference
 
-    @property
-    def _is_sampled(self) -> bool:
-        """Whether there are sampling weights."""
-        return self._facts.get("sampled", getattr(self.model, "weights", None) is not None)
-
-    @property
-    def _unit(self) -> float:
-        """The mean sampling weight."""
-        return self._known("unit", lambda: self._local.problem.unit if self._is_sampled else 1.0)
-
     @cached_property
     def _reader(self) -> ConstraintReader:
         return ConstraintReader(self._names, self._solution.params, self.model.parameters)
@@ -238,18 +167,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         return names_index(self._names, blocks._aliases(self._names) if blocks else {}, title)
 
     def _vector(self, values: Array) -> Any:
-        return pd.Series(values, index=self._index()) if self._facts["labelled"] else values
+        return pd.Series(values, index=self._index()) if self._record.labelled else values
 
     def _matrix(self, values: Array) -> Any:
-        if not self._facts["labelled"]:
+        if not self._record.labelled:
             return values
         return pd.DataFrame(values, index=self._index(), columns=self._index())
-
-    def _known(self, name: str, compute: Any) -> Any:
-        """A plain value that needs the likelihood; it is stored with the results."""
-        if name not in self._facts:
-            self._facts[name] = compute()
-        return self._facts[name]
 
     @property
     def llf(self) -> float:
@@ -259,7 +182,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     @property
     def df_modelwc(self) -> int:
         """The number of parameters, less fixed ones and independent equalities."""
-        return self._facts["n_free"]
+        return self._record.n_free
 
     @property
     def message(self) -> str:
@@ -282,7 +205,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def cov_params_default(self) -> Array:
         return self._covariance.of(np.eye(len(self._names)))
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """The residual variance or the dispersion, as in statsmodels; 1 if the model has none.
 
@@ -295,9 +218,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         >>> round(cml.Linear.from_formula("lwage ~ educ", cml.datasets.mroz()).fit().scale, 4)
         0.4624
         """
-        return self._known("scale", self._dispersion)
-
-    def _dispersion(self) -> float:
+        self._require_data()
         with np.errstate(all="ignore"):
             return self.model._dispersion(self._solution.params, self.df_resid)
 
@@ -382,20 +303,20 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         'cluster'
         """
         kind = requested_covariance(self.model, self._local.problem, cov_type, cov_kwds)
-        chosen = self._facts["chosen_use_t"] if use_t is None else switched_on(use_t)
+        chosen = self._record.chosen_use_t if use_t is None else switched_on(use_t)
         other = self._variant(self._solution, kind, chosen)
-        other._facts["chosen_use_t"] = chosen
+        other._record = replace(other._record, chosen_use_t=chosen)
         other._warn_of_covariance()
         return other
 
     def _check_jobs(self, n_jobs: int) -> None:
-        if n_jobs != 1:
+        if n_jobs != 1 and self._has_likelihood:
             self.model._store.require_copies("A fit")
 
     def _variant(self, solution: Solution, kind: CovarianceKind, use_t: bool | None) -> Self:
         assert self._request is not None
         other = type(self)(self.model, self._request, self._local.problem, solution, kind, use_t)
-        other._facts["chosen_use_t"] = self._facts["chosen_use_t"]
+        other._record = replace(other._record, chosen_use_t=self._record.chosen_use_t)
         return other
 
     @property
@@ -407,10 +328,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def covjhj(self) -> Array:
         """The constrained sandwich covariance."""
         return self.get_robustcov_results("qml").cov_params_default
-
-    @property
-    def _listed(self) -> Array:
-        return np.array(self._facts["listed"], dtype=bool)
 
     def unpack(self) -> dict[str, Any]:
         """The estimates by name, shaped as in `Parameters` if the start had blocks.
@@ -426,18 +343,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             return self.model.parameters.unpack(self._solution.params)
         return dict(zip(self._names, self._solution.params, strict=True))
 
-    @property
-    def _inequalities(self) -> Array:
-        return np.array([k == "bound" or "ineq" in k for k in self._facts["kinds"]], dtype=bool)
-
-    def _title(self) -> str:
-        return self._known("title", lambda: self.model._title())
-
     def _require_data(self) -> None:
-        if self.model.endog is None:
-            raise InputError(
-                "This needs the model and its data, and these results are without them."
-            )
+        if not self._has_likelihood:
+            raise without_model(self._why_no_model)
 
     def _by_row(self, values: Any, index: Any = None) -> Any:
         """Label values by the fitted rows, or by `index`."""

@@ -23,6 +23,7 @@ from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._estimates import Estimates
 from cmlstats.results._quantities import Quantities, named_targets
+from cmlstats.results._record import ConstraintTable
 from cmlstats.results.tables._inferred import (
     checked_limits,
     checked_pvalues,
@@ -44,7 +45,7 @@ class Inference(Estimates):
         params, df = self._solution.params, self.df_resid_inference if self.use_t else np.inf
         plain = Fit(params, self._covariance, df, converged=self.converged)
         if not self._has_likelihood:
-            stored = self._facts.get("local_model")
+            stored = self._plain_local_model
             model = None if stored is None else LocalModel.from_plain(stored)
             return replace(plain, model=model, constraints=self._stored_constraints())
         if not np.isfinite(self._covariance.matrix).all():
@@ -52,11 +53,8 @@ class Inference(Estimates):
         return self._with_likelihood(plain)
 
     def _local_model(self, local: LocalApproximation) -> LocalModel:
-        constraints = local.problem.constraints
-        powers = np.ones(len(constraints))
-        for k in np.flatnonzero(constraints.bounded >= 0) if self.model._powers else ():
-            name = self._names[constraints.bounded[k]]
-            powers[k] = self.model._powers.get(name, 1) if constraints.rows[k].own else 1
+        is_same = local.problem is self._local.problem
+        powers = (self._constraints if is_same else ConstraintTable.of(self.model, local)).powers
         with np.errstate(all="ignore"):
             known = self._covariance if local is self._local else local.covariance()
             return LocalModel.of(local, known, powers)
@@ -75,11 +73,13 @@ class Inference(Estimates):
 
     def _stored_constraints(self) -> ConstraintSet | None:
         """Linear constraints can be read back from the solution."""
-        facts, solution = self._facts, self._solution
-        if any("nonlinear" in kind or "defin" in kind for kind in facts["kinds"]):
+        table, solution = self._constraints, self._solution
+        if any("nonlinear" in kind or "defin" in kind for kind in table.kinds):
             return None
         offsets = solution.slack - solution.jacobian @ solution.params
-        rows = zip(facts["labels"], ~self._inequalities, offsets, solution.jacobian, strict=True)
+        rows = zip(
+            table.labels, ~self._constraints.inequality, offsets, solution.jacobian, strict=True
+        )
         return ConstraintSet((Constraint(*row) for row in rows), len(self._names))
 
     def _simulated(self, target: Target, null: float) -> float:
@@ -110,6 +110,8 @@ class Inference(Estimates):
         if method in ("profile", "inverse-wald"):
             if not self.converged:
                 raise InputError(f"This needs a fit that converged. {self.message}")
+            if method == "profile":
+                self._require_data()
             if fit.model is None and self._has_likelihood:
                 fit = self._with_likelihood(fit)
         settled = None if self._has_likelihood or method != "auto" else self._settled(targets)
@@ -117,9 +119,9 @@ class Inference(Estimates):
 
     def _settled(self, targets: Targets) -> Settled | None:
         """Without the data, a parameter that was profiled has only the figures that it had."""
-        if "profiled" not in self._facts:
+        if self._profiled is None:
             return None
-        profiled, limits, pvalues = self._facts["profiled"]
+        profiled, limits, pvalues = self._profiled
         used, which = targets.gradients != 0, np.abs(targets.gradients).argmax(axis=1)
         is_plain = (used.sum(axis=1) == 1) & (targets.values == self._solution.params[which])
         is_plain &= targets.at is None
@@ -127,13 +129,18 @@ class Inference(Estimates):
         pvalues = np.where(is_plain & (targets.nulls == 0), pvalues[which], np.nan)
         return Settled(used[:, profiled].any(axis=1), limits, pvalues)
 
-    def _settle_limits(self) -> None:
-        """Store what limits and p-values need, for when the likelihood is gone."""
-        model, found = self._fit.model, self._of_params()
-        self._facts.pop("profiled", None)
-        self._facts["local_model"] = None if model is None else model.plain()
-        if model is not None and found.is_profiled.any():
-            self._facts["profiled"] = list(found.settled())
+    @cached_property
+    def _plain_local_model(self) -> dict[str, Any] | None:
+        model = self._fit.model if self._has_likelihood else None
+        return None if model is None else model.plain()
+
+    @cached_property
+    def _profiled(self) -> list[Array] | None:
+        """The parameters' `Settled` figures, if any of them needed the likelihood."""
+        if not self._has_likelihood or self._fit.model is None:
+            return None
+        found = self._of_params()
+        return list(found.settled()) if found.is_profiled.any() else None
 
     @cached_property
     def _by_method(self) -> dict[str, Inferred]:
@@ -175,7 +182,7 @@ class Inference(Estimates):
         array([[0. , 1.1]])
         """
         found = checked_limits(self._of_params(limits), alpha)
-        return pd.DataFrame(found, index=self._index()) if self._facts["labelled"] else found
+        return pd.DataFrame(found, index=self._index()) if self._record.labelled else found
 
     def tidy(self, alpha: float = 0.05, limits: Method = "auto") -> pd.DataFrame:
         """The summary's table of estimates, a row a parameter.
@@ -237,12 +244,12 @@ class Inference(Estimates):
 
     def _near_boundary(self) -> tuple[list[str], list[str]]:
         """Labels of the inequalities that bind, and of those within two standard errors."""
-        solution, facts = self._solution, self._facts
+        solution, table = self._solution, self._constraints
         with np.errstate(all="ignore"):
-            errors = self._covariance.std_errors(solution.jacobian) * facts.get("powers", 1)
+            errors = self._covariance.std_errors(solution.jacobian) * table.powers
             close = solution.slack < _CLOSE * errors
-        labels, active = np.array(facts["labels"], dtype=object), solution.active
-        inequality = self._inequalities & self._listed & ~np.array(facts["absorbed"], dtype=bool)
+        labels, active = np.array(table.labels, dtype=object), solution.active
+        inequality = self._constraints.inequality & self._constraints.listed & ~table.absorbed
         return list(labels[inequality & active]), list(labels[inequality & close & ~active])
 
     def _cautions(self) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,28 +24,26 @@ from cmlstats.results.tables._tests import BASES, distribution_name
 
 
 class Lagrangeans(Inference):
+    @cached_property
     def _derivatives(self) -> list[Array]:
-        def compute() -> list[Array]:
-            solution, space = self._local.complete.solution, self._local.problem.constraints.space
-            gradient, hessian = solution.gradient.copy(), solution.hessian.copy()
-            if not solution.complete:
-                tied = np.append(space.solved, space.free[space.basis[space.solved].any(axis=0)])
-                unknown = np.isnan(solution.multipliers) | (solution.active & (not len(tied)))
-                tied = np.append(tied, np.flatnonzero(solution.jacobian[unknown].any(axis=0)))
-                gradient[tied] = hessian[tied] = hessian[:, tied] = np.nan
-            return [gradient, hessian, solution.multipliers]
-
-        return self._known("derivatives", compute)
+        solution, space = self._local.complete.solution, self._local.problem.constraints.space
+        gradient, hessian = solution.gradient.copy(), solution.hessian.copy()
+        if not solution.complete:
+            tied = np.append(space.solved, space.free[space.basis[space.solved].any(axis=0)])
+            unknown = np.isnan(solution.multipliers) | (solution.active & (not len(tied)))
+            tied = np.append(tied, np.flatnonzero(solution.jacobian[unknown].any(axis=0)))
+            gradient[tied] = hessian[tied] = hessian[:, tied] = np.nan
+        return [gradient, hessian, solution.multipliers]
 
     @property
     def gradient(self) -> Any:
         """The gradient of the log-likelihood at the estimates."""
-        return self._vector(self._derivatives()[0].copy())
+        return self._vector(self._derivatives[0].copy())
 
     @property
     def hessian(self) -> Any:
         """The Hessian of the log-likelihood at the estimates."""
-        return self._matrix(self._derivatives()[1].copy())
+        return self._matrix(self._derivatives[1].copy())
 
     @property
     def score_obsv(self) -> Array:
@@ -56,12 +55,13 @@ class Lagrangeans(Inference):
         """The Hessian, as an array."""
         return np.asarray(self.hessian)
 
+    @cached_property
     def _multiplier_moments(self) -> list[Array]:
-        return self._known("multipliers", lambda: list(self._local.multiplier_covariance()))
+        return list(self._local.multiplier_covariance())
 
     def _multiplier_covariance(self, rows: Array) -> Array:
         """For the marked constraints; NaN for those that are idle or repeated."""
-        values, block = self._multiplier_moments()
+        values, block = self._multiplier_moments
         places = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1)[rows]
         return np.pad(block, (0, 1), constant_values=np.nan)[np.ix_(places, places)]
 
@@ -73,18 +73,18 @@ class Lagrangeans(Inference):
         relaxed, or by which the right side of an equality is lowered. Inactive and repeated
         constraints have no standard error.
         """
-        values, block = self._multiplier_moments()
+        values, block = self._multiplier_moments
         variances = np.full(len(values), np.nan)
         variances[~np.isnan(values)] = block.diagonal()
         columns = {
-            "kind": self._facts["kinds"],
+            "kind": self._constraints.kinds,
             "slack": self._solution.slack + 0.0,
             "active": self._solution.active,
-            "multiplier": self._derivatives()[2] + 0.0,
+            "multiplier": self._derivatives[2] + 0.0,
             "std_err": np.sqrt(np.where(variances >= 0, variances, np.nan)),
         }
-        table = pd.DataFrame(columns, index=pd.Index(self._facts["labels"], name="constraint"))
-        return table.loc[self._listed]
+        table = pd.DataFrame(columns, index=pd.Index(self._constraints.labels, name="constraint"))
+        return table.loc[self._constraints.listed]
 
     def cov_lagrangeans(self) -> pd.DataFrame:
         """The covariance of the active constraints' multipliers, under the fit's `cov_type`.
@@ -96,7 +96,7 @@ class Lagrangeans(Inference):
         >>> res.cov_lagrangeans().round(6).to_numpy()
         array([[4.]])
         """
-        labels, active = self._facts["labels"], self._solution.active & self._listed
+        labels, active = self._constraints.labels, self._solution.active & self._constraints.listed
         shown = pd.Index(labels)[active]
         return pd.DataFrame(self._multiplier_covariance(active), shown, shown)
 
@@ -124,9 +124,9 @@ class Lagrangeans(Inference):
         >>> round(res.lagrangean_test().statistic, 6)
         4.0
         """
-        labels, kinds = self._facts["labels"], np.array(self._facts["kinds"], dtype=str)
-        is_equality = ~self._inequalities
-        users = is_equality & ~np.array(self._facts["own"], dtype=bool)
+        labels, kinds = self._constraints.labels, np.array(self._constraints.kinds, dtype=str)
+        is_equality = ~self._constraints.inequality
+        users = is_equality & ~self._constraints.own
         tested = users & (kinds != "fixed") if (users & (kinds != "fixed")).any() else users
         if constraints is not None:
             chosen = [constraints] if isinstance(constraints, str) else list(constraints)
@@ -136,7 +136,7 @@ class Lagrangeans(Inference):
             tested = np.isin(labels, chosen)
         if not tested.any():
             raise InputError("The fit has no equality to test; test inequalities with chibarsq().")
-        values = self._multiplier_moments()[0]
+        values = self._multiplier_moments[0]
         tested = tested & ~np.isnan(values)
         form = quadratic_form(values[tested], self._multiplier_covariance(tested))
         if np.isnan(form.statistic):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,6 @@ _MOST_WEIGHED = 10  # inequalities; with more, the chi-bar-square weights cost m
 
 
 class Reports(Inference):
-    _counted: Callable[..., float]  # from the sibling for criteria
-
     def _model_facts(self) -> list[tuple[str, str]]:
         """More lines for the summary's top right."""
         return []
@@ -38,6 +37,15 @@ class Reports(Inference):
         """More notes under the summary."""
         return self.model._notes()
 
+    @cached_property
+    def _facts_of_model(self) -> list[tuple[str, str]]:
+        return self._model_facts() if self._has_likelihood else []
+
+    @cached_property
+    def _notes_of_model(self) -> list[str]:
+        return self._model_notes() if self._has_likelihood else []
+
+    @cached_property
     def _test_of_constraints(self) -> list[str]:
         """Limits take the user's constraints for true, so one that binds is put to the test."""
         if not (self._has_likelihood and self.converged and self.cov_type != "none"):
@@ -50,7 +58,9 @@ class Reports(Inference):
         model = self._fit.model
         if not self._solution.active[tested].any() or model is None or model.saddle:
             return []
-        many = (tested & self._inequalities & self._listed).sum() > _MOST_WEIGHED
+        many = (
+            tested & self._constraints.inequality & self._constraints.listed
+        ).sum() > _MOST_WEIGHED
         options = {"test": "lr" if refits else "score", "method": "cox-shi" if many else "chi-bar"}
         try:
             with muted():
@@ -85,9 +95,11 @@ class Reports(Inference):
         row = {name: getattr(self, name) for name in (*names, "converged", "n_iter")}
         counts = {
             "n_free": self.df_modelwc,
-            "n_active": int(self._solution.active[self._listed].sum()),
+            "n_active": int(self._solution.active[self._constraints.listed].sum()),
         }
-        return pd.DataFrame([{"model": self._title(), **row, **counts, "status": str(self.status)}])
+        return pd.DataFrame(
+            [{"model": self._record.title, **row, **counts, "status": str(self.status)}]
+        )
 
     @property
     def _is_at_the_top(self) -> bool:
@@ -95,11 +107,11 @@ class Reports(Inference):
         return self.converged or self.status is Status.NO_MAXIMUM
 
     def _notes(self) -> list[str]:
-        notes = list(self._known("test_of_constraints", self._test_of_constraints))
-        if self._is_sampled:
+        notes = list(self._test_of_constraints)
+        if self._record.sampled:
             notes.append(
                 "AIC and BIC allow for the sampling weights."
-                if np.isfinite(self._counted())
+                if np.isfinite(self.aic)
                 else "AIC and BIC are withheld: under sampling weights they need the data."
             )
         unknown = self._flagged(self._unidentified & ~_advice.unmeasured(self))
@@ -116,15 +128,15 @@ class Reports(Inference):
         notes += released or self._covariance_notes()
         if self.cov_type != "nonrobust":
             notes.append(self.cov_kwds["description"])
-        if self._known("numeric_hessian", lambda: self._request and self._request.drop_hessian):
+        if self._record.numeric_hessian:
             notes.append("The analytic Hessian was wrong, so a numeric one was used.")
-        return notes + self._known("model_notes", self._model_notes)
+        return notes + self._notes_of_model
 
     def _header(self, yname: str | None) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
         steps = f", {self.n_iter} iteration{'s' * (self.n_iter != 1)}"
         left = [
             ("Dep. Variable:", str(yname or self.model.endog_names)),
-            ("Model:", self._title()),
+            ("Model:", self._record.title),
             ("Method:", f"ML, {self.method}"),
             ("Converged:", f"{self.converged}{steps * bool(self.n_iter)}"),
             ("Covariance Type:", self.cov_type),
@@ -135,7 +147,7 @@ class Reports(Inference):
             ("AIC:", fixed(self.aic)),
             ("BIC:", fixed(self.bic)),
             ("Free Parameters:", str(self.df_modelwc)),
-            *map(tuple, self._known("model_facts", self._model_facts)),
+            *map(tuple, self._facts_of_model),
         ]
         while len(right) > len(left) + 1:
             left.append(right.pop())
@@ -198,7 +210,7 @@ class Reports(Inference):
         unknown = self._unidentified[rows] & self._is_at_the_top
         marks = np.select([pinned, unknown], ["pinned", "unidentified"], "")
         if title is None:
-            name = "Maximum Likelihood" if self._title() == "maximize" else self._title()
+            name = "Maximum Likelihood" if self._record.title == "maximize" else self._record.title
             title = f"{name} Results" + ("" if self.converged else " (NOT CONVERGED)")
         tables = [
             facts_table(*self._header(yname), title),
@@ -220,9 +232,9 @@ class Reports(Inference):
 
     def _worth_listing(self) -> Array:
         """Among `lagrangeans`: the user's constraints, and the model's that bind or are near."""
-        facts, solution = self._facts, self._solution
-        near = np.isin(facts["labels"], self._near_boundary()[1]) | (solution.slack < 0)
-        return (~np.array(facts["own"], dtype=bool) | solution.active | near)[self._listed]
+        table, solution = self._constraints, self._solution
+        near = np.isin(table.labels, self._near_boundary()[1]) | (solution.slack < 0)
+        return (~table.own | solution.active | near)[self._constraints.listed]
 
     def summary2(
         self,
@@ -246,4 +258,4 @@ class Reports(Inference):
         printed, table = self._summary(yname, xname, title, alpha, limits, params)
         table.columns = ["Coef.", "Std.Err.", *printed.tables[1].cells[0][3:7]]
         frames = [pd.DataFrame(printed.tables[0].cells), table.rename_axis(None)]
-        return FrameSummary(printed, frames + [self.lagrangeans] * bool(self._facts["labels"]))
+        return FrameSummary(printed, frames + [self.lagrangeans] * bool(self._constraints.labels))

@@ -311,10 +311,10 @@ class Resampling(Inference):
         constraints = self._local.problem.constraints
         return Origin(
             self._names,
-            self._facts["labelled"],
+            self._record.labelled,
             self._solution.params,
             np.column_stack([constraints.lower, constraints.upper]),
-            self._title(),
+            self._record.title,
             [*say.scheme_facts(scheme), *facts],
             notes.lines,
             self._reader.aliases,

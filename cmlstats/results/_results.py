@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import pickle
-from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
-from cmlstats._errors import InputError
+from cmlstats._errors import InputError, describe
 from cmlstats._types import File
-from cmlstats.io._files import replace_file
+from cmlstats.io._archive import replace_file
+from cmlstats.io._saved_fit import written
 from cmlstats.results import _saving
 from cmlstats.results._boundary import BoundaryInference
 from cmlstats.results._checks import Checks
@@ -65,15 +64,19 @@ class ConstrainedLikelihoodResults(
     sigma >= 0   bound   False
     """
 
-    def _settle(self) -> None:
-        """Work out whatever the reports would need the likelihood or the data for."""
-        if self._has_likelihood:
-            self.summary()
-            self._settle_limits()
-            self._multiplier_moments()
-            self._derivatives()
-            with suppress(InputError):
-                self._terms()
+    _stored: ClassVar[tuple[str, ...]] = (
+        "scale",
+        "_counted",
+        "_derivatives",
+        "_multiplier_moments",
+        "_terms",
+        "_plain_local_model",
+        "_profiled",
+        "_facts_of_model",
+        "_notes_of_model",
+        "_test_of_constraints",
+    )
+    _stored_if_known = ("_penalty",)
 
     def remove_data(self) -> None:
         """Let go of the data. Estimates, limits, Wald tests and the summary still work.
@@ -88,17 +91,16 @@ class ConstrainedLikelihoodResults(
         >>> res.model.endog is None, res.summary().tables[0].title
         (True, 'Linear Results')
         """
-        self.__dict__ = vars(_saving.restore(self._payload(with_data=False)))
-
-    def _payload(self, with_data: bool = True) -> dict[str, Any]:
-        self._settle()
-        return _saving.payload(self, with_data and self.model._store.in_memory)
+        self.__dict__ = vars(_saving.restored(_saving.as_saved(self, with_data=False)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _saving.restore, (self._payload(),)
+        return _saving.pickled(self)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
-        """Write the results to a path or an open binary file, in a versioned format.
+        """Write the results to a path or an open binary file, which every later release opens.
+
+        The file is a zip of JSON and plain arrays. Of the data it holds only the columns that the
+        fit uses, and their index.
 
         Parameters
         ----------
@@ -118,18 +120,16 @@ class ConstrainedLikelihoodResults(
         >>> cml.load(io.BytesIO(file.getvalue())).llf == res.llf
         True
         """
-        stored = self._payload(with_data=not remove_data)
-        _saving.warn_unless_it_loads(stored)
-        content = pickle.dumps(_saving.Stored(stored), protocol=4)
+        content = written(_saving.as_saved(self, with_data=not remove_data))
         if hasattr(fname, "write"):
             fname.write(content)
         else:
             replace_file(fname, content)
 
     @classmethod
-    def load(cls, fname: File) -> ConstrainedLikelihoodResults:
+    def load(cls, fname: File, trusted: bool = False) -> ConstrainedLikelihoodResults:
         """Read saved results: see :func:`load`."""
-        return load(fname)
+        return load(fname, trusted)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -138,14 +138,26 @@ class ConstrainedLikelihoodResults(
         return self.summary().as_html()
 
 
-def load(fname: File) -> ConstrainedLikelihoodResults:
+def load(fname: File, trusted: bool = False) -> ConstrainedLikelihoodResults:
     """Read results written by :meth:`ConstrainedLikelihoodResults.save` in any release.
 
-    The file is a pickle, and loading a pickle runs code: open only files that you trust.
+    By default nothing that the file supplies is run. The estimates, the summary and the limits
+    that need no refit always work. A built-in model with an ordinary formula also predicts and
+    refits.
 
     Parameters
     ----------
     fname : path or file
+    trusted : bool
+        Allow the file to run code. That is needed to predict or refit with a likelihood or a
+        constraint function of your own, with a model from `constrain`, or with a formula that
+        calls other functions than NumPy's elementwise ones. Files of releases 0.1 and 0.2 are
+        pickles, and need it to open at all.
+
+    Raises
+    ------
+    InputError
+        If the file is truncated, altered, or from a newer release.
 
     Examples
     --------
@@ -158,14 +170,7 @@ def load(fname: File) -> ConstrainedLikelihoodResults:
     """
     if isinstance(fname, str | bytes | os.PathLike):
         with open(fname, "rb") as file:
-            return load(file)
-    name = getattr(fname, "name", "The file")
-    try:
-        results = pickle.load(fname)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged pickle can fail in nearly any way
-        raise InputError(f"{name} is not a complete file of saved results ({error}).") from error
-    if not isinstance(results, ConstrainedLikelihoodResults):
-        raise InputError(f"{name} holds a {type(results).__name__}, not cmlstats results.")
-    return results
+            return load(file, trusted)
+    if not isinstance(trusted, bool):
+        raise InputError(describe("trusted", "must be True or False", trusted))
+    return _saving.loaded(fname.read(), str(getattr(fname, "name", "The file")), trusted)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -44,19 +45,17 @@ class TermTests(Inference):
         name = self._names[places[column]]
         return f"{name[: -len(column) - 2]}[{term}]" if name.endswith(f"[{column}]") else term
 
+    @cached_property
     def _terms(self) -> dict[str, list[int]]:
         """The parameters of each term; without a formula, each parameter is a term."""
-        if "terms" not in self._facts:
-            design = None if self.model.endog is None else self.model._main_design()
-            if design is None or self.model.exog is None:
-                return {name: [j] for j, name in enumerate(self._names)}
-            found = {}
-            for each, places in self._equations():
-                for term, columns in each.terms.items():
-                    if js := [places[column] for column in columns if column in places]:
-                        found[self._term_label(term, columns, places)] = js
-            self._facts["terms"] = found
-        return self._facts["terms"]
+        if self.model.exog is None or self.model._main_design() is None:
+            return {name: [j] for j, name in enumerate(self._names)}
+        found = {}
+        for each, places in self._equations():
+            for term, columns in each.terms.items():
+                if js := [places[column] for column in columns if column in places]:
+                    found[self._term_label(term, columns, places)] = js
+        return found
 
     def wald_test_terms(
         self,
@@ -87,7 +86,7 @@ class TermTests(Inference):
         >>> int(res.wald_test_terms().table.loc["C(age // 10)", "df_constraint"])
         3
         """
-        terms, identity = self._terms(), np.eye(len(self._names))
+        terms, identity = self._terms, np.eye(len(self._names))
         tested = [(t, identity[js]) for t, js in terms.items() if len(js) > 1 or not skip_single]
         for part in combine_terms or ():
             if not (places := [j for term in terms if part in term for j in terms[term]]):
@@ -123,9 +122,9 @@ class TermTests(Inference):
         >>> list(res.t_test_pairwise("C(city)").result_frame.index)
         ['1-0']
         """
-        design = None if self.model.endog is None else self.model._main_design()
-        if design is None:
-            raise InputError("t_test_pairwise needs a model from a formula, and its data.")
+        self._require_data()
+        if (design := self.model._main_design()) is None:
+            raise InputError("t_test_pairwise needs a model from a formula.")
         if term_name not in design.terms:
             raise InputError(describe("term_name", f"must be in {list(design.terms)}", term_name))
         if not any(part in design.learnt.levels for part in term_name.split(":")):

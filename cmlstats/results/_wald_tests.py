@@ -67,7 +67,7 @@ class WaldTests(Inference):
         if self._has_likelihood and (use_t or self._kind.robust):
             return self._variant(self._solution, self._kind, use_t)._fit
         # t and F take the unbiased variance, which a fit with `use_t` has already.
-        factor = self._facts.get("unbiasing", 1.0) if use_t else 1.0
+        factor = self._record.unbiasing if use_t else 1.0
         covariance = fit.covariance._replace(matrix=fit.covariance.matrix * factor)
         model = None if fit.model is None else fit.model.scaled(factor, df)
         return replace(fit, covariance=covariance, df=df, model=model)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
-from cmlstats.model._likelihood import residual_variance
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.results.tables._classification import Classification
 
@@ -27,31 +26,27 @@ class Goodness(ConstrainedLikelihoodResults):
         model = self.model
         return hasattr(model, "_for_squares") and model._store.sample(model)._is_ready()
 
-    def _squares(self, asked: str) -> list[float]:
-        """The residual and the total sum of squares.
+    _stored: ClassVar[tuple[str, ...]] = (*ConstrainedLikelihoodResults._stored, "_sums_of_squares")
 
-        Other models raise an AttributeError, since tables of fits probe for these with `hasattr`.
-        """
-        if "squares" in self._facts:
-            return self._facts["squares"]
-        if self.model.endog is None:
-            raise AttributeError(f"{asked} needs a linear model and its data.")
-        if not self._is_least_squares:
-            raise AttributeError(
-                f"{self._title()} is not least squares, so it has no {asked}. Its pseudo "
-                "R-squared is prsquared."
-            )
+    @cached_property
+    def _sums_of_squares(self) -> list[float] | None:
+        """The residual and the total one; None unless this is least squares, with its data."""
+        if not (self._has_likelihood and self._is_least_squares):
+            return None
         model, params = self.model, self._solution.params
         # Sums about a value near the mean keep their digits.
         centre = float(np.mean(model._store.sample(model).endog)) * self.k_constant
         ssr, total, cross, count = model._store.reduce(model, partial(_sums, params, centre))
-        total -= self.k_constant * cross**2 / count
-        return self._known("squares", lambda: [float(ssr), float(total)])
+        return [float(ssr), float(total - self.k_constant * cross**2 / count)]
 
-    def _dispersion(self) -> float:
-        if self._is_least_squares:
-            return residual_variance(self.ssr, self.df_resid)
-        return super()._dispersion()
+    def _squares(self, asked: str) -> list[float]:
+        """Other models raise an AttributeError, since tables of fits probe with `hasattr`."""
+        if self._sums_of_squares is None:
+            raise AttributeError(
+                f"{self._record.title} is not least squares, so it has no {asked}. Its pseudo "
+                "R-squared is prsquared."
+            )
+        return self._sums_of_squares
 
     @property
     def ssr(self) -> float:
@@ -81,11 +76,6 @@ class Goodness(ConstrainedLikelihoodResults):
         left = total - self.df_model
         return 1 - (1 - self.rsquared) * total / left if left > 0 else np.nan
 
-    def _settle(self) -> None:
-        super()._settle()
-        if self._has_likelihood and self._is_least_squares:
-            self._squares("ssr")
-
     def pred_table(self, threshold: float | None = None) -> Array:
         """Count the observations by their outcome (rows) and their predicted outcome (columns).
 
@@ -108,7 +98,7 @@ class Goodness(ConstrainedLikelihoodResults):
         [325.0, 428.0]
         """
         self._require_data()
-        model, refusal = self.model, f"pred_table needs a discrete choice, and {self._title()}"
+        model, refusal = self.model, f"pred_table needs a discrete choice, and {self._record.title}"
         if model._which(None) not in model._probabilities:
             raise InputError(f"{refusal} does not predict the chances of outcomes.")
         chances, observed = np.asarray(self.predict()), np.asarray(model._observed())

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,9 +47,15 @@ class IndexResults(Goodness):
             table.columns = self.model._outcomes(table.shape[1])
         return table
 
-    def _of_model(self, name: str) -> Any:
-        """An attribute of the model that is stored with the results."""
-        return self._known(name, lambda: getattr(self.model, f"_{name}", None))
+    _stored: ClassVar[tuple[str, ...]] = (*Goodness._stored, "_null_fit", "_quasi", "_cox_snell")
+
+    @cached_property
+    def _quasi(self) -> str | None:
+        return self.model._quasi if self._has_likelihood else None
+
+    @cached_property
+    def _cox_snell(self) -> bool:
+        return self._has_likelihood and self.model._cox_snell
 
     def predict(self, exog: NewData | None = None, transform: bool = True, **kwargs: Any) -> Any:
         """Predict for new data or the fitted rows.
@@ -147,31 +154,26 @@ class IndexResults(Goodness):
 
     resid_response = resid
 
+    @cached_property
     def _null_fit(self) -> dict[str, Any]:
-        def compute() -> dict[str, Any]:
-            self._require_data()
-            llf, null = null_solution(self.model)
-            return {"llf": llf, "df": self.df_modelwc - len(null) if self._is_regular(null) else 0}
-
-        found = self._known("null", compute)
-        if "regular" in found:  # as release 0.1 saved it for the normal regressions
-            return {**found, "df": (self.df_modelwc - 2) * found["regular"]}
-        return found
+        self._require_data()
+        llf, null = null_solution(self.model)
+        return {"llf": llf, "df": self.df_modelwc - len(null) if self._is_regular(null) else 0}
 
     def _is_regular(self, null: Array) -> bool:
         """Whether the null model lies well inside the constraints, as the usual test needs."""
         point, constraints = as_point_of(self.model, null), self._local.problem.constraints
-        if point is None or self._of_model("quasi") or self._is_sampled:
+        if point is None or self._quasi or self._record.sampled:
             return False
         with np.errstate(all="ignore"):
             gaps = violations(constraints.values(point), constraints.equality)
-        users = ~np.array(self._facts["own"], dtype=bool)
+        users = ~self._constraints.own
         return bool(constraints.equality[users].all() and (gaps < 1e-10).all())
 
     @property
     def llnull(self) -> float:
         """The log-likelihood with constants for regressors, free of your constraints."""
-        return self._null_fit()["llf"]
+        return self._null_fit["llf"]
 
     @property
     def llr(self) -> float:
@@ -181,7 +183,7 @@ class IndexResults(Goodness):
     @property
     def llr_pvalue(self) -> float:
         """The chi-squared p-value of `llr`; NaN where constraints or weights make it invalid."""
-        df = self._null_fit()["df"]
+        df = self._null_fit["df"]
         return float(special.chdtrc(df, max(self.llr, 0.0))) if df > 0 else np.nan
 
     def pseudo_rsquared(
@@ -199,12 +201,12 @@ class IndexResults(Goodness):
         """
         if choose("kind", kind, ("cs", "lr", "cox-snell", "mcf", "mcfadden")).startswith("mcf"):
             return 1 - self.llf / self.llnull if self.llnull else np.nan
-        return float(-np.expm1(-self.llr / self._unit / self.nobs))
+        return float(-np.expm1(-self.llr / self._record.unit / self.nobs))
 
     @property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared; for a continuous response, Cox and Snell's."""
-        return self.pseudo_rsquared("cs" if self._of_model("cox_snell") else "mcf")
+        return self.pseudo_rsquared("cs" if self._cox_snell else "mcf")
 
     def specification_test(self, **keywords: Any) -> ChiBarTest:
         """The test that the summary prints, such as that of no selection in :class:`Heckman`.
@@ -221,7 +223,9 @@ class IndexResults(Goodness):
         """
         self._require_data()
         if (expected := self.model._expected_test()) is None:
-            raise InputError(f"{self._title()} has no test of its own: state one in chibarsq().")
+            raise InputError(
+                f"{self._record.title} has no test of its own: state one in chibarsq()."
+            )
         fit, keywords = self, {"test": expected.test, **keywords}
         if expected.simpler is not None:
             fit = expected.simpler().fit(cov_type="none")
@@ -230,7 +234,9 @@ class IndexResults(Goodness):
         if fit is not self:
             stated = any(not row.own for row in self._local.problem.constraints)
             without = ", without your constraints" * stated
-            test._verdict.notes.append(f"It is that of the simpler model, {fit._title()}{without}.")
+            test._verdict.notes.append(
+                f"It is that of the simpler model, {fit._record.title}{without}."
+            )
         return test
 
     def _model_notes(self) -> list[str]:
@@ -255,7 +261,7 @@ class IndexResults(Goodness):
         if hasattr(self, "rsquared") and getattr(self.model, "scale", None) is None:
             name = "R-squared:" if self.k_constant else "R-squared (uncentred):"
             return [(name, fixed(self.rsquared, 4))]
-        if self._of_model("cox_snell"):
+        if self._cox_snell:
             return [("Pseudo R-squ. (CS):", fixed(self.prsquared, 4))]
         if max(self.llf, self.llnull) > 0:  # a density above 1 makes the ratio meaningless
             return []
@@ -265,10 +271,10 @@ class IndexResults(Goodness):
         return [("LL-Null:", fixed(self.llnull)), *self._fit_facts(), *self.model._facts()]
 
     def _quasi_caution(self) -> list[str]:
-        if not self._of_model("quasi") or self.cov_type not in ("nonrobust", "opg"):
+        if not self._quasi or self.cov_type not in ("nonrobust", "opg"):
             return []
         return [
-            f"{self._facts['quasi']}, so this is a quasi-likelihood: its standard errors and "
+            f"{self._quasi}, so this is a quasi-likelihood: its standard errors and "
             "likelihood ratios cannot be trusted. Use cov_type='qml'."
         ]
 

@@ -9,10 +9,10 @@ from typing import Any
 from cmlstats._errors import InputError, describe
 from cmlstats.data._formula import code_of
 from cmlstats.data._frames import as_frame
-from cmlstats.model._store import builder_for
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._expression import Column, Expression
 from cmlstats.problem.constraints._parser import Parser
+from cmlstats.problem.partitioned._partitions import is_dask
 
 
 def parsed_means(
@@ -40,7 +40,7 @@ def as_formulas(
     equations: Sequence[str], parameters: Sequence[str], data: Any
 ) -> tuple[list[str], list[str], Any]:
     """Plain formulas that read every variable of the equations; their right sides; and the data."""
-    data = data if builder_for(data) else as_frame(data)
+    data = data if is_dask(data) else as_frame(data)
     columns = [name for name in data.columns if isinstance(name, str) and name not in parameters]
     parser, sides = Parser(parameters, columns), [text.split("~", 1) for text in equations]
     for left, right in sides:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,13 @@ class RandomEffectsResults(IndexResults):
     0.6
     """
 
-    @property
+    _stored = (*IndexResults._stored, "icc")
+
+    @cached_property
     def icc(self) -> float:
         """The intraclass correlation: that of two latent errors, or two counts, in one group."""
-        return self._known("icc", lambda: self.model._correlation(self._solution.params))
+        self._require_data()
+        return self.model._correlation(self._solution.params)
 
     @property
     def random_effects(self) -> pd.DataFrame:

@@ -112,8 +112,3 @@ class RegressionResults(IndexResults):
         47.47
         """
         return column_effects(self, at, method, atexog, dummy, count, which, True)
-
-    def _of_model(self, name: str) -> Any:
-        if name == "cox_snell" and name not in self._facts and not self._has_likelihood:
-            return self._facts.get("linear", self._title() == "Linear")  # as it was once saved
-        return super()._of_model(name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,18 +58,21 @@ class SURResults(IndexResults):
     [[5.1, 2.0], [2.0, 57.8]]
     """
 
+    _stored = (*IndexResults._stored, "_responses")
+
+    @cached_property
+    def _responses(self) -> list[str]:
+        self._require_data()
+        return self.model.responses
+
     @property
     def resid_cov(self) -> pd.DataFrame:
         """The errors' covariance. Like any maximum likelihood variance, it divides by n."""
-        names = self._known("responses", lambda: self.model.responses)
+        names = self._responses
         values = self._solution.params[[name.startswith("cov[") for name in self._names]]
         return pd.DataFrame(
             as_matrix(values[-len(entries(len(names))) :], len(names)), names, names
         )
-
-    def _settle(self) -> None:
-        super()._settle()
-        _ = self._has_likelihood and self.resid_cov
 
 
 class SUR(System):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
     (0.9591, 16.6)
     """
 
+    _stored = (*ConstrainedLikelihoodResults._stored, "_steadied", "_lag_weights")
+
     def __init__(
         self, model: Any, request: Any, problem: Any, solution: Solution, *rest: Any
     ) -> None:
@@ -50,7 +53,7 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
         if steadied:
             solution, steadied = with_steady_curvature(likelihood.under(problem.weights), solution)
         super().__init__(model, request, problem, solution, *rest)
-        self._facts.update(steadied=steadied, model_class=type(model).__name__)
+        self._steadied = bool(steadied)
 
     def _is_estimated(self) -> Array:
         return ~self._pinned
@@ -67,8 +70,12 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
     def _fitted(self, which: str) -> Any:
         return self.predict() if which == "mean" else self.predict(which=which)
 
+    @cached_property
+    def _lag_weights(self) -> Array:
+        return super()._by_lag()
+
     def _by_lag(self) -> Array:
-        return self._known("by_lag", super()._by_lag)
+        return self._lag_weights
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row. `model` is the class, and `specification` the summary's name for it.
@@ -80,8 +87,8 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
         >>> res.glance().loc[0, "specification"]
         'AR(1)-GARCH(1,1), normal'
         """
-        kind = self._facts.get("model_class", self._title())
-        return super().glance().assign(model=kind, specification=self._title())
+        kind = self._record.model_class
+        return super().glance().assign(model=kind, specification=self._record.title)
 
     def backtest(
         self,
@@ -210,7 +217,7 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
             )
         if not self.persistence < INTEGRATED:
             notes.append("Persistence is 1 or more: variance forecasts have no long-run level.")
-        if self._facts["steadied"] and self.cov_type not in ("none", "opg"):
+        if self._steadied and self.cov_type not in ("none", "opg"):
             notes.append(
                 "The likelihood has sharp kinks in the mean's parameters, so standard errors "
                 "use the expected curvature there."

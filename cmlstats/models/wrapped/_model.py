@@ -14,10 +14,11 @@ from cmlstats._types import Array
 from cmlstats.data._design import Design
 from cmlstats.data._rows import Rows
 from cmlstats.data._source import MAIN
+from cmlstats.data._spec import ArgumentCopies
+from cmlstats.io._code import stored_names
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._formula import check_columns, design_of
 from cmlstats.models.wrapped._snapshot import formula_of
-from cmlstats.results._saving import STORED_NAMES
 
 
 def refusal(model: Any, reason: str) -> InputError:
@@ -53,9 +54,7 @@ class WrappedModel(ConstrainedLikelihoodModel):
             endog = (pd.Series if np.ndim(endog) == 1 else pd.DataFrame)(endog, index)
             if exog is not None:
                 exog = pd.DataFrame(exog, index, self._column_names(exog), copy=False)
-        self._copies = {
-            id(each): (each, each) for each in (endog, exog)
-        }  # they are private already
+        self._copies = ArgumentCopies((endog, exog), (endog, exog))  # they are private already
         hasconst = bool(data.k_constant) if "hasconst" in original._init_keys else None
         with as_advice_on_building():
             super().__init__(endog, exog, freq_weights=self._frequencies(), hasconst=hasconst)
@@ -93,7 +92,7 @@ class WrappedModel(ConstrainedLikelihoodModel):
         self.data.xnames, self.nparams = [str(name) for name in names], len(names)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return STORED_NAMES["constrain"], (self._original,), {"exog_names": self.exog_names}
+        return stored_names()["constrain"], (self._original,), {"exog_names": self.exog_names}
 
     def _title(self) -> str:
         return type(self._original).__name__

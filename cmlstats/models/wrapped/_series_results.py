@@ -34,7 +34,7 @@ class SeriesResults(ConstrainedLikelihoodResults):
         known = ("steps", "exog") if "forecast" in name else ("start", "end", "exog")
         reject_unknown(name, [k for k in keywords if keyword_pointer(k, name, known, None)], known)
         if name != "predict" and not hasattr(self.smoothed, "get_forecast"):
-            raise InputError(f"{self._title()} has no {name} in statsmodels; use predict.")
+            raise InputError(f"{self._record.title} has no {name} in statsmodels; use predict.")
         return partial(self._with_regressors_by_name, getattr(self.smoothed, name))
 
     def _with_regressors_by_name(self, method: Any, *args: Any, **kwargs: Any) -> Any:

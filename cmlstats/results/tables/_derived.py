@@ -146,7 +146,7 @@ class MarginalEffects(Reported):
         self._names, self._method, self._facts = names, method, facts
         self._found = results._infer(replace(targets, labels=self._labels()))
         self._notes, self._use_t = [*results._cautions(), *notes], results.use_t
-        self._response, self._title = results.model.endog_names, results._title()
+        self._response, self._title = results.model.endog_names, results._record.title
         undefined = np.isnan(targets.values)
         self.margeff_cov = results._covariance.of(np.nan_to_num(targets.gradients))
         self.margeff_cov[undefined], self.margeff_cov[:, undefined] = np.nan, np.nan

@@ -63,7 +63,9 @@ def rebuilt(kind: str, *parts: Any) -> Any:
     if kind == "offset":
         name, n, normalize, settings = parts
         listed = {k: list(v) if k == "holidays" else v for k, v in settings.items()}
-        return getattr(offsets, name)(n, normalize, **listed)
+        if not issubclass(offset := getattr(offsets, name), offsets.BaseOffset):
+            raise ValueError(f"{name} is not a frequency")
+        return offset(n, normalize, **listed)
     index = pd.Index(_values(*parts[0]), name=parts[1], tupleize_cols=False)
     return index if parts[2] is None else _with_frequency(index, parts[2])
 
