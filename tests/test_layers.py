@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import inspect
 import re
 from pathlib import Path
 
@@ -66,6 +67,11 @@ def test_only_its_own_folders_know_dask():
 def test_the_results_topics_are_siblings():
     cores = {topic.__bases__ for topic in cml.ConstrainedLikelihoodResults.__bases__}
     assert [core.__name__ for (core,) in cores] == ["Inference"]
+
+
+def test_every_public_class_shows_its_source():
+    for kind in filter(inspect.isclass, (getattr(cml, name) for name in cml.__all__)):
+        assert f"class {kind.__name__}" in inspect.getsource(kind)
 
 
 def test_modules_are_private():

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Literal
 from cmlstats._types import Array, Bounds, Constraints, CovType, Derivatives, Method, Names, Values
 from cmlstats.model import _fitting
 from cmlstats.model._display import DisplayedModel
-from cmlstats.model._request import rebuilt
+from cmlstats.model._request import build_problem
 from cmlstats.problem._problem import Problem
-from cmlstats.results._record import FitRecord, Request
+from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._options import SolverOptions
 
@@ -70,9 +70,8 @@ class ConstrainedLikelihoodModel(DisplayedModel):
 
     results_class: ClassVar[type[ConstrainedLikelihoodResults]] = ConstrainedLikelihoodResults
 
-    def _problem_of(self, request: Request, record: FitRecord) -> Problem:
-        """That of loaded results."""
-        return rebuilt(self, request, record.solution, record.constraints.labels)
+    def _problem_of(self, request: Request) -> Problem:
+        return build_problem(self, request)
 
     def fit(
         self,

@@ -20,7 +20,6 @@ from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.problem.derivatives._autodiff import with_jax
 from cmlstats.results._record import Request
 from cmlstats.solver._options import SolverOptions
-from cmlstats.solver._solution import Solution
 from cmlstats.solver._start import candidates
 
 
@@ -93,25 +92,6 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
     if request.derivatives == "numeric":
         likelihood = ValuesOnly(likelihood)
     return model._store.problem(model, Problem(likelihood, constraints, tuple(names)), request)
-
-
-def rebuilt(
-    model: ModelWithLikelihood, request: Request, solution: Solution, labels: list[str]
-) -> Problem:
-    """The problem of stored results, which must still give their value."""
-    problem = build_problem(model, request)
-    rows = problem.constraints
-    if not request.keeps_implied and rows.labels != labels:
-        problem = problem.constrained(rows.select([not (r.own and r.implied) for r in rows]))
-    with np.errstate(all="ignore"):
-        value = problem.weighted.evaluate(solution.params).value
-    same = np.isclose(value, solution.value, atol=1e-8 + 10 * solution.noise)
-    if problem.constraints.labels != labels or not same:
-        raise InputError(
-            f"The model no longer gives the stored log-likelihood ({value} against "
-            f"{solution.value}): its code or data have changed since the fit. Fit it again."
-        )
-    return problem
 
 
 def _inspect(

@@ -17,7 +17,6 @@ from cmlstats.inference._diagnosis import (
 )
 from cmlstats.inference._multistart import distinct_maxima, scattered_starts
 from cmlstats.inference.covariance._local import LocalApproximation
-from cmlstats.model._request import build_problem
 from cmlstats.problem._objective import Objective
 from cmlstats.results import _advice
 from cmlstats.results._inference import Inference
@@ -128,7 +127,7 @@ class Checks(Inference):
 
     def _wrong_derivatives(self) -> list[str]:
         assert self._request is not None
-        problem = build_problem(self.model, replace(self._request, drop_hessian=False))
+        problem = self.model._problem_of(replace(self._request, drop_hessian=False))
         if problem.weighted.trusted or not problem.weighted.order:
             return []
         solution, options = self._solution, self._request.options

@@ -130,7 +130,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         """Loaded results rebuild their problem only when something needs the likelihood."""
         self._require_data()
         assert self._request is not None
-        problem = self.model._problem_of(self._request, self._record)
+        problem = self._record.problem(self.model, self._request)
         df = self.df_resid_inference if self.use_t else np.inf
         local = LocalApproximation(problem, self._solution, self._kind, self._request.options, df)
         local.exact = local.exact and local.gauss_newton == self._record.gauss_newton

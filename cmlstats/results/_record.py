@@ -14,6 +14,7 @@ from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.testing._boundaries import simplified_fit
 from cmlstats.io._values import fields_of
 from cmlstats.problem._parameters import Parameters
+from cmlstats.problem._problem import Problem
 from cmlstats.results._covariance_request import uses_t
 from cmlstats.solver._solution import KKT, Record, Solution
 from cmlstats.solver._status import STOPPED, Status
@@ -160,6 +161,22 @@ class FitRecord:
             if failed and len(solution.history) > 1
             else None,
         )
+
+    def problem(self, model: Any, request: Request) -> Problem:
+        """That of loaded results, which must still give their value."""
+        problem, labels = model._problem_of(request), self.constraints.labels
+        rows, solution = problem.constraints, self.solution
+        if not request.keeps_implied and rows.labels != labels:
+            problem = problem.constrained(rows.select([not (r.own and r.implied) for r in rows]))
+        with np.errstate(all="ignore"):
+            value = problem.weighted.evaluate(solution.params).value
+        same = np.isclose(value, solution.value, atol=1e-8 + 10 * solution.noise)
+        if problem.constraints.labels != labels or not same:
+            raise InputError(
+                f"The model no longer gives the stored log-likelihood ({value} against "
+                f"{solution.value}): its code or data have changed since the fit. Fit it again."
+            )
+        return problem
 
     def plain(self) -> dict[str, Any]:
         solution = self.solution

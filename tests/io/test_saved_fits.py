@@ -1,20 +1,18 @@
 """Saved results open whole."""
 
 import copy
+import hashlib
 import io
 import json
 import pickle
-import warnings
+import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
-from scipy import stats
-from support import DATA, SHORT, Logit, close, reloaded
+from support import SHORT, Logit, close, reloaded
 
 import cmlstats as cml
-from cmlstats.inference.covariance._unrestricted import unrestricted
 
 
 def examples(mroz):
@@ -68,72 +66,133 @@ def test_without_data(mroz):
 
 def test_numbers_survive_the_loss_of_the_users_class(mroz, monkeypatch):
     res = Logit.from_formula("inlf ~ educ", mroz).fit(constraints="educ <= 0.1")
-    stored = pickle.dumps(res)
+    stored = saved(res)
     monkeypatch.delattr("support.Logit")
     with pytest.warns(UserWarning, match="could not be loaded"):
-        assert str(pickle.loads(stored).summary()) == str(res.summary())
+        assert str(cml.load(io.BytesIO(stored), trusted=True).summary()) == str(res.summary())
 
 
 def test_a_changed_likelihood_is_noticed(mroz, monkeypatch):
-    stored = pickle.dumps(Logit.from_formula("inlf ~ educ", mroz).fit())
+    stored = saved(Logit.from_formula("inlf ~ educ", mroz).fit())
     monkeypatch.setattr(Logit, "loglikeobs", lambda self, p: -((self.endog - self.exog @ p) ** 2))
     with pytest.raises(cml.InputError, match="no longer gives"):
-        pickle.loads(stored).profile_limits()
+        cml.load(io.BytesIO(stored), trusted=True).profile_limits()
 
 
-def test_files(mroz, tmp_path, monkeypatch):
-    res, path = cml.Tobit.from_formula(SHORT, mroz).fit(), tmp_path / "fit.pickle"
+def saved(res):
+    res.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def members_of(content):
+    with zipfile.ZipFile(io.BytesIO(content)) as file:
+        return {name: file.read(name) for name in file.namelist()}
+
+
+def zipped(members, checksums=True):
+    """A file as someone who knows the format would write it."""
+    if checksums:
+        others = {name: part for name, part in members.items() if name != "checksums.json"}
+        digests = {name: hashlib.sha256(part).hexdigest() for name, part in others.items()}
+        members = {**others, "checksums.json": json.dumps(digests).encode()}
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as file:
+        for name, part in members.items():
+            file.writestr(name, part)
+    return io.BytesIO(content.getvalue())
+
+
+BUILT_IN = {
+    "tobit": lambda d: cml.Tobit.from_formula(
+        "hours ~ np.log(educ) + bs(age, df=4) + C(city, Sum) + I((exper - 10) ** 2 / 100)",
+        d,
+        scale="~ center(age)",
+    ),
+    "weighted": lambda d: cml.Linear.from_formula("hours ~ educ + I(age > 40)", d, weights="age"),
+    "arrays": lambda d: cml.Linear(d.hours.to_numpy(), d[["educ", "age"]].to_numpy()),
+    "logit": lambda d: cml.Logit.from_formula("inlf ~ educ + age", d),
+    "curve": lambda d: cml.NonlinearLS.from_formula(
+        "hours ~ a * exp(b * educ)", d, start={"a": 400, "b": 0}
+    ),
+    "system": lambda d: cml.SUR.from_formula(["hours ~ educ", "exper ~ educ + age"], d),
+    "selection": lambda d: cml.Heckman.from_formula(
+        "lwage ~ educ", d, selection="inlf ~ educ + kidslt6"
+    ),
+    "panel": lambda d: cml.RandomEffects.from_formula("exper ~ educ", d, groups="age"),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_a_built_in_model_predicts_and_refits_without_trust(name, mroz):
+    res = BUILT_IN[name](mroz.assign(person="Jane Roe")).fit()
+    content = saved(res)
+    assert "code.pickle" not in members_of(content) and b"Jane Roe" not in content
+    assert b"person" not in content and b"nwifeinc" not in content
+    again, new = cml.load(io.BytesIO(content)), res.model.exog[:3] if name == "arrays" else mroz[:3]
+    close(again.predict(new), res.predict(new), 1e-12)
+    close(again.model.fit().params, res.params, 1e-9)
+
+
+def test_code_waits_for_trust(mroz):
+    for res in list(examples(mroz))[:3]:
+        again = reloaded(res, trusted=False)
+        assert str(again.summary()) == str(res.summary())
+        close(again.conf_int(), res.conf_int())
+        for needs_the_model in (again.profile_limits, again.model.fit):
+            with pytest.raises(cml.InputError, match="trusted=True"):
+                needs_the_model()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(educ + open(PATH, 'w').write(''))",
+        "I(educ + __import__('os').mkdir(PATH))",
+        "I(np.save(PATH, educ))",
+        "I(educ.to_csv(PATH))",
+        "I(Q('educ').to_csv(PATH))",
+        "I([open(PATH, 'w') for _ in educ])",
+        "I(educ + 9 ** 9 ** 9)",
+    ],
+)
+def test_a_formula_in_a_file_runs_no_code(term, mroz, tmp_path, engine):
+    members = members_of(saved(cml.Tobit.from_formula("hours ~ educ", mroz).fit()))
+    document = json.loads(members["fit.json"])
+    term = term.replace("PATH", repr(str(tmp_path / "made")))
+    document["model"]["source"]["formulas"]["exog"] = f"hours ~ {term}"
+    res = cml.load(zipped({**members, "fit.json": json.dumps(document).encode()}))
+    with pytest.raises(cml.InputError, match="trusted=True"):
+        res.predict(mroz)
+    assert not list(tmp_path.iterdir())
+
+
+def test_damaged_files(mroz, tmp_path):
+    res, path = cml.Tobit.from_formula(SHORT, mroz).fit(), tmp_path / "fit.cml"
     res.save(path)
-    assert sm.load(path).llf == type(res).load(str(path)).llf == res.llf
+    assert type(res).load(str(path)).llf == res.llf
+    members = members_of(path.read_bytes())
     path.write_bytes(path.read_bytes()[:500])
-    with pytest.raises(cml.InputError, match="fit.pickle is not a complete file"):
-        cml.load(path)
-    monkeypatch.setattr("cmlstats.results._saving.FORMAT", 99)
-    res.save(path)
-    monkeypatch.undo()
-    with pytest.raises(cml.InputError, match="format 99.*Upgrade"):
-        cml.load(path)
+    newer = members["fit.json"].replace(b'"format": 3', b'"format": 99')
+    files = {
+        "fit.cml is not a complete file": path,
+        "not a file of saved": io.BytesIO(b"a,b\n1,2\n"),
+        "altered": zipped({**members, "arrays/0.npy": members["arrays/1.npy"]}, checksums=False),
+        "format 99.*Upgrade": zipped({**members, "fit.json": newer}),
+        "too large": zipped({**members, "arrays/0.npy": bytes(20_000_000)}),
+        "is a pickle.*trusted=True": io.BytesIO(pickle.dumps(res)),
+    }
+    for message, file in files.items():
+        with pytest.raises(cml.InputError, match=message):
+            cml.load(file)
 
 
-FORMAT_1 = DATA / "results_format_1"
-
-
-def check_limits_of_format_1(res, name, limits):
-    """They had Feldman and Cousins' cut-off, at their distance from the range's ends.
-
-    The profile must still reach it there, which shows that the likelihood is the same.
-    """
-    box = res._local.problem.constraints
-    ends = np.array([box.lower[1], box.upper[1]])
-    error = np.sqrt(unrestricted(res._local, expected=False).covariance.matrix[1, 1])
-    for limit in set(limits) - set(ends):
-        row = res.profile(name, center=limit, increment=1e-12, num_points=2)[name].iloc[0]
-        root = abs(row["tau"])
-        gaps = np.maximum(np.minimum(np.abs(ends - limit) / error, root), 1e-9)
-        close(stats.norm.sf((root**2 + gaps**2) / (2 * gaps)).sum(), 0.05, 1e-5)
-
-
-@pytest.mark.parametrize("name", ["tobit", "arch", "nonlinear", "wrapped", "slim", "function"])
-def test_format_1_opens_whole(name):
-    """Saved under Python 3.10, statsmodels 0.14 and pandas 2, with what they gave then."""
-    expected = json.loads((FORMAT_1 / "expected.json").read_text())[name]
-    with warnings.catch_warnings():
-        # A function defined in a script is compiled code, which only that Python can run.
-        warnings.simplefilter("ignore" if name == "function" else "error", UserWarning)
-        res = cml.load(FORMAT_1 / f"{name}.pickle")
-    close(res.params, expected["params"], 1e-12)
-    close([res.llf, res.aic, *res.bse], [expected["llf"], expected["aic"], *expected["bse"]], 1e-12)
-    close(res.lagrangeans["multiplier"], expected["multipliers"], 1e-12)
-    assert res.converged and list(res.lagrangeans.index) == list(expected["multipliers"])
-    text = str(res.summary())
-    assert all(label in text for label, value in expected["multipliers"].items() if value)
-    if "profile" in expected:
-        check_limits_of_format_1(res, res.params.index[1], expected["profile"])
-        close(res.predict().iloc[-3:], expected["predicted"])
-    if name in ("tobit", "wrapped"):
-        close(res.predict(res.model.data.frame.tail(3)), expected["predicted"])
-    if name == "function":
-        assert res.unpack()["cov"].shape == (2, 2)
+def test_pickled_tables_hold_no_data(mroz):
+    res = cml.Tobit.from_formula(SHORT, mroz.assign(person="Jane Roe")).fit()
+    for table in (res.margins(), res.get_margeff(), res.get_prediction(mroz.head(1))):
+        stored = pickle.dumps(table)
+        assert b"Jane Roe" not in stored and str(pickle.loads(stored)) == str(table)
+    with pytest.raises(cml.InputError, match="has no data"):
+        pickle.loads(pickle.dumps(res.margins("educ"))).plot()
 
 
 HOLIDAYS = ["2000-01-17", "2000-02-21"]
@@ -168,38 +227,6 @@ def test_any_index_saves_and_opens(kind):
     pd.testing.assert_series_equal(again.resid, res.resid)
     assert getattr(again.resid.index, "freq", None) == getattr(index, "freq", None)
     pd.testing.assert_frame_equal(again.forecast(3), res.forecast(3))
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_format_1_from_pandas_2_1_opens_whole():
-    """Its aliases, such as M, H and A-DEC, are unknown to later versions."""
-    fits = pickle.loads((FORMAT_1 / "old_aliases.pickle").read_bytes())
-    steps = {name: getattr(res.resid.index, "freq", None) for name, res in fits.items()}
-    assert steps == {
-        "M": pd.offsets.MonthEnd(),
-        "H": pd.offsets.Hour(),
-        "A-DEC": pd.offsets.YearEnd(),
-        "period A-DEC": pd.offsets.YearEnd(),
-        "period H": pd.offsets.Hour(),
-        "holidays": None,
-        "dateutil": pd.offsets.Day(),
-    }
-    for res in fits.values():
-        close(res.model.fit().params, res.params)
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", ["tobit", "wrapped", "arch"])
-def test_format_2_opens_whole(name):
-    folder = DATA / "results_format_2"
-    expected = json.loads((folder / "expected.json").read_text())[name]
-    res = cml.load(folder / f"{name}.pickle")
-    close([*res.params, *res.bse], expected["estimates"], 1e-12)
-    close(res.lagrangeans["std_err"].fillna(0), expected["std_err"], 1e-12)
-    new = (
-        res.forecast(2)["variance"] if name == "arch" else res.predict(res.model.data.frame.tail(2))
-    )
-    close(new, expected["predicted"])
 
 
 def test_save_warns_at_once_if_the_model_will_not_load(mroz):

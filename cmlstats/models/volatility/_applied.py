@@ -146,9 +146,6 @@ class AppliedARCH(Applying, Reported):
     def _require_data(self) -> None:
         self._fit._require_data()
 
-    def _title(self) -> str:
-        return self._fit._title()
-
     def _fitted(self, which: str) -> Any:
         values, labels = self.model.predict(self._values, which=which), self.model.data.row_labels
         return values if labels is None else pd.Series(values, labels)
@@ -161,7 +158,7 @@ class AppliedARCH(Applying, Reported):
             ("Log-Likelihood:", fixed(self.llf)),
         ]
         table = pd.DataFrame({"coef": np.asarray(self.params)}, self.model.exog_names)
-        facts = facts_table(left, self._volatility_facts(), f"{self._title()}, Applied")
+        facts = facts_table(left, self._volatility_facts(), f"{self.model._title()}, Applied")
         note = f"The parameters were not estimated here, but by a fit to {self._fit.nobs:g} rows."
         return Summary(
             [facts, frame_table(table)], [note, *(f"WARNING: {c}" for c in self._cautions)]

@@ -30,7 +30,6 @@ class Volatility:
     """Shared by a fit and by its parameters applied to other data."""
 
     model: Any
-    _title: Callable[[], str]
     _require_data: Callable[[], None]
 
     @property
@@ -169,7 +168,7 @@ class Volatility:
         first, count = pieces.mean.regressors.shape[1], len(pieces.mean.lags) + len(pieces.mean.ma)
         fitted = int(self._is_estimated()[first : first + count].sum())
         lags = check_count("lags", lags)
-        return residual_tests(pieces, self._values, z, lags, fitted, self._title())
+        return residual_tests(pieces, self._values, z, lags, fitted, self.model._title())
 
     def plot_diagnostics(self, lags: int = 10) -> Any:
         """Draw the standardised residuals, their quantiles and their autocorrelations.

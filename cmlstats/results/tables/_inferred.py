@@ -98,7 +98,7 @@ def _on_local_model(found: Inferred, alpha: float) -> list[str]:
         return []
     missing = np.isnan(found.limits(alpha)).any(axis=1) & ~np.isnan(found.errors)
     missing[list(found.profiles(alpha))] = False
-    remedy = "Use limits='profile'." if found.fit.local else "They need the fit's data."
+    remedy = "Use limits='profile'." if found.fit.local else "They need the fit's model and data."
     why = "the likelihood is far from quadratic"
     return [f"No limits for {_labels(found, missing)}: {why}. {remedy}"] * bool(missing.any())
 

@@ -58,6 +58,14 @@ class Margins(MarginalEffects):
         self.nobs, self.cov_type, self.use_t = results.nobs, results.cov_type, results.use_t
         self.model = SimpleNamespace(endog_names=results.model.endog_names, exog_names=labels)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A table is meant to be passed around, so it leaves the fit and its data behind."""
+        return {
+            **vars(self),
+            "_results": None,
+            "_request": {"variables": self._request["variables"]},
+        }
+
     def _labels(self) -> list[str]:
         if self._names.nlevels == 1:
             return list(self._names)
@@ -135,6 +143,11 @@ class Margins(MarginalEffects):
     def _along(self, over: Any, alpha: float) -> tuple[Any, pd.DataFrame]:
         if over in self._names.names[1:]:
             return over, self.summary_frame(alpha)
+        if self._results is None:
+            raise InputError(
+                f"A copy of a table has no data, so it cannot be followed along {over!r}. "
+                "Plot the table that margins() returned."
+            )
         extent = self._ranges[over]
         points = extent if isinstance(extent, list) else np.linspace(extent[0], extent[1], _POINTS)
         request = {**self._request, "values": {**self._request["values"], over: points}}
