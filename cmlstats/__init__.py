@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface; everything else is private.
 
 import sys as _sys
 
-from cmlstats import _guards, _stable_paths, datasets
+from cmlstats import _stable_paths, datasets
 from cmlstats import dask as _dask  # noqa: F401  (it registers itself)
 from cmlstats._errors import (
     ConstraintError,
@@ -56,7 +56,6 @@ from cmlstats.results.tables._margins import Margins
 from cmlstats.results.tables._profiles import Profile
 from cmlstats.results.tables._residual_tests import ResidualTests
 from cmlstats.results.tables._searches import Diagnosis, Multistart
-from cmlstats.results.tables._tables import Reported as _Reported
 from cmlstats.results.tables._tests import ChiBarTest
 from cmlstats.results.tables._two_step import TwoStep
 from cmlstats.solver._options import SolverOptions, Switch
@@ -138,5 +137,4 @@ __all__ = [
     "simplex",
 ]
 
-_guards.guard_keywords(ConstrainedLikelihoodResults, _Reported)
 _stable_paths.install(_sys.modules[__name__])

@@ -14,13 +14,31 @@ from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
-from cmlstats._habits import choice_pointer, keyword_pointer, synonym
-
 _MUTED = ContextVar("muted", default=False)
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _NEGATIONS = ("non", "non-", "no", "no_", "not_", "un", "in")
 # How alike two spellings must be. Our own keywords are short words that often rhyme by chance.
 _ALIKE, _ALIKE_KEYWORDS = 0.6, 0.75
+# What other packages call the very same choice, by argument.
+_SYNONYMS = {
+    "cov_type": {
+        "qml": ("robust", "sandwich", "heteroskedastic", "white", "huber"),
+        "nonrobust": ("classic", "unadjusted", "homoskedastic", "oim"),
+        "cluster": ("clustered",),
+        "HAC": ("kernel", "newey-west"),
+    },
+    "dist": {
+        "normal": ("gaussian", "norm"),
+        "t": ("studentst", "student", "std"),
+        "skewt": ("skewstudent",),
+    },
+    "test": {"score": ("lm", "rao"), "lr": ("lrt",)},
+}
+# Keywords that look like settings of the fit, though a model only keeps them as attributes.
+_LIKE_SETTINGS = (
+    *("robust", "vce", "vcov", "se", "cluster", "clusters", "fweight", "pweight", "frequency"),
+    *("na_action", "dropna", "method", "maxiter", "data", "formula"),
+)
 
 
 class InputError(ValueError):
@@ -117,29 +135,41 @@ def suggestion(name: Any, candidates: Iterable[str], alike: float = _ALIKE) -> s
 
 
 def choose(argument: str, value: Any, choices: Collection[str]) -> Any:
-    """Return the choice that `value` names, in any letter case."""
+    """Return the choice that `value` names, in any letter case or by a synonym."""
+    text = value.casefold() if isinstance(value, str) else None
+    synonyms = _SYNONYMS.get(argument, {})
     for choice in choices:
-        if isinstance(value, str) and value.casefold() == choice.casefold():
+        if text == choice.casefold() or text in synonyms.get(choice, ()):
             return choice
-    if (ours := synonym(argument, value)) and ours in choices:
-        return ours
     message = describe(argument, f"must be one of {', '.join(map(repr, choices))}", value)
-    if pointer := choice_pointer(argument, value):
-        raise InputError(f"{message} {pointer}")
     hint = suggestion(value, choices, _ALIKE_KEYWORDS)
     raise InputError(f"{message} {hint}" if hint.startswith("Did") else message)
 
 
-def reject_unknown(
-    where: str, given: Iterable[str], known: Collection[str], owner: type | None = None
-) -> None:
-    """Refuse keywords that nothing would read. `owner` is the class of the results at hand."""
+def switched_on(value: object) -> bool:
+    """A flag's truth. Python would take arch's ``"off"`` for true."""
+    if isinstance(value, str):
+        return value.casefold() not in ("off", "false", "no", "none", "0", "")
+    return bool(value)
+
+
+def reject_unknown(where: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse keywords that nothing would read."""
     for key in given:
         if key not in known:
-            hint = keyword_pointer(key, where, known, owner) or (
-                suggestion(key, known, _ALIKE_KEYWORDS) if known else "It takes none."
-            )
+            hint = suggestion(key, known, _ALIKE_KEYWORDS) if known else "It takes none."
             raise KeywordError(f"{where} has no keyword {key!r}. {hint}")
+
+
+def warn_of_settings(kind: type, keywords: Iterable[str]) -> None:
+    """Warn of keywords that a subclass would keep though they were meant to change the fit."""
+    for name in keywords:
+        if name in _LIKE_SETTINGS and not hasattr(kind, name):
+            warn(
+                f"{kind.__name__} keeps the keyword {name!r} as an attribute, which fit() does not "
+                f"read. If your own methods read it, declare it in the class: {name} = None.",
+                UserWarning,
+            )
 
 
 def check_alpha(alpha: Any) -> float:

@@ -19,7 +19,7 @@ LAYERS = [
     "problem",
     "datasets",
 ]
-SHARED = ["_errors", "_guards", "_habits", "_types", "_version"]
+SHARED = ["_errors", "_types", "_version"]
 PACKAGE = Path(cml.__file__).parent
 
 

@@ -11,8 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, suggestion
-from cmlstats._guards import warn_of_idle_habits
+from cmlstats._errors import (
+    DataError,
+    InputError,
+    ShapeError,
+    choose,
+    describe,
+    suggestion,
+    warn_of_settings,
+)
 from cmlstats._types import Array, Data, Missing, NewData
 from cmlstats.data._copies import copy_input, is_blank, is_data
 from cmlstats.data._design import Design
@@ -139,7 +146,7 @@ class ModelWithData(GenericLikelihoodModel):
         for name in set(kwds) & {*_FOR_FIT, *_MISSPELT_WEIGHTS}:
             advice = "Pass it to fit()." if name in _FOR_FIT else suggestion(name, WEIGHTS)
             raise InputError(f"{type(self).__name__} has no keyword {name!r}. {advice}")
-        warn_of_idle_habits(type(self), kwds)
+        warn_of_settings(type(self), kwds)
         if isinstance(extra_params_names, str):
             extra_params_names = [extra_params_names]
         given = {"freq_weights": freq_weights, "weights": weights, **kwds}

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cmlstats._guards import missing_member
 from cmlstats.model._likelihood import ModelWithLikelihood
 from cmlstats.results._predictor import NO_PREDICTIONS
 from cmlstats.results.tables._summary import facts_table, listing
@@ -50,11 +49,6 @@ class DisplayedModel(ModelWithLikelihood):
 
     def _repr_html_(self) -> str:
         return self._description().as_html()
-
-    if not TYPE_CHECKING:  # a type checker would let every misspelt attribute pass
-
-        def __getattr__(self, name: str) -> Any:
-            return missing_member(self, name, super())
 
     def information(self, params: ArrayLike) -> Any:
         """Not available: ``-hessian(params)`` is the observed information."""

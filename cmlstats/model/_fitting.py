@@ -14,9 +14,9 @@ from cmlstats._errors import (
     choose,
     describe,
     reject_unknown,
+    switched_on,
     warn,
 )
-from cmlstats._habits import switched_on
 from cmlstats._types import Array
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -99,7 +99,7 @@ def fit(
     progress: bool,
     legacy: Mapping[str, Any],
 ) -> ConstrainedLikelihoodResults:
-    reject_unknown("fit", legacy, _FIT_KEYWORDS, results_class)
+    reject_unknown("fit", legacy, _FIT_KEYWORDS)
     disp, progress = switched_on(disp) and disp, switched_on(progress)
     use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, KeywordError, choose, describe, warn
-from cmlstats._habits import OMITTED
 from cmlstats._types import Constraints, Seed
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.testing._boundaries import simplified, simplified_fit
@@ -233,7 +232,10 @@ class BoundaryInference(Inference):
         """
         is_data = isinstance(hypothesis, np.ndarray | pd.DataFrame | pd.Series)
         if is_data and np.asarray(hypothesis).dtype.kind in "biuf":
-            raise InputError(f"score_test takes a hypothesis, such as 'x = 0'. {OMITTED}")
+            raise InputError(
+                "score_test takes a hypothesis, such as 'x = 0'. To test for omitted variables, "
+                "fit the model that has them, and call its compare_lm_test() with this fit."
+            )
         hypothesis = self._or_equalities(hypothesis)
         test = self.chibarsq(
             hypothesis, "score", null, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress

@@ -13,9 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from cmlstats._errors import InputError, ShapeError, describe, warn
-from cmlstats._guards import missing_member
-from cmlstats._habits import switched_on
+from cmlstats._errors import InputError, ShapeError, describe, switched_on, warn
 from cmlstats._types import Array, CovType, Names
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
@@ -165,11 +163,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
             "allvecs": [record.params for record in solution.history],
         }
         self.params = self._vector(solution.params.copy())
-
-    if not TYPE_CHECKING:  # a type checker would let every misspelt attribute pass
-
-        def __getattr__(self, name: str) -> Any:
-            return missing_member(self, name, super())
 
     def get_nlfun(self, fun: Any) -> Any:
         """Not available: `estimate` takes nonlinear functions."""

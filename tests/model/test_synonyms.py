@@ -136,46 +136,27 @@ def test_a_formula_points_to_from_formula(kind, mroz):
 
 
 @pytest.mark.parametrize(
-    ("call", "pointer"),
+    "call",
     [
-        (lambda res: res.bootstrap(seed=1), "Write rng="),
-        (lambda res: res.tests("age = 0", random_state=1), "Write rng="),
-        (lambda res: cml.chibar_weights(np.eye(2), seed=1), "Write rng="),
-        (lambda res: cml.constrain(res.model, constraints="age = 0"), r"\.fit\(constraints="),
-        (lambda res: res.bootstrap(reps=9), "Write nrep="),
-        (lambda res: res.conf_int(level=0.9), "0.05 is the 95% level"),
-        (lambda res: res.margins().summary(level=0.9), "0.05 is the 95% level"),
-        (lambda res: res.predict(newdata={}), "Write exog="),
-        (lambda res: res.score_test(exog_extra=1), "compare_lm_test"),
-        (lambda res: res.score_test(np.ones((428, 1))), "compare_lm_test"),
-        (lambda res: res.model.fit(seed=1), "options={'rng'"),
-        (lambda res: res.model.fit(robust=True), "cov_type='robust'"),
-        (lambda res: res.model.fit(cov_type="HC4"), "nearest is 'HC3'"),
-        (lambda res: res.model.fit(weights="age"), "Give weights to the model"),
-        (lambda res: res.model.fit(last_obs=9), r"slice of the data\.$"),
-        (lambda res: cml.GARCH(RETURNS).fit(last_obs=9), r"res.apply\(longer_data\)"),
-        (lambda res: cml.GARCH(RETURNS).fit(update_freq=5), "disp=True"),
-        (lambda res: cml.GARCH(RETURNS).fit().forecast(simulations=9), "Write paths="),
-        (lambda res: cml.GARCH(RETURNS, order=(1, 1)), "p=, o= and q= in GARCH"),
-        (lambda res: cml.ARCH(RETURNS, p=1), "arch=, asym= and garch="),
-        (lambda res: cml.ARCH(RETURNS, vol="EGARCH"), "The class chooses"),
-        (lambda res: cml.ARCH(RETURNS, mean="Zero"), "fixed={'Intercept': 0}"),
-        (lambda res: cml.ARCH(RETURNS, lags=1), "Write ar="),
-        (lambda res: cml.ARCH(RETURNS, rescale=False), "any units"),
-        (lambda res: cml.Tobit(RETURNS, ll=0), "Write left="),
-        (lambda res: cml.Linear(RETURNS, ll=0), "The choices are"),
-        (lambda res: res.summary(seed=1), "The choices are"),
+        lambda res: res.bootstrap(seed=1),
+        lambda res: res.tests("age = 0", random_state=1),
+        lambda res: res.conf_int(level=0.9),
+        lambda res: res.margins().summary(level=0.9),
+        lambda res: res.predict(newdata={}),
+        lambda res: res.get_prediction(alpha=0.1),
+        lambda res: res.model.fit(robust=True),
+        lambda res: cml.GARCH(RETURNS, order=(1, 1)),
+        lambda res: cml.Tobit(RETURNS, ll=0),
     ],
 )
-def test_habits_get_a_pointer(call, pointer, res):
-    with pytest.raises(cml.InputError, match=pointer) as caught:
+def test_an_unknown_keyword_is_a_type_error(call, res):
+    with pytest.raises(TypeError, match="keyword"):
         call(res)
-    assert "Did you mean" not in str(caught.value)
 
 
-def test_an_unknown_keyword_is_still_a_type_error(res):
-    with pytest.raises(TypeError, match="Did you mean 'alpha'"):
-        res.summary(alpah=0.1)
+def test_a_score_test_takes_no_regressors(res):
+    with pytest.raises(cml.InputError, match="compare_lm_test"):
+        res.score_test(np.ones((428, 1)))
 
 
 def test_an_opposite_is_never_suggested(mroz):
@@ -187,8 +168,6 @@ def test_an_opposite_is_never_suggested(mroz):
 def test_members_that_are_absent_say_what_to_use(res):
     model, params = res.model, res.params
     for ask, error, reason in (
-        (lambda: res.std_errors, AttributeError, "Use bse"),
-        (lambda: model.fit_constrained, AttributeError, r"fit\(constraints="),
         (lambda: res.get_nlfun(sum), NotImplementedError, "t_test"),
         (lambda: model.information(params), NotImplementedError, "hessian"),
         (lambda: model.hessian_factor(params), NotImplementedError, "hessian"),
@@ -218,14 +197,16 @@ def test_models_show_their_real_signatures():
         assert "endog" in getattr(kind, "__signature__", inspect.signature(kind.__new__)).parameters
 
 
-def test_a_subclass_does_not_swallow_a_habit(mroz):
+def test_a_subclass_does_not_swallow_a_setting(mroz):
     class Clustered(Logit):
+        cluster = None
+
         def sizes(self):
             return np.bincount(self.cluster)
 
-    for habit, pointer in (("robust", "cov_type='robust'"), ("pweight", "weights=")):
-        with pytest.warns(UserWarning, match=f"never reads the keyword '{habit}'.*{pointer}"):
-            Logit.from_formula("inlf ~ educ", mroz, **{habit: "age"})
+    for name in ("robust", "pweight", "cluster"):
+        with pytest.warns(UserWarning, match=f"keeps the keyword '{name}' as an attribute"):
+            Logit.from_formula("inlf ~ educ", mroz, **{name: "age"})
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert Clustered.from_formula("inlf ~ educ", mroz, cluster=mroz["age"]).sizes().sum() == 753
@@ -238,15 +219,8 @@ def test_other_containers_and_spellings(mroz):
     held = res.margins(method="level", values=mroz[["educ"]].mean())
     expected = res.predict({"educ": [mroz["educ"].mean()], "age": [0]})
     assert held.summary_frame().iloc[0, 0] == pytest.approx(np.ravel(expected)[0])
-    for ask, pointer in (
-        (lambda: res.predict(newdata=mroz), "exog="),
-        (lambda: res.margins(atexog={"educ": 12}), "values="),
-        (lambda: res.get_prediction(alpha=0.1), "summary_frame"),
-        (lambda: res.tests("educ = 0", test="lr"), "chibarsq"),
-        (lambda: model.fit(method="twostep"), "two_step"),
-    ):
-        with pytest.raises(cml.InputError, match=pointer):
-            ask()
+    with pytest.raises(cml.InputError, match="chibarsq"):
+        res.tests("educ = 0", test="lr")
 
 
 def test_a_subclass_of_a_shortcut_is_told_what_to_extend():

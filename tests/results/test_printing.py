@@ -106,7 +106,7 @@ def test_forecasts_of_a_wrapped_series_print():
     close(found.conf_int(), expected.conf_int())
     close(res.forecast(steps=2), expected.predicted_mean)
     assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
-    with pytest.raises(cml.InputError, match="Write steps="):
+    with pytest.raises(cml.InputError, match="no keyword 'horizon'"):
         res.forecast(horizon=3)
 
 

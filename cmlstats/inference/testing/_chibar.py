@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from cmlstats._errors import InputError, ShapeError, choose, describe
-from cmlstats._guards import with_pointers
 from cmlstats._types import Array, Seed
 from cmlstats.inference.testing._orthants import exact_weights
 from cmlstats.problem._linalg import diagonal_scale, row_norms
@@ -96,7 +95,6 @@ def _without_redundant_rows(root: Array) -> Array:
     return root
 
 
-@with_pointers
 def chibar_weights(
     cov: ArrayLike,
     *,

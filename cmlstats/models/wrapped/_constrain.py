@@ -9,7 +9,6 @@ from statsmodels.base.model import Model, Results
 from statsmodels.base.wrapper import ResultsWrapper
 
 from cmlstats._errors import DataError, InputError, describe
-from cmlstats._guards import with_pointers
 from cmlstats.data._formula import caller_scope
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._counts import Counts, ZeroInflated
@@ -61,7 +60,6 @@ _REASONS = {
 _HARMLESS = ("fit", "fit_regularized", "fit_constrained", "from_formula", "start_params")
 
 
-@with_pointers
 def constrain(model: Model) -> ConstrainedLikelihoodModel:
     """Turn a statsmodels model into one whose `fit` takes constraints.
 

@@ -7,10 +7,16 @@ from functools import cached_property, partial
 from typing import Any
 
 from cmlstats._errors import InputError, reject_unknown
-from cmlstats._habits import keyword_pointer
 from cmlstats.data._new_rows import are_named, design_matrix, in_time_order
 from cmlstats.models.wrapped._series_display import described, printed
 from cmlstats.results._results import ConstrainedLikelihoodResults
+
+# What a state space model's predictions read. statsmodels would ignore any other keyword.
+_KEYWORDS = (
+    *("exog", "dynamic", "information_set", "signal_only", "index", "extend_model"),
+    *("extend_kwargs", "obs_intercept", "design", "obs_cov", "state_intercept", "transition"),
+    *("selection", "state_cov"),
+)
 
 
 class SeriesResults(ConstrainedLikelihoodResults):
@@ -30,10 +36,10 @@ class SeriesResults(ConstrainedLikelihoodResults):
         return described(self.model._at(self._solution.params))
 
     def _method(self, name: str, keywords: Mapping[str, Any]) -> Any:
-        # statsmodels takes many keywords and ignores the rest, so only known habits are refused.
-        known = ("steps", "exog") if "forecast" in name else ("start", "end", "exog")
-        reject_unknown(name, [k for k in keywords if keyword_pointer(k, name, known, None)], known)
-        if name != "predict" and not hasattr(self.smoothed, "get_forecast"):
+        if hasattr(self.smoothed, "get_forecast"):
+            periods = ("steps",) if "forecast" in name else ("start", "end")
+            reject_unknown(name, keywords, (*periods, *_KEYWORDS))
+        elif name != "predict":
             raise InputError(f"{self._title()} has no {name} in statsmodels; use predict.")
         return partial(self._with_regressors_by_name, getattr(self.smoothed, name))
 
