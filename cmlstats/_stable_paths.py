@@ -18,7 +18,6 @@ from cmlstats.inference.testing._nested import NestedTest
 from cmlstats.inference.testing._one_sided import Verdict
 from cmlstats.model._likelihood import rebuild_model
 from cmlstats.model._maximize import FunctionModel
-from cmlstats.models.wrapped._series_display import described, printed
 from cmlstats.problem.constraints._expression import (
     Call,
     Column,
@@ -30,7 +29,6 @@ from cmlstats.problem.constraints._expression import (
 )
 from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.results._saving import STORED_NAMES, restore
-from cmlstats.results.tables._classification import Classification
 from cmlstats.results.tables._contrasts import (
     Comparison,
     JointTest,
@@ -45,9 +43,6 @@ from cmlstats.results.tables._tables import FrameSummary, NotedTable, Summary, T
 _PRIVATE: dict[str, Any] = {
     "restore": restore,
     "rebuild_model": rebuild_model,
-    "printed": printed,
-    "described": described,
-    "Classification": Classification,
     "Comparison": Comparison,
     "FrameSummary": FrameSummary,
     "FunctionModel": FunctionModel,

@@ -117,8 +117,6 @@ def test_pred_table(mroz, res):
     probit, choice = smf.probit("inlf ~ educ + age", mroz), smf.mnlogit("kidslt6 ~ age", mroz)
     table = cml.constrain(probit).fit().pred_table(0.6)
     close(table, probit.fit(disp=0).pred_table(0.6))
-    assert "observed 1" in repr(table) and type(table / table.sum()) is np.ndarray
-    assert repr(table.T).startswith("array") and isinstance(table.sum(), float)
     close(cml.constrain(choice).fit().pred_table(), choice.fit(disp=0).pred_table())
     ordered = OrderedModel(mroz.kidslt6, mroz[["age"]])
     chosen = ordered.predict(ordered.fit(method="bfgs", disp=0).params).argmax(axis=1)

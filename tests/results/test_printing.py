@@ -98,28 +98,26 @@ def test_a_one_sided_comparison_names_its_distribution():
     assert f"LR 4.0000 1 {stats.norm.sf(2):.4f} chi-bar-square" in words(found)
 
 
-def test_forecasts_of_a_wrapped_series_print():
+def test_forecasts_of_a_wrapped_series_are_those_of_statsmodels():
     peer = sm.tsa.SARIMAX(cml.datasets.dem_gbp()["returns"][:80], order=(1, 0, 0))
     res = cml.constrain(peer).fit()
     found, expected = res.get_forecast(steps=2), peer.smooth(res.params).get_forecast(2)
-    assert isinstance(found, type(expected)) and f"{expected.se_mean.iloc[1]:.4f}" in repr(found)
+    assert isinstance(found, type(expected))
     close(found.conf_int(), expected.conf_int())
     close(res.forecast(steps=2), expected.predicted_mean)
-    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
     with pytest.raises(cml.InputError, match="no keyword 'horizon'"):
         res.forecast(horizon=3)
 
 
 @pytest.mark.parametrize("kind", [sm.tsa.ARIMA, sm.tsa.MarkovRegression])
-def test_smoothed_results_print_and_are_still_those_of_statsmodels(kind):
+def test_smoothed_results_are_those_of_statsmodels(kind):
     flow = sm.datasets.nile.load().data["volume"] / 100
     peer = kind(flow, order=(1, 0, 0)) if kind is sm.tsa.ARIMA else kind(flow, 2)
     with quietly():
         res = cml.constrain(peer).fit()
     found = res.smoothed
     assert isinstance(found, type(peer.smooth(res.params, cov_type="none")))
-    assert f"Log-Likelihood: {res.llf:.3f}" in words(found) and "<table" in found._repr_html_()
-    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
+    close(found.llf, res.llf)
     assert "HQIC" in str(found.summary()) and found.resid.index.equals(flow.index)
 
 

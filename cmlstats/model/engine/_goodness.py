@@ -11,7 +11,6 @@ from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
 from cmlstats.model._likelihood import residual_variance
 from cmlstats.results._results import ConstrainedLikelihoodResults
-from cmlstats.results.tables._classification import Classification
 
 
 def _sums(params: Array, centre: float, model: Any) -> list[Any]:
@@ -98,7 +97,7 @@ class Goodness(ConstrainedLikelihoodResults):
         Returns
         -------
         ndarray
-            It prints with labels. The counts follow the model's weights.
+            The counts follow the model's weights.
 
         Examples
         --------
@@ -121,5 +120,4 @@ class Goodness(ConstrainedLikelihoodResults):
             rule = "must lie between 0 and 1, and is for two outcomes"
             raise InputError(describe("threshold", rule, threshold))
         predicted = chances.argmax(axis=1) if threshold is None else 1 * (chances[:, 1] > threshold)
-        counts = (observed.T * model._row_data().counts) @ np.eye(count)[predicted]
-        return Classification.of(counts, model._outcomes(count))
+        return (observed.T * model._row_data().counts) @ np.eye(count)[predicted]

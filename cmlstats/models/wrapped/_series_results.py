@@ -8,7 +8,6 @@ from typing import Any
 
 from cmlstats._errors import InputError, reject_unknown
 from cmlstats.data._new_rows import are_named, design_matrix, in_time_order
-from cmlstats.models.wrapped._series_display import described, printed
 from cmlstats.results._results import ConstrainedLikelihoodResults
 
 # What a state space model's predictions read. statsmodels would ignore any other keyword.
@@ -33,7 +32,7 @@ class SeriesResults(ConstrainedLikelihoodResults):
         They hold no covariance of the parameters.
         """
         self._require_data()
-        return described(self.model._at(self._solution.params))
+        return self.model._at(self._solution.params)
 
     def _method(self, name: str, keywords: Mapping[str, Any]) -> Any:
         if hasattr(self.smoothed, "get_forecast"):
@@ -60,7 +59,7 @@ class SeriesResults(ConstrainedLikelihoodResults):
 
     def get_prediction(self, *args: Any, **kwargs: Any) -> Any:
         """Predictions with their intervals."""
-        return printed(self._method("get_prediction", kwargs)(*args, **kwargs))
+        return self._method("get_prediction", kwargs)(*args, **kwargs)
 
     def forecast(self, steps: Any = 1, **kwargs: Any) -> Any:
         """Forecasts beyond the sample.
@@ -78,7 +77,7 @@ class SeriesResults(ConstrainedLikelihoodResults):
 
     def get_forecast(self, steps: Any = 1, **kwargs: Any) -> Any:
         """Forecasts with their intervals."""
-        return printed(self._method("get_forecast", kwargs)(steps, **kwargs))
+        return self._method("get_forecast", kwargs)(steps, **kwargs)
 
     @property
     def fittedvalues(self) -> Any:
