@@ -161,7 +161,7 @@ class Parameters:
         return np.full(len(self), np.nan) if flat is None else flat
 
     def _aliases(self, names: Sequence[str]) -> dict[str, str]:
-        """For a fit with these names, each other spelling of one. Release 0.1 numbered them all."""
+        """For a fit with these names, the other spelling that a constraint may give each."""
         pairs = [*zip(self._numbered, self._names, strict=True)]
         pairs += [pair[::-1] for pair in pairs]
         known = set(names)

@@ -25,7 +25,6 @@ from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.results import _advice
 from cmlstats.results._covariance_request import requested_covariance, uses_t
 from cmlstats.results._stargazer import register_with_stargazer
-from cmlstats.results.tables._names import names_index
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import STOPPED, Status
 
@@ -227,8 +226,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         return ConstraintReader(self._names, self._solution.params, self.model.parameters)
 
     def _index(self, title: str | None = None) -> pd.Index:
-        blocks = self.model.parameters
-        return names_index(self._names, blocks._aliases(self._names) if blocks else {}, title)
+        return pd.Index(self._names, name=title)
 
     def _vector(self, values: Array) -> Any:
         return pd.Series(values, index=self._index()) if self._facts["labelled"] else values

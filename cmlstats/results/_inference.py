@@ -29,7 +29,6 @@ from cmlstats.results.tables._inferred import (
     table_cautions,
     tidy_table,
 )
-from cmlstats.results.tables._names import names_index
 
 _CLOSE = 2.0  # standard errors, within which a constraint is worth a mention
 _STEP = 1e-3  # of a parameter's own scale
@@ -225,7 +224,7 @@ class Inference(Estimates):
         peak      23.4      3.7
         """
         found = self._infer(self._targets(quantities, "quantities"), limits)
-        return _tidy(found, alpha, names_index(found.targets.labels, self._reader.aliases, "term"))
+        return _tidy(found, alpha, pd.Index(found.targets.labels, name="term"))
 
     def _targets(self, quantities: Any, argument: str) -> Targets:
         return named_targets(quantities, argument, self._reader, self._steps, self._as_given)

@@ -18,7 +18,6 @@ from cmlstats.inference.limits._profile_grid import Grid, profile_on_grid
 from cmlstats.problem._parallel import each_with_progress
 from cmlstats.results._inference import Inference
 from cmlstats.results.tables._inferred import higher_maximum, search_cautions
-from cmlstats.results.tables._names import names_index
 from cmlstats.results.tables._profiles import Profile
 from cmlstats.solver._options import check_count
 
@@ -65,7 +64,7 @@ class ProfileLimits(Inference):
         found = self._infer(self._asked(params), method, search)
         limits, searches = found.limits(alpha), list(found.profiles(alpha).values())
         statuses = [(each.lower.status, each.upper.status) for each in searches]
-        index = names_index(found.targets.labels, self._reader.aliases)
+        index = pd.Index(found.targets.labels)
         frame = pd.DataFrame(limits, index, ["lower", "upper"])
         frame[["lower_status", "upper_status"]] = np.where(np.isnan(limits), "failed", statuses)
         if (higher := found.higher(alpha)) is not None:

@@ -317,5 +317,4 @@ class Resampling(Inference):
             self._title(),
             [*say.scheme_facts(scheme), *facts],
             notes.lines,
-            self._reader.aliases,
         )

@@ -77,7 +77,7 @@ def test_tests_are_still_what_statsmodels_returns(res):
     separate, joint = res.t_test("educ = 0, age = 1"), res.wald_test("educ = 0")
     assert isinstance(separate, contrast.ContrastResults)
     assert isinstance(separate.summary(), SimpleTable) and isinstance(joint.summary(), str)
-    assert separate.summary_frame().loc["c1", "coef"] == res.params["age"]
+    assert separate.summary_frame()["coef"].iloc[1] == res.params["age"]
     assert list(separate.summary_frame().index) == ["educ = 0", "age = 1"]
     assert "Wald" not in str(tied(res).lagrangean_test())
     assert isinstance(res.wald_test_terms(), contrast.WaldTestResults)

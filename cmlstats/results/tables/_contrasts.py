@@ -14,7 +14,6 @@ from cmlstats._types import Array
 from cmlstats.inference._infer import Inferred, Method
 from cmlstats.inference.testing._nested import NestedTest
 from cmlstats.results.tables._inferred import checked_limits, checked_pvalues, table_notes
-from cmlstats.results.tables._names import names_index
 from cmlstats.results.tables._numbers import fixed
 from cmlstats.results.tables._summary import estimates_table, listing, tests_table
 from cmlstats.results.tables._tables import (
@@ -79,11 +78,10 @@ class SeparateTests(Reported, ContrastResults):
         return NotedTable(estimates_table(frame, alpha, statistic, title=title), notes)
 
     def summary_frame(self, xname: Sequence[str] | None = None, alpha: float = 0.05) -> Any:
-        """The same as a DataFrame. Its rows also answer to statsmodels' c0, c1 and so on."""
+        """The same as a DataFrame, with each row named by its restriction."""
         frame = super().summary_frame(xname, alpha)
         if xname is None and frame.index.is_unique:
-            aliases = {f"c{k}": label for k, label in enumerate(self.c_names)}
-            frame.index = names_index(self.c_names, aliases)
+            frame.index = list(self.c_names)
         return frame
 
     def _report(self) -> Summary:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,6 @@ from cmlstats._errors import InputError, describe, suggestion
 from cmlstats._types import Array
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.results.tables._draws_plot import density_figure
-from cmlstats.results.tables._names import names_index
 from cmlstats.results.tables._numbers import common_format
 from cmlstats.results.tables._summary import Facts, facts_table
 from cmlstats.results.tables._tables import Reported, Summary, Table
@@ -30,11 +28,10 @@ class Origin:
     title: str
     facts: Facts
     notes: list[str]
-    aliases: Mapping[str, str] | None = None
 
     @property
     def index(self) -> pd.Index:
-        return names_index(self.names, self.aliases or {})
+        return pd.Index(self.names)
 
 
 class Draws(Reported):
@@ -131,7 +128,6 @@ class Draws(Reported):
         names = self._origin.names
         if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
             return int(key)
-        key = (self._origin.aliases or {}).get(key, key)
         if key not in names:
             raise InputError(f"There is no parameter {key!r}. {suggestion(key, names)}")
         return names.index(key)
