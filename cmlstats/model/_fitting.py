@@ -100,7 +100,7 @@ def fit(
     legacy: Mapping[str, Any],
 ) -> ConstrainedLikelihoodResults:
     reject_unknown("fit", legacy, _FIT_KEYWORDS)
-    disp, progress = switched_on(disp) and disp, switched_on(progress)
+    disp = switched_on(disp) and disp
     use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._errors import InputError, describe
-from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
+from cmlstats.problem._progress import progress_bar
 from cmlstats.problem.derivatives._differences import Mapper
 
 _opened = threading.local()
@@ -93,11 +93,11 @@ def each_with_progress(
     progress: bool,
 ) -> list[Any]:
     """The task's result for each job. In one process the bar also moves within a job."""
-    with Progress(len(jobs), unit, BAR_AFTER_SECONDS if progress else np.inf) as bar:
-        function, found = task(bar.advance if active_workers(n_jobs) == 1 else None), []
+    with progress_bar(len(jobs), unit, progress) as bar:
+        function, found = task(bar.update if active_workers(n_jobs) == 1 else None), []
         for result in process_map(function, jobs, n_jobs):
             found.append(result)
-            bar.advance()
+            bar.update()
     return found
 
 

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from support import SHORT, close, quadratic
 
 import cmlstats as cml
-from cmlstats.problem import _parallel
+from cmlstats.problem import _progress
 
 CRITICAL = stats.chi2.ppf(0.95, 1)
 
@@ -243,7 +243,8 @@ def test_exact_limits_in_the_linear_model(mroz):
 
 def test_long_runs_show_progress(monkeypatch, capsys):
     res = cml.maximize(lambda p: -(p @ p), pd.Series([1.0, 1.0]))
-    monkeypatch.setattr(_parallel, "BAR_AFTER_SECONDS", -1.0)
+    monkeypatch.setattr(_progress, "BAR_AFTER_SECONDS", 0.0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     res.profile_limits(progress=False), res.summary()
     assert not capsys.readouterr().err
     for method in (res.profile_limits, res.profile):

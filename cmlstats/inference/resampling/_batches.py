@@ -10,7 +10,7 @@ from functools import partial
 from cmlstats.inference.resampling._replicates import Refit, Replicate
 from cmlstats.io._draws_file import DrawsFile
 from cmlstats.problem._parallel import Payload, active_workers, one_blas_thread, process_map
-from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
+from cmlstats.problem._progress import progress_bar
 
 BATCH_SECONDS = 0.5  # long beside the cost of sending a batch, and little to lose in a crash
 
@@ -35,8 +35,7 @@ def run_replicates(
             stored = stack.enter_context(file.opened(refit))
         done = {each.number: each for each in stored if each.number <= nrep}
         wanted = [number for number in range(1, nrep + 1) if number not in done]
-        delay = BAR_AFTER_SECONDS if progress else float("inf")
-        bar = stack.enter_context(Progress(nrep, "fit", delay, len(done)))
+        bar = stack.enter_context(progress_bar(nrep, "fit", progress, len(done)))
         if workers == 1 or not wanted:
             batches = _here(refit, wanted, deadline)
         else:
@@ -45,7 +44,7 @@ def run_replicates(
             if file is not None:
                 file.append(batch)
             done.update((each.number, each) for each in batch)
-            bar.advance(len(batch))
+            bar.update(len(batch))
     return [done[number] for number in sorted(done)]
 
 

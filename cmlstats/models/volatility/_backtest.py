@@ -25,7 +25,7 @@ from cmlstats.models.volatility._variance import anchors
 from cmlstats.models.volatility._volatility import UNSTABLE
 from cmlstats.problem._parallel import Payload, active_workers, one_blas_thread, process_map
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._progress import BAR_AFTER_SECONDS, Progress
+from cmlstats.problem._progress import progress_bar
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results.tables._backtest import Backtest, BacktestSettings
 from cmlstats.solver._options import SolverOptions, check_count
@@ -111,10 +111,10 @@ def _run(
     chains = [windows[k : k + _CHAIN] for k in range(0, len(windows), _CHAIN)]
     work = refits if active_workers(n_jobs) == 1 else partial(_from_payload, Payload(refits))
     found: list[Array | None] = []
-    with Progress(len(windows), "fit", BAR_AFTER_SECONDS if progress else np.inf) as bar:
+    with progress_bar(len(windows), "fit", progress) as bar:
         for estimates in process_map(work, chains, n_jobs):
             found += estimates
-            bar.advance(len(estimates))
+            bar.update(len(estimates))
     return found
 
 

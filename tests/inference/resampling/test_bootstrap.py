@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 import cmlstats as cml
-from cmlstats.inference.resampling import _batches, _bootstrap
+from cmlstats.inference.resampling import _bootstrap
 from cmlstats.inference.resampling._replicates import Refit
 from cmlstats.inference.resampling._schemes import Scheme, seed_from
+from cmlstats.problem import _progress
 from cmlstats.results.tables._draws_plot import kernel_density
 
 Y = np.random.default_rng(5).normal(size=60)
@@ -244,9 +245,10 @@ def test_the_time_limit_keeps_what_was_done(wages):
 
 
 def test_the_bar_shows_only_on_long_runs(wages, capsys, monkeypatch):
-    monkeypatch.setattr(_batches, "BAR_AFTER_SECONDS", np.inf)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setattr(_progress, "BAR_AFTER_SECONDS", 60.0)
     wages.bootstrap(5, rng=1)
-    monkeypatch.setattr(_batches, "BAR_AFTER_SECONDS", -1.0)
+    monkeypatch.setattr(_progress, "BAR_AFTER_SECONDS", 0.0)
     wages.bootstrap(5, rng=1, progress=False)
     assert capsys.readouterr() == ("", "")
     wages.bootstrap(5, rng=1)
