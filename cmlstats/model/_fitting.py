@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from cmlstats._errors import (
+    InputError,
     ShapeError,
     choose,
     describe,
@@ -110,10 +111,10 @@ def fit(
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if legacy.get("skip_hessian"):
         if str(cov_type).lower() not in ("nonrobust", "none") or cov_kwds:
-            warn(
-                f"skip_hessian=True leaves out the standard errors, so cov_type={cov_type!r}"
-                f"{' with cov_kwds' * bool(cov_kwds)} has no effect. Drop one or the other.",
-                UserWarning,
+            setting = "cov_kwds" if cov_kwds else f"cov_type={cov_type!r}"
+            raise InputError(
+                f"skip_hessian=True leaves out the standard errors, so {setting} has no effect. "
+                "Drop one or the other."
             )
         cov_type, cov_kwds = "none", None
     problem = build_problem(model, request)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cmlstats._errors import InputError, choose, warn
+from cmlstats._errors import InputError, choose
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.solver._options import DEFAULT_OPTIONS, SQP_METHODS, SolverOptions
@@ -51,13 +51,10 @@ def check_method(method: str, options: SolverOptions) -> str:
         if name in (*_READ_BY_SQP, "trust_radius", "feasible"):
             readers = tuple(other for other in METHODS if other not in OTHER_METHODS)
         if method not in readers:
-            message = (
+            raise InputError(
                 f"The option {name!r} has no effect with method={method!r}; "
                 f"it belongs to {', '.join(map(repr, readers))}."
             )
-            if name != "polish":  # release 0.1 let that one pass, and its programs must still run
-                raise InputError(message)
-            warn(message, UserWarning)
     return method
 
 

@@ -92,8 +92,8 @@ def test_polish_finishes_with_newton_steps():
         ({"skip_hessian": True, "cov_kwds": {"maxlags": 2}}, "cov_kwds has no effect"),
     ],
 )
-def test_what_would_be_ignored_is_warned_of(keywords, words):
-    with pytest.warns(UserWarning, match=words):
+def test_what_would_be_ignored_is_refused(keywords, words):
+    with pytest.raises(cml.InputError, match=words):
         cml.maximize(lambda p: -((p - [1, 2]) ** 2), [0.0, 0.0], **keywords)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cmlstats._types import NewData
 from cmlstats.model.engine._results import IndexResults
 from cmlstats.results.margins._requests import ColumnsAt, Effect, column_effects
-from cmlstats.results.tables._derived import MarginalEffects, Prediction
+from cmlstats.results.tables._derived import MarginalEffects
 
 Predicted = Literal["mean", "latent", "censored", "conditional", "probability", "linear", "prob"]
 
@@ -47,48 +47,6 @@ class RegressionResults(IndexResults):
         """
         chosen = {} if which == "mean" else {"which": which}
         return super().predict(exog, transform, scale=scale, left=left, right=right, **chosen)
-
-    def get_prediction(  # type: ignore[override]  # `which` is second, as in statsmodels
-        self,
-        exog: NewData | None = None,
-        which: Predicted = "mean",
-        transform: bool = True,
-        row_labels: ArrayLike | None = None,
-        average: bool = False,
-        agg_weights: ArrayLike | None = None,
-        *,
-        scale: NewData | None = None,
-        left: ArrayLike | None = None,
-        right: ArrayLike | None = None,
-    ) -> Prediction:
-        """Predictions with delta-method standard errors and confidence limits.
-
-        Parameters
-        ----------
-        exog, which, transform, scale, left, right
-            As in :meth:`predict`.
-        row_labels : array_like, optional
-            In place of the data's index.
-        average : bool
-            Give the average prediction, weighted by `agg_weights` or, for the fitted rows,
-            by the model's weights.
-
-        Examples
-        --------
-        >>> import cmlstats as cml
-        >>> res = cml.Tobit.from_formula("hours ~ educ + kidslt6", cml.datasets.mroz()).fit()
-        >>> list(res.get_prediction({"educ": 12, "kidslt6": 0}).summary_frame())
-        ['predicted', 'se', 'ci_lower', 'ci_upper']
-        """
-        given = {"which": which, "scale": scale, "left": left, "right": right}
-        return super().get_prediction(
-            exog,
-            transform,
-            row_labels=row_labels,
-            average=average,
-            agg_weights=agg_weights,
-            **given,
-        )
 
     def get_margeff(
         self,
