@@ -141,7 +141,9 @@ def payload(results: Estimates, with_data: bool = True) -> dict[str, Any]:
         ),
         "facts": results._facts,
         "solution": {
-            **_fields(solution),
+            **{k: v for k, v in _fields(solution).items() if not k.startswith(("face_", "whole_"))},
+            "hessian": solution.hessian,
+            "information": solution.information,
             "status": int(solution.status),
             "kkt": solution.kkt._asdict(),
             "history": [record._asdict() for record in solution.history],
@@ -181,6 +183,7 @@ def restore(stored: dict[str, Any]) -> Any:
         "kkt": KKT(**plain["kkt"]),
         "history": [Record(**record) for record in plain["history"]],
     }
+    plain = {f"face_{k}" if k in ("hessian", "information") else k: v for k, v in plain.items()}
     kind = CovarianceKind(**stored["kind"])
     if stored["format"] < 3:
         kind = replace(kind, corrects_limits=False)

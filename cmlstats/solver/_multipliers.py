@@ -68,7 +68,7 @@ def completed(problem: Problem, solution: Solution, options: SolverOptions) -> S
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
         return solution
     curvature = solution.information + solution.hessian
-    solution = replace(
-        solution, gradient=gradient, hessian=hessian, information=curvature - hessian, complete=True
+    solution = solution.with_curvature(
+        hessian, curvature - hessian, gradient=gradient, complete=True
     )
     return with_equality_multipliers(constraints, solution, gradient)

@@ -64,8 +64,8 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         status=outcome.status,
         kkt=KKT(),
         gradient=unknown[0],
-        hessian=unknown,
-        information=unknown,
+        face_hessian=unknown,
+        face_information=unknown,
         slack=slack,
         jacobian=objective.full_jacobian(point),
         multipliers=np.full(len(slack), np.nan),
@@ -117,8 +117,8 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         params=params,
         kkt=certificate.kkt,
         gradient=space.embed(point.gradient) if exact_gradient is None else exact_gradient,
-        hessian=hessian,
-        information=information,
+        face_hessian=hessian,
+        face_information=information,
         multipliers=multipliers,
         active=active,
         scale=certificate.subproblem.scale,
@@ -137,7 +137,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         )
     solution = with_equality_multipliers(constraints, solution, exact_gradient)
     if point.held is not None:
-        solution.defer(whole_hessian(objective, point))
+        solution = replace(solution, whole_hessian=whole_hessian(objective, point))
     return solution
 
 

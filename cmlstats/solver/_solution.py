@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +62,10 @@ class Solution:
     Vectors and matrices cover all parameters. Derivatives that were differenced are known
     only within the linear equalities (`complete` is false): they are right for any move
     that keeps those, and the equalities' multipliers are NaN until `completed` is called.
+
+    Where the whole Hessian would be costly, only moves that keep every active constraint were
+    differenced, and `whole_hessian` does the rest once `hessian` or `information` is read.
+    Otherwise the two matrices of the face are already whole.
     """
 
     params: Array
@@ -68,8 +73,8 @@ class Solution:
     status: Status
     kkt: KKT
     gradient: Array
-    hessian: Array  # of the likelihood
-    information: Array  # minus the Hessian of the Lagrangean
+    face_hessian: Array
+    face_information: Array
     slack: Array  # this and the next three have one entry a constraint
     jacobian: Array
     multipliers: Array
@@ -84,6 +89,7 @@ class Solution:
     history: list[Record] = field(default_factory=list)
     noise: float = 0.0  # the standard deviation of the values' noise; 0 if it is only rounding
     kinks: Array | None = None  # rows: normals of the kinks on which a verified maximum lies
+    whole_hessian: Callable[[], Array] | None = None
 
     @property
     def converged(self) -> bool:
@@ -94,34 +100,24 @@ class Solution:
         return replace(self, status=status, kkt=self.kkt._replace(satisfied=False))
 
     @property
-    def face_information(self) -> Array:
-        """`information`, right for the moves that keep every active constraint, at no cost."""
-        return vars(self)["_face"] if self.is_deferred else self.information
+    def is_deferred(self) -> bool:
+        return self.whole_hessian is not None
 
     @property
-    def is_deferred(self) -> bool:
-        return "_face" in vars(self)
+    def hessian(self) -> Array:
+        """Of the likelihood."""
+        return self.face_hessian if self.whole_hessian is None else self.whole_hessian()
 
-    def defer(self, whole_hessian: Callable[[], Array]) -> None:
-        """Keep the present matrices for the face only, and have the whole made when it is read."""
-        state = vars(self)
-        state["_face"], state["_whole"] = state.pop("information"), whole_hessian
-        del state["hessian"]
+    @cached_property
+    def information(self) -> Array:
+        """Minus the Hessian of the Lagrangean."""
+        return -self.hessian if self.is_deferred else self.face_information
 
-    def _resolve(self) -> None:
-        state = vars(self)
-        if (whole := state.get("_whole")) is not None:
-            hessian = whole()
-            state.update(hessian=hessian, information=-hessian)
-            state.pop("_face", None)
-            state.pop("_whole", None)
-
-    def __getattr__(self, name: str) -> Array:
-        if name not in ("hessian", "information"):
-            raise AttributeError(name)
-        self._resolve()
-        return object.__getattribute__(self, name)
+    def with_curvature(self, hessian: Array, information: Array, **changes: Any) -> Solution:
+        """This solution with other matrices, which are whole."""
+        return replace(
+            self, face_hessian=hessian, face_information=information, whole_hessian=None, **changes
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        self._resolve()
-        return vars(self)
+        return vars(self.with_curvature(self.hessian, self.information))

@@ -90,8 +90,7 @@ def wrong_order(problem: Problem, solution: Solution, options: SolverOptions) ->
     """
     space = problem.constraints.space
     gradient = space.reduce(solution.gradient)
-    hessian = -space.reduce_matrix(solution.face_information) if solution.is_deferred else None
-    hessian = space.reduce_matrix(solution.hessian) if hessian is None else hessian
+    hessian = space.reduce_matrix(solution.face_hessian)
     if not space.size or not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         return None
     if solution.kinks is not None or solution.status in (Status.KINK, Status.TOO_NOISY):

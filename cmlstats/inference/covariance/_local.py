@@ -526,8 +526,9 @@ def expansion(problem: Problem, at: LocalApproximation) -> LocalApproximation:
     solution = replace(
         at.solution,
         gradient=space.embed(gradient),
-        hessian=space.embed_matrix(hessian),
-        information=-space.embed_matrix(hessian),
+        face_hessian=space.embed_matrix(hessian),
+        face_information=-space.embed_matrix(hessian),
+        whole_hessian=None,
         slack=slack,
         jacobian=jacobian,
         multipliers=np.zeros(len(slack)),

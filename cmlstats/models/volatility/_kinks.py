@@ -6,8 +6,6 @@ Such a bend can part two maxima that lie a small share of a standard error from 
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from cmlstats._types import Array
@@ -38,7 +36,7 @@ def with_steady_curvature(likelihood: ARCHLikelihood, solution: Solution) -> tup
             hessian = -likelihood.information(solution.params)
     change = np.abs((solution.hessian - hessian).diagonal())
     noticed = bool((change > _NOTICEABLE * np.abs(hessian.diagonal())).any())
-    return replace(solution, hessian=hessian, information=curved - hessian), noticed
+    return solution.with_curvature(hessian, curved - hessian), noticed
 
 
 def past_kinks(likelihood: ARCHLikelihood, solution: Solution, unit: float) -> Array | None:

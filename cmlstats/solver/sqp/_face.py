@@ -6,6 +6,7 @@ The check of a maximum and the standard errors need no more. The rest waits unti
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -57,6 +58,7 @@ def whole_hessian(objective: Objective, point: Point) -> Callable[[], Array]:
     """What differences the whole Hessian later, for all parameters."""
     later = objective.detached()
 
+    @cache  # copies of a solution share the one computation
     def compute() -> Array:
         with np.errstate(all="ignore"):
             again = later.at(point.z)
