@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-import io
-import warnings
 from typing import Any
 
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel
 
+from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.models.wrapped._model import WrappedModel, refusal
 
@@ -23,33 +21,6 @@ def _is_written(model: Any, name: str) -> bool:
     return name in vars(model) or getattr(type(model), name, None) is not inherited
 
 
-class _Started(Exception):
-    """Carries the start values out of a subclass's `fit`."""
-
-
-class _StopsAtStart(GenericLikelihoodModel):
-    def fit(self, start_params: Any = None, *args: Any, **kwargs: Any) -> None:
-        raise _Started(start_params)
-
-
-def _prepared_start(model: Any) -> Any:
-    """Run a subclass's `fit` as far as the search: many name and start their parameters there."""
-    kind, start = type(model), None
-    if _is_written(model, "fit"):
-        try:
-            model.__class__ = type(kind.__name__, (kind, _StopsAtStart), {})
-            with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-                warnings.simplefilter("ignore")
-                start = model.fit().params
-        except _Started as started:
-            start = started.args[0]
-        except Exception:  # it may need arguments; start_params can still be given to our fit
-            start = None
-        finally:
-            model.__class__ = kind
-    return getattr(model, "start_params", None) if start is None else start
-
-
 class Generic(WrappedModel):
     """The derivatives that the subclass writes are checked; the rest are differenced."""
 
@@ -58,7 +29,7 @@ class Generic(WrappedModel):
         written = [name for name in _METHODS if _is_written(model, name)]
         if not set(written) & set(_METHODS[:3]):
             raise refusal(model, "it defines none of loglike, loglikeobs and nloglikeobs.")
-        start = _prepared_start(model)
+        start = getattr(model, "start_params", None)
         for name in written:
             setattr(self, name, getattr(model, name))
         # A fit that appends a name does so again on every call.
@@ -70,6 +41,16 @@ class Generic(WrappedModel):
             names = (names + [f"par{k}" for k in range(size - len(names))])[:size]
         self._name_parameters(names)
         self.k_extra = max(len(names) - count, 0)
+
+    def _default_start(self) -> Array | None:
+        if getattr(self, "start_params", None) is not None:
+            return np.ravel(np.asarray(self.start_params, dtype=float))
+        if _is_written(self._working, "fit"):  # where many subclasses add their further parameters
+            raise InputError(
+                f"{type(self._working).__name__} has a fit() of its own, which is not run, and no "
+                "start_params attribute. Give start_params, with a value for each parameter."
+            )
+        return super()._default_start()
 
     def _with_response(self, response: Array) -> Generic:
         original, twin = self._original, object.__new__(Generic)

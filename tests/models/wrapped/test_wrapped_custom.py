@@ -62,14 +62,16 @@ def test_a_generic_total_has_no_sandwich():
         model.fit(cov_type="qml")
 
 
-@pytest.mark.parametrize("earlier_fits", [0, 2])
-def test_names_and_starts_set_in_fit_carry_over(earlier_fits):
+@pytest.mark.parametrize(("earlier_fits", "last"), [(0, "par0"), (2, "spread")])
+def test_a_subclass_that_starts_in_its_fit_needs_start_params(earlier_fits, last):
     model = NamedInFit(DATA.y, X)
     for _ in range(earlier_fits):
         quietly(model.fit, disp=0, maxiter=2)
     names = list(model.exog_names)
-    ours = cml.constrain(model).fit(constraints="spread >= 0")
-    assert list(ours.params.index) == ["const", "x", "z", "spread"] and model.exog_names == names
+    with pytest.raises(cml.InputError, match="Give start_params"):
+        cml.constrain(model).fit()
+    ours = cml.constrain(model).fit([0, 0, 0, 1], constraints=f"{last} >= 0")
+    assert list(ours.params.index) == ["const", "x", "z", last] and model.exog_names == names
     assert_allclose(ours.params, pair("ols")[0].params, rtol=1e-5)
 
 
