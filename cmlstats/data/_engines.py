@@ -7,8 +7,8 @@ a factor sees every row and yet a level that occurs only in dropped rows gets no
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,25 +16,7 @@ import patsy
 import statsmodels.formula
 
 Terms = Sequence[Any]
-Step = TypeVar("Step", bound=Callable[..., Any])
-_REPEATS = 5
 _READY = "the factors' values"  # no column can be looked up by this name in Python code
-
-
-def despite_threads(step: Step) -> Step:
-    """In early releases of Python 3.11, `ast.parse` can fail while another thread is in it."""
-
-    @wraps(step)
-    def repeated(*args: Any, **kwargs: Any) -> Any:
-        for _ in range(_REPEATS):
-            try:
-                return step(*args, **kwargs)
-            except Exception as error:  # formulaic raises its own from it
-                if not isinstance(error.__cause__ or error, SystemError):
-                    raise
-        return step(*args, **kwargs)
-
-    return cast(Step, repeated)
 
 
 class Value(NamedTuple):
@@ -109,7 +91,6 @@ def _attributes(state: Mapping[str, Any]) -> dict[str, Any]:
 class Patsy(Engine):
     name = "patsy"
 
-    @despite_threads
     def parse(self, text: str) -> tuple[Terms, Terms]:
         description = patsy.ModelDesc.from_formula(text)
         return description.lhs_termlist, description.rhs_termlist
@@ -120,7 +101,6 @@ class Patsy(Engine):
     def functions(self) -> Mapping[str, Any]:
         return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
-    @despite_threads
     def evaluate(
         self, code: str, columns: Mapping[Any, Any], namespace: Mapping[str, Any], state: Any
     ) -> tuple[Value, Any]:
@@ -146,7 +126,6 @@ class Patsy(Engine):
     def _environment(namespace: Mapping[str, Any]) -> Any:
         return patsy.EvalEnvironment([namespace])
 
-    @despite_threads
     def build(
         self,
         terms: Terms,
@@ -176,7 +155,6 @@ class Patsy(Engine):
 class Formulaic(Engine):
     name = "formulaic"
 
-    @despite_threads
     def parse(self, text: str) -> tuple[Terms, Terms]:
         from formulaic import Formula
         from formulaic.parser import DefaultFormulaParser
@@ -203,7 +181,6 @@ class Formulaic(Engine):
 
         return TRANSFORMS
 
-    @despite_threads
     def evaluate(
         self, code: str, columns: Mapping[Any, Any], namespace: Mapping[str, Any], state: Any
     ) -> tuple[Value, Any]:
@@ -226,7 +203,6 @@ class Formulaic(Engine):
             found = found.__wrapped__
         return Value(found, wrap, declared), state
 
-    @despite_threads
     def build(
         self,
         terms: Terms,

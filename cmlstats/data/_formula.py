@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from cmlstats._errors import DataError, InputError, describe
-from cmlstats.data._engines import Engine, current_engine, despite_threads, engine_called
+from cmlstats.data._engines import Engine, current_engine, engine_called
 
 # Neither is Python, so both are mended or refused before an engine reads the text.
 _STRING_OR_BACKTICKS = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`""")
@@ -59,7 +59,7 @@ class Code:
     """
 
     def __init__(self, text: str) -> None:
-        tree = despite_threads(ast.parse)(_quoted(text).strip(), mode="eval").body
+        tree = ast.parse(_quoted(text).strip(), mode="eval").body
         self.text, self._nodes = ast.unparse(tree), list(ast.walk(tree))
         labels = (_label(node) for node in self._nodes)
         self.names = list(dict.fromkeys(label for label in labels if label is not None))

@@ -1,7 +1,5 @@
 """A formula gives what it gives in statsmodels, whatever the index, and wherever the gaps are."""
 
-import ast
-import itertools
 import warnings
 
 import numpy as np
@@ -243,19 +241,3 @@ def test_dates_of_any_type_can_be_read_in_a_formula():
         )
     ]
     close(fits[1:], [fits[0]] * 2)
-
-
-@pytest.mark.parametrize("failing", range(12))
-def test_a_parser_upset_by_another_thread_is_asked_again(failing, mroz, monkeypatch):
-    """Python's issue 106905, which the threads of Dask can meet."""
-    formula, calls, parse = "lwage ~ center(educ) + np.log(age)", itertools.count(), ast.parse
-    expected = cml.Linear.from_formula(formula, mroz).exog
-
-    def upset(*args, **kwargs):
-        if next(calls) == failing:
-            raise SystemError("AST constructor recursion depth mismatch")
-        return parse(*args, **kwargs)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(ast, "parse", upset)
-        close(cml.Linear.from_formula(formula, mroz).exog, expected, 0)
