@@ -11,6 +11,7 @@ from cmlstats.inference.covariance._local import Covariance
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.model._request import Request
 from cmlstats.problem.derivatives._noise import NOTICEABLE, TOLERABLE
+from cmlstats.results.tables._notes import Note, joined
 from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
@@ -20,7 +21,9 @@ _NOT_FINITE = (Status.FUNCTION_FAILED, Status.GRADIENT_FAILED, Status.HESSIAN_FA
 _MISLED = (Status.NOT_OPTIMAL, Status.SECANT_FAILED)
 _WHILE_DIAGNOSING = {
     Status.NO_MAXIMUM: "",
-    Status.SINGULAR_HESSIAN: "Fix a parameter that the data do not determine, or try other starts.",
+    Status.SINGULAR_HESSIAN: Note(
+        "", "Fix a parameter that the data do not determine, or try other starts."
+    ),
 }
 
 
@@ -55,7 +58,7 @@ def message(results: Ended, diagnosing: bool = False) -> str:
         _WHILE_DIAGNOSING.get(status) if diagnosing and not results._facts.get("cause") else None
     )
     parts += [on_kinks(results), _remedy(results) if remedy is None else remedy]
-    return " ".join(filter(None, parts))
+    return joined(*parts)
 
 
 def _binding_inequalities(results: Ended) -> list[str]:
@@ -69,28 +72,34 @@ def _remedy(results: Ended) -> str:
     if cause := results._facts.get("cause"):
         return cause
     if status in _NOT_FINITE and binding:
-        return (
-            f"The estimates are at the edge set by {listing(binding, 3)}. Tighten that a little, "
-            "or write the likelihood so that it is finite there and just beyond."
+        return Note(
+            f"The estimates are at the edge set by {listing(binding, 3)}.",
+            "Tighten that a little, or write the likelihood so that it is finite there and just beyond.",
         )
     if status is Status.NO_MAXIMUM and (vanishing := _vanishing(results)):
-        return (
+        return Note(
             f"It rises as {listing(vanishing)} nears its bound, as where a variance shrinks onto "
-            "one observation. Move that bound inwards, or try other starts."
+            "one observation.",
+            "Move that bound inwards, or try other starts.",
         )
     if status in STUCK:
         if folded := [label for label in binding if "abs(" in label]:
-            return (
-                f"{listing(folded, 3)} has a kink where the argument of abs is zero. Write it as "
-                "linear inequalities, one for each pattern of signs."
+            return Note(
+                f"{listing(folded, 3)} has a kink where the argument of abs is zero.",
+                "Write it as linear inequalities, one for each pattern of signs.",
             )
         if request is not None and request.options.diff_step is not None:
-            return "The diff_step may be too small or too large here: leave it out."
+            return Note("The diff_step may be too small or too large here.", "Leave it out.")
         if results._solution.flat.shape[1] == len(results._names):
-            return (
-                "It does not change near these values. Check that the function returns the "
-                "logarithm of the likelihood, and start where the densities do not underflow."
+            return Note(
+                "It does not change near these values.",
+                "Check that the function returns the logarithm of the likelihood, and start "
+                "where the densities do not underflow.",
             )
+    return Note("", _advice(status, request))
+
+
+def _advice(status: Status, request: Request | None) -> str:
     if status in _MISLED and request is not None:
         if request.method == "auto":
             return "Try other starts."
@@ -186,7 +195,7 @@ def noise_level(results: Ended) -> str:
     noise, request = results._solution.noise, results._request
     text = f"The log-likelihood has numerical noise of about {noise:.0e}"
     if request is not None and request.options.diff_step is not None:
-        return f"{text}, too much for steps of diff_step: leave that option out."
+        return Note(f"{text}, too much for steps of diff_step.", "Leave that option out.")
     return f"{text}, and {TOLERABLE * results._unit:.1g} is the most that is tolerated."
 
 

@@ -21,13 +21,14 @@ from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._inference import Inference
 from cmlstats.results._simulation import can_simulate, simulator_of
 from cmlstats.results.tables._contrasts import Comparison
+from cmlstats.results.tables._notes import Note, as_warning
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tests import BASES, ChiBarTest, distribution_name, hypotheses_in_words
 from cmlstats.solver._options import check_count
 
 Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
-SIMULATE = "Use the same call without nrep=0, which simulates the model for a p-value."
+SIMULATE = Note("", "Use the same call without nrep=0, which simulates the model for a p-value.")
 
 
 def _labels(rows: Iterable[Constraint]) -> list[str]:
@@ -343,7 +344,7 @@ class BoundaryInference(Inference):
             f"Log-likelihoods: {self.llf:.4f} in full, and {null.solution.value:.4f} restricted.",
             *([BASES[verdict.basis]] if verdict.basis in BASES else []),
             *verdict.notes,
-            *(f"WARNING: {caution}" for caution in verdict.cautions),
+            *(as_warning(caution) for caution in verdict.cautions),
         ]
         basis = distribution_name(verdict.basis, verdict.weights.values, verdict.df)
         found = Comparison(verdict.statistic, verdict.pvalue, difference)

@@ -23,6 +23,7 @@ from cmlstats.results import _advice
 from cmlstats.results._inference import Inference
 from cmlstats.results.tables._derivative_check import DerivativeCheck
 from cmlstats.results.tables._figures import single
+from cmlstats.results.tables._notes import Note, joined
 from cmlstats.results.tables._searches import Diagnosis, Multistart
 from cmlstats.results.tables._summary import listing
 from cmlstats.solver._options import check_count
@@ -91,7 +92,9 @@ class Checks(Inference):
         free = np.array(self._names)[local.problem.constraints.space.free]
         conditions, noise = pd.Series(condition_numbers(local), free), self._solution.noise
         if not self.converged:
-            findings["convergence"] = f"The fit did not converge. {_advice.message(self, True)}"
+            findings["convergence"] = joined(
+                "The fit did not converge.", _advice.message(self, True)
+            )
         if (least := maximum_of_negative(local)) is not None:
             findings["sign"] = (
                 f"The function has a proper minimum, of {-least.value:.6g}, and no such maximum, "
@@ -114,10 +117,11 @@ class Checks(Inference):
         if not self.converged or flat:
             findings.update(self._runaway(flat))
         if flat and self.converged and "separation" not in findings:
-            findings["unidentified"] = (
+            findings["unidentified"] = Note(
                 f"The parameter{'s' * (len(flat) > 1)} {listing(flat, 12)} "
                 f"{'are' if len(flat) > 1 else 'is'} not identified: the likelihood is flat, as it "
-                "is for collinear regressors or a parameter that cancels out. Fix or drop one."
+                "is for collinear regressors or a parameter that cancels out.",
+                "Fix or drop one.",
             )
         elif self.converged and (close := self._flagged(nearly_collinear(local))):
             findings["collinear"] = (
@@ -146,11 +150,16 @@ class Checks(Inference):
         culprits = listing([self._names[j] for j in columns])
         constraints = self._local.problem.constraints
         bounded = np.isfinite([constraints.lower, constraints.upper])[:, columns].any()
-        return {
-            "separation": f"There is separation: {culprits} predict{'s' * (len(columns) == 1)} "
-            "the outcome of some rows perfectly, so the likelihood has no maximum. Drop those "
-            f"rows and columns, or bound the coefficients{' on both sides' * bool(bounded)}."
-        }
+        verb, sides = (
+            "predicts" if len(columns) == 1 else "predict",
+            " on both sides" if bounded else "",
+        )
+        note = Note(
+            f"There is separation: {culprits} {verb} the outcome of some rows perfectly, so the "
+            "likelihood has no maximum.",
+            f"Drop those rows and columns, or bound the coefficients{sides}.",
+        )
+        return {"separation": note}
 
     def _drift(self, flat: list[str]) -> dict[str, str]:
         history, constraints = self._solution.history, self._local.problem.constraints
@@ -162,12 +171,14 @@ class Checks(Inference):
         ):
             return {}
         at_bound = (shrank & (constraints.lower == 0)).any() and not grew.any()
-        return {
-            "no maximum": f"The likelihood has no maximum here: it keeps rising as "
-            f"{listing(self._flagged(drifted) or flat) or 'some parameter'} goes to zero or "
-            f"infinity. {'Raise its bound above zero' if at_bound else 'Bound it on that side'}, "
-            "or try other starts."
-        }
+        drifting = listing(self._flagged(drifted) or flat) or "some parameter"
+        remedy = "Raise its bound above zero" if at_bound else "Bound it on that side"
+        note = Note(
+            f"The likelihood has no maximum here: it keeps rising as {drifting} goes to zero or "
+            "infinity.",
+            f"{remedy}, or try other starts.",
+        )
+        return {"no maximum": note}
 
     def line_profile(self, num_points: int = 41) -> pd.Series:
         """The log-likelihood along the straight line from the start (0) to the estimates (1).

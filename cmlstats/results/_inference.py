@@ -29,6 +29,7 @@ from cmlstats.results.tables._inferred import (
     table_cautions,
     tidy_table,
 )
+from cmlstats.results.tables._notes import joined
 
 _CLOSE = 2.0  # standard errors, within which a constraint is worth a mention
 _STEP = 1e-3  # of a parameter's own scale
@@ -246,7 +247,9 @@ class Inference(Estimates):
 
     def _cautions(self) -> list[str]:
         """Warnings that hold for any table of this fit."""
-        return [] if self.converged else [f"WARNING: the fit did not converge. {self.message}"]
+        return (
+            [] if self.converged else [joined("WARNING: the fit did not converge.", self.message)]
+        )
 
     def _test_notes(self, own_covariance: bool = False) -> list[str]:
         """What stands under a Wald test."""

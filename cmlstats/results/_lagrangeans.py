@@ -19,6 +19,7 @@ from cmlstats.inference.testing._wald import quadratic_form
 from cmlstats.results._inference import Inference
 from cmlstats.results._simulation import simulator_of
 from cmlstats.results.tables._contrasts import JointTest
+from cmlstats.results.tables._notes import as_warning
 from cmlstats.results.tables._tests import BASES, distribution_name
 
 
@@ -157,7 +158,7 @@ class Lagrangeans(Inference):
             return JointTest("LM", form.statistic, form.rank, null, [*notes, caution])
         verdict = self._score_test(tested)
         notes += [BASES[verdict.basis]] if verdict.basis in BASES else []
-        notes += [*verdict.notes, *(f"WARNING: {caution}" for caution in verdict.cautions)]
+        notes += [*verdict.notes, *(as_warning(caution) for caution in verdict.cautions)]
         for caution in verdict.cautions:
             warn(caution)
         result = JointTest("LM", verdict.statistic, form.rank, null, notes)

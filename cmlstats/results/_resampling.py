@@ -27,6 +27,7 @@ from cmlstats.results._simulation import samples_of
 from cmlstats.results.tables import _draws_notes as say
 from cmlstats.results.tables._draws import Origin
 from cmlstats.results.tables._draws_results import BayesResults, BootstrapResults
+from cmlstats.results.tables._notes import Note
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tables import csv_text
 from cmlstats.solver._options import check_count
@@ -119,8 +120,11 @@ class Resampling(Inference):
             say.on_simulation(notes, self._kind.name)
         elif self._kind.name == "HAC" and scheme.groups is None:
             notes.add(
-                "The observations were resampled one by one, which ignores the autocorrelation "
-                "that the HAC covariance allows for. Give groups= that mark blocks of time.",
+                Note(
+                    "The observations were resampled one by one, which ignores the "
+                    "autocorrelation that the HAC covariance allows for.",
+                    "Give groups= that mark blocks of time.",
+                ),
                 True,
             )
         origin, accelerations = self._origin(scheme, notes), acceleration(refit.influence, scheme)

@@ -17,6 +17,7 @@ from cmlstats.problem.constraints._rows import violations
 from cmlstats.results._boundary import SIMULATE
 from cmlstats.results.margins._requests import ColumnsAt, Effect, column_effects
 from cmlstats.results.tables._derived import MarginalEffects, Prediction
+from cmlstats.results.tables._notes import Note, joined
 from cmlstats.results.tables._numbers import fixed
 from cmlstats.results.tables._tests import ChiBarTest
 
@@ -246,10 +247,10 @@ class IndexResults(Goodness):
             return notes
         remarks = [*test._verdict.notes[-1:] * bool(expected.simpler), *test._verdict.cautions]
         if SIMULATE in test._verdict.notes:
-            remarks.append("Use specification_test(), which simulates the model for one.")
+            remarks.append(Note("", "Use specification_test(), which simulates the model for one."))
         elif self.model._powers and any(self._near_boundary()) and test.weights.max() < 1:
             remarks.insert(0, "It is one-sided, and so sharper than the test in the table.")
-        return [*notes, " ".join([f"Test of {expected.title}: {test._in_a_line()}.", *remarks])]
+        return [*notes, joined(f"Test of {expected.title}: {test._in_a_line()}.", *remarks)]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         if hasattr(self, "rsquared") and getattr(self.model, "scale", None) is None:
@@ -268,8 +269,11 @@ class IndexResults(Goodness):
         if not self._of_model("quasi") or self.cov_type not in ("nonrobust", "opg"):
             return []
         return [
-            f"{self._facts['quasi']}, so this is a quasi-likelihood: its standard errors and "
-            "likelihood ratios cannot be trusted. Use cov_type='qml'."
+            Note(
+                f"{self._facts['quasi']}, so this is a quasi-likelihood: its standard errors and "
+                "likelihood ratios cannot be trusted.",
+                "Use cov_type='qml'.",
+            )
         ]
 
     def _cautions(self) -> list[str]:

@@ -14,6 +14,7 @@ from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._starts import newton_climb
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem.derivatives._jet import Jet, log_ndtr
+from cmlstats.results.tables._notes import Note
 
 _NEARLY_ONE = 0.99
 
@@ -50,8 +51,9 @@ def require_binary(values: Array, name: str, whole: bool) -> None:
 def on_correlation(rho: float) -> str | None:
     if abs(rho) < _NEARLY_ONE:
         return None
-    return (
+    return Note(
         f"The likelihood rises as rho goes to {np.sign(rho):g}, where the two errors are one and "
-        "it is not smooth. That is common in small samples. Bound rho, as in "
-        "bounds={'rho': (-0.95, 0.95)}, or add a regressor to only one of the equations."
+        "it is not smooth. That is common in small samples.",
+        "Bound rho, as in bounds={'rho': (-0.95, 0.95)}, or add a regressor to only one of the "
+        "equations.",
     )

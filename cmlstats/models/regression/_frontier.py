@@ -29,6 +29,7 @@ from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._jet import Jet, where
+from cmlstats.results.tables._notes import Note
 from cmlstats.solver._solution import Solution
 
 _DISTRIBUTIONS = {
@@ -68,8 +69,9 @@ class FrontierResults(IndexResults):
         return self.predict(which="inefficiency")
 
     def _model_notes(self) -> list[str]:
-        note = (
-            "With mu at its least the inefficiency is all but exponential: use dist='exponential'."
+        note = Note(
+            "With mu at its least the inefficiency is all but exponential.",
+            "Use dist='exponential'.",
         )
         return [*super()._model_notes(), *[note] * (_CUT in self._near_boundary()[0])]
 
@@ -173,17 +175,21 @@ class Frontier(WithScale):
         named = dict(zip(self.exog_names, params, strict=True))
         sigma_u, sigma_v = named["sigma_u"], named["sigma_v"]
         if "mu" in named and (sigma_u < sigma_v or named["mu"] > 2 * sigma_u):
-            return (
+            return Note(
                 "The residuals have too little skew to determine mu, since the truncated normal "
-                "then tends to a normal. Use dist='half-normal'."
+                "then tends to a normal.",
+                "Use dist='half-normal'.",
             )
         if sigma_v < _VANISHED * sigma_u:
-            return (
+            return Note(
                 "The likelihood rises as sigma_v goes to zero, where the frontier has no noise and "
-                "is not smooth. That is common in small samples. Bound sigma_v away from zero."
+                "is not smooth. That is common in small samples.",
+                "Bound sigma_v away from zero.",
             )
         if self.scale is not None and sigma_u < sigma_v:
-            return "There is too little inefficiency to determine how it varies: leave out scale=."
+            return Note(
+                "There is too little inefficiency to determine how it varies.", "Leave out scale=."
+            )
         return None
 
     def _expected_test(self) -> ExpectedTest:

@@ -25,6 +25,7 @@ from cmlstats.models.regression._normal_distributions import mean_and_log_sigma,
 from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.models.regression._tobit_likelihood import rough_fit
 from cmlstats.problem.derivatives._jet import Jet
+from cmlstats.results.tables._notes import Note
 
 
 class Bracketed(Distribution):
@@ -134,8 +135,9 @@ class Interval(WithScale):
     def _cause(self, params: Array) -> str | None:
         rows, (mean, *_) = self._rows, jets_at(self._indices, self._rows, params, 0)
         if ((mean.value >= rows.lower) & (mean.value <= rows.upper)).all():
-            return (
-                "A line passes through every interval, so sigma goes to zero. Use fewer regressors."
+            return Note(
+                "A line passes through every interval, so sigma goes to zero.",
+                "Use fewer regressors.",
             )
         return None
 

@@ -18,6 +18,7 @@ from cmlstats.models.volatility._forecasting import Forecasting
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
 from cmlstats.models.volatility._series import check_date_columns, labels_of, place
 from cmlstats.models.volatility._volatility import UNSTABLE
+from cmlstats.results.tables._notes import as_warning
 from cmlstats.results.tables._numbers import fixed
 from cmlstats.results.tables._summary import facts_table
 from cmlstats.results.tables._tables import Reported, Summary, frame_table
@@ -164,7 +165,7 @@ class AppliedARCH(Applying, Reported):
         facts = facts_table(left, self._volatility_facts(), f"{self._title()}, Applied")
         note = f"The parameters were not estimated here, but by a fit to {self._fit.nobs:g} rows."
         return Summary(
-            [facts, frame_table(table)], [note, *(f"WARNING: {c}" for c in self._cautions)]
+            [facts, frame_table(table)], [note, *(as_warning(c) for c in self._cautions)]
         )
 
 

@@ -13,6 +13,7 @@ from cmlstats.models.volatility._likelihood import ARCHLikelihood
 from cmlstats.problem.constraints._functions import UserFunction
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.results._results import ConstrainedLikelihoodResults
+from cmlstats.results.tables._notes import Note
 from cmlstats.results.tables._tests import ChiBarTest
 
 
@@ -45,8 +46,11 @@ def effects_test(results: ConstrainedLikelihoodResults, lags: int) -> ChiBarTest
     if kind.name == "nonrobust":
         test._verdict.notes.append("It uses expected information, scaled to the residuals' tails.")
     test._verdict.notes.append(
-        "This tests the series, after a fit of its mean with no ARCH terms. It does not test the "
-        "residuals of the fitted model. Use test_residuals() for those."
+        Note(
+            "This tests the series, after a fit of its mean with no ARCH terms. It does not test "
+            "the residuals of the fitted model.",
+            "Use test_residuals() for those.",
+        )
     )
     return test
 

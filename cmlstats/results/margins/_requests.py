@@ -21,6 +21,7 @@ from cmlstats.results.margins._effects import Change, Effects
 from cmlstats.results.margins._variables import Variable, Variables
 from cmlstats.results.tables._derived import MarginalEffects
 from cmlstats.results.tables._margins import Margins
+from cmlstats.results.tables._notes import Note
 from cmlstats.results.tables._summary import listing
 
 At = Literal["overall", "mean", "median"]
@@ -216,8 +217,10 @@ def _on_spread(model: Any) -> list[str]:
             for name in variables:
                 columns.setdefault(name, {})[column] = None
     return [
-        f"{name} is spread over {listing(list(each), 4)}, and each is changed alone here. "
-        f"Use margins() for the effect of {name} itself."
+        Note(
+            f"{name} is spread over {listing(list(each), 4)}, and each is changed alone here.",
+            f"Use margins() for the effect of {name} itself.",
+        )
         for name, each in columns.items()
         if len(each) > 1
     ]

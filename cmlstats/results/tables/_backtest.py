@@ -11,6 +11,7 @@ from scipy import special
 from cmlstats._types import Array, Axes
 from cmlstats.inference.testing._violations import christoffersen, kupiec
 from cmlstats.results.tables import _volatility_plots
+from cmlstats.results.tables._notes import as_warning
 from cmlstats.results.tables._numbers import column, significant
 from cmlstats.results.tables._summary import chi_squared_table, facts_table
 from cmlstats.results.tables._tables import Reported, Summary, Table
@@ -133,7 +134,7 @@ class Backtest(Reported):
             notes.append("Independence cannot be tested without a period that follows a violation.")
         if failed := int(self.params.isna().any(axis=1).sum()):
             notes.append(f"WARNING: {failed} fits did not converge, and earlier ones stood in.")
-        notes += [f"WARNING: {caution}" for caution in settings.cautions]
+        notes += [as_warning(caution) for caution in settings.cautions]
         facts = facts_table(left, right, f"Backtest of {settings.title}")
         return Summary([facts, self._violations(table), chi_squared_table(self.tests)], notes)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.inference.resampling._schemes import Scheme
+from cmlstats.results.tables._notes import Note
 from cmlstats.results.tables._summary import Facts, listing
 
 _FEW_CLUSTERS = 20
@@ -89,8 +90,11 @@ def on_atoms(notes: Notes, sample: Sample, smoothed: bool) -> None:
     lead = f"An inequality binds in {share:.1%} of the replicates."
     if share and smoothed:
         notes.add(
-            f"{lead} The posterior has no mass on a boundary, so the draws lie inside it, and "
-            "their limits cannot test whether it binds: use chibarsq()."
+            Note(
+                f"{lead} The posterior has no mass on a boundary, so the draws lie inside it, "
+                "and their limits cannot test whether it binds.",
+                "Use chibarsq().",
+            )
         )
     elif share:
         notes.add(
@@ -102,8 +106,11 @@ def on_atoms(notes: Notes, sample: Sample, smoothed: bool) -> None:
 def on_effective_size(notes: Notes, effective: float, count: int) -> None:
     if effective < count / 4:
         notes.add(
-            f"The {count} draws are worth only {effective:.0f} independent ones, so they may "
-            "miss the posterior. Raise nrep, and check that the prior does not conflict with "
-            "the data and that the posterior is proper.",
+            Note(
+                f"The {count} draws are worth only {effective:.0f} independent ones, so they may "
+                "miss the posterior.",
+                "Raise nrep, and check that the prior does not conflict with the data and that "
+                "the posterior is proper.",
+            ),
             True,
         )

@@ -14,6 +14,7 @@ from cmlstats.inference.resampling._near_inequalities import Conditional
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.results.tables._draws import Draws, Origin
 from cmlstats.results.tables._inferred import search_cautions
+from cmlstats.results.tables._notes import Note
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tables import Summary
 
@@ -114,7 +115,7 @@ class BootstrapResults(Draws):
         cautions = []
         if unsteady.any():
             names = listing([origin.names[j] for j in np.flatnonzero(unsteady)])
-            cautions.append(f"The BCa limits of {names} lie beyond the draws: raise nrep.")
+            cautions.append(Note(f"The BCa limits of {names} lie beyond the draws.", "Raise nrep."))
         return _bootstrap.limits_at(values, levels), _LIMITS[kind], cautions
 
     def summary(self, alpha: float = 0.05, limits: BootstrapLimits | None = None) -> Summary:

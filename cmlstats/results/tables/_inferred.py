@@ -13,6 +13,7 @@ from cmlstats.inference._infer import Inferred
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._nonlinear import LEVEL
 from cmlstats.inference.limits._profiler import ProfilePoint
+from cmlstats.results.tables._notes import Note, as_warning
 from cmlstats.results.tables._summary import listing
 
 _NAMES = {"inverse-wald": "inverse-Wald", "profile": "profile-likelihood"}
@@ -91,24 +92,30 @@ def _on_local_model(found: Inferred, alpha: float) -> list[str]:
     assert model is not None
     if found.method == "inverse-wald" and model.substitute:
         return [
-            "The information is not positive definite once the inequalities are let go, so "
-            f"{model.substitute} information is used for the limits. Prefer profile_limits()."
+            Note(
+                "The information is not positive definite once the inequalities are let go, so "
+                f"{model.substitute} information is used for the limits.",
+                "Prefer profile_limits().",
+            )
         ]
     if not (model.saddle or found.fit.local is None):
         return []
     missing = np.isnan(found.limits(alpha)).any(axis=1) & ~np.isnan(found.errors)
     missing[list(found.profiles(alpha))] = False
-    remedy = "Use limits='profile'." if found.fit.local else "They need the fit's data."
-    why = "the likelihood is far from quadratic"
-    return [f"No limits for {_labels(found, missing)}: {why}. {remedy}"] * bool(missing.any())
+    if not missing.any():
+        return []
+    text = f"No limits for {_labels(found, missing)}: the likelihood is far from quadratic."
+    if found.fit.local is None:
+        return [f"{text} They need the fit's data."]
+    return [Note(text, "Use limits='profile'.")]
 
 
 def higher_maximum(point: ProfilePoint, local: LocalApproximation) -> str:
     params = dict(zip(local.problem.names, point.params.tolist(), strict=True))
-    return (
+    return Note(
         f"Profiling found a higher maximum, with log-likelihood {point.value:.6f} against "
-        f"{local.solution.value:.6f}, so these results are not valid. Refit with "
-        f"start_params={params}."
+        f"{local.solution.value:.6f}, so these results are not valid.",
+        f"Refit with start_params={params}.",
     )
 
 
@@ -173,4 +180,4 @@ def table_notes(found: Inferred, alpha: float) -> list[str]:
         notes.append(
             f"No p-value: the constraints rule out {null} for {_labels(found, ruled_out)}."
         )
-    return notes + [f"WARNING: {text}" for text in table_cautions(found, alpha)]
+    return notes + [as_warning(text) for text in table_cautions(found, alpha)]

@@ -40,13 +40,6 @@ _WIDTHS = {
 _NARROWEST_LABELS = 80.0
 _LINES_A_PAGE = 36
 
-_SENTENCE = re.compile(r"(?<=\.) (?=[A-Z]|\w+\()")
-_IMPERATIVE = re.compile(
-    r"(Use|Prefer|Try|Give|Pass|Raise|Refit|See|Look for|Find|Fix|Write|State|Check|Drop|Bound|"
-    r"Remove|Smooth|Tighten|Move|Compute) |\w+\(\w*=?\w*\) simulates"
-)
-_ADVICE_AT_END = re.compile(r"[:;] (use|compare|raise|leave|give|try|pass) .*\.$")
-
 
 class Cells(Protocol):
     """What is read of a table."""
@@ -65,13 +58,6 @@ def latex_text(text: str) -> str:
         return f"${found}$" if found[0] == "-" and found[1:] else _SYMBOLS.get(found, found)
 
     return _PIECE.sub(piece, text)
-
-
-def without_advice(note: str) -> str:
-    """A note's findings. What to type next is for the analyst, and not for a paper's readers."""
-    first, *rest = _SENTENCE.split(note)
-    kept = [first, *(sentence for sentence in rest if not _IMPERATIVE.match(sentence))]
-    return " ".join(_ADVICE_AT_END.sub(".", sentence) for sentence in kept)
 
 
 def _length(text: str) -> float:
@@ -169,7 +155,7 @@ def tabular(table: Cells, size: str, center: bool = True) -> str:
 
 
 def footnotes(notes: Sequence[str]) -> list[str]:
-    lines = [rf"{latex_text(without_advice(note))}\par" for note in notes]
+    lines = [rf"{latex_text(note)}\par" for note in notes]
     return [r"\begin{flushleft}\footnotesize", *lines, r"\end{flushleft}"] if notes else []
 
 

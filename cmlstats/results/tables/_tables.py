@@ -7,7 +7,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -16,6 +16,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from cmlstats.results.tables import _latex
+from cmlstats.results.tables._notes import finding_of
 from cmlstats.results.tables._numbers import column
 
 _WIDTH = 78
@@ -146,7 +147,9 @@ class NotedTable(Table):
         return self._summary().as_html()
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        return "\n".join([super().as_latex_tabular(center), *_latex.footnotes(self._notes)])
+        return "\n".join(
+            [super().as_latex_tabular(center), *_latex.footnotes(self._summary().findings)]
+        )
 
     def as_latex(self, label: str = "") -> str:
         return self._summary().as_latex(label)
@@ -185,14 +188,23 @@ def _adopted(table: SimpleTable) -> Table:
 class Summary(summary.Summary):
     """Tables and notes, as text, HTML, LaTeX (with the booktabs package) or CSV."""
 
+    _findings: Mapping[str, str] = {}  # by each note's text, since users edit `extra_txt`
+
     def __init__(self, tables: Iterable[Table], notes: Iterable[str] = ()) -> None:
         super().__init__()
         self.tables: list[Any] = list(tables)
-        self.extra_txt = "\n".join(notes) or None
+        notes = list(notes)
+        self.extra_txt = "\n".join(map(str, notes)) or None
+        self._findings = {str(note): finding_of(note) for note in notes}
 
     @property
     def notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+    @property
+    def findings(self) -> list[str]:
+        """The notes without their advice, which is for the analyst and not a paper's readers."""
+        return [found for note in self.notes if (found := self._findings.get(note, note))]
 
     def add_extra_txt(self, etext: Iterable[str]) -> None:
         self.extra_txt = "\n".join([*self.notes, *etext]) or None
@@ -213,7 +225,7 @@ class Summary(summary.Summary):
         return "\n".join([*(table.as_html() for table in self._printed()), *notes])
 
     def as_latex(self, label: str = "") -> str:
-        return _latex.report(self._printed(), self.notes, label)
+        return _latex.report(self._printed(), self.findings, label)
 
     def as_csv(self) -> str:
         notes = [_csv([note] for note in self.notes)] * bool(self.notes)
@@ -238,6 +250,7 @@ class FrameSummary(Summary, summary2.Summary):
 
     def __init__(self, printed: Summary, frames: Iterable[pd.DataFrame]) -> None:
         super().__init__(printed.tables, printed.notes)
+        self._findings = printed._findings
         own, self.tables = self.tables, list(frames)
         self._title = own[0].title
         # Each frame as it was made, and how it prints for as long as it is left so.

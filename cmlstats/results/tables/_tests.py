@@ -10,6 +10,7 @@ from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, tails
 from cmlstats.inference.testing._one_sided import Verdict
 from cmlstats.results.tables._contrasts import one_test
+from cmlstats.results.tables._notes import as_warning
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tables import Reported, Summary, Table
 
@@ -93,7 +94,7 @@ class ChiBarTest(Reported):
             notes.append(
                 f"Simulation gives the p-value a standard error of {self.pvalue_std_err:.2g}."
             )
-        return notes + verdict.notes + [f"WARNING: {c}" for c in verdict.cautions]
+        return notes + verdict.notes + [as_warning(c) for c in verdict.cautions]
 
     def summary(self) -> Summary:
         """The hypotheses in words, the statistic, and its null distribution."""
