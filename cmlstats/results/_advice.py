@@ -74,7 +74,8 @@ def _remedy(results: Ended) -> str:
     if status in _NOT_FINITE and binding:
         return Note(
             f"The estimates are at the edge set by {listing(binding, 3)}.",
-            "Tighten that a little, or write the likelihood so that it is finite there and just beyond.",
+            "Tighten that a little, or write the likelihood so that it is finite there and just "
+            "beyond.",
         )
     if status is Status.NO_MAXIMUM and (vanishing := _vanishing(results)):
         return Note(
