@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.data._design import Design
 from cmlstats.data._new_rows import design_matrix
@@ -30,6 +31,21 @@ def terms_across_rows(
         if (differs := ~same.all(axis=0)).any():
             return suspects(design, names, differs, frame)
     return ""
+
+
+def lags_in(design: Design, row: pd.DataFrame) -> list[str]:
+    """The factors that have no value when a row comes alone, as lags and differences have none.
+
+    Looking across rows is not enough: ``x - x.mean()`` does, and is still made of its own row's x.
+    """
+
+    def has_value(name: str) -> bool:
+        try:
+            return bool(np.any(pd.notna(design.factor_values(row, name))))
+        except InputError:
+            return False
+
+    return [name for name in design.formula.regressors if not has_value(name)]
 
 
 def suspects(design: Design, names: Sequence[str], differs: Array, frame: pd.DataFrame) -> str:

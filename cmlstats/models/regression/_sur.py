@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array, Data, NewData
+from cmlstats.data._across_rows import lags_in
 from cmlstats.data._row_data import RowData
-from cmlstats.data._source import MAIN
+from cmlstats.data._source import MAIN, Source
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.model.engine._identification import refuse_collinear_designs
@@ -40,7 +41,6 @@ from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?![\w.(])")
-_LAGGED = re.compile(r"shift|lag|diff|rolling")
 _ROUNDS, _SETTLED = 50, 1e-3  # of generalised least squares, and the gain at which they end
 _SINGULAR = 1e-10  # the least eigenvalue of the residuals' correlations
 _ROUNDED = 0.02  # by how much printed shares may miss a sum of one
@@ -118,7 +118,7 @@ class SUR(System):
         size, self._values = len(self.responses), {} if start is None else start_values(start)
         if means is None:
             equations, designs = self._linear_equations(given)
-            distribution, uses = self._linear_law(designs)
+            distribution, uses = self._linear_law(designs, [])
         else:
             uses = np.array([[mentions(str(m), name) for name in self.responses] for m in means])
             variables = tuple(map(variable_of, self._columns))
@@ -135,7 +135,9 @@ class SUR(System):
                 [],
             )
             self._add_parameters(list(self._values))
-        _refuse_simultaneous(uses)
+        self._uses = uses
+        if not distribution.tangled:  # otherwise the formulas may yet show a term to be a lag
+            _refuse_simultaneous(uses)
         for j, k in entries(size):
             name = f"cov[{self.responses[j]},{self.responses[k]}]"
             equations.append(Scalar(name, 0.0 if j == k else None))
@@ -169,26 +171,41 @@ class SUR(System):
             kwargs.update(means=means, start=start)
         return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
 
-    def _linear_law(self, designs: dict[str, Array]) -> tuple[Correlated, Array]:
+    def _attach(self, source: Source) -> None:
+        super()._attach(source)
+        if self._distribution.tangled:
+            row = source.frame.iloc[source.rows[:1]]
+            lags = [lag for design in source.designs.values() for lag in lags_in(design, row)]
+            if lags:
+                designs = self._rows.designs
+                distribution, self._uses = self._linear_law(designs, lags)
+                self._assemble(self._equations, distribution, designs, endog=self.endog)
+            _refuse_simultaneous(self._uses)
+
+    def _linear_law(
+        self, designs: Mapping[str, Array], lags: list[str]
+    ) -> tuple[Correlated, Array]:
         """The distribution, and whether each equation has each response as a regressor."""
         size, links, tangled = len(self.responses), [], False
         uses = np.zeros((size, size), dtype=bool)
         for (j, (key, design)), k in itertools.product(enumerate(designs.items()), range(size)):
             itself, within = self._appearances(k, j, design)
-            transformed = j != k and not itself and self._has_transformed(k, j, design)
+            terms = self._terms_of(j)
+            current = {c: term for c, term in enumerate(terms) if not any(x in term for x in lags)}
+            transformed = j != k and not itself and self._has_transformed(k, current, design)
             links += [(key, column, k) for column in itself]
             uses[j, k] = bool(itself) or transformed
-            tangled |= transformed or not all(_LAGGED.search(self._terms_of(j)[c]) for c in within)
+            tangled |= transformed or any(c in current for c in within)
         return Correlated(size, links=tuple(links), tangled=tangled), uses
 
-    def _has_transformed(self, response: int, equation: int, design: Array) -> bool:
+    def _has_transformed(self, response: int, terms: dict[int, str], design: Array) -> bool:
         """Whether a term is the response's variable in another form, as q is to log(q)."""
         variables = _VARIABLE.findall(self.responses[response])
         if len(variables) != 1 or not self._store.is_whole:
             return False
-        for term, x in zip(self._terms_of(equation), design.T, strict=False):
-            if mentions(term, variables[0]) and not _LAGGED.search(term):
-                steps = np.diff(x[np.argsort(self.endog[:, response])])
+        for c, term in terms.items():
+            if mentions(term, variables[0]):
+                steps = np.diff(design[np.argsort(self.endog[:, response]), c])
                 if (steps >= 0).all() or (steps <= 0).all():
                     return True
         return False
@@ -245,6 +262,7 @@ class SUR(System):
         return super()._search(problem, best, solve)
 
     def _check_problem(self, problem: Problem) -> None:
+        _refuse_simultaneous(self._uses)
         sample = self._store.sample(self)
         _refuse_shares(sample.endog, self.responses)
         refuse_collinear_designs(self, problem)

@@ -44,6 +44,17 @@ def test_transformed_responses_are_recognised(market):
     assert cml.SUR.from_formula(lags, market).fit().converged
 
 
+def test_a_lag_is_known_by_what_it_does(market):
+    def before(x):
+        return x.shift()
+
+    trends = market.assign(Q=market.Q.cumsum(), P=market.P.cumsum())
+    res = cml.SUR.from_formula(["Q ~ before(P)", "P ~ before(Q)"], trends).fit()
+    assert res.bootstrap(2, method="parametric", rng=0).nrep == 2
+    with pytest.raises(cml.DataError, match="regressors of each other"):
+        cml.SUR.from_formula(["Q ~ I(P - P.mean()) + before(x)", "P ~ Q + z"], market)
+
+
 def test_a_panel_tobit_in_single_precision_keeps_its_censoring(market):
     def fit(y, left):
         data = market.assign(y=y, firm=np.arange(500) // 5)
