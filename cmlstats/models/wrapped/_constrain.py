@@ -100,7 +100,7 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
         )
     if not isinstance(model, Model):
         raise InputError(describe("model", "must be a statsmodels model, built on its data", model))
-    return adapted(model, caller_scope(3))  # past this frame and its wrapper's
+    return adapted(model, caller_scope(2))  # past this frame
 
 
 def adapted(model: Any, scope: Mapping[str, Any]) -> ConstrainedLikelihoodModel:
