@@ -112,7 +112,7 @@ class BootstrapResults(Draws):
         )
         beyond = np.minimum(levels, 1 - levels).min(axis=1) * np.isfinite(values).sum(axis=0)
         unsteady = ~(beyond >= 1) & (np.asarray(self.bse) > 0)
-        cautions = []
+        cautions: list[str] = []
         if unsteady.any():
             names = listing([origin.names[j] for j in np.flatnonzero(unsteady)])
             cautions.append(Note(f"The BCa limits of {names} lie beyond the draws.", "Raise nrep."))
