@@ -279,7 +279,7 @@ def _refuse_other_values(data: Any, code: Code, levels: Any) -> None:
         return
     for level in (level for level in pd.unique(data) if level not in set(levels)):
         level = level.item() if isinstance(level, np.generic) else level
-        shown = ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
+        shown = ", ".join(map(repr, levels[:8])) + (", ..." if len(levels) > 8 else "")
         raise DataError(
             f"{code.column or code.text!r} has the level {level!r}, which no fitted row has. "
             f"The fit's levels are {shown}."

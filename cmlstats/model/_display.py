@@ -32,7 +32,7 @@ class DisplayedModel(ModelWithLikelihood):
 
     def _description(self) -> Summary:
         left = [("Dep. Variable:", str(self.endog_names))]
-        right = [("No. Rows:", str(len(self.endog)))] * self._has_own_rows
+        right = [("No. Rows:", str(len(self.endog)))] if self._has_own_rows else []
         names = self.parameters.names if self.parameters else map(str, self.exog_names or ())
         designs = self._source.designs.values() if self._source else ()
         formulas = [text for each in designs for text in each.shown([each.formula.text])]

@@ -88,7 +88,8 @@ class Checks(Inference):
         >>> res.diagnose().findings["unidentified"]
         'The parameters a, b are not identified: ...'
         """
-        local, findings = self._local, {}
+        local = self._local
+        findings: dict[str, str] = {}
         free = np.array(self._names)[local.problem.constraints.space.free]
         conditions, noise = pd.Series(condition_numbers(local), free), self._solution.noise
         if not self.converged:
@@ -118,7 +119,7 @@ class Checks(Inference):
             findings.update(self._runaway(flat))
         if flat and self.converged and "separation" not in findings:
             findings["unidentified"] = Note(
-                f"The parameter{'s' * (len(flat) > 1)} {listing(flat, 12)} "
+                f"The parameter{'s' if len(flat) > 1 else ''} {listing(flat, 12)} "
                 f"{'are' if len(flat) > 1 else 'is'} not identified: the likelihood is flat, as it "
                 "is for collinear regressors or a parameter that cancels out.",
                 "Fix or drop one.",

@@ -65,10 +65,10 @@ class Reports(Inference):
             if refits or not problem.constraints.equality[stated].any()
             else "inequalities"
         )
-        verdict = " The data reject them as a whole, yet the limits assume them." * (
-            test.pvalue < 0.05
-        )
-        return [f"Test that the {what} hold: {test._in_a_line()}.{verdict}"]
+        text = f"Test that the {what} hold: {test._in_a_line()}."
+        if test.pvalue < 0.05:
+            text += " The data reject them as a whole, yet the limits assume them."
+        return [text]
 
     def glance(self) -> pd.DataFrame:
         """The fit in one row, so that several can be stacked with `pandas.concat`.
@@ -121,12 +121,12 @@ class Reports(Inference):
         return notes + self._known("model_notes", self._model_notes)
 
     def _header(self, yname: str | None) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
-        steps = f", {self.n_iter} iteration{'s' * (self.n_iter != 1)}"
+        steps = f", {self.n_iter} iteration{'' if self.n_iter == 1 else 's'}"
         left = [
             ("Dep. Variable:", str(yname or self.model.endog_names)),
             ("Model:", self._title()),
             ("Method:", f"ML, {self.method}"),
-            ("Converged:", f"{self.converged}{steps * bool(self.n_iter)}"),
+            ("Converged:", f"{self.converged}{steps}" if self.n_iter else str(self.converged)),
             ("Covariance Type:", self.cov_type),
             ("No. Observations:", "unknown" if np.isnan(self.nobs) else f"{self.nobs:.10g}"),
         ]
@@ -246,4 +246,6 @@ class Reports(Inference):
         printed, table = self._summary(yname, xname, title, alpha, limits, params)
         table.columns = ["Coef.", "Std.Err.", *printed.tables[1].cells[0][3:7]]
         frames = [pd.DataFrame(printed.tables[0].cells), table.rename_axis(None)]
-        return FrameSummary(printed, frames + [self.lagrangeans] * bool(self._facts["labels"]))
+        if self._facts["labels"]:
+            frames.append(self.lagrangeans)
+        return FrameSummary(printed, frames)

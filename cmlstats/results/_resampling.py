@@ -285,7 +285,7 @@ class Resampling(Inference):
             notes.add(f"The prior is a density in {free}; the equalities give the others.")
         weighted = self._local.problem.sampling_weights is not None
         if weighted or self._kind.robust:
-            scaled = ", with the sampling weights scaled to mean 1" * weighted
+            scaled = ", with the sampling weights scaled to mean 1" if weighted else ""
             notes.add(
                 f"The posterior takes the likelihood at face value{scaled}. It is not robust as "
                 "a sandwich covariance is; bootstrap() is.",

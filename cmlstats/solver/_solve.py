@@ -159,7 +159,8 @@ def _second_opinion(objective: Objective, run: Run, origin: Point, first: Outcom
     heights: list[float] = []
 
     def merged(iteration: Iteration) -> bool:
-        heights.extend([iteration.llf] * (iteration.method == "newton" and not iteration.violation))
+        if iteration.method == "newton" and not iteration.violation:
+            heights.append(iteration.llf)
         if len(heights) > _TRIAL:
             gained, missing = heights[-1] - heights[-_TRIAL], first.point.value - heights[-1]
             if gained < missing / 10:

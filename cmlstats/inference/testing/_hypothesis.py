@@ -38,10 +38,12 @@ class Remarks:
         self.cautions: list[str] = []
 
     def note(self, text: str) -> None:
-        self.notes += [text] * (text not in self.notes)
+        if text not in self.notes:
+            self.notes.append(text)
 
     def caution(self, text: str) -> None:
-        self.cautions += [text] * (text not in self.cautions)
+        if text not in self.cautions:
+            self.cautions.append(text)
 
     def on_information(self, free: Unrestricted) -> None:
         if free.substitute:

@@ -101,9 +101,8 @@ class Regression(ConstrainedLikelihoodModel):
             rule = f"must be one number, or one for each of the {len(self.endog)} rows"
             raise ShapeError(describe(argument, rule, values.shape))
         if np.isnan(values).any():
-            no_limit = "an infinite limit for a row that has none, or " * (
-                argument in ("left", "right")
-            )
+            is_limit = argument in ("left", "right")
+            no_limit = "an infinite limit for a row that has none, or " if is_limit else ""
             raise DataError(
                 f"{argument} is missing in row {np.isnan(values).argmax()}. Use {no_limit}"
                 "missing='drop' to leave the row out."

@@ -230,7 +230,7 @@ class IndexResults(Goodness):
         test = fit.chibarsq(expected.hypothesis, **keywords)
         if fit is not self:
             stated = any(not row.own for row in self._local.problem.constraints)
-            without = ", without your constraints" * stated
+            without = ", without your constraints" if stated else ""
             test._verdict.notes.append(f"It is that of the simpler model, {fit._title()}{without}.")
         return test
 
@@ -245,7 +245,8 @@ class IndexResults(Goodness):
             return [*notes, f"The test of {expected.title} is left out. {error}"]
         if len(test.weights) == 1:  # the user's constraints settle it
             return notes
-        remarks = [*test._verdict.notes[-1:] * bool(expected.simpler), *test._verdict.cautions]
+        remarks = test._verdict.notes[-1:] if expected.simpler else []
+        remarks += test._verdict.cautions
         if SIMULATE in test._verdict.notes:
             remarks.append(Note("", "Use specification_test(), which simulates the model for one."))
         elif self.model._powers and any(self._near_boundary()) and test.weights.max() < 1:

@@ -108,7 +108,7 @@ class RandomEffects(Regression):
         refuse_non_finite(self.data.orig_endog, "endog")
         defaults = {"offset": 0.0, "left": -np.inf, "right": np.inf}
         columns = {name: self._further_column(name, value) for name, value in defaults.items()}
-        shifts = ["offset", *["exposure"] * (self.family == "poisson")]
+        shifts = ["offset", "exposure"] if self.family == "poisson" else ["offset"]
         columns["exposure"] = self._new_column("exposure", self._further_column("exposure", 1.0))
         refuse_non_finite(np.atleast_1d(columns["offset"] + columns["exposure"]), "offset")
         distribution, group = FAMILIES[self.family], self._numbered_groups()
@@ -124,7 +124,7 @@ class RandomEffects(Regression):
         ]
         self._add_parameters([each.name for each in scalars])
         self._cox_snell = self.family == "normal"
-        self._probabilities = ("mean", "conditional") * (self.family in ("probit", "logit"))
+        self._probabilities = ("mean", "conditional") if self.family in ("probit", "logit") else ()
         self._assemble(
             equations, distribution, {MAIN: self.exog}, endog=self.endog, group=group, **columns
         )

@@ -73,7 +73,8 @@ class FrontierResults(IndexResults):
             "With mu at its least the inefficiency is all but exponential.",
             "Use dist='exponential'.",
         )
-        return [*super()._model_notes(), *[note] * (_CUT in self._near_boundary()[0])]
+        notes = super()._model_notes()
+        return [*notes, note] if _CUT in self._near_boundary()[0] else notes
 
 
 class Frontier(WithScale):
@@ -126,7 +127,9 @@ class Frontier(WithScale):
         super().__init__(endog, constant_if_none(exog, endog), scale=scale, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
         equations, designs = self._scaled_equations(scale, "sigma_u")
-        more = [Scalar("sigma_v", 0.0), *[Scalar("mu")] * (self.dist == "truncated-normal")]
+        more = [Scalar("sigma_v", 0.0)]
+        if self.dist == "truncated-normal":
+            more.append(Scalar("mu"))
         self._add_parameters([each.name for each in more])
         distribution = _DISTRIBUTIONS[self.dist](
             1.0 if self.kind == "cost" else -1.0, self.scale is not None
@@ -137,7 +140,7 @@ class Frontier(WithScale):
         """Also that `mu`, the last parameter, does not run away to minus infinity."""
         cut = np.zeros(size)
         cut[self._indices[1].positions.start], cut[-1] = _FARTHEST_CUT, 1.0
-        more = [Constraint(_CUT, False, 0.0, cut)] * (self.dist == "truncated-normal")
+        more = [Constraint(_CUT, False, 0.0, cut)] if self.dist == "truncated-normal" else []
         return [*super()._scalar_bounds(size), *more]
 
     def _start(self, rows: RowData, share: float | None = None) -> Array:
@@ -153,7 +156,7 @@ class Frontier(WithScale):
             share = max(share, _VANISHED)
         sigma_u, sigma_v = np.sqrt(variance * np.array([share / spread, 1 - share]))
         coefficients = coefficients - level(x, sign * mean * sigma_u)
-        mu = [0.0] * (self.dist == "truncated-normal")
+        mu = [0.0] if self.dist == "truncated-normal" else []
         return np.concatenate([coefficients, [sigma_u], np.zeros(scale_size(rows)), [sigma_v], mu])
 
     def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:

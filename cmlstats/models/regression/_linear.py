@@ -134,7 +134,8 @@ class NormalRegression(WithScale):
 
     @property
     def _arguments_of_rows(self) -> dict[str, str]:
-        return {name: name for name in ("left", "right", *["scale"] * (self.scale is not None))}
+        names = ("left", "right") if self.scale is None else ("left", "right", "scale")
+        return {name: name for name in names}
 
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]

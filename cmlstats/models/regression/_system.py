@@ -89,8 +89,10 @@ class System(Regression):
             else:
                 same = np.array_equal(x[:_GLANCE], y[:_GLANCE]) and np.array_equal(x, y)
                 made_of = mentions(term, name) and not (x[y == 0].any() and x[y != 0].any())
-            itself += [c] * same
-            within += [c] * (made_of and not same)
+            if same:
+                itself.append(c)
+            elif made_of:
+                within.append(c)
         return itself, within
 
     def _regressor_names(self) -> list[str]:

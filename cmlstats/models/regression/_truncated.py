@@ -51,9 +51,10 @@ class Truncated(NormalRegression):
     def _check_response(self) -> None:
         outside = (self.endog <= self.left) | (self.endog >= self.right)
         if outside.any():
+            where = "" if self._store.is_whole else " of one partition"
             raise DataError(
                 f"The response {self.endog_names!r} is at or beyond a truncation limit in "
-                f"{outside.sum()} row(s){' of one partition' * (not self._store.is_whole)}, first "
+                f"{outside.sum()} row(s){where}, first "
                 f"{self.endog[outside][0]}. Leave those rows out with "
                 "subset=, or use Tobit if they are censored."
             )

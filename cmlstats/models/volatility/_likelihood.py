@@ -134,8 +134,9 @@ class ARCHLikelihood(Likelihood):
         if np.abs([*c.alpha, *c.gamma]).sum() > 1e-10 or c.slopes.any():
             return []
         betas = range(k + variance.blocks[2].start, k + variance.blocks[2].stop)
-        premium = [k - 1] * (self.mean.premium is not None)
-        return [*premium, *betas, *[self.first_shape - 1] * (variance.power is None)]
+        premium = [k - 1] if self.mean.premium is not None else []
+        power = [self.first_shape - 1] if variance.power is None else []
+        return [*premium, *betas, *power]
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         """The series starts from the sample's first lags and presample variance."""

@@ -109,7 +109,7 @@ class Mean:
     def names(self) -> list[str]:
         """Of the parameters after the regressors'."""
         lagged = [*(f"ar[{i}]" for i in self.lags), *(f"ma[{j}]" for j in self.ma)]
-        return lagged + ["in_mean"] * (self.premium is not None)
+        return lagged if self.premium is None else [*lagged, "in_mean"]
 
     def title(self) -> str:
         def order(lags: tuple[int, ...]) -> str:

@@ -221,7 +221,8 @@ class ARCH(SeriesModel):
         rows += variance.positivity(layout) if self.positive else ()
         rows += variance.stationarity(layout) if self.stationary else ()
         rows += variance.invertibility(layout) if self.invertible else ()
-        shapes = [*[POWER] * (variance.power is None), *layout.distribution.shapes]
+        shapes = [POWER] if variance.power is None else []
+        shapes += layout.distribution.shapes
         return rows + [
             bound(shape.name, j, operator, limit, len(names))
             for j, shape in enumerate(shapes, len(names) - len(shapes))
@@ -231,7 +232,8 @@ class ARCH(SeriesModel):
     def _title(self) -> str:
         mean, variance = self._likelihood.mean, self._likelihood.variance
         name, comma, orders = variance.title().partition("(")
-        process = f"{name}{'-M' * (mean.premium is not None)}{comma}{orders}"
+        in_mean = "" if mean.premium is None else "-M"
+        process = f"{name}{in_mean}{comma}{orders}"
         own = type(self).__module__ != "cmlstats"
         title = f"{mean.title()}-{process}".lstrip("-") + f", {self._likelihood.distribution.title}"
         return f"{type(self).__name__}: {title}" if own else title

@@ -35,11 +35,11 @@ class PowerVariance(Variance):
             return "Heteroskedastic variance" if len(self.regressors) else "Constant variance"
         name = "GARCH" if self.garch else "ARCH"
         if self.power == 2:
-            return f"{'GJR-' * bool(self.asym)}{name}{self.orders()}"
+            return f"{'GJR-' if self.asym else ''}{name}{self.orders()}"
         if self.power == 1:
             return f"{'T' if self.asym else 'AV'}{name}{self.orders()}"
         power = "" if self.power is None else f" with power {self.power:g}"
-        return f"{'A' * bool(self.asym)}PARCH{self.orders()}{power}"
+        return f"{'A' if self.asym else ''}PARCH{self.orders()}{power}"
 
     def log_sigma(self, s: Any, power: float, order: int = 0) -> Jet:
         found = Jet(np.log(s) * (1 / power), order=order)

@@ -148,15 +148,16 @@ class Variance:
 
     def orders(self) -> str:
         """As in a title: the gammas are counted only if they are not as many as the alphas."""
-        gammas = [self.asym] * (self.asym not in (0, self.arch))
-        betas = [self.garch] * bool(self.garch or gammas)
+        gammas = [self.asym] if self.asym not in (0, self.arch) else []
+        betas = [self.garch] if self.garch or gammas else []
         return f"({','.join(map(str, [self.arch, *gammas, *betas]))})"
 
     def names(self, regressor_names: list[str]) -> list[str]:
         orders = {"alpha": self.arch, "gamma": self.asym, "beta": self.garch}
         lagged = [f"{name}[{i + 1}]" for name, order in orders.items() for i in range(order)]
         slopes = [f"variance[{name}]" for name in regressor_names]
-        return ["omega", *lagged, *slopes, *[POWER.name] * (self.power is None)]
+        power = [POWER.name] if self.power is None else []
+        return ["omega", *lagged, *slopes, *power]
 
     def split(self, params: Array) -> Coefficients:
         alpha, gamma, beta, slopes = (params[block] for block in self.blocks)

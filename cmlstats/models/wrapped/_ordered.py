@@ -210,4 +210,4 @@ class Ordered(WrappedRegression):
 
     def _notes(self) -> list[str]:
         note = "Each threshold after the first is the log of the step from the one before."
-        return [note] * (self._n_levels > 2)
+        return [note] if self._n_levels > 2 else []

@@ -239,7 +239,7 @@ class StateSpace(Series):
 
     def _notes(self) -> list[str]:
         note = f"The first {self._burn} observation(s) only start the filter, and are not counted."
-        return [note] * bool(self._burn)
+        return [note] if self._burn else []
 
 
 def _steadier(model: Any, spread: float) -> Any:

@@ -58,7 +58,9 @@ def variable_effects(
     varying = {name: each for name, each in grid.items() if len(each) > 1}
     index = pd.MultiIndex.from_product([labels, *varying.values()], names=[None, *varying])
     fixed_at = [f"{name} = {each[0]}" for name, each in grid.items() if len(each) == 1]
-    notes = [*_notes(chosen, method), *[f"Held: {listing(fixed_at, 12)}."] * bool(fixed_at)]
+    notes = list(_notes(chosen, method))
+    if fixed_at:
+        notes.append(f"Held: {listing(fixed_at, 12)}.")
     if undefined := [
         c.label for c, *found in zip(changes, *table, strict=True) if np.isnan(found).any()
     ]:

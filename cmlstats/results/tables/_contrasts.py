@@ -31,12 +31,13 @@ CONDITIONAL = "conditional"
 def restriction_label(coefficients: Array, constant: float, names: Sequence[str]) -> str:
     """A row of a linear hypothesis as one would type it."""
     terms = [
-        f"{'-' if c < 0 else '+'} {f'{abs(c):.6g}*' * (abs(c) != 1)}{name}"
+        f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):.6g}*'}{name}"
         for c, name in zip(coefficients.tolist(), names, strict=True)
         if c
     ]
     text = " ".join(terms) or "+ 0"
-    return f"{'-' * (text[0] == '-')}{text[2:]} = {constant + 0.0:.10g}"
+    sign = "-" if text[0] == "-" else ""
+    return f"{sign}{text[2:]} = {constant + 0.0:.10g}"
 
 
 def f_name(df_num: float, df_denom: float) -> str:
@@ -73,8 +74,9 @@ class SeparateTests(Reported, ContrastResults):
         statistic = "t" if self.distribution == "t" else "z"
         title = "Wald Tests of Each Restriction" if title is None else title
         frame = self.summary_frame(xname, check_alpha(alpha))
-        settled = ["A restriction that the binding constraints pin has no standard error."]
-        notes = self._notes + table_notes(self._found, alpha) + settled * bool((self.sd == 0).any())
+        notes = self._notes + table_notes(self._found, alpha)
+        if (self.sd == 0).any():
+            notes.append("A restriction that the binding constraints pin has no standard error.")
         return NotedTable(estimates_table(frame, alpha, statistic, title=title), notes)
 
     def summary_frame(self, xname: Sequence[str] | None = None, alpha: float = 0.05) -> Any:

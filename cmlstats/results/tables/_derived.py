@@ -52,7 +52,7 @@ def prediction_summary(
     if is_cut:
         rows.insert(_AT_EACH_END, ["..."] * 5)
         notes = [*notes, f"There are {count} rows; summary_frame() has them all."]
-    stub = "row, outcome" * (frame.index.names[-1] == "outcome")
+    stub = "row, outcome" if frame.index.names[-1] == "outcome" else ""
     header = [stub, "predicted", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return Summary([Table(rows, header, "Predictions")], notes)
 

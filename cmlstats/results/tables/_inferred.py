@@ -145,9 +145,8 @@ def method_notes(found: Inferred, whole: str = "The limits and p-values") -> lis
         return []
     if found.method == "wald":
         near = found.by("auto").has_inequality_in_reach.any()
-        return [
-            f"{whole} are Wald ones, which ignore the inequalities that are near."
-        ] * near.item()
+        note = f"{whole} are Wald ones, which ignore the inequalities that are near."
+        return [note] if near else []
     notes = [] if found.fit.model.correction is None else [found.fit.model.correction.note]
     if found.method != "auto":
         return [

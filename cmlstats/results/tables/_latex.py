@@ -162,4 +162,6 @@ def footnotes(notes: Sequence[str]) -> list[str]:
 def report(tables: Sequence[Cells], notes: Sequence[str], label: str) -> str:
     size = size_for(tables)
     parts = [*(tabular(table, size) for table in tables), *footnotes(notes)]
-    return "\n".join(parts + [rf"\label{{{label}}}"] * bool(label))
+    if label:
+        parts.append(rf"\label{{{label}}}")
+    return "\n".join(parts)

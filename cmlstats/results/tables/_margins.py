@@ -109,7 +109,9 @@ class Margins(MarginalEffects):
                 names, at = (
                     [each[k] for k in others] for each in (table.index.names, table.index[row])
                 )
-                title = [label] * (ax is not None) + [_setting(names, at)] * bool(others)
+                title = [] if ax is None else [label]
+                if others:
+                    title.append(_setting(names, at))
                 lines.setdefault(", ".join(title), []).append(int(row))
             for name, rows in lines.items():
                 self._draw(panel, table.iloc[rows], over, literal(name))

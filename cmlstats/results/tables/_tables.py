@@ -45,9 +45,7 @@ class Table(SimpleTable):
         labels: Sequence[int] = (0,),
     ) -> None:
         self.has_header, self.label_columns = bool(header), tuple(labels)
-        super().__init__(
-            [list(row) for row in [header or []] * bool(header) + list(rows)], title=title
-        )
+        super().__init__([list(row) for row in ([header, *rows] if header else rows)], title=title)
 
     @property
     def cells(self) -> list[list[str]]:
@@ -127,7 +125,7 @@ class Table(SimpleTable):
         return _latex.tabular(self, _latex.size_for([self]), center)
 
     def as_csv(self, **_: Any) -> str:
-        return _csv([[self.title]] * bool(self.title) + self.cells)
+        return _csv([[self.title], *self.cells] if self.title else self.cells)
 
 
 class NotedTable(Table):
@@ -216,7 +214,9 @@ class Summary(summary.Summary):
         width = max(_WIDTH, *(table.width for table in self._printed()))
         lines: list[str] = []
         for table in self._printed():
-            lines += ["=" * width, ""] * bool(lines and table.title) + table.lines(width)
+            if lines and table.title:
+                lines += ["=" * width, ""]
+            lines += table.lines(width)
         notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])
 
@@ -228,7 +228,7 @@ class Summary(summary.Summary):
         return _latex.report(self._printed(), self.findings, label)
 
     def as_csv(self) -> str:
-        notes = [_csv([note] for note in self.notes)] * bool(self.notes)
+        notes = [_csv([note] for note in self.notes)] if self.notes else []
         return "\n".join([*(table.as_csv() for table in self._printed()), *notes])
 
     def __repr__(self) -> str:

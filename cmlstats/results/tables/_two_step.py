@@ -73,7 +73,6 @@ class TwoStep(Reported):
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         table = estimates_table(pd.concat(columns, axis=1), alpha)
         notes = ["lambda is rho times sigma; its test is that of no selection."]
-        notes += ["rho is outside its range, so the errors take it at its end."] * (
-            abs(self.rho) > 1
-        )
+        if abs(self.rho) > 1:
+            notes.append("rho is outside its range, so the errors take it at its end.")
         return Summary([facts_table(left, right, "Heckman Two-Step Estimates"), table], notes)
