@@ -45,6 +45,7 @@ _FIGURES = {
     "responses": "responses",
     "icc": "icc",
 }
+_SOLUTION = {"hessian": "face_hessian", "information": "face_information"}
 _ATTRIBUTES = ("_arguments", "_given", "_law")  # ours, that were stored with a user's subclass
 
 
@@ -124,10 +125,8 @@ def _record(stored: dict[str, Any], facts: dict[str, Any], model: Any) -> dict[s
             key: facts[key]
             for key in ("names", "labelled", "nobs", "n_free", "df_model", "n_groups")
         },
-        **{
-            key: stored[key]
-            for key in ("solution", "covariance", "use_t", "response", "k_constant")
-        },
+        **{key: stored[key] for key in ("covariance", "use_t", "response", "k_constant")},
+        "solution": {_SOLUTION.get(key, key): value for key, value in stored["solution"].items()},
         "kind": {**kind, "corrects_limits": False},
         "chosen_use_t": stored["use_t"],
         "n_counted": n_counted,
@@ -176,7 +175,7 @@ def _limits(record: dict[str, Any], facts: dict[str, Any]) -> dict[str, Any]:
     df = record["df_inference"] if record["use_t"] else np.inf
     model = LocalModel(solution["params"], np.zeros(len(known.scale)), known, known, *rows, df)
     if solution["active"][inequality].any():
-        observed = {"gradient": solution["gradient"], "information": -solution["hessian"]}
+        observed = {"gradient": solution["gradient"], "information": -solution["face_hessian"]}
         model = _released(
             model,
             jacobian[~inequality],

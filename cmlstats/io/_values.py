@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 
+from cmlstats._notes import Note
 from cmlstats._types import Array
 from cmlstats.io import _tables
 from cmlstats.problem._parameters import Parameters
@@ -85,6 +86,8 @@ def _parts(value: Any) -> tuple[Any, ...] | None:
         return "element", pd.Index([value])
     if kind in (datetime.date, datetime.datetime, datetime.time):
         return kind.__name__, value.isoformat()
+    if kind is Note:
+        return "Note", value.finding, value.advice
     if kind is decimal.Decimal:
         return "decimal", str(value)
     if kind in BY_FIELDS.values():
@@ -122,6 +125,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": _objects,
     "constant": {"numpy": np, "<NA>": pd.NA, "NaT": pd.NaT}.__getitem__,
     "element": lambda index: index[0],
+    "Note": Note,
     "decimal": decimal.Decimal,
     "fields": lambda name, values: BY_FIELDS[name](**values),
     "Parameters": _parameters,

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cmlstats._guards import missing_member
 from cmlstats.model._likelihood import ModelWithLikelihood
 from cmlstats.results._predictor import NO_PREDICTIONS
 from cmlstats.results.tables._summary import facts_table, listing
@@ -33,7 +32,7 @@ class DisplayedModel(ModelWithLikelihood):
 
     def _description(self) -> Summary:
         left = [("Dep. Variable:", str(self.endog_names))]
-        right = [("No. Rows:", str(len(self.endog)))] * self._has_own_rows
+        right = [("No. Rows:", str(len(self.endog)))] if self._has_own_rows else []
         names = self.parameters.names if self.parameters else map(str, self.exog_names or ())
         designs = self._source.designs.values() if self._source else ()
         formulas = [text for each in designs for text in each.shown([each.formula.text])]
@@ -50,11 +49,6 @@ class DisplayedModel(ModelWithLikelihood):
 
     def _repr_html_(self) -> str:
         return self._description().as_html()
-
-    if not TYPE_CHECKING:  # a type checker would let every misspelt attribute pass
-
-        def __getattr__(self, name: str) -> Any:
-            return missing_member(self, name, super())
 
     def information(self, params: ArrayLike) -> Any:
         """Not available: ``-hessian(params)`` is the observed information."""

@@ -10,13 +10,14 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from cmlstats._errors import (
+    InputError,
     ShapeError,
     choose,
     describe,
     reject_unknown,
+    switched_on,
     warn,
 )
-from cmlstats._habits import switched_on
 from cmlstats._types import Array
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -100,8 +101,8 @@ def fit(
     progress: bool,
     legacy: Mapping[str, Any],
 ) -> ConstrainedLikelihoodResults:
-    reject_unknown("fit", legacy, _FIT_KEYWORDS, results_class)
-    disp, progress = switched_on(disp) and disp, switched_on(progress)
+    reject_unknown("fit", legacy, _FIT_KEYWORDS)
+    disp = switched_on(disp) and disp
     use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))
@@ -111,10 +112,10 @@ def fit(
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if legacy.get("skip_hessian"):
         if str(cov_type).lower() not in ("nonrobust", "none") or cov_kwds:
-            warn(
-                f"skip_hessian=True leaves out the standard errors, so cov_type={cov_type!r}"
-                f"{' with cov_kwds' * bool(cov_kwds)} has no effect. Drop one or the other.",
-                UserWarning,
+            setting = "cov_kwds" if cov_kwds else f"cov_type={cov_type!r}"
+            raise InputError(
+                f"skip_hessian=True leaves out the standard errors, so {setting} has no effect. "
+                "Drop one or the other."
             )
         cov_type, cov_kwds = "none", None
     problem = build_problem(model, request)

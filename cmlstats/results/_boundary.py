@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, KeywordError, choose, describe, warn
-from cmlstats._habits import OMITTED
+from cmlstats._notes import Note, as_warning
 from cmlstats._types import Constraints, Seed
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.testing._boundaries import simplified, simplified_fit
@@ -28,7 +28,7 @@ from cmlstats.solver._options import check_count
 
 Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
-SIMULATE = "Use the same call without nrep=0, which simulates the model for a p-value."
+SIMULATE = Note("", "Use the same call without nrep=0, which simulates the model for a p-value.")
 
 
 def _labels(rows: Iterable[Constraint]) -> list[str]:
@@ -233,7 +233,10 @@ class BoundaryInference(Inference):
         """
         is_data = isinstance(hypothesis, np.ndarray | pd.DataFrame | pd.Series)
         if is_data and np.asarray(hypothesis).dtype.kind in "biuf":
-            raise InputError(f"score_test takes a hypothesis, such as 'x = 0'. {OMITTED}")
+            raise InputError(
+                "score_test takes a hypothesis, such as 'x = 0'. To test for omitted variables, "
+                "fit the model that has them, and call its compare_lm_test() with this fit."
+            )
         hypothesis = self._or_equalities(hypothesis)
         test = self.chibarsq(
             hypothesis, "score", null, nrep=nrep, rng=rng, n_jobs=n_jobs, progress=progress
@@ -341,7 +344,7 @@ class BoundaryInference(Inference):
             f"Log-likelihoods: {self.llf:.4f} in full, and {null.solution.value:.4f} restricted.",
             *([BASES[verdict.basis]] if verdict.basis in BASES else []),
             *verdict.notes,
-            *(f"WARNING: {caution}" for caution in verdict.cautions),
+            *(as_warning(caution) for caution in verdict.cautions),
         ]
         basis = distribution_name(verdict.basis, verdict.weights.values, verdict.df)
         found = Comparison(verdict.statistic, verdict.pvalue, difference)

@@ -13,9 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from cmlstats._errors import InputError, ShapeError, describe, warn
-from cmlstats._guards import missing_member
-from cmlstats._habits import switched_on
+from cmlstats._errors import InputError, ShapeError, describe, switched_on, warn
 from cmlstats._types import Array, CovType, Names
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
@@ -26,7 +24,6 @@ from cmlstats.results import _advice
 from cmlstats.results._covariance_request import requested_covariance
 from cmlstats.results._record import FitRecord, Request
 from cmlstats.results._stargazer import register_with_stargazer
-from cmlstats.results.tables._names import names_index
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
 
@@ -109,11 +106,6 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         }
         self.params = self._vector(solution.params.copy())
 
-    if not TYPE_CHECKING:  # a type checker would let every misspelt attribute pass
-
-        def __getattr__(self, name: str) -> Any:
-            return missing_member(self, name, super())
-
     def get_nlfun(self, fun: Any) -> Any:
         """Not available: `estimate` takes nonlinear functions."""
         raise NotImplementedError(
@@ -163,8 +155,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         return ConstraintReader(self._names, self._solution.params, self.model.parameters)
 
     def _index(self, title: str | None = None) -> pd.Index:
-        blocks = self.model.parameters
-        return names_index(self._names, blocks._aliases(self._names) if blocks else {}, title)
+        return pd.Index(self._names, name=title)
 
     def _vector(self, values: Array) -> Any:
         return pd.Series(values, index=self._index()) if self._record.labelled else values

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, muted, warn
+from cmlstats._notes import joined
 from cmlstats._types import Array
 from cmlstats.inference._infer import METHODS, Fit, Inferred, Method, Search, Settled
 from cmlstats.inference._targets import Targets
@@ -30,7 +31,6 @@ from cmlstats.results.tables._inferred import (
     table_cautions,
     tidy_table,
 )
-from cmlstats.results.tables._names import names_index
 
 _CLOSE = 2.0  # standard errors, within which a constraint is worth a mention
 _STEP = 1e-3  # of a parameter's own scale
@@ -232,7 +232,7 @@ class Inference(Estimates):
         peak      23.4      3.7
         """
         found = self._infer(self._targets(quantities, "quantities"), limits)
-        return _tidy(found, alpha, names_index(found.targets.labels, self._reader.aliases, "term"))
+        return _tidy(found, alpha, pd.Index(found.targets.labels, name="term"))
 
     def _targets(self, quantities: Any, argument: str) -> Targets:
         return named_targets(quantities, argument, self._reader, self._steps, self._as_given)
@@ -254,7 +254,9 @@ class Inference(Estimates):
 
     def _cautions(self) -> list[str]:
         """Warnings that hold for any table of this fit."""
-        return [] if self.converged else [f"WARNING: the fit did not converge. {self.message}"]
+        return (
+            [] if self.converged else [joined("WARNING: the fit did not converge.", self.message)]
+        )
 
     def _test_notes(self, own_covariance: bool = False) -> list[str]:
         """What stands under a Wald test."""

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, suggestion, warn
+from cmlstats._notes import as_warning
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.testing._boundaries import simplified
@@ -157,7 +158,7 @@ class Lagrangeans(Inference):
             return JointTest("LM", form.statistic, form.rank, null, [*notes, caution])
         verdict = self._score_test(tested)
         notes += [BASES[verdict.basis]] if verdict.basis in BASES else []
-        notes += [*verdict.notes, *(f"WARNING: {caution}" for caution in verdict.cautions)]
+        notes += [*verdict.notes, *(as_warning(caution) for caution in verdict.cautions)]
         for caution in verdict.cautions:
             warn(caution)
         result = JointTest("LM", verdict.statistic, form.rank, null, notes)

@@ -179,7 +179,7 @@ class FitRecord:
         return problem
 
     def plain(self) -> dict[str, Any]:
-        solution = self.solution
+        solution = self.solution.with_curvature(self.solution.hessian, self.solution.information)
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
             "solution": fields_of(solution)
             | {

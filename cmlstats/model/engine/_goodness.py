@@ -10,7 +10,6 @@ import numpy as np
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
 from cmlstats.results._results import ConstrainedLikelihoodResults
-from cmlstats.results.tables._classification import Classification
 
 
 def _sums(params: Array, centre: float, model: Any) -> list[Any]:
@@ -88,7 +87,7 @@ class Goodness(ConstrainedLikelihoodResults):
         Returns
         -------
         ndarray
-            It prints with labels. The counts follow the model's weights.
+            The counts follow the model's weights.
 
         Examples
         --------
@@ -111,5 +110,4 @@ class Goodness(ConstrainedLikelihoodResults):
             rule = "must lie between 0 and 1, and is for two outcomes"
             raise InputError(describe("threshold", rule, threshold))
         predicted = chances.argmax(axis=1) if threshold is None else 1 * (chances[:, 1] > threshold)
-        counts = (observed.T * model._row_data().counts) @ np.eye(count)[predicted]
-        return Classification.of(counts, model._outcomes(count))
+        return (observed.T * model._row_data().counts) @ np.eye(count)[predicted]

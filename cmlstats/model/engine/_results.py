@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from cmlstats._errors import InputError, choose, muted, warn
+from cmlstats._notes import Note, joined
 from cmlstats._types import Array, NewData
 from cmlstats.model.engine._goodness import Goodness
 from cmlstats.model.engine._null import as_point_of, null_solution
@@ -233,7 +234,7 @@ class IndexResults(Goodness):
         test = fit.chibarsq(expected.hypothesis, **keywords)
         if fit is not self:
             stated = any(not row.own for row in self._local.problem.constraints)
-            without = ", without your constraints" * stated
+            without = ", without your constraints" if stated else ""
             test._verdict.notes.append(
                 f"It is that of the simpler model, {fit._record.title}{without}."
             )
@@ -250,12 +251,13 @@ class IndexResults(Goodness):
             return [*notes, f"The test of {expected.title} is left out. {error}"]
         if len(test.weights) == 1:  # the user's constraints settle it
             return notes
-        remarks = [*test._verdict.notes[-1:] * bool(expected.simpler), *test._verdict.cautions]
+        remarks = test._verdict.notes[-1:] if expected.simpler else []
+        remarks += test._verdict.cautions
         if SIMULATE in test._verdict.notes:
-            remarks.append("Use specification_test(), which simulates the model for one.")
+            remarks.append(Note("", "Use specification_test(), which simulates the model for one."))
         elif self.model._powers and any(self._near_boundary()) and test.weights.max() < 1:
             remarks.insert(0, "It is one-sided, and so sharper than the test in the table.")
-        return [*notes, " ".join([f"Test of {expected.title}: {test._in_a_line()}.", *remarks])]
+        return [*notes, joined(f"Test of {expected.title}: {test._in_a_line()}.", *remarks)]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         if hasattr(self, "rsquared") and getattr(self.model, "scale", None) is None:
@@ -274,8 +276,11 @@ class IndexResults(Goodness):
         if not self._quasi or self.cov_type not in ("nonrobust", "opg"):
             return []
         return [
-            f"{self._quasi}, so this is a quasi-likelihood: its standard errors and "
-            "likelihood ratios cannot be trusted. Use cov_type='qml'."
+            Note(
+                f"{self._quasi}, so this is a quasi-likelihood: its standard errors and "
+                "likelihood ratios cannot be trusted.",
+                "Use cov_type='qml'.",
+            )
         ]
 
     def _cautions(self) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import DataError, InputError, warn
+from cmlstats._notes import as_warning
 from cmlstats._types import Array, NewData
 from cmlstats.data._formula import names_in
 from cmlstats.data._frames import as_frame, as_pandas
@@ -161,7 +162,7 @@ class AppliedARCH(Applying, Reported):
         facts = facts_table(left, self._volatility_facts(), f"{self.model._title()}, Applied")
         note = f"The parameters were not estimated here, but by a fit to {self._fit.nobs:g} rows."
         return Summary(
-            [facts, frame_table(table)], [note, *(f"WARNING: {c}" for c in self._cautions)]
+            [facts, frame_table(table)], [note, *(as_warning(c) for c in self._cautions)]
         )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cmlstats._notes import Note
 from cmlstats._types import Array
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
@@ -45,8 +46,11 @@ def effects_test(results: ConstrainedLikelihoodResults, lags: int) -> ChiBarTest
     if kind.name == "nonrobust":
         test._verdict.notes.append("It uses expected information, scaled to the residuals' tails.")
     test._verdict.notes.append(
-        "This tests the series, after a fit of its mean with no ARCH terms. It does not test the "
-        "residuals of the fitted model. Use test_residuals() for those."
+        Note(
+            "This tests the series, after a fit of its mean with no ARCH terms. It does not test "
+            "the residuals of the fitted model.",
+            "Use test_residuals() for those.",
+        )
     )
     return test
 

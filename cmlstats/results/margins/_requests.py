@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, describe, suggestion
+from cmlstats._notes import Note
 from cmlstats._types import Array
 from cmlstats.data._weights import checked_weights
 from cmlstats.inference._targets import Targets
@@ -57,7 +58,9 @@ def variable_effects(
     varying = {name: each for name, each in grid.items() if len(each) > 1}
     index = pd.MultiIndex.from_product([labels, *varying.values()], names=[None, *varying])
     fixed_at = [f"{name} = {each[0]}" for name, each in grid.items() if len(each) == 1]
-    notes = [*_notes(chosen, method), *[f"Held: {listing(fixed_at, 12)}."] * bool(fixed_at)]
+    notes = list(_notes(chosen, method))
+    if fixed_at:
+        notes.append(f"Held: {listing(fixed_at, 12)}.")
     if undefined := [
         c.label for c, *found in zip(changes, *table, strict=True) if np.isnan(found).any()
     ]:
@@ -216,8 +219,10 @@ def _on_spread(model: Any) -> list[str]:
             for name in variables:
                 columns.setdefault(name, {})[column] = None
     return [
-        f"{name} is spread over {listing(list(each), 4)}, and each is changed alone here. "
-        f"Use margins() for the effect of {name} itself."
+        Note(
+            f"{name} is spread over {listing(list(each), 4)}, and each is changed alone here.",
+            f"Use margins() for the effect of {name} itself.",
+        )
         for name, each in columns.items()
         if len(each) > 1
     ]
