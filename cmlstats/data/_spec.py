@@ -55,8 +55,8 @@ class ArgumentCopies:
         self._pairs = list(zip(given, copies, strict=True))
 
     def of(self, value: Any) -> Any:
-        """Lists and dicts are shared, so that a likelihood can count or log in them."""
-        if isinstance(value, list | dict):
+        """An empty list or dict holds no data, and is shared so that a likelihood can log in it."""
+        if isinstance(value, list | dict) and not value:
             return value
         found = [copy for given, copy in self._pairs if given is value]
         return found[0] if found else copy_input(value)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -29,17 +28,8 @@ from cmlstats.solver._status import Status
 
 # The constructor makes these again, so a subclass's pickle neither holds nor restores them.
 _NOT_USER_STATE = (
-    *("endog", "exog", "data", "formula", "_data_attr", "_init_keys"),
-    *(
-        "_spec",
-        "_copies",
-        "_source",
-        "_likelihood",
-        "_distribution",
-        "_equations",
-        "_indices",
-        "_rows",
-    ),
+    *("endog", "exog", "data", "formula", "_data_attr", "_init_keys", "_spec", "_copies"),
+    *("_source", "_likelihood", "_distribution", "_equations", "_indices", "_rows"),
 )
 
 
@@ -295,9 +285,7 @@ def residual_variance(squares: float, df_resid: float) -> float:
 
 
 def _is_library_class(kind: type) -> bool:
-    if not f"{kind.__module__}.".startswith(("cmlstats.", "statsmodels.base.")):
-        return False
-    return getattr(sys.modules[kind.__module__], kind.__qualname__, None) is kind
+    return f"{kind.__module__}.".startswith(("cmlstats.", "statsmodels.base."))
 
 
 def _user_state(attributes: Mapping[str, Any]) -> dict[str, Any]:
