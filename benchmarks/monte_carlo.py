@@ -129,7 +129,7 @@ class Study:
             for n in IN_MODELS
             for p in SPACINGS
         ]
-        twists = ("HC1", "weights", "n = 30, use_t")
+        twists = ("HC1", "weights", "n = 30")
         cases += [("linear", IN_MODELS[2], "near", twist) for twist in twists]
         for model, name, place, twist in cases:
             function = partial(in_a_model, model, DESIGNS[name], place, twist)
