@@ -85,6 +85,12 @@ class Design:
         self.formula, self._namespace, self._sample = formula, namespace, sample
         self.learnt, self.spec = learnt or Learnt(), None
 
+    @property
+    def names(self) -> list[Any]:
+        """Of all that the formula may read, with the columns that variables name, as in Q(name)."""
+        held = (value for value in self._namespace.values() if isinstance(value, str))
+        return [*self.formula.names, *held]
+
     def factors_on(self, frame: pd.DataFrame) -> Factors:
         return Factors(frame, self.formula.names, self._namespace, self.formula.engine)
 
@@ -279,7 +285,7 @@ def _refuse_other_values(data: Any, code: Code, levels: Any) -> None:
         return
     for level in (level for level in pd.unique(data) if level not in set(levels)):
         level = level.item() if isinstance(level, np.generic) else level
-        shown = ", ".join(map(repr, levels[:8])) + ", ..." * (len(levels) > 8)
+        shown = ", ".join(map(repr, levels[:8])) + (", ..." if len(levels) > 8 else "")
         raise DataError(
             f"{code.column or code.text!r} has the level {level!r}, which no fitted row has. "
             f"The fit's levels are {shown}."

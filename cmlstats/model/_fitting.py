@@ -10,23 +10,25 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 
 from cmlstats._errors import (
+    InputError,
     ShapeError,
     choose,
     describe,
     reject_unknown,
+    switched_on,
     warn,
 )
-from cmlstats._habits import switched_on
 from cmlstats._types import Array
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._likelihood import ModelWithLikelihood
-from cmlstats.model._request import Request, build_problem, start_vector
+from cmlstats.model._request import build_problem, start_vector
 from cmlstats.problem._parallel import threaded_map
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._progress import call_counter
 from cmlstats.problem.constraints._specification import flatten
 from cmlstats.results._covariance_request import requested_covariance
+from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._methods import OTHER_METHODS, check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count
@@ -99,8 +101,8 @@ def fit(
     progress: bool,
     legacy: Mapping[str, Any],
 ) -> ConstrainedLikelihoodResults:
-    reject_unknown("fit", legacy, _FIT_KEYWORDS, results_class)
-    disp, progress = switched_on(disp) and disp, switched_on(progress)
+    reject_unknown("fit", legacy, _FIT_KEYWORDS)
+    disp = switched_on(disp) and disp
     use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))
@@ -110,10 +112,10 @@ def fit(
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if legacy.get("skip_hessian"):
         if str(cov_type).lower() not in ("nonrobust", "none") or cov_kwds:
-            warn(
-                f"skip_hessian=True leaves out the standard errors, so cov_type={cov_type!r}"
-                f"{' with cov_kwds' * bool(cov_kwds)} has no effect. Drop one or the other.",
-                UserWarning,
+            setting = "cov_kwds" if cov_kwds else f"cov_type={cov_type!r}"
+            raise InputError(
+                f"skip_hessian=True leaves out the standard errors, so {setting} has no effect. "
+                "Drop one or the other."
             )
         cov_type, cov_kwds = "none", None
     problem = build_problem(model, request)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, choose, describe, warn
+from cmlstats._notes import Note
 from cmlstats._types import Array, Path, Seed
 from cmlstats.inference.resampling._batches import run_replicates
 from cmlstats.inference.resampling._bayes import LogPrior, posterior_draws, resampled
@@ -119,8 +120,11 @@ class Resampling(Inference):
             say.on_simulation(notes, self._kind.name)
         elif self._kind.name == "HAC" and scheme.groups is None:
             notes.add(
-                "The observations were resampled one by one, which ignores the autocorrelation "
-                "that the HAC covariance allows for. Give groups= that mark blocks of time.",
+                Note(
+                    "The observations were resampled one by one, which ignores the "
+                    "autocorrelation that the HAC covariance allows for.",
+                    "Give groups= that mark blocks of time.",
+                ),
                 True,
             )
         origin, accelerations = self._origin(scheme, notes), acceleration(refit.influence, scheme)
@@ -281,7 +285,7 @@ class Resampling(Inference):
             notes.add(f"The prior is a density in {free}; the equalities give the others.")
         weighted = self._local.problem.sampling_weights is not None
         if weighted or self._kind.robust:
-            scaled = ", with the sampling weights scaled to mean 1" * weighted
+            scaled = ", with the sampling weights scaled to mean 1" if weighted else ""
             notes.add(
                 f"The posterior takes the likelihood at face value{scaled}. It is not robust as "
                 "a sandwich covariance is; bootstrap() is.",
@@ -311,11 +315,10 @@ class Resampling(Inference):
         constraints = self._local.problem.constraints
         return Origin(
             self._names,
-            self._facts["labelled"],
+            self._record.labelled,
             self._solution.params,
             np.column_stack([constraints.lower, constraints.upper]),
-            self._title(),
+            self._record.title,
             [*say.scheme_facts(scheme), *facts],
             notes.lines,
-            self._reader.aliases,
         )

@@ -11,10 +11,10 @@ import numpy as np
 from cmlstats._errors import InputError, describe
 from cmlstats.data._formula import code_of
 from cmlstats.data._frames import as_numbers
-from cmlstats.model._store import builder_for
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._expression import Column, Expression
 from cmlstats.problem.constraints._parser import Parser
+from cmlstats.problem.partitioned._partitions import is_dask
 
 
 def parsed_means(
@@ -87,7 +87,7 @@ def as_formulas(equations: Sequence[Algebra], data: Any) -> tuple[list[str], lis
 def _computed(equation: Algebra, data: Any) -> Any:
     """Where the response is undefined it is infinite, so that the row is refused, not dropped."""
     source = data[equation.response_columns]
-    source = source.astype(float) if builder_for(data) else as_numbers(source, equation.name)
+    source = source.astype(float) if is_dask(data) else as_numbers(source, equation.name)
     values = equation.observed({name: source[name] for name in equation.response_columns})
     return values.mask(values.isna() & ~source.isna().any(axis=1), np.inf)
 

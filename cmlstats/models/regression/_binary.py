@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cmlstats._errors import DataError, describe
+from cmlstats._notes import Note
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._equations import Index
@@ -43,8 +44,9 @@ def require_binary(values: Array, name: str, whole: bool) -> None:
 def on_correlation(rho: float) -> str | None:
     if abs(rho) < _NEARLY_ONE:
         return None
-    return (
+    return Note(
         f"The likelihood rises as rho goes to {np.sign(rho):g}, where the two errors are one and "
-        "it is not smooth. That is common in small samples. Bound rho, as in "
-        "bounds={'rho': (-0.95, 0.95)}, or add a regressor to only one of the equations."
+        "it is not smooth. That is common in small samples.",
+        "Bound rho, as in bounds={'rho': (-0.95, 0.95)}, or add a regressor to only one of the "
+        "equations.",
     )

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import choose, reject_unknown
+from cmlstats._notes import Note
 from cmlstats._types import Array, NewData
 from cmlstats.data._frames import as_design, as_numbers, one_column, refuse_non_finite
 from cmlstats.data._row_data import RowData
@@ -68,10 +69,12 @@ class FrontierResults(IndexResults):
         return self.predict(which="inefficiency")
 
     def _model_notes(self) -> list[str]:
-        note = (
-            "With mu at its least the inefficiency is all but exponential: use dist='exponential'."
+        note = Note(
+            "With mu at its least the inefficiency is all but exponential.",
+            "Use dist='exponential'.",
         )
-        return [*super()._model_notes(), *[note] * (_CUT in self._near_boundary()[0])]
+        notes = super()._model_notes()
+        return [*notes, note] if _CUT in self._near_boundary()[0] else notes
 
 
 class Frontier(WithScale):
@@ -124,7 +127,9 @@ class Frontier(WithScale):
         super().__init__(endog, constant_if_none(exog, endog), scale=scale, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
         equations, designs = self._scaled_equations(scale, "sigma_u")
-        more = [Scalar("sigma_v", 0.0), *[Scalar("mu")] * (self.dist == "truncated-normal")]
+        more = [Scalar("sigma_v", 0.0)]
+        if self.dist == "truncated-normal":
+            more.append(Scalar("mu"))
         self._add_parameters([each.name for each in more])
         distribution = _DISTRIBUTIONS[self.dist](
             1.0 if self.kind == "cost" else -1.0, self.scale is not None
@@ -135,7 +140,7 @@ class Frontier(WithScale):
         """Also that `mu`, the last parameter, does not run away to minus infinity."""
         cut = np.zeros(size)
         cut[self._indices[1].positions.start], cut[-1] = _FARTHEST_CUT, 1.0
-        more = [Constraint(_CUT, False, 0.0, cut)] * (self.dist == "truncated-normal")
+        more = [Constraint(_CUT, False, 0.0, cut)] if self.dist == "truncated-normal" else []
         return [*super()._scalar_bounds(size), *more]
 
     def _start(self, rows: RowData, share: float | None = None) -> Array:
@@ -151,7 +156,7 @@ class Frontier(WithScale):
             share = max(share, _VANISHED)
         sigma_u, sigma_v = np.sqrt(variance * np.array([share / spread, 1 - share]))
         coefficients = coefficients - level(x, sign * mean * sigma_u)
-        mu = [0.0] * (self.dist == "truncated-normal")
+        mu = [0.0] if self.dist == "truncated-normal" else []
         return np.concatenate([coefficients, [sigma_u], np.zeros(scale_size(rows)), [sigma_v], mu])
 
     def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
@@ -173,17 +178,21 @@ class Frontier(WithScale):
         named = dict(zip(self.exog_names, params, strict=True))
         sigma_u, sigma_v = named["sigma_u"], named["sigma_v"]
         if "mu" in named and (sigma_u < sigma_v or named["mu"] > 2 * sigma_u):
-            return (
+            return Note(
                 "The residuals have too little skew to determine mu, since the truncated normal "
-                "then tends to a normal. Use dist='half-normal'."
+                "then tends to a normal.",
+                "Use dist='half-normal'.",
             )
         if sigma_v < _VANISHED * sigma_u:
-            return (
+            return Note(
                 "The likelihood rises as sigma_v goes to zero, where the frontier has no noise and "
-                "is not smooth. That is common in small samples. Bound sigma_v away from zero."
+                "is not smooth. That is common in small samples.",
+                "Bound sigma_v away from zero.",
             )
         if self.scale is not None and sigma_u < sigma_v:
-            return "There is too little inefficiency to determine how it varies: leave out scale=."
+            return Note(
+                "There is too little inefficiency to determine how it varies.", "Leave out scale=."
+            )
         return None
 
     def _expected_test(self) -> ExpectedTest:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe, reject_unknown
+from cmlstats._notes import Note
 from cmlstats._types import Array, NewData
 from cmlstats.data._frames import as_design, as_numbers
 from cmlstats.data._row_data import RowData
@@ -136,8 +137,9 @@ class Interval(WithScale):
     def _cause(self, params: Array) -> str | None:
         rows, (mean, *_) = self._rows, jets_at(self._indices, self._rows, params, 0)
         if ((mean.value >= rows.lower) & (mean.value <= rows.upper)).all():
-            return (
-                "A line passes through every interval, so sigma goes to zero. Use fewer regressors."
+            return Note(
+                "A line passes through every interval, so sigma goes to zero.",
+                "Use fewer regressors.",
             )
         return None
 

@@ -52,7 +52,7 @@ def prediction_summary(
     if is_cut:
         rows.insert(_AT_EACH_END, ["..."] * 5)
         notes = [*notes, f"There are {count} rows; summary_frame() has them all."]
-    stub = "row, outcome" * (frame.index.names[-1] == "outcome")
+    stub = "row, outcome" if frame.index.names[-1] == "outcome" else ""
     header = [stub, "predicted", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return Summary([Table(rows, header, "Predictions")], notes)
 
@@ -146,7 +146,7 @@ class MarginalEffects(Reported):
         self._names, self._method, self._facts = names, method, facts
         self._found = results._infer(replace(targets, labels=self._labels()))
         self._notes, self._use_t = [*results._cautions(), *notes], results.use_t
-        self._response, self._title = results.model.endog_names, results._title()
+        self._response, self._title = results.model.endog_names, results._record.title
         undefined = np.isnan(targets.values)
         self.margeff_cov = results._covariance.of(np.nan_to_num(targets.gradients))
         self.margeff_cov[undefined], self.margeff_cov[:, undefined] = np.nan, np.nan

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from cmlstats._errors import InputError, check_alpha, choose, warn
+from cmlstats._notes import Note
 from cmlstats._types import Array, Names
 from cmlstats.inference.resampling import _bootstrap
 from cmlstats.inference.resampling._bayes import Resampled
@@ -111,10 +112,10 @@ class BootstrapResults(Draws):
         )
         beyond = np.minimum(levels, 1 - levels).min(axis=1) * np.isfinite(values).sum(axis=0)
         unsteady = ~(beyond >= 1) & (np.asarray(self.bse) > 0)
-        cautions = []
+        cautions: list[str] = []
         if unsteady.any():
             names = listing([origin.names[j] for j in np.flatnonzero(unsteady)])
-            cautions.append(f"The BCa limits of {names} lie beyond the draws: raise nrep.")
+            cautions.append(Note(f"The BCa limits of {names} lie beyond the draws.", "Raise nrep."))
         return _bootstrap.limits_at(values, levels), _LIMITS[kind], cautions
 
     def summary(self, alpha: float = 0.05, limits: BootstrapLimits | None = None) -> Summary:

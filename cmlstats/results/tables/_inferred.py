@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import warn
+from cmlstats._notes import Note, as_warning
 from cmlstats._types import Array
 from cmlstats.inference._infer import Inferred
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -91,24 +92,30 @@ def _on_local_model(found: Inferred, alpha: float) -> list[str]:
     assert model is not None
     if found.method == "inverse-wald" and model.substitute:
         return [
-            "The information is not positive definite once the inequalities are let go, so "
-            f"{model.substitute} information is used for the limits. Prefer profile_limits()."
+            Note(
+                "The information is not positive definite once the inequalities are let go, so "
+                f"{model.substitute} information is used for the limits.",
+                "Prefer profile_limits().",
+            )
         ]
     if not (model.saddle or found.fit.local is None):
         return []
     missing = np.isnan(found.limits(alpha)).any(axis=1) & ~np.isnan(found.errors)
     missing[list(found.profiles(alpha))] = False
-    remedy = "Use limits='profile'." if found.fit.local else "They need the fit's data."
-    why = "the likelihood is far from quadratic"
-    return [f"No limits for {_labels(found, missing)}: {why}. {remedy}"] * bool(missing.any())
+    if not missing.any():
+        return []
+    text = f"No limits for {_labels(found, missing)}: the likelihood is far from quadratic."
+    if found.fit.local is None:
+        return [f"{text} They need the fit's model and data."]
+    return [Note(text, "Use limits='profile'.")]
 
 
 def higher_maximum(point: ProfilePoint, local: LocalApproximation) -> str:
     params = dict(zip(local.problem.names, point.params.tolist(), strict=True))
-    return (
+    return Note(
         f"Profiling found a higher maximum, with log-likelihood {point.value:.6f} against "
-        f"{local.solution.value:.6f}, so these results are not valid. Refit with "
-        f"start_params={params}."
+        f"{local.solution.value:.6f}, so these results are not valid.",
+        f"Refit with start_params={params}.",
     )
 
 
@@ -138,9 +145,8 @@ def method_notes(found: Inferred, whole: str = "The limits and p-values") -> lis
         return []
     if found.method == "wald":
         near = found.by("auto").has_inequality_in_reach.any()
-        return [
-            f"{whole} are Wald ones, which ignore the inequalities that are near."
-        ] * near.item()
+        note = f"{whole} are Wald ones, which ignore the inequalities that are near."
+        return [note] if near else []
     notes = [] if found.fit.model.correction is None else [found.fit.model.correction.note]
     if found.method != "auto":
         return [
@@ -173,4 +179,4 @@ def table_notes(found: Inferred, alpha: float) -> list[str]:
         notes.append(
             f"No p-value: the constraints rule out {null} for {_labels(found, ruled_out)}."
         )
-    return notes + [f"WARNING: {text}" for text in table_cautions(found, alpha)]
+    return notes + [as_warning(text) for text in table_cautions(found, alpha)]

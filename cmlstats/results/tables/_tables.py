@@ -7,7 +7,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -15,6 +15,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from cmlstats._notes import finding_of
 from cmlstats.results.tables import _latex
 from cmlstats.results.tables._numbers import column
 
@@ -44,9 +45,7 @@ class Table(SimpleTable):
         labels: Sequence[int] = (0,),
     ) -> None:
         self.has_header, self.label_columns = bool(header), tuple(labels)
-        super().__init__(
-            [list(row) for row in [header or []] * bool(header) + list(rows)], title=title
-        )
+        super().__init__([list(row) for row in ([header, *rows] if header else rows)], title=title)
 
     @property
     def cells(self) -> list[list[str]]:
@@ -126,7 +125,7 @@ class Table(SimpleTable):
         return _latex.tabular(self, _latex.size_for([self]), center)
 
     def as_csv(self, **_: Any) -> str:
-        return _csv([[self.title]] * bool(self.title) + self.cells)
+        return _csv([[self.title], *self.cells] if self.title else self.cells)
 
 
 class NotedTable(Table):
@@ -146,7 +145,9 @@ class NotedTable(Table):
         return self._summary().as_html()
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        return "\n".join([super().as_latex_tabular(center), *_latex.footnotes(self._notes)])
+        return "\n".join(
+            [super().as_latex_tabular(center), *_latex.footnotes(self._summary().findings)]
+        )
 
     def as_latex(self, label: str = "") -> str:
         return self._summary().as_latex(label)
@@ -185,14 +186,23 @@ def _adopted(table: SimpleTable) -> Table:
 class Summary(summary.Summary):
     """Tables and notes, as text, HTML, LaTeX (with the booktabs package) or CSV."""
 
+    _findings: Mapping[str, str] = {}  # by each note's text, since users edit `extra_txt`
+
     def __init__(self, tables: Iterable[Table], notes: Iterable[str] = ()) -> None:
         super().__init__()
         self.tables: list[Any] = list(tables)
-        self.extra_txt = "\n".join(notes) or None
+        notes = list(notes)
+        self.extra_txt = "\n".join(map(str, notes)) or None
+        self._findings = {str(note): finding_of(note) for note in notes}
 
     @property
     def notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+    @property
+    def findings(self) -> list[str]:
+        """The notes without their advice, which is for the analyst and not a paper's readers."""
+        return [found for note in self.notes if (found := self._findings.get(note, note))]
 
     def add_extra_txt(self, etext: Iterable[str]) -> None:
         self.extra_txt = "\n".join([*self.notes, *etext]) or None
@@ -204,7 +214,9 @@ class Summary(summary.Summary):
         width = max(_WIDTH, *(table.width for table in self._printed()))
         lines: list[str] = []
         for table in self._printed():
-            lines += ["=" * width, ""] * bool(lines and table.title) + table.lines(width)
+            if lines and table.title:
+                lines += ["=" * width, ""]
+            lines += table.lines(width)
         notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])
 
@@ -213,10 +225,10 @@ class Summary(summary.Summary):
         return "\n".join([*(table.as_html() for table in self._printed()), *notes])
 
     def as_latex(self, label: str = "") -> str:
-        return _latex.report(self._printed(), self.notes, label)
+        return _latex.report(self._printed(), self.findings, label)
 
     def as_csv(self) -> str:
-        notes = [_csv([note] for note in self.notes)] * bool(self.notes)
+        notes = [_csv([note] for note in self.notes)] if self.notes else []
         return "\n".join([*(table.as_csv() for table in self._printed()), *notes])
 
     def __repr__(self) -> str:
@@ -238,6 +250,7 @@ class FrameSummary(Summary, summary2.Summary):
 
     def __init__(self, printed: Summary, frames: Iterable[pd.DataFrame]) -> None:
         super().__init__(printed.tables, printed.notes)
+        self._findings = printed._findings
         own, self.tables = self.tables, list(frames)
         self._title = own[0].title
         # Each frame as it was made, and how it prints for as long as it is left so.

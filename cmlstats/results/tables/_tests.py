@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cmlstats._notes import as_warning
 from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, tails
 from cmlstats.inference.testing._one_sided import Verdict
@@ -98,7 +99,7 @@ class ChiBarTest(JointResult):
             notes.append(
                 f"Simulation gives the p-value a standard error of {self.pvalue_std_err:.2g}."
             )
-        return notes + verdict.notes + [f"WARNING: {c}" for c in verdict.cautions]
+        return notes + verdict.notes + [as_warning(c) for c in verdict.cautions]
 
     def summary(self) -> Summary:
         """The hypotheses in words, the statistic, and its null distribution."""
