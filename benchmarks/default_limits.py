@@ -55,7 +55,7 @@ def regression(model, distance, robust, rng):
     return MODELS[model](pd.Series(y), x), truth
 
 
-def judged(limits, truths):
+def scored(limits, truths):
     """For each row: whether it covers, which a missing limit does not, and its length."""
     low, high = np.asarray(limits, float).T
     return np.column_stack([(low - 1e-9 <= truths) & (truths <= high + 1e-9), high - low])
@@ -72,7 +72,7 @@ def in_a_regression(model, which, distance, robust, number, rng):
         res = built.fit(constraints=constraints, cov_type="HC1" if robust else "nonrobust")
         tables = [res.conf_int().iloc[:1], res.estimate(QUANTITIES)[["lower", "upper"]]]
         tables += [res.get_prediction(new).conf_int(), res.margins("b0").conf_int()]
-        return judged(np.vstack(tables), np.array(truths))
+        return scored(np.vstack(tables), np.array(truths))
 
     free = figures([])[:, 1] if number < LENGTHS else np.full(5, np.nan)
     return np.column_stack([figures(CONSTRAINTS[which]), free])
@@ -90,7 +90,7 @@ def in_garch(which, distance, robust, number, rng):
     later = " + ".join(f"alpha[{lag + 1}]" for lag in range(1, len(alphas)))
     quantities = ["alpha[2]", f"{later} - alpha[1]", "alpha[2] / omega"]
     truths = [alphas[1], sum(alphas[1:]) - alphas[0], alphas[1] / (1 - sum(alphas) - beta)]
-    found = judged(res.estimate(quantities)[["lower", "upper"]], np.array(truths))
+    found = scored(res.estimate(quantities)[["lower", "upper"]], np.array(truths))
     return np.column_stack([found, np.full(3, np.nan)])
 
 
@@ -103,7 +103,7 @@ def by_bootstrap(model, which, distance, number, rng):
         res, position, truth = built.fit(constraints=CONSTRAINTS[which]), 0, b[0]
     boot = res.bootstrap(REPLICATES, rng=rng, progress=False)
     both = [np.asarray(boot.conf_int(limits=kind))[position] for kind in (None, "percentile")]
-    return np.column_stack([judged(both, np.full(2, truth)), np.full(2, np.nan)])
+    return np.column_stack([scored(both, np.full(2, truth)), np.full(2, np.nan)])
 
 
 def least_of_six(number, rng):
@@ -113,7 +113,7 @@ def least_of_six(number, rng):
         REPLICATES, rng=rng
     )
     both = [boot.conf_int(limits=kind)[0] for kind in (None, "percentile")]
-    return np.column_stack([judged(both, np.zeros(2)), np.full(2, np.nan)])
+    return np.column_stack([scored(both, np.zeros(2)), np.full(2, np.nan)])
 
 
 class Study:

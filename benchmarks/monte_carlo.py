@@ -17,7 +17,7 @@ from monte_carlo_designs import DESIGNS, SPACINGS, garch_sample, order, sample, 
 
 LEVEL, DRAWS = 0.05, 1000
 SAMPLES = {"normal limit": 2500, "linear": 1500, "logit": 600, "tobit": 600, "garch": 600}
-RIVALS = 100  # samples on which the other kinds of limits are found too
+COMPARED = 100  # samples on which the other kinds of limits are found too
 IN_MODELS = [name for name in DESIGNS if name.startswith(("2 signs", "8", "Order of 5", "Half"))]
 GARCH = {
     "GARCH(2,1); alpha[2]": (
@@ -34,7 +34,7 @@ GARCH = {
 THREE = ("lr", "wald", "score")
 
 
-def judged(limits, truth, unit=1.0):
+def scored(limits, truth, unit=1.0):
     """Whether the limits cover, their length, and whether one is missing, which is a miss."""
     low, high = limits.iloc[0, :2].to_numpy(float)
     return [low - 1e-9 <= truth <= high + 1e-9, (high - low) / unit, np.isnan(low + high)]
@@ -45,20 +45,20 @@ def in_the_limit(design, place, number, rng):
     res = sample("normal limit", design, truth, rng)
     found = []
     for boundary in (True, False, "simulated"):
-        if boundary is True or number < RIVALS:
+        if boundary is True or number < COMPARED:
             # The likelihood is quadratic, so these are its profile limits too.
             limits = res.inverse_wald_limits(params=design.expression, boundary=boundary)
-            found += judged(limits, weights @ truth, np.sqrt(weights @ design.cov @ weights))
+            found += scored(limits, weights @ truth, np.sqrt(weights @ design.cov @ weights))
     return found + [np.nan] * (9 - len(found))
 
 
 def both_kinds(res, expression, value, unit, number):
-    found = judged(res.profile_limits(params=expression, progress=False), value, unit)
-    found += judged(res.inverse_wald_limits(params=expression), value, unit)
-    if number >= RIVALS:
+    found = scored(res.profile_limits(params=expression, progress=False), value, unit)
+    found += scored(res.inverse_wald_limits(params=expression), value, unit)
+    if number >= COMPARED:
         return found + [np.nan] * 3
     plain = res.profile_limits(params=expression, boundary=False, progress=False)
-    return found + judged(plain, value, unit)
+    return found + scored(plain, value, unit)
 
 
 def in_a_model(model, design, place, twist, number, rng):

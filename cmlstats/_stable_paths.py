@@ -15,7 +15,7 @@ from cmlstats._errors import KeywordError
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._nested import NestedTest
-from cmlstats.inference.testing._one_sided import Verdict
+from cmlstats.inference.testing._one_sided import TestOutcome
 from cmlstats.model._likelihood import rebuild_model
 from cmlstats.model._maximize import FunctionModel
 from cmlstats.models.wrapped._series_display import described, printed
@@ -64,7 +64,7 @@ _PRIVATE: dict[str, Any] = {
     "Summary": Summary,
     "NotedTable": NotedTable,
     "Table": Table,
-    "Verdict": Verdict,
+    "Verdict": TestOutcome,
     "Weights": Weights,
     # Release 0.1 pickled these with a subclass of NonlinearLS.
     "Call": Call,

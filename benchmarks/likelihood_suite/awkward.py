@@ -15,8 +15,8 @@ def simulated_orthants(rng):
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
 
     def by_simulation(mean, rho):
-        law = stats.multivariate_normal(cov=rho + (1 - rho) * np.eye(3), seed=rng)
-        return law.cdf(np.full(3, mean))
+        distribution = stats.multivariate_normal(cov=rho + (1 - rho) * np.eye(3), seed=rng)
+        return distribution.cdf(np.full(3, mean))
 
     def by_quadrature(mean, rho):
         return (

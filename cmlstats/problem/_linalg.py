@@ -170,13 +170,13 @@ def _on_likely_face(
     if factor is None:
         return None
     whitened = lapack.dtrtrs(factor, np.column_stack([rows.T, gradient]), trans=1)[0]
-    normals, pull = whitened[:, :-1], whitened[:, -1]
+    normals, free_step = whitened[:, :-1], whitened[:, -1]
     products = normals.T @ normals
     for _ in range(_SWAPS):
         face, gram = normals[:, held], cholesky(products[np.ix_(held, held)])
         if gram is None or not gram.size or gram.diagonal().min() < _WELL_APART * gram.max():
             return None
-        multipliers, move = np.zeros(len(values)), pull
+        multipliers, move = np.zeros(len(values)), free_step
         for _ in range(2):  # the second round removes the first's rounding
             extra = -lapack.dpotrs(gram, values[held] + move @ face)[0]
             multipliers[held] += extra

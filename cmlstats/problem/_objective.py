@@ -18,8 +18,8 @@ from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._space import magnitudes
 from cmlstats.problem.derivatives._differences import (
     Differencer,
+    FirstDifferences,
     Mapper,
-    Survey,
     height_above,
     quiet_height,
 )
@@ -28,10 +28,10 @@ from cmlstats.problem.derivatives._gradient_differences import (
     FORWARD_STEP,
     GradientDifferencer,
 )
-from cmlstats.problem.derivatives._noise import NARROW, Gauge
+from cmlstats.problem.derivatives._noise import NARROW, NoiseEstimator
 from cmlstats.problem.derivatives._noise_record import SAME_LEVEL, NoiseRecord
 
-MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's climb
+MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's run
 SUSPECT_MISFIT = 0.02  # a smooth likelihood's differences misfit by less than this
 _TERMS_EACH = 2  # for each parameter; fewer terms are groups, whose outer product is no Hessian
 _MOST_TURNS = 3  # of the difference steps towards the Hessian's principal axes
@@ -103,10 +103,10 @@ class Objective:
     def holding(self, rows: list[Constraint]) -> Iterator[Objective]:
         """An objective under more equalities, which keeps off the same edges."""
         with self.of(self.problem.constrained(self.constraints.extended(rows))) as other:
-            standoffs = np.zeros(len(other.constraints))
-            standoffs[self.space.row_index] = self.space.standoffs
-            for row in np.flatnonzero(standoffs[other.space.row_index]):
-                other.stand_off(int(row), standoffs[other.space.row_index[row]])
+            boundary_offsets = np.zeros(len(other.constraints))
+            boundary_offsets[self.space.row_index] = self.space.boundary_offsets
+            for row in np.flatnonzero(boundary_offsets[other.space.row_index]):
+                other.offset_boundary(int(row), boundary_offsets[other.space.row_index[row]])
             yield other
 
     def detached(self) -> Objective:
@@ -116,9 +116,9 @@ class Objective:
         other.scale, other.record.screened = self.scale, True
         return other
 
-    def stand_off(self, row: int, standoff: float) -> None:
+    def offset_boundary(self, row: int, boundary_offset: float) -> None:
         """Keep this slack from one of the space's inequalities, on which the value is NaN."""
-        self.space = self._differencer.space = self.space.tightened(row, standoff)
+        self.space = self._differencer.space = self.space.tightened(row, boundary_offset)
 
     def on_rows(self, rows: Array) -> AbstractContextManager[Objective]:
         batch = self.likelihood.subset(rows)
@@ -204,7 +204,7 @@ class Objective:
     def _sum(self, terms: Array) -> float:
         return float(self.likelihood.total(terms) if self._by_terms else terms[0])
 
-    def _gauge(self, point: Point) -> Gauge:
+    def _noise_estimator(self, point: Point) -> NoiseEstimator:
         centre = self._centre(point) if point.value == -np.inf else point.terms
         value = point.value if centre is None else self._sum(centre)
         size = max(abs(value) if centre is None else self._sum(np.abs(centre)), self.unit)
@@ -213,23 +213,23 @@ class Objective:
         sizes = np.where(np.abs(point.z) > 1e-12, sizes, np.where(sizes > 1e-9, sizes, 1.0))
         floor = 1e-4 * quiet_height(size, self.unit)  # the usual steps leave four digits
         where = (self.space, point.z, value, sizes)
-        return Gauge(lambda z: self._sum(self._terms(z)), *where, floor, self.unit)
+        return NoiseEstimator(lambda z: self._sum(self._terms(z)), *where, floor, self.unit)
 
     def screen(self, point: Point) -> None:
         """Look for noise once, before the first difference is trusted."""
         if not self.record.screened:
             self.record.screened = True
-            if not self._gauge(point).is_quiet():
+            if not self._noise_estimator(point).is_quiet():
                 self.measure_noise(point)
 
     def measure_noise(
         self, point: Point, change: float = NARROW, axis: Array | None = None
     ) -> bool:
         """Measure the noise here; true if that puts the point's derivatives out of date."""
-        if not self.may_be_noisy or (point.gauged >= change and axis is None):
+        if not self.may_be_noisy or (point.noise_span >= change and axis is None):
             return False
-        point.gauged, old = max(point.gauged, change), self.noise_level
-        self.record.measure(self._gauge(point), change, axis)
+        point.noise_span, old = max(point.noise_span, change), self.noise_level
+        self.record.measure(self._noise_estimator(point), change, axis)
         return self._outdates(point, old)
 
     def allow_for_jumps(self, point: Point, size: float) -> bool:
@@ -283,13 +283,17 @@ class Objective:
             point.terms = self._terms(point.z)
         return point.terms
 
-    def _survey(self, point: Point, keep_terms: bool = False) -> Survey:
+    def _first_differences(self, point: Point, keep_terms: bool = False) -> FirstDifferences:
         self.screen(point)
-        survey = point.survey
-        if survey is None or (keep_terms and any(ln.term_slopes is None for ln in survey.lines)):
-            survey = self._differencer.survey(point.z, self._centre(point), keep_terms)
-        point.survey = survey
-        return survey
+        differences = point.differences
+        if differences is None or (
+            keep_terms and any(ln.term_slopes is None for ln in differences.lines)
+        ):
+            differences = self._differencer.first_differences(
+                point.z, self._centre(point), keep_terms
+            )
+        point.differences = differences
+        return differences
 
     def gradient(self, point: Point) -> Array:
         if point.gradient is not None:
@@ -301,12 +305,14 @@ class Objective:
             missing = ~np.isfinite(point.gradient)
             if missing.any():
                 self._partial = True
-                survey = self._differencer.survey(point.z, self._centre(point), only=missing)
-                point.gradient = np.where(missing, survey.gradient, point.gradient)
+                differences = self._differencer.first_differences(
+                    point.z, self._centre(point), only=missing
+                )
+                point.gradient = np.where(missing, differences.gradient, point.gradient)
         elif self.likelihood.differences_itself:
             point.gradient = self._delegated(point)[0]
         elif self._scheme == "central":
-            point.gradient = self._survey(point).gradient
+            point.gradient = self._first_differences(point).gradient
         else:
             slopes = self._one_sided(point)
             point.gradient = self.likelihood.total(slopes) if self._by_terms else slopes[0]
@@ -333,10 +339,12 @@ class Objective:
                 shape = (self.likelihood.n_terms or 1, self.space.size)
                 exact = np.full(shape, np.nan) if rows is None else self.space.reduce(rows)
                 if np.isnan(exact).any():
-                    exact = np.where(np.isnan(exact), self._survey(point, True).scores, exact)
+                    exact = np.where(
+                        np.isnan(exact), self._first_differences(point, True).scores, exact
+                    )
                 point.scores = exact
             elif self._scheme == "central":
-                point.scores = self._survey(point, True).scores
+                point.scores = self._first_differences(point, True).scores
             else:
                 point.scores = self._one_sided(point)
                 if point.gradient is None and self.likelihood.order == 0:
@@ -389,13 +397,13 @@ class Objective:
         hessian, turns = point.hessian, 0
         while True:
             if hessian is None:
-                gradient, hessian = self._differencer.hessian(self._survey(point))
+                gradient, hessian = self._differencer.hessian(self._first_differences(point))
                 if self.likelihood.order == 0:
                     point.gradient = gradient
-            survey = self._survey(point)
+            differences = self._first_differences(point)
             if (
-                survey.misfit > SUSPECT_MISFIT
-                and (precise or self.record.heeds_alarm())
+                differences.misfit > SUSPECT_MISFIT
+                and (precise or self.record.should_measure_again())
                 and self.measure_noise(point)
             ):
                 hessian = None
@@ -403,12 +411,12 @@ class Objective:
             if not precise or not np.isfinite(hessian).all():
                 return hessian
             turns += 1
-            if turns == _MOST_TURNS or self._differencer.is_sharp(survey, hessian):
+            if turns == _MOST_TURNS or self._differencer.is_sharp(differences, hessian):
                 break
-            point.survey = hessian = None
-        if survey.error and self.likelihood.order == 0:
+            point.differences = hessian = None
+        if differences.error and self.likelihood.order == 0:
             point.gradient, hessian = self._differencer.averaged(
-                survey, self.gradient(point), hessian
+                differences, self.gradient(point), hessian
             )
         point.precise = True
         return hessian

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from cmlstats._types import Array
-from cmlstats.problem.derivatives._differences import Survey
+from cmlstats.problem.derivatives._differences import FirstDifferences
 
 
 @dataclass(eq=False)
@@ -25,15 +25,15 @@ class Point:
     full_hessian: Array | None = None
     full_jacobian: Array | None = None
     scores: Array | None = None
-    survey: Survey | None = None
-    found_creases: list[Array] = field(default_factory=list)  # by other means than the survey
-    gauged: float = 0.0  # the widest change over which the noise has been measured here
+    differences: FirstDifferences | None = None
+    found_kinks: list[Array] = field(default_factory=list)  # by other means than differences
+    noise_span: float = 0.0  # the widest change over which the noise has been measured here
 
     @property
-    def creases(self) -> list[Array]:
+    def kinks(self) -> list[Array]:
         """Directions that seem to cross a kink here."""
-        return self.found_creases + ([] if self.survey is None else self.survey.kinks)
+        return self.found_kinks + ([] if self.differences is None else self.differences.kinks)
 
     def forget_derivatives(self) -> None:
-        self.gradient = self.hessian = self.scores = self.survey = self.held = None
+        self.gradient = self.hessian = self.scores = self.differences = self.held = None
         self.precise = False

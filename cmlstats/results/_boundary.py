@@ -16,7 +16,7 @@ from cmlstats.inference.testing._boundaries import simplified, simplified_fit
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._nested import nested_test, restrictions
 from cmlstats.inference.testing._null_distribution import UNAVAILABLE
-from cmlstats.inference.testing._one_sided import Procedure, Verdict, all_hold_strictly
+from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, all_hold_strictly
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._inference import Inference
@@ -191,7 +191,7 @@ class BoundaryInference(Inference):
         users = self._users_rows() if hypothesis is None else []
         return users if users and all(row.equality for row in users) else hypothesis
 
-    def _conclude(self, verdict: Verdict, nrep: int | None) -> None:
+    def _conclude(self, verdict: TestOutcome, nrep: int | None) -> None:
         """Raise a test's warnings, and say how to get a p-value that `nrep` ruled out."""
         withheld = nrep == 0 and verdict.basis == UNAVAILABLE and not np.isnan(verdict.statistic)
         if withheld and can_simulate(self):

@@ -14,7 +14,7 @@ from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.testing._boundaries import simplified
 from cmlstats.inference.testing._hypothesis import Hypothesis, undetermined
-from cmlstats.inference.testing._one_sided import Procedure, Verdict
+from cmlstats.inference.testing._one_sided import Procedure, TestOutcome
 from cmlstats.inference.testing._wald import quadratic_form
 from cmlstats.results._inference import Inference
 from cmlstats.results._simulation import simulator_of
@@ -165,7 +165,7 @@ class Lagrangeans(Inference):
         result._basis = distribution_name(verdict.basis, verdict.weights.values, verdict.df)
         return result
 
-    def _score_test(self, tested: np.ndarray) -> Verdict:
+    def _score_test(self, tested: np.ndarray) -> TestOutcome:
         """The test of the fit's own equalities, allowing for its inequalities."""
         fit = self._for_inference
         fit = LocalApproximation(fit.problem, fit.solution, fit.kind, fit.options)

@@ -11,15 +11,15 @@ from cmlstats._errors import InputError, choose, warn
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.solver._options import DEFAULT_OPTIONS, SQP_METHODS, SolverOptions
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Tracker
 from cmlstats.solver._status import Status
 from cmlstats.solver.other_methods._outer import SCIPY_METHODS, outer_loop
 from cmlstats.solver.other_methods._stochastic import gradient_ascent
 from cmlstats.solver.sqp._iteration import FEW_PARAMETERS, Strategy
 
-Climber = Callable[[Objective, Run, Point, str], tuple[Point, Status | None]]
+OtherMethod = Callable[[Objective, Tracker, Point, str], tuple[Point, Status | None]]
 
-OTHER_METHODS: dict[str, Climber] = {
+OTHER_METHODS: dict[str, OtherMethod] = {
     **dict.fromkeys(SCIPY_METHODS, outer_loop),
     **dict.fromkeys(("sga", "adam"), gradient_ascent),
 }
@@ -36,9 +36,9 @@ _READ_ONLY_BY = {
 }
 _READ_BY_SQP = ("line_search", "marquardt", "switch", "random_tries", "random_radius")
 # A first step's length against the parameters' sizes. Any from 0.1 to 0.5 does about as well from
-# random starts; the last resorts take the short end, so as to differ from the cautious climb.
-_CAUTIOUS_RADIUS, _TIMID_RADIUS = 0.3, 0.1
-_HANDOVER = 0.5  # standard errors from the top, where Newton's steps converge quadratically
+# random starts; the last resorts take the short end, so as to differ from the cautious run.
+_CAUTIOUS_RADIUS, _SHORTEST_RADIUS = 0.3, 0.1
+_HANDOVER = 0.5  # standard errors from the maximum, where Newton's steps converge quadratically
 _LATE_HANDOVER = 1e-7  # so close that one Hessian serves to the end
 _LAZY_FROM = 100  # parameters, from which even an exact Hessian costs many gradients
 
@@ -62,11 +62,11 @@ def check_method(method: str, options: SolverOptions) -> str:
 
 
 def strategies(method: str, objective: Objective, maxiter: int | None) -> list[Strategy]:
-    """The ways to climb, in order. Later ones are tried only if the earlier fail."""
+    """The strategies, in order. Later ones are tried only if the earlier fail."""
     if method == "auto":
         first, other = _by_derivatives(objective)
         found = [_ending_in_newton(first, objective), cautious(objective)]
-        found += [_ending_in_newton(way, objective, _TIMID_RADIUS) for way in (first, other)]
+        found += [_ending_in_newton(way, objective, _SHORTEST_RADIUS) for way in (first, other)]
     elif method == "penalty-bfgs":
         found = [Strategy("damped-bfgs", quadratic_penalty=True)]
     else:

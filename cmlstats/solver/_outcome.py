@@ -1,4 +1,4 @@
-"""Where a climb ended, and that as a solution for all parameters and constraints."""
+"""Where a run ended, and that as a solution for all parameters and constraints."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._space import magnitudes
 from cmlstats.problem.derivatives._stencil import has_no_interior
 from cmlstats.solver._multipliers import with_equality_multipliers
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Tracker
 from cmlstats.solver._solution import KKT, Solution
 from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._face import whole_hessian
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     kinks: Array | None = None  # their normals, as rows, in free coordinates
 
     def failed(self, status: Status) -> Outcome:
-        """This outcome with its verdict withdrawn."""
+        """This outcome with its claim to convergence withdrawn."""
         certificate = self.certificate
         if certificate is not None:
             certificate = certificate._replace(kkt=certificate.kkt._replace(satisfied=False))
@@ -48,16 +48,16 @@ class Outcome(NamedTuple):
         return self.certificate.kkt.feasibility <= _NEARLY_FEASIBLE
 
 
-def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
+def as_solution(objective: Objective, tracker: Tracker, outcome: Outcome) -> Solution:
     """Carry the outcome from free coordinates back to all parameters and constraints."""
     point, certificate, space = outcome.point, outcome.certificate, objective.space
     constraints, size = objective.constraints, len(point.params)
     unknown = np.full((size, size), np.nan)
     slack = constraints.values(point.params)
-    first = run.history[0].params if run.history else point.params
+    first = tracker.history[0].params if tracker.history else point.params
     sizes = np.abs(constraints.matrix) @ np.maximum(np.abs(point.params), np.abs(first))
     touching = _ROUNDING * sizes
-    touching[space.row_index] += 2 * space.standoffs
+    touching[space.row_index] += 2 * space.boundary_offsets
     known: dict[str, Any] = dict(  # noqa: C408
         params=point.params,
         value=point.value,
@@ -73,11 +73,11 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
         flat=np.zeros((size, 0)),
         scale=magnitudes(point.params[space.free]),
         complete=True,
-        n_iter=run.n_iter,
+        n_iter=tracker.n_iter,
         n_values=objective.n_values,
         n_gradients=objective.n_gradients,
         method=outcome.method,
-        history=list(map(run.shown, run.history)),
+        history=list(map(tracker.shown, tracker.history)),
         noise=outcome.noise,
         kinks=None if outcome.kinks is None else space.embed(outcome.kinks),
     )
@@ -93,7 +93,7 @@ def as_solution(objective: Objective, run: Run, outcome: Outcome) -> Solution:
     multipliers[~active] = 0.0
     params = point.params.copy()
     reachable = active & (constraints.bounded >= 0)
-    reachable[space.row_index[space.standoffs > 0]] = False
+    reachable[space.row_index[space.boundary_offsets > 0]] = False
     model = certificate.subproblem
     for row in reachable.nonzero()[0]:  # 1e-17 is the bound itself
         # On a bound of zero a parameter has no size of its own, so its standard error stands in.

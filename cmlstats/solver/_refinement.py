@@ -16,14 +16,16 @@ from cmlstats.solver._status import STOPPED, Status
 _MOST = 4
 _SETTLED, _SHARE = 1e-7, 1e-9  # a change in the log-likelihood, and its share of that, that is none
 _HARMFUL = 1e-2
-_LEG = 7  # iterations: a coarse likelihood disagrees with its derivatives, and the search crawls
+_PAUSE_AFTER = (
+    7  # iterations: a coarse likelihood disagrees with its derivatives, and the search is slow
+)
 
 
 def leg_end(problem: Problem, after: Solution | None, maxiter: int | None) -> int | None:
     """The iteration at which a search pauses, to see whether its likelihood is fine enough."""
     if problem.likelihood.refined() is None:
         return maxiter
-    end = _LEG + (0 if after is None else after.n_iter)
+    end = _PAUSE_AFTER + (0 if after is None else after.n_iter)
     return end if maxiter is None else min(end, maxiter)
 
 

@@ -61,7 +61,7 @@ class Iteration:
     options: SolverOptions
 
 
-class Run:
+class Tracker:
     """Counts iterations against the limits, and reports each one."""
 
     def __init__(
@@ -110,15 +110,15 @@ class Run:
             return Status.MAX_EVALUATIONS
         return None
 
-    def aside(self, monitor: Callable[[Iteration], Any] | None, most: int) -> Run:
-        """A silent run within what is left of this one's limits."""
+    def aside(self, monitor: Callable[[Iteration], Any] | None, most: int) -> Tracker:
+        """A silent tracker within what is left of this one's limits."""
         left = most if self.maxiter is None else min(most, self.maxiter - self.n_iter)
-        other = Run(replace(self.options, monitor=monitor), left)
+        other = Tracker(replace(self.options, monitor=monitor), left)
         other._began, other._stopped, other.report_as = self._began, self._stopped, self.report_as
         return other
 
-    def adopt(self, other: Run, latest: Point) -> None:
-        """Count a silent run as part of this one."""
+    def adopt(self, other: Tracker, latest: Point) -> None:
+        """Count a silent tracker's iterations as this one's."""
         self.history += other.history
         self.n_iter, self.latest = self.n_iter + other.n_iter, latest
 

@@ -27,7 +27,7 @@ class KKT(NamedTuple):
         Least eigenvalue of the scaled information along the binding constraints. It is
         positive at a strict maximum and zero where parameters are not identified.
     satisfied : bool
-        The verdict.
+        Whether they all hold.
 
     Examples
     --------
@@ -90,7 +90,7 @@ class Solution:
         return self.status is Status.CONVERGED
 
     def failed(self, status: Status) -> Solution:
-        """This solution with its verdict withdrawn."""
+        """This solution with its claim to convergence withdrawn."""
         return replace(self, status=status, kkt=self.kkt._replace(satisfied=False))
 
     @property

@@ -14,7 +14,7 @@ from cmlstats.problem._objective import Objective
 from cmlstats.problem.constraints._functions import Box, VectorFunction
 from cmlstats.problem.constraints._rows import Constraint, bound
 from cmlstats.problem.constraints._set import ConstraintSet
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Tracker
 
 
 class _Definitions:
@@ -90,7 +90,7 @@ class _FilledLikelihood(Likelihood):
 
 
 def search_without_definitions(
-    objective: Objective, run: Run, start: Array, method: str, search: Callable[..., Any]
+    objective: Objective, tracker: Tracker, start: Array, method: str, search: Callable[..., Any]
 ) -> Array:
     """Search over the other parameters, and return the full vector reached.
 
@@ -117,9 +117,9 @@ def search_without_definitions(
         constraints=ConstraintSet(rows, len(start)),
     )
     start = np.where(np.isin(np.arange(len(start)), defined), 0.0, start)
-    run.report_as = definitions.fill
+    tracker.report_as = definitions.fill
     try:
         with objective.of(reduced, definitions.fill) as inner:
-            return definitions.fill(search(inner, run, start, method).point.params)
+            return definitions.fill(search(inner, tracker, start, method).point.params)
     finally:
-        run.report_as = None
+        tracker.report_as = None

@@ -26,7 +26,7 @@ _NOISE_FACTOR = (
 
 
 class DerivativePair(NamedTuple):
-    """One analytic derivative beside its numeric twin, in free coordinates."""
+    """One analytic derivative beside its numeric counterpart, in free coordinates."""
 
     what: str
     analytic: Array
@@ -95,7 +95,7 @@ def wrong_order(problem: Problem, solution: Solution, options: SolverOptions) ->
     if not space.size or not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         return None
     if solution.kinks is not None or solution.status in (Status.KINK, Status.TOO_NOISY):
-        return None  # differences of the values are no judge here
+        return None  # differences of the values show nothing here
     with np.errstate(all="ignore"):
         if _agree_along_one_line(problem, options, solution, gradient, hessian):
             return None

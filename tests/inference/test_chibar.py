@@ -62,12 +62,17 @@ def test_bad_covariances(cov):
 
 
 def test_distribution():
-    law, x = cml.ChiBarSquared([0.25, 0.5, 0.25]), np.array([0.1, 2.0, 30.0])
-    close(law.sf(x), 0.5 * stats.chi2.sf(x, 1) + 0.25 * stats.chi2.sf(x, 2), 1e-12)
-    close(law.ppf(law.cdf(x)), x, 1e-7)
-    assert (law.sf(0), law.cdf(0), law.ppf(0.2), law.cdf(-1)) == (1, 0.25, 0, 0)
-    draws = law.rvs(40_000, rng=0)
-    close([(draws == 0).mean(), (draws >= 2).mean()], [0.25, law.sf(2)], atol=0.01)
+    distribution, x = cml.ChiBarSquared([0.25, 0.5, 0.25]), np.array([0.1, 2.0, 30.0])
+    close(distribution.sf(x), 0.5 * stats.chi2.sf(x, 1) + 0.25 * stats.chi2.sf(x, 2), 1e-12)
+    close(distribution.ppf(distribution.cdf(x)), x, 1e-7)
+    assert (
+        distribution.sf(0),
+        distribution.cdf(0),
+        distribution.ppf(0.2),
+        distribution.cdf(-1),
+    ) == (1, 0.25, 0, 0)
+    draws = distribution.rvs(40_000, rng=0)
+    close([(draws == 0).mean(), (draws >= 2).mean()], [0.25, distribution.sf(2)], atol=0.01)
 
 
 @pytest.mark.parametrize("fitted", ["free", "constrained", "null", "fixed"])

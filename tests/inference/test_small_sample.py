@@ -177,8 +177,8 @@ def test_the_rows_information_adds_up(build):
     assert_allclose(rows.total(size), right, atol=1e-5)
     assert_allclose(np.einsum("pjn,pkn->jk", roots, roots), right, atol=1e-5)
     for codes in (None, np.arange(90) % 4):
-        pulls = rows.gradients(rows.slopes(np.ones((90, size))), size, codes)
-        assert_allclose(pulls.sum(axis=0), right.sum(axis=1), atol=1e-5)
+        gradients = rows.gradients(rows.slopes(np.ones((90, size))), size, codes)
+        assert_allclose(gradients.sum(axis=0), right.sum(axis=1), atol=1e-5)
     assert_allclose(rows.traces(np.linalg.inv(right)).sum(), size, rtol=1e-6)
 
 

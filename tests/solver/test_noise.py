@@ -36,12 +36,12 @@ def noisy(kind, size):
         "random": lambda p: exact(p) + size * rng.normal(size=120) / np.sqrt(120),
         "repeatable": lambda p: exact(p).sum() + size * scrambled(p),
         "rounded": lambda p: np.round(exact(p).sum() / resolution) * resolution,
-        "fine ripples": lambda p: exact(p).sum() + size * np.sqrt(2) * np.sin(1e7 * p.sum()),
-        "long ripples": lambda p: exact(p).sum() + size * np.sqrt(2) * np.sin(1e3 * p.sum()),
+        "fine oscillation": lambda p: exact(p).sum() + size * np.sqrt(2) * np.sin(1e7 * p.sum()),
+        "long oscillation": lambda p: exact(p).sum() + size * np.sqrt(2) * np.sin(1e3 * p.sum()),
     }[kind]
 
 
-KINDS = ["random", "repeatable", "rounded", "fine ripples", "long ripples"]
+KINDS = ["random", "repeatable", "rounded", "fine oscillation", "long oscillation"]
 
 
 def check(res, estimates=ESTIMATES, errors=ERRORS):

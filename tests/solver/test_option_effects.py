@@ -71,7 +71,7 @@ def test_patience_ends_a_search_that_stopped_gaining():
 
 
 def test_sumt_stiffens_the_penalty_where_multipliers_would_shift_it():
-    """A penalty of r, against a curvature and a pull of 1, leaves a violation of 1 / (1 + r)."""
+    """A penalty of r, against a curvature and a slope of 1, leaves a violation of 1 / (1 + r)."""
     bound = {"method": "cg", "centre": 2.0, "constraints": "par0^1.0000001 <= 1", "start": 0.5}
     close(path(outer="sumt", **bound)[1:] - 1, 1 / (1 + 10.0 ** np.arange(1, 4)), 1e-3)
     close(path(**bound)[1:] - 1, 11.0 ** -np.arange(1, 4), 1e-3)

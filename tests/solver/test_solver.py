@@ -1,4 +1,4 @@
-"""Every method and line search, and the verdicts on hard likelihoods."""
+"""Every method and line search, and the statuses of hard likelihoods."""
 
 import threading
 

@@ -141,8 +141,11 @@ class Across:
     def _moves(self, information: Array) -> Array:
         """Columns that step across the rows, while the other directions adapt."""
         across, along = self._tangent @ self._across, self._tangent @ self._along
-        pulls = along.T @ _finite(information)
-        return across - along @ np.linalg.pinv(pulls @ along, hermitian=True) @ pulls @ across
+        cross_terms = along.T @ _finite(information)
+        return (
+            across
+            - along @ np.linalg.pinv(cross_terms @ along, hermitian=True) @ cross_terms @ across
+        )
 
     def _curvature(self, information: Array) -> Array:
         moves = self._moves(information)

@@ -148,9 +148,9 @@ def adjusted(units: Units, scores: Array, tangent: Array, power: float) -> Adjus
         values = np.einsum("gij,gij->gi", roots, roots)
         whole = values > 1 - rounding
         excess = np.where(whole, -1.0, np.expm1(-power * np.log1p(-np.where(whole, 0.0, values))))
-        pulls = np.einsum("gij,gj->gi", roots, scores[batch] @ basis)
-        pulls *= excess / np.where(values > 0, values, 1.0) ** 2
-        moves[batch] = np.einsum("gi,gij->gj", pulls, roots) @ basis.T
+        components = np.einsum("gij,gj->gi", roots, scores[batch] @ basis)
+        components *= excess / np.where(values > 0, values, 1.0) ** 2
+        moves[batch] = np.einsum("gi,gij->gj", components, roots) @ basis.T
         unmeasured.append(roots[whole])
         used = (values > 0) & ~whole
         arrays = roots, 1 + excess, values

@@ -149,9 +149,9 @@ def _unless_collapsed(local: LocalApproximation, bread: Covariance, sandwich: Ar
                 sandwich = sandwich + (1 - value) * np.outer(axis, axis)
     least = _VANISHED * unit * min(values.max(initial=0.0), 1.0)
     for row in solution.jacobian[binding]:
-        pull = bread.matrix @ row
-        if row @ sandwich @ row < least * (row @ pull):
-            sandwich = sandwich + unit * np.outer(pull, pull) / (row @ pull)
+        direction = bread.matrix @ row
+        if row @ sandwich @ row < least * (row @ direction):
+            sandwich = sandwich + unit * np.outer(direction, direction) / (row @ direction)
     return sandwich
 
 

@@ -21,7 +21,12 @@ from cmlstats.inference.testing._conditional import (
     line_pvalue,
     standard_draws,
 )
-from cmlstats.inference.testing._guards import approximation_weight, closeness, leeway, plausibility
+from cmlstats.inference.testing._guards import (
+    approximation_weight,
+    closeness,
+    cutoff_range,
+    plausibility,
+)
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import row_norms, split_space
@@ -91,7 +96,7 @@ class Cutoffs:
         model, (rows, slack) = self.profiler.model, self._tangents(params)
         gradient = self.profiler.target.normal(params, phi)[None]
         with np.errstate(all="ignore"):
-            errors, reach = model.covariance.std_errors(rows), model.sway(gradient, rows)[0]
+            errors, reach = model.covariance.std_errors(rows), model.slack_change(gradient, rows)[0]
         if np.isnan(model.covariance.std_errors(gradient)[0]):
             reach = reach * np.nan
         unrelated = reach <= 1e-7 * errors
@@ -110,7 +115,7 @@ class Cutoffs:
             return 1.0
         gradient = self.profiler.target.normal(point.params, point.phi)[None]
         rows = self._tangents(point.params)[0]
-        correlations = model.sway(gradient, rows)[0] / model.covariance.std_errors(rows)
+        correlations = model.slack_change(gradient, rows)[0] / model.covariance.std_errors(rows)
         known = np.isfinite(model.covariance.std_errors(np.vstack([gradient, rows]))).all()
         related = min(np.sqrt(np.nansum(correlations**2)) / _RELATED, 1.0) if known else 1.0
         return float(related * model.inequalities.plausibility)
@@ -141,7 +146,7 @@ class Cutoffs:
         if found > root:  # a cut-off may always be raised, but lowered only if the model holds
             found = root + approximation_weight(real, here @ here - nearest) * (found - root)
         count = min(closeness(slack).sum(), allowed.binding(allowed.varies).span.shape[1])
-        below, above = leeway(relevance, count, self.df)
+        below, above = cutoff_range(relevance, count, self.df)
         return float(np.clip(found, root - above, root + below))
 
     def _allowed(self, limit: NormalLimit, params: Array) -> Polyhedron:

@@ -34,19 +34,19 @@ def along_the_face(profiler: Profiler, side: int, critical: float) -> ProfilePoi
         if factor is None:
             return None
         both = np.column_stack([gradient, slopes])
-        climb, along = (basis @ lapack.dpotrs(factor, basis.T @ both)[0]).T
-        room = 2 * (value - solution.value + fall) + gradient @ climb
+        newton, along = (basis @ lapack.dpotrs(factor, basis.T @ both)[0]).T
+        room = 2 * (value - solution.value + fall) + gradient @ newton
         if not room > 0:
             return None
-        pull = side * np.sqrt(room / (slopes @ along))
-        move = climb + pull * along
+        multiplier = side * np.sqrt(room / (slopes @ along))
+        move = newton + multiplier * along
         z, phi = z + move, phi + float(slopes @ move)
         if not space.contains(z):
             return None
         if -(move @ hessian @ move) * critical**2 / fall < _TOLERANCE:
-            push = (gradient + hessian @ move + pull * slopes) * solution.scale
+            residual = (gradient + hessian @ move + multiplier * slopes) * solution.scale
             rows = space.rows[solution.active[space.row_index]] * solution.scale
-            released = len(rows) and (np.linalg.lstsq(rows.T, -push, rcond=None)[0] < 0).any()
+            released = len(rows) and (np.linalg.lstsq(rows.T, -residual, rcond=None)[0] < 0).any()
             if released or side * (phi - profiler.estimate) <= 0:
                 return None
             params, value = space.params(z), solution.value - fall

@@ -129,8 +129,8 @@ class Inversion:
         """Ready models are left alone while their refits go well; one's own may be anything."""
         profiler, critical = self.profiler, self.cutoffs.critical
         likelihood = profiler.problem.likelihood
-        doubtful = profiler.troubled or likelihood.prefers_scoring or not likelihood.trusted
-        if not doubtful or likelihood.differences_itself or isinstance(likelihood, Quadratic):
+        unreliable = profiler.troubled or likelihood.prefers_scoring or not likelihood.trusted
+        if not unreliable or likelihood.differences_itself or isinstance(likelihood, Quadratic):
             return None
         stretch = abs(root.phi - profiler.estimate) / (critical * profiler.std_err)
         cramped = self.cutoffs.in_reach(root.point.params, root.phi, critical)
@@ -173,7 +173,7 @@ class Inversion:
                 if failures > _MOST_FAILURES or reach < self._resolution(trial.phi):
                     return self._at_an_edge(side, inside, trial, end)
                 continue
-            # A tenth of the deviance_noise is about the noise in the root of F.
+            # A tenth of `deviance_noise` is about the noise in the root of F.
             if abs(trial.excess) < self._tolerance + profiler.deviance_noise / 10:
                 self._roots[side] = trial
                 return Limit(trial.phi, "root")
@@ -235,7 +235,7 @@ class Inversion:
         profiler, stride = self.profiler, abs(trial.phi - before.phi)
         far = abs(trial.phi - profiler.estimate) / max(profiler.std_err, abs(profiler.estimate))
         distant = far > 1e3 and stride > abs(before.phi - profiler.estimate)
-        # The target may run away while the parameters stand still, as log(b) does when b nears 0.
+        # The target may diverge while the parameters stand still, as log(b) does when b nears 0.
         move = np.abs(trial.point.params - before.point.params) / profiler.local.scale
         still = stride > profiler.std_err and move.max() < 1e-6 * np.sqrt(profiler.problem.unit)
         level = trial.excess - before.excess < -1e-3 * trial.excess

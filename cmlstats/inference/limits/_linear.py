@@ -17,7 +17,7 @@ from cmlstats._types import Array
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._roots import first_roots
 from cmlstats.inference.testing._conditional import deviate, tail
-from cmlstats.inference.testing._guards import closeness, leeway
+from cmlstats.inference.testing._guards import closeness, cutoff_range
 
 _FAR = 1e4  # standard errors, at which a range is taken to be open
 _INSIDE = 1e-9  # at the very end of a range, rounding may leave no feasible point
@@ -29,7 +29,7 @@ class NullFit(NamedTuple):
     statistic: Array
     ratio: Array  # of the true variance to the metric's, along the move from the estimates
     along: Array  # the move's share of the target's own gradient
-    pulls: Array  # its shares of the inequalities' gradients
+    multipliers: Array  # its shares of the inequalities' gradients
     slack: Array  # in standard errors
 
     @property
@@ -57,10 +57,10 @@ class LinearTargets:
             self._errors = np.sqrt(variances) / self._units
             self._slopes = spread @ rows.T * (self._units / variances)[:, None]
             self._drift = np.where(self._near.unreachable, self.across, self._slopes)
-        self._estimates = self.across @ self._near.pulls
-        self._outside = -float(self._near.pulls @ self._near.allowed.offsets)
+        self._estimates = self.across @ self._near.multipliers
+        self._outside = -float(self._near.multipliers @ self._near.allowed.offsets)
         # Each kind of projection starts from the rows that bound the last time.
-        self._likely = np.tile(self._near.pulls > 0, (3, len(gradients), 1))
+        self._likely = np.tile(self._near.multipliers > 0, (3, len(gradients), 1))
 
     def _df(self, which: Array) -> Any:
         return np.asarray(self.df)[which] if np.ndim(self.df) else self.df
@@ -71,29 +71,29 @@ class LinearTargets:
         """The multipliers, and the squared distances."""
         allowed = self._near.allowed
         if len(allowed) == 1:
-            pulls = allowed.multipliers(values, across)
+            multipliers = allowed.multipliers(values, across)
         else:
-            pulls = allowed.multipliers(values, across, self._likely[kind, which])
-            self._likely[kind, which] = pulls > 0
-        distances = -_dot(pulls, values)
-        return pulls, np.where(np.isnan(distances), np.inf, distances)
+            multipliers = allowed.multipliers(values, across, self._likely[kind, which])
+            self._likely[kind, which] = multipliers > 0
+        distances = -_dot(multipliers, values)
+        return multipliers, np.where(np.isnan(distances), np.inf, distances)
 
     def _null_fit(self, which: Array, phi: Array) -> NullFit:
         near, across = self._near, self.across[which]
         values = near.allowed.offsets + phi[:, None] * across
-        pulls, distances = self._projected(0, which, values, across)
-        along = phi - _dot(across, pulls)
-        slack = near.allowed.offsets + along[:, None] * across + pulls @ near.allowed.gram
-        pulls, ratio = pulls - near.pulls, np.ones(len(which))
+        multipliers, distances = self._projected(0, which, values, across)
+        along = phi - _dot(across, multipliers)
+        slack = near.allowed.offsets + along[:, None] * across + multipliers @ near.allowed.gram
+        multipliers, ratio = multipliers - near.multipliers, np.ones(len(which))
         if self.model.is_sandwich:
             variances = self._errors[which] ** 2
-            length = along * (along + 2 * _dot(across, pulls))
-            length += _dot(pulls @ near.allowed.gram, pulls)
-            spread = variances * along * (along + 2 * _dot(self._slopes[which], pulls))
-            spread += _dot(pulls @ near.spread, pulls)
+            length = along * (along + 2 * _dot(across, multipliers))
+            length += _dot(multipliers @ near.allowed.gram, multipliers)
+            spread = variances * along * (along + 2 * _dot(self._slopes[which], multipliers))
+            spread += _dot(multipliers @ near.spread, multipliers)
             ratio = np.where((length > 1e-18) & (spread > 0), spread / length, variances)
         statistic = np.maximum(phi**2 + distances - self._outside, 0.0)
-        return NullFit(statistic, ratio, along, pulls, np.nan_to_num(slack) / near.errors)
+        return NullFit(statistic, ratio, along, multipliers, np.nan_to_num(slack) / near.errors)
 
     def _statistic(self, which: Array, phi: Array, fit: NullFit, s: Array) -> Array:
         """T if the unconstrained estimate had been s."""
@@ -105,9 +105,9 @@ class LinearTargets:
             rest = fit.statistic + self._outside - phi**2
         return (phi - s) ** 2 + rest - self._projected(2, which, values)[1]
 
-    def _leeway(self, which: Array, fit: NullFit) -> tuple[Array, Array]:
+    def _cutoff_range(self, which: Array, fit: NullFit) -> tuple[Array, Array]:
         count = np.minimum(closeness(fit.slack).sum(axis=1), self._near.allowed.rows.shape[1])
-        return leeway(self._near.plausibility, count, self._df(which))
+        return cutoff_range(self._near.plausibility, count, self._df(which))
 
     def _phi(self, which: Array, shifts: Array) -> Array:
         return self._estimates[which] + shifts / self._units[which]
@@ -119,7 +119,7 @@ class LinearTargets:
     def points(self, which: Array, fit: NullFit) -> Array:
         """The parameters of a `null_fit`."""
         moves = fit.along[:, None] * self._directions[which]
-        return self.model.params + moves + fit.pulls @ self._row_directions
+        return self.model.params + moves + fit.multipliers @ self._row_directions
 
     @cached_property
     def _row_directions(self) -> Array:
@@ -127,7 +127,7 @@ class LinearTargets:
 
     @cached_property
     def ends(self) -> Array:
-        """The least and the greatest shift that the inequalities allow, each a hair short."""
+        """The least and the greatest shift that the inequalities allow, each just short."""
         ends = []
         for side in (-1.0, 1.0):
             far = self._estimates + side * _FAR * np.maximum(self._errors, 1.0)
@@ -149,7 +149,7 @@ class LinearTargets:
                 left = alpha - tail(side * phi / errors, df)
                 paired = phi + side * errors * deviate(np.maximum(left, 1e-12 * alpha), df)
                 other = np.maximum(self._statistic(k, phi, fit, paired), 0.0)
-                below, above = self._leeway(k, fit)
+                below, above = self._cutoff_range(k, fit)
                 cutoff = np.where(left > 0, np.sqrt(other / fit.ratio), np.inf)
                 cutoff = np.clip(cutoff, usual - below, usual + above)
             return np.where(np.isfinite(fit.statistic), fit.root - cutoff, np.inf)
@@ -180,7 +180,7 @@ class LinearTargets:
             distance, df = side * phi / errors, self._df(which)
             chance = np.minimum(tail(distance, df) + tail(lengths - distance, df), 1.0)
             found = np.where(chance > 1e-300, deviate(chance / 2, df), fit.root)
-            below, above = self._leeway(which, fit)
+            below, above = self._cutoff_range(which, fit)
             return np.where(
                 np.isinf(fit.root), np.inf, np.clip(found, fit.root - above, fit.root + below)
             )

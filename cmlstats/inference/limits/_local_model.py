@@ -44,7 +44,7 @@ class Inequalities:
         return np.sqrt(np.maximum(self.spread.diagonal(), 1e-100))
 
     @cached_property
-    def pulls(self) -> Array:
+    def multipliers(self) -> Array:
         """The multipliers at the estimates."""
         return np.nan_to_num(self.allowed.multipliers(self.allowed.offsets[None])[0])
 
@@ -190,7 +190,7 @@ class LocalModel:
             return np.maximum(errors, 1e-100)
         return np.where(errors > 0, errors, np.nan)
 
-    def sway(
+    def slack_change(
         self, gradients: Array, rows: Array, margin: float = 2.0, unreachable: Array | bool = False
     ) -> Array:
         """How far each row moves, at most, when each target moves by its standard error.
@@ -201,10 +201,11 @@ class LocalModel:
         errors = np.sqrt(np.einsum("ij,ij->i", spread, gradients))[:, None]
         found = np.abs(spread @ rows.T) / errors
         if self.is_sandwich:
-            pulls = gradients @ self.metric.matrix
-            lengths = np.einsum("ij,ij->i", pulls, gradients)[:, None]
+            directions = gradients @ self.metric.matrix
+            lengths = np.einsum("ij,ij->i", directions, gradients)[:, None]
             found = np.maximum(
-                found * ~np.asarray(unreachable), margin * np.abs(pulls @ rows.T) * errors / lengths
+                found * ~np.asarray(unreachable),
+                margin * np.abs(directions @ rows.T) * errors / lengths,
             )
         return found
 

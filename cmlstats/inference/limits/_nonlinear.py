@@ -48,9 +48,16 @@ class LocalLimits:
         if not near.any():
             return np.zeros(0, dtype=int)
         unreachable = np.broadcast_to(model.unreachable, near.shape)[near]
-        sway = model.sway(self.targets.gradients, model.rows[near], unreachable=unreachable)
-        sway = np.where(model.curved[near], np.fmax(sway, model.errors[near]), sway)
-        reached = np.reshape(reach, (-1, 1)) * sway > model.slack[near] + 1e-10 * model.errors[near]
+        slack_change = model.slack_change(
+            self.targets.gradients, model.rows[near], unreachable=unreachable
+        )
+        slack_change = np.where(
+            model.curved[near], np.fmax(slack_change, model.errors[near]), slack_change
+        )
+        reached = (
+            np.reshape(reach, (-1, 1)) * slack_change
+            > model.slack[near] + 1e-10 * model.errors[near]
+        )
         return np.flatnonzero(reached.any(axis=1) & (self.errors > 0))
 
     @cached_property

@@ -80,7 +80,7 @@ def for_likelihood(found: LocalLimits, local: LocalApproximation, wanted: Array)
     which, shifts, influence = (each[influence > 0] for each in (which, shifts, influence))
     highest, unit = local.solution.value, local.problem.unit
     for column in shifts.T if len(which) else ():
-        # A hair short, since on a bound a formula may give 0 / 0 although its limit is finite.
+        # Just short, since on a bound a formula may give 0 / 0 although its limit is finite.
         moves = (found.points(which, column) - model.params) * (1 - 1e-9)
         real = [2 * (highest - value_at(local, model.params + move)) / unit for move in moves]
         ratios = (np.maximum(real, 0.0) + 0.5) / (found.statistics(which, column) + 0.5)

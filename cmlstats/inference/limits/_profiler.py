@@ -32,7 +32,7 @@ _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another br
 _NOISE_FACTOR = 15.0  # twice the difference of two noisy values, at five standard deviations
 _RISE, _NOISY_RISE = 1e-5, 1e-3  # in F; noise may be far greater elsewhere than where measured
 _SCATTERED, _TRIAL = 4, 60  # starts in search of another branch, and the iterations of each
-_HOPELESS = 100.0  # F at a start from which a refit is not worth trying
+_TOO_FAR_BELOW = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
 
 
@@ -213,14 +213,17 @@ class Profiler:
         return again
 
     def _inside(self, phi: float) -> float:
-        """The same value, or a hair inside it if it is an end of the range."""
+        """The same value, or just inside it if it is an end of the range."""
         sides = [side for side, (end, _) in self._ends.items() if phi == end]
         return phi - sum(sides) * 1e-7 * self.resolution
 
     def _refits_inside(self, phi: float) -> Iterator[ProfilePoint]:
         """On a bound a formula may give NaN although it has a finite limit, as 0 log 0 does."""
         held, (start, metric) = self._inside(phi), next(self._starts(self._inside(phi)))
-        if held != phi and self.deviance(value_at(self.local, start), start, phi)[0] < _HOPELESS:
+        if (
+            held != phi
+            and self.deviance(value_at(self.local, start), start, phi)[0] < _TOO_FAR_BELOW
+        ):
             yield from self._refits(phi, [(start, metric)], held)
 
     def _refits(
@@ -353,7 +356,7 @@ class Profiler:
 
 
 def _is_better(point: ProfilePoint, other: ProfilePoint) -> bool:
-    """A maximum is better than a failure, unless that had already climbed higher."""
+    """A maximum is better than a failure, unless that had already got higher."""
     if not np.isfinite(other.deviance):
         return point.deviance != np.inf
     return point.deviance < other.deviance + (1e-4 if point.converged else 0.0)

@@ -29,9 +29,9 @@ class Quadratic(Likelihood):
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
         move = params - self._centre
-        pull = self._information @ move
-        value = float((self._gradient - pull / 2) @ move)
-        return Evaluation(value, self._gradient - pull, -self._information)
+        change = self._information @ move
+        value = float((self._gradient - change / 2) @ move)
+        return Evaluation(value, self._gradient - change, -self._information)
 
 
 def quadratic_fit(
@@ -105,8 +105,8 @@ class QuadraticProfiler(Profiler):
         constraints, solution = self.problem.constraints, self.local.solution
         if solution.active[~constraints.equality].any() or not self.regular or self.pinned:
             return None
-        pull = self.model.metric.matrix @ gradient
-        params = solution.params + (phi - self.estimate) * pull / (gradient @ pull)
+        direction = self.model.metric.matrix @ gradient
+        params = solution.params + (phi - self.estimate) * direction / (gradient @ direction)
         return params if (constraints.values(params)[~constraints.equality] > 0).all() else None
 
     def normal_limit(self, point: ProfilePoint) -> NormalLimit | None:

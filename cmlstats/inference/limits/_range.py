@@ -16,7 +16,7 @@ from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 
-_FAINT = 1e-10  # a pull home, per squared standard error
+_SMALL_PENALTY = 1e-10  # a penalty on moves, per squared standard error
 _MOST_STRIDES = 10
 
 
@@ -63,19 +63,19 @@ def range_end(target: Target, local: LocalApproximation, side: int, horizon: flo
     return 0.0 if abs(here + move) < 1e-13 * abs(move) else here + move
 
 
-class _Reach(Likelihood):
-    """Pulls a target towards a goal, with a faint pull home that makes the answer unique."""
+class _DistanceToGoal(Likelihood):
+    """Highest with the target at a goal. A small penalty on moves makes the answer unique."""
 
     order = 2
 
     def __init__(
-        self, target: Target, goal: float, width: float, home: Array, stiffness: Array
+        self, target: Target, goal: float, width: float, origin: Array, stiffness: Array
     ) -> None:
-        self._gap = ConstraintSet([Target(target.row).equal_to(goal, len(home))], len(home))
-        self._width, self._home, self._stiffness = width, home, stiffness
+        self._gap = ConstraintSet([Target(target.row).equal_to(goal, len(origin))], len(origin))
+        self._width, self._origin, self._stiffness = width, origin, stiffness
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
-        gap, move = self._gap.values(params) / self._width, params - self._home
+        gap, move = self._gap.values(params) / self._width, params - self._origin
         slope = self._gap.jacobian(params)[0] / self._width
         bend = self._gap.curvature(params, gap / self._width)
         return Evaluation(
@@ -86,49 +86,56 @@ class _Reach(Likelihood):
 
 
 def _stride(
-    target: Target, local: LocalApproximation, home: Array, goal: float, width: float, pull: float
+    target: Target,
+    local: LocalApproximation,
+    origin: Array,
+    goal: float,
+    width: float,
+    penalty: float,
 ) -> Solution | None:
     """The nearest that the target gets to the goal, unless the way there is lost."""
     problem = local.problem
-    reach = _Reach(target, goal, width, home, pull / (local.scale**2 * problem.unit))
+    reach = _DistanceToGoal(target, goal, width, origin, penalty / (local.scale**2 * problem.unit))
     try:
         found = solve(
-            Problem(reach, problem.constraints, problem.names), home, "newton", maxiter=60
+            Problem(reach, problem.constraints, problem.names), origin, "newton", maxiter=60
         )
     except InputError:
         return None
-    return found if found.converged and not target.has_pole(home, found.params) else None
+    return found if found.converged and not target.has_pole(origin, found.params) else None
 
 
 def _curved_end(target: Target, local: LocalApproximation, side: int, horizon: float) -> float:
     """One long stride will do, unless it crosses a pole or does not settle.
 
-    Short ones then follow each other, with a firm pull home, until the target stands still.
+    Short ones then follow each other, with a larger penalty, until the target stands still.
     """
-    home, width, unit = local.solution.params, horizon / 10, np.sqrt(local.problem.unit)
-    value, gradient = target.at(home)
+    origin, width, unit = local.solution.params, horizon / 10, np.sqrt(local.problem.unit)
+    value, gradient = target.at(origin)
     goal = value + side * horizon
-    found = _stride(target, local, home, goal, width, _FAINT)
+    found = _stride(target, local, origin, goal, width, _SMALL_PENALTY)
     if found is not None:
         value, gradient = target.at(found.params)
         # Short of the goal, the end is real if a constraint stops the target or it turns back.
-        pulls = np.abs(found.multipliers) * np.linalg.norm(found.jacobian * local.scale, axis=1)
+        scaled_multipliers = np.abs(found.multipliers) * np.linalg.norm(
+            found.jacobian * local.scale, axis=1
+        )
         turned = np.linalg.norm(gradient * local.scale) * unit < 1e-3 * horizon
-        stopped = turned or ((pulls > 1e-6) & found.active).any()
+        stopped = turned or ((scaled_multipliers > 1e-6) & found.active).any()
         short = side * (goal - value) > 1e-3 * horizon
         return _rounded(value, horizon) if stopped and short else side * np.inf
-    pull = 4 * float(np.linalg.norm(gradient * local.scale) * unit / width) ** 2
+    penalty = 4 * float(np.linalg.norm(gradient * local.scale) * unit / width) ** 2
     for _ in range(_MOST_STRIDES):
-        found = _stride(target, local, home, goal, width, pull)
+        found = _stride(target, local, origin, goal, width, penalty)
         if found is None:
-            pull *= 8
+            penalty *= 8
             continue
         before, value = value, target.at(found.params)[0]
         if side * (goal - value) < 0.1 * horizon:
             break
         if abs(value - before) < 1e-10 * horizon and found.active.any():
             return _rounded(value, horizon)
-        home, pull = found.params, pull / 4
+        origin, penalty = found.params, penalty / 4
     return side * np.inf
 
 

@@ -17,7 +17,7 @@ from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _STEPS = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 9, 13])  # standard errors, towards a boundary
-_HAIR = 1e-4  # of a standard error
+_TINY_STEP = 1e-4  # of a standard error
 _TURNS, _ALIGNED = 12, 1e-10
 _ANGLES = np.pi / 16 * np.delete(np.arange(1, 16), 7)
 Tangent = tuple[Array, float]  # a gradient, and the slack at the point
@@ -56,7 +56,7 @@ def _of_curve(row: Constraint, params: Array, covariance: Covariance) -> Iterato
 
     def gradient(point: Array, aside: Array) -> Array:
         """Of length 1, and from beside the point if there is none at it."""
-        for each in (point, point + _HAIR * aside):
+        for each in (point, point + _TINY_STEP * aside):
             found = alone.jacobian(each, scale)[0]
             found = found / np.abs(found * scale).max()
             if np.isfinite(found).all():

@@ -63,7 +63,8 @@ def _shares(model: LocalModel, gradients: Array) -> Array:
         return np.ones(len(gradients))
     with np.errstate(all="ignore"):
         within = (
-            2 * USUAL * model.sway(gradients, model.rows, 1.0, model.unreachable) - model.slack
+            2 * USUAL * model.slack_change(gradients, model.rows, 1.0, model.unreachable)
+            - model.slack
         ) / model.errors
     return np.clip(np.nan_to_num(within).max(axis=1) / _WINDOW, 0.0, 1.0)
 
@@ -84,7 +85,10 @@ def _covariance(
     matrix = share * np.atleast_2d(np.cov(draws, rowvar=False))
     # An outcome that was never seen is never resampled either.
     for row in local.solution.jacobian[local.solution.active]:
-        pull = model.metric.matrix @ row
-        if row @ matrix @ row < _COLLAPSED * (row @ pull) and not model.metric.pinned(row[None])[0]:
-            matrix += np.outer(pull, pull) / (row @ pull)
+        direction = model.metric.matrix @ row
+        if (
+            row @ matrix @ row < _COLLAPSED * (row @ direction)
+            and not model.metric.pinned(row[None])[0]
+        ):
+            matrix += np.outer(direction, direction) / (row @ direction)
     return matrix

@@ -1,4 +1,4 @@
-"""Where the local model lies, it must not make a test reject more often, or accept absurdities."""
+"""Safeguards that keep a test valid where the local model is a poor approximation."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ from cmlstats.problem._linalg import row_norms
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
-_REMOTE = (2.5, 4.0)  # normal deviates outside the constraints, over which conditioning fades
-_LEEWAY, _HEAVY_TAILS = 2.0, 10.0  # in standard errors, and its growth under Student's t
+_FAR_OUTSIDE = (2.5, 4.0)  # normal deviates outside the constraints, over which conditioning fades
+_CUTOFF_RANGE, _HEAVY_TAILS = 2.0, 10.0  # in standard errors, and its growth under Student's t
 _SPARE = 2e-4  # the share of a test's level that is spent on `pvalue_cap`
-_PLUNGE_FACTOR, _PLUNGE_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
+_FALL_FACTOR, _FALL_MARGIN = 4.0, 9.0  # of the fall to an edge, over the quadratic model's
 
 
 def unreachable_constraints(
     local: LocalApproximation, free: Unrestricted, reach: float = NEAR
 ) -> Array:
-    """Which nearby inequalities can never bind, since the likelihood plunges at their edge.
+    """Which nearby inequalities can never bind, since the likelihood falls steeply at their edge.
 
     Such are a variance's bound of zero, and a probability's once an event has been seen.
     """
@@ -45,12 +45,12 @@ def unreachable_constraints(
         edge = here + share * (edge - here)
         fall = 2 * (solution.value - value_at(local, solution.params + share * move))
         expected = max(edge @ edge - here @ here, 0.0)
-        found[row] = not fall / local.problem.unit <= _PLUNGE_FACTOR * expected + _PLUNGE_MARGIN
+        found[row] = not fall / local.problem.unit <= _FALL_FACTOR * expected + _FALL_MARGIN
     return found
 
 
 def _share_inside(constraints: ConstraintSet, params: Array, move: Array) -> float:
-    """How much of a move keeps the curved inequalities. It stops a hair short of the edge,
+    """How much of a move keeps the curved inequalities. It stops just short of the edge,
     where a formula may give 0 / 0 although its limit is finite."""
     curved = ~constraints.linear & ~constraints.equality
     low, high = 0.0, 1 - 1e-9
@@ -96,7 +96,7 @@ def closeness(slack: Array) -> Array:
 
 
 def plausibility(allowed: Polyhedron, noise: Array | None, df: float) -> float:
-    """From 1 down to 0 as the local model's centre becomes remote, as in `is_far_outside`."""
+    """From 1 down to 0 as the local model's centre moves far outside, as in `is_far_outside`."""
     nearest = allowed.project()
     if nearest is None:
         return 0.0
@@ -109,18 +109,18 @@ def plausibility(allowed: Polyhedron, noise: Array | None, df: float) -> float:
     count = np.clip(count, 1.0, max(allowed.binding(allowed.varies).span.shape[1], 1))
     # No cone with so many faces gives a greater chance (Kodde and Palm, 1986).
     chance = tails(np.array([max(count - 1, 1e-9), count]), squared, df).mean()
-    return float(np.interp(-special.ndtri(chance), _REMOTE, [1.0, 0.0]))
+    return float(np.interp(-special.ndtri(chance), _FAR_OUTSIDE, [1.0, 0.0]))
 
 
-def leeway(plausible: float, count: Array | float, df: Array | float) -> tuple[Any, Any]:
+def cutoff_range(plausible: float, count: Array | float, df: Array | float) -> tuple[Any, Any]:
     """How far below and above the usual critical value a conditional one may lie, in roots.
 
     Conditioning ignores evidence that lies in the nuisance parameters. The statistic is at most
     chi-square with a degree more for each of the `count` rows that bind under the null (Cox and
     Shi, 2023), so one far beyond that is rejected anyway.
     """
-    most = plausible * _LEEWAY * (1 + _HEAVY_TAILS / df)
-    return most, most * (1 + np.sqrt(count) / _LEEWAY)
+    most = plausible * _CUTOFF_RANGE * (1 + _HEAVY_TAILS / df)
+    return most, most * (1 + np.sqrt(count) / _CUTOFF_RANGE)
 
 
 def guarded(corrected: float, plain: float, approximation_weight: float) -> float:

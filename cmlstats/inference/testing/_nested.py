@@ -29,7 +29,7 @@ from cmlstats.inference.testing._hypothesis import (
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Calibration, Nesting
-from cmlstats.inference.testing._one_sided import Procedure, Verdict, no_pvalue
+from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._variance_blocks import unfolded
 from cmlstats.problem._linalg import DEPENDENT, independent_rows, row_norms, split_space
@@ -52,7 +52,7 @@ def nested_test(
     restricted: LocalApproximation,
     dropped: Mapping[str, float],
     procedure: Procedure,
-) -> tuple[Verdict, int]:
+) -> tuple[TestOutcome, int]:
     """The test, and the difference in free parameters.
 
     A parameter that `restricted` lacks has its `dropped` value there, or else zero. Where
@@ -62,8 +62,8 @@ def nested_test(
     statistic, difference = pair.statistic(), full.n_free - restricted.n_free
     objection = pair.unidentified(statistic)
     if objection or procedure.simulate:
-        verdict = _simulated(pair, replace(procedure, objection=objection))
-        return replace(verdict, statistic=statistic), difference
+        outcome = _simulated(pair, replace(procedure, objection=objection))
+        return replace(outcome, statistic=statistic), difference
     full, tested = full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
     nesting, crowded = pair.nesting(full)
     if full.exact:
@@ -76,13 +76,13 @@ def nested_test(
         found = Calibration(1.0, 0.0, Weights(np.ones(1)), 0, "weights")
     else:
         found = nesting.calibrate(tested, None, 0)
-    verdict = Verdict(statistic, found.weights, found.shift, pvalue=found.pvalue)
+    outcome = TestOutcome(statistic, found.weights, found.shift, pvalue=found.pvalue)
     if full.exact:
-        verdict.notes.append("The p-value is that of the equivalent test on the sums of squares.")
-    return replace(verdict, basis=found.basis, df=nesting.df), difference
+        outcome.notes.append("The p-value is that of the equivalent test on the sums of squares.")
+    return replace(outcome, basis=found.basis, df=nesting.df), difference
 
 
-def _simulated(pair: _Pair, procedure: Procedure) -> Verdict:
+def _simulated(pair: _Pair, procedure: Procedure) -> TestOutcome:
     outer = pair.full.problem.constraints
     try:
         added = ConstraintSet(pair.added(), outer.size)
@@ -93,7 +93,7 @@ def _simulated(pair: _Pair, procedure: Procedure) -> Verdict:
         if procedure.simulate:
             raise
         cautions = [no_pvalue(procedure.objection, f"The null cannot be simulated. {error}")]
-        return Verdict(np.nan, Weights(np.ones(1)), 0, cautions=cautions, basis=UNAVAILABLE)
+        return TestOutcome(np.nan, Weights(np.ones(1)), 0, cautions=cautions, basis=UNAVAILABLE)
     return procedure(hypothesis)
 
 

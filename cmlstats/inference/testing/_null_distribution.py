@@ -195,9 +195,14 @@ class Nesting:
         )[0]
         radius = (np.sqrt(loadings.shape[1]) + FAR) * np.linalg.norm(loadings, 2)
         radius *= 1.0 if np.isinf(self.df) else 1 + 20 / self.df
-        slack, sway = self.null.slack(given.centre), radius * np.linalg.norm(rows @ span, axis=1)
+        slack, slack_change = (
+            self.null.slack(given.centre),
+            radius * np.linalg.norm(rows @ span, axis=1),
+        )
         outside = np.sqrt(self.null.select(candidates).distance(given.centre))
-        if not (candidates & (slack < sway + outside) & (sway > radius * TIGHT)).any():
+        if not (
+            candidates & (slack < slack_change + outside) & (slack_change > radius * TIGHT)
+        ).any():
             return np.zeros(len(rows), dtype=bool)
         return candidates & (slack < radius + outside)
 

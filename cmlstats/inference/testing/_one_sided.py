@@ -20,7 +20,7 @@ Simulator = Callable[[Hypothesis, Test, float, Nesting | None], tuple[float, flo
 
 
 @dataclass
-class Verdict:
+class TestOutcome:
     """Tests are pickled with this class, so a new field needs a default."""
 
     statistic: float
@@ -51,7 +51,7 @@ class Procedure:
     simulate: bool = False
     objection: str = ""
 
-    def __call__(self, hypothesis: Hypothesis) -> Verdict:
+    def __call__(self, hypothesis: Hypothesis) -> TestOutcome:
         remarks, nesting = hypothesis.remarks, None
         objection = self.objection or hypothesis.unidentified
         try:
@@ -61,7 +61,7 @@ class Procedure:
             single = hypothesis.tested.equality.tolist() == [False] and hypothesis.restates_domain
             at_zero = self.test == "lr" and single and not hypothesis.against_free
             if at_zero and not objection and hypothesis.likelihood_ratio() <= ZERO:
-                return Verdict(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
+                return TestOutcome(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
             if not objection:
                 raise
             statistic = np.nan
@@ -84,7 +84,7 @@ class Procedure:
                 "In the normal linear model with use_t, the statistic is a difference in sums of "
                 "squares over the unbiased estimate of the variance, whichever test is asked for."
             )
-        return Verdict(
+        return TestOutcome(
             statistic,
             found.weights,
             found.shift,
@@ -125,7 +125,7 @@ def no_pvalue(objection: str, obstacle: str = "") -> str:
     return f"There is no p-value. {objection} {obstacle}".strip()
 
 
-def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> Verdict:
+def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> TestOutcome:
     """The intersection-union test: each inequality is tested alone, and the weakest decides."""
     tested, size = whole.tested, whole.tested.size
     constraints = whole.fit.problem.constraints

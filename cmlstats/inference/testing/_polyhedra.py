@@ -113,8 +113,8 @@ class Polyhedron:
         values = points @ rows.T + offsets
         left = np.flatnonzero((values < 0).any(axis=1))
         if len(left) > 1 and len(rows) <= min(_MOST_PIVOTED, 2 * rows.shape[1]):
-            pulls = _by_pivoting(rows @ rows.T, values[left], values[left] < 0)
-            pivoted = -(pulls * values[left]).sum(axis=1)
+            multipliers = _by_pivoting(rows @ rows.T, values[left], values[left] < 0)
+            pivoted = -(multipliers * values[left]).sum(axis=1)
             found[left] += np.nan_to_num(pivoted)
             left = left[np.isnan(pivoted)]
         while len(left):
@@ -140,15 +140,15 @@ class Polyhedron:
         """
         if len(self) <= 1:
             room = 1.0 if across is None else 1 - across**2
-            pulls = np.maximum(-values, 0.0) / np.maximum(room, _PARALLEL)
-            return np.where(room > _PARALLEL, pulls, np.where(values < -1e-9, np.nan, 0.0))
-        pulls = np.zeros(values.shape)
+            multipliers = np.maximum(-values, 0.0) / np.maximum(room, _PARALLEL)
+            return np.where(room > _PARALLEL, multipliers, np.where(values < -1e-9, np.nan, 0.0))
+        multipliers = np.zeros(values.shape)
         left = np.flatnonzero((values < 0).any(axis=1))
         if len(self) <= 2 * self.rows.shape[1]:
             start = values[left] < 0 if likely is None else likely[left]
             held = None if across is None else across[left]
-            pulls[left] = _by_pivoting(self.gram, values[left], start, held)
-            left = left[np.isnan(pulls[left, 0])]
+            multipliers[left] = _by_pivoting(self.gram, values[left], start, held)
+            left = left[np.isnan(multipliers[left, 0])]
         for k in left:
             rows = self.rows
             if across is not None:
@@ -157,10 +157,10 @@ class Polyhedron:
                 rows = np.pad(rows, ((0, 0), (0, 1))) - np.outer(across[k], normal)
             movable = (rows * rows).sum(axis=1) > _PARALLEL
             found = _nearest(rows[movable], values[k, movable])
-            pulls[k] = np.nan
+            multipliers[k] = np.nan
             if found is not None and (values[k, ~movable] >= -1e-9).all():
-                pulls[k, movable], pulls[k, ~movable] = found[1], 0.0
-        return pulls
+                multipliers[k, movable], multipliers[k, ~movable] = found[1], 0.0
+        return multipliers
 
     @cached_property
     def gram(self) -> Array:
@@ -201,10 +201,12 @@ class Polyhedron:
 
 def _onto_face(rows: Array, face: Array, values: Array) -> Array:
     """Squared distances to the face where these rows bind; NaN where it is not the nearest."""
-    pulls = -values[:, face] @ np.linalg.pinv(rows[face] @ rows[face].T, 1e-10, hermitian=True)
-    moves = pulls @ rows[face]
+    multipliers = -values[:, face] @ np.linalg.pinv(
+        rows[face] @ rows[face].T, 1e-10, hermitian=True
+    )
+    moves = multipliers @ rows[face]
     slack = values + moves @ rows.T
-    nearest = (pulls >= 0).all(axis=1) & (slack >= -1e-10).all(axis=1)
+    nearest = (multipliers >= 0).all(axis=1) & (slack >= -1e-10).all(axis=1)
     nearest &= (slack[:, face] <= 1e-10).all(axis=1)
     return np.where(nearest, (moves * moves).sum(axis=1), np.nan)
 
@@ -238,13 +240,15 @@ def _by_pivoting(gram: Array, values: Array, active: Array, across: Array | None
         held = active[left]
         for _ in range(_PIVOTS):
             tilt, start = across[left], values[left]
-            pulls = _on_faces(gram, tilt * held, start, held)
-            slack = start + pulls @ gram - tilt * (tilt * pulls).sum(axis=1, keepdims=True)
-            wrong = np.where(held, pulls, slack) < -1e-9
+            multipliers = _on_faces(gram, tilt * held, start, held)
+            slack = (
+                start + multipliers @ gram - tilt * (tilt * multipliers).sum(axis=1, keepdims=True)
+            )
+            wrong = np.where(held, multipliers, slack) < -1e-9
             done = ~wrong.any(axis=1)
             # Dependent rows may conflict.
             sound = done & (np.abs(slack * held) < 1e-7).all(axis=1)
-            found[left[sound]] = pulls[sound]
+            found[left[sound]] = multipliers[sound]
             left, held = left[~done], (held ^ wrong)[~done]
             if not len(left):
                 break
@@ -253,10 +257,10 @@ def _by_pivoting(gram: Array, values: Array, active: Array, across: Array | None
 
 def _on_faces(gram: Array, tilt: Array, values: Array, held: Array) -> Array:
     """The multipliers that bring each point's `held` rows to zero."""
-    used, pulls = np.flatnonzero(held.any(axis=0)), np.zeros(values.shape)
+    used, multipliers = np.flatnonzero(held.any(axis=0)), np.zeros(values.shape)
     held, tilt, diagonal = held[:, used], tilt[:, used], np.arange(len(used))
     systems = gram[np.ix_(used, used)] * (held[:, :, None] & held[:, None])
     systems -= tilt[:, :, None] * tilt[:, None]
     systems[:, diagonal, diagonal] += np.where(held, 1e-13, 1.0)
-    pulls[:, used] = np.linalg.solve(systems, (-values[:, used] * held)[..., None])[..., 0]
-    return pulls
+    multipliers[:, used] = np.linalg.solve(systems, (-values[:, used] * held)[..., None])[..., 0]
+    return multipliers

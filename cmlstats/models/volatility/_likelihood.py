@@ -49,7 +49,7 @@ class ARCHLikelihood(Likelihood):
             return path
         if not path.unstable().any():
             self._latest[:] = [path.s]
-        elif self._latest:  # a climb must not cross into chaos, where it would never end
+        elif self._latest:  # a run must not cross into chaos, where it would never end
             path.s = np.full(len(path.s), np.nan)
         return path
 
@@ -169,7 +169,7 @@ class ARCHLikelihood(Likelihood):
         return not self.recursion(params).unstable().any()
 
     def nears_chaos(self, params: Array) -> bool:
-        """Whether a climb that ended here was stopped by the edge of the stable region."""
+        """Whether a run that ended here was stopped by the edge of the stable region."""
         nonlinear = self.variance.feeds_back or self.mean.premium is not None
         return nonlinear and bool(self.recursion(params).unstable(margin=2.0).any())
 

@@ -1,7 +1,7 @@
 """Better start values, from a few cheap scoring steps on a simpler likelihood.
 
 Far from the maximum the Hessian is a poor guide, and each one is costly. The pilot leaves out the
-moving average and the premium, and holds the presample and the power. Only the solver's climb from
+moving average and the premium, and holds the presample and the power. Only the solver's run from
 its end decides the estimates.
 """
 
@@ -25,9 +25,9 @@ from cmlstats.problem._problem import Problem
 _APPROACH = 0.85  # of the way to omega = 0 or to a persistence of 1: the most that a step may go
 _RIDGE = 1e-6  # scaled; without ARCH effects, omega and beta have one information between them
 _SHORTEST = 0.03  # of a step
-_SAME_TOP = 0.4  # standard errors
+_SAME_MAXIMUM = 0.4  # standard errors
 _MOVING_AVERAGES = np.tanh(np.linspace(-2.5, 2.5, 21))
-_RIVAL_PEAK = 1.0  # in log-likelihood, below the highest
+_OTHER_PEAK = 1.0  # in log-likelihood, below the highest
 _ROUGH_PATH = 0.03  # a last sweep of this size leaves an error of about its square
 
 
@@ -125,10 +125,10 @@ class Pilot:
             params[nu] = stage.params[nu] / (2 - params[nu] / stage.params[nu])
         return params
 
-    def climb(self, params: Array, close: float, most: int, known: Sequence[Stage] = ()) -> Stage:
-        """Climb from a feasible point, until a step is shorter than `close` standard errors.
+    def iterate(self, params: Array, close: float, most: int, known: Sequence[Stage] = ()) -> Stage:
+        """Iterate from a feasible point, until a step is shorter than `close` standard errors.
 
-        That last step changes only the `params`. A climb that nears one `known` gives it instead.
+        That last step changes only the `params`. A run that nears one `known` gives it instead.
         """
         stage = self.at(params, insist=True)
         for _ in range(most):
@@ -136,7 +136,7 @@ class Pilot:
                 break
             params, share = self._along(stage, step), 1.0
             for other in known:
-                if self.distance(other, params) < _SAME_TOP:
+                if self.distance(other, params) < _SAME_MAXIMUM:
                     return other
             if self.distance(stage, params) < close:
                 return stage._replace(params=params)
@@ -158,13 +158,15 @@ class Pilot:
         in_mean, in_variance, shape = (params[block] for block in self._blocks)
         path, k = Recursion(self._mean, in_mean, self._variance, in_variance), self._mean.size
         sizes = np.maximum(np.abs(path.e * path.inverse_sigma), 0.5)  # the GED's peak has no weight
-        pull = (
+        influence = (
             -self._distribution.slopes(np.copysign(sizes, path.e), shape).z
             * np.sign(path.e)
             / sizes
         )
         weights = (
-            np.abs(pull) * path.inverse_sigma**2 * (1.0 if self._weights is None else self._weights)
+            np.abs(influence)
+            * path.inverse_sigma**2
+            * (1.0 if self._weights is None else self._weights)
         )
         found, squares, table = [], [], np.vstack([self._mean.design, path.e])
         for value in _MOVING_AVERAGES:
@@ -176,4 +178,4 @@ class Pilot:
         falls = np.array([np.inf, *(np.array(squares) - min(squares)) / 2 / self._unit, np.inf])
         peaks = np.flatnonzero((falls[1:-1] <= falls[:-2]) & (falls[1:-1] < falls[2:]))
         ranked = peaks[np.argsort(falls[1:-1][peaks])]
-        return [found[j] for j in ranked if falls[1 + j] < _RIVAL_PEAK] or [params]
+        return [found[j] for j in ranked if falls[1 + j] < _OTHER_PEAK] or [params]

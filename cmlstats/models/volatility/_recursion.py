@@ -145,9 +145,9 @@ class Recursion:
         undoing, across = self.mean.undoing(self.in_mean), self.lags(news, BY_ERROR)
         if self.mean.premium is None:
             return Feedback(undoing, across, self.memory(news), len(self.e))
-        pull = -self.in_mean[-1] * premium.first[BY_LEVEL]
+        effect = -self.in_mean[-1] * premium.first[BY_LEVEL]
         memory = self.lags(news, BY_LEVEL, (self.c.beta, 1.0))
-        return MutualFeedback(undoing, across, memory, pull, len(self.e))
+        return MutualFeedback(undoing, across, memory, effect, len(self.e))
 
     def _linearised(self) -> tuple[list[Jet], Callable[[Array], Array]]:
         """The news at these levels, and what turns a gap in their equation into their change."""
@@ -158,9 +158,9 @@ class Recursion:
         if self.mean.ma:
             both, no_errors = self.feedback(news, premium), np.zeros((0, count))
             return news, lambda gap: both.forward(no_errors, gap[None])[1][0]
-        pull = -self.in_mean[-1] * premium.first[BY_LEVEL]  # of a level on its own period's error
+        effect = -self.in_mean[-1] * premium.first[BY_LEVEL]  # of a level on its own period's error
         through = [
-            (values, kind.first[BY_ERROR] * pull + kind.first.get(BY_LEVEL, 0.0))
+            (values, kind.first[BY_ERROR] * effect + kind.first.get(BY_LEVEL, 0.0))
             for values, kind in zip((self.c.alpha, self.c.gamma), news, strict=False)
         ]
         return news, Filter(by_lag((self.c.beta, 1.0), *through), count).forward

@@ -29,15 +29,15 @@ _OTHERS = (  # the likeliest to lead elsewhere come first
 _WITHOUT_GARCH = ((0.4, 0.0), (0.15, 0.0), (0.9, 0.0), (0.01, 0.0))
 # Likelihood ratios against a constant variance. In trials on windows of real series, a quarter of
 # the first maxima were not the best below the first, a tenth between, and few above the second.
-_DOUBTFUL, _CLEAR = 20.0, 60.0
+_WEAK, _CLEAR = 20.0, 60.0
 _LOOSE = 0.3  # the betas' standard error against 1 less their sum, from which those few were seen
 _BY_MEAN_SIZE = 1.35  # sigma over E|e| under fat tails, which an outlier moves less
 _OUTLIER = 0.05  # one residual's share of all their squares
-# A pilot's last step in standard errors, and its most steps: before a climb, and in place of one.
-_HANDOVER, _SCOUTING = (1.5, 6), (0.08, 25)
-_FIRST_CLIMB, _RIVAL_CLIMB = 300, 40  # iterations; a rival that is ahead by then may go on
-_MOST_KINKS = 4  # climbs from beyond a kink
-_HOPELESS = 3.0  # in log-likelihood; the pilot's omissions cannot make up such a lag
+# A pilot's last step in standard errors, and its most steps: before a run, and in place of one.
+_HANDOVER, _SCREENING = (1.5, 6), (0.08, 25)
+_FIRST_RUN, _OTHER_RUN = 300, 40  # iterations; another run that is ahead by then may go on
+_MOST_KINKS = 4  # runs from beyond a kink
+_TOO_FAR_BELOW = 3.0  # in log-likelihood; the pilot's omissions cannot make up such a lag
 
 
 def start_at(
@@ -107,10 +107,10 @@ def _has_loose_memory(likelihood: ARCHLikelihood, best: Solution) -> bool:
     return not 0 <= spread <= (_LOOSE * (1 - betas @ best.params)) ** 2
 
 
-def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Iterator[Array]:
+def _other_starts(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Iterator[Array]:
     """Starts from which another maximum may be reached.
 
-    Rivals arise where shocks barely move the variance, where one outlier dominates the sample,
+    Such maxima arise where shocks barely move the variance, where one outlier dominates the sample,
     where a curved constraint binds, and where several lags of the variance can stand in for each
     other. Unless the effect of shocks is in doubt, the pilot shows which starts lead anywhere new.
     """
@@ -121,7 +121,7 @@ def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Ite
         row.function and not row.own and on for row, on in zip(rows, best.active, strict=True)
     )
     ratio, outlier = _evidence(likelihood, problem, best)
-    if curved or not best.converged or not ratio > _DOUBTFUL:
+    if curved or not best.converged or not ratio > _WEAK:
         for start in (*_other_shapes(likelihood), *_single_lags(likelihood)):
             if likelihood.is_rough(best.params)[1]:  # finding the density's kink again is slow
                 m = likelihood.first_shape
@@ -135,12 +135,12 @@ def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Ite
     if not starts:
         return
     pilot = Pilot(likelihood, problem, best.params)
-    known = [pilot.climb(best.params, *_SCOUTING)]
+    known = [pilot.iterate(best.params, *_SCREENING)]
     for start in starts:
-        found = pilot.climb(_feasible(problem, start), *_SCOUTING, known)
+        found = pilot.iterate(_feasible(problem, start), *_SCREENING, known)
         if all(found is not other for other in known):
             known.append(found)
-            if not found.value < known[0].value - _HOPELESS * problem.unit:
+            if not found.value < known[0].value - _TOO_FAR_BELOW * problem.unit:
                 yield found.params
 
 
@@ -150,13 +150,13 @@ def _feasible(problem: Problem, params: Array) -> Array:
 
 
 def _piloted(likelihood: ARCHLikelihood, problem: Problem, start: Array, warm: bool) -> list[Array]:
-    """Where to climb from, the most promising place first."""
+    """Where to start, the most promising place first."""
     moving, found = likelihood.mean.ma, _feasible(problem, start)
     if warm and not (moving and likelihood.mean.lags):
         return [start]
     pilot = Pilot(likelihood, problem, found)
     if not warm and likelihood.variance.depth:
-        found = pilot.climb(found, *_HANDOVER).params
+        found = pilot.iterate(found, *_HANDOVER).params
     return pilot.with_moving_average(found, moving[0]) if moving else [found]
 
 
@@ -168,7 +168,7 @@ def _best_of_starts(
     warm: bool,
 ) -> Solution:
     """Solve from `start` and, unless that maximum is clearly the one, from other places."""
-    solve = partial(solve, second_opinion=False, patience=_FIRST_CLIMB)
+    solve = partial(solve, second_run=False, patience=_FIRST_RUN)
     first, *others = _piloted(likelihood, problem, start, warm)
     try:
         best = solve(first)
@@ -179,7 +179,7 @@ def _best_of_starts(
 
     def onward() -> Iterator[Array]:
         yield from others
-        yield from _rivals(likelihood, problem, best)
+        yield from _other_starts(likelihood, problem, best)
         weighted = likelihood.under(problem.weights)
         for _ in range(_MOST_KINKS if likelihood.has_kinks() else 0):
             last = best
@@ -190,7 +190,7 @@ def _best_of_starts(
 
     for other in onward():
         try:
-            found = solve(other, patience=_RIVAL_CLIMB)
+            found = solve(other, patience=_OTHER_RUN)
         except StartError:  # the user's constraints moved it out of the likelihood's domain
             continue
         if found.status is Status.STOPPED:
@@ -202,7 +202,7 @@ def _best_of_starts(
         if not (found.value > best.value + margin or rescues):
             continue
         if found.status is Status.MAX_ITERATIONS:
-            found = solve(found.params, after=found, patience=4 * _RIVAL_CLIMB)
+            found = solve(found.params, after=found, patience=4 * _OTHER_RUN)
         # Where the recursion is unstable, the likelihood rises for no reason in the data.
         sound = found.converged or not likelihood.variance.feeds_back
         if not best.converged or (sound and likelihood.forgets(found.params)):
@@ -219,6 +219,8 @@ def search(
 ) -> Solution:
     """The best maximum from automatic starts. A `warm` start is near a maximum already."""
     with np.errstate(all="ignore"):
-        if (twin := in_unit_scale(likelihood, problem, start)) is None:
+        if (rescaled := in_unit_scale(likelihood, problem, start)) is None:
             return _best_of_starts(likelihood, problem, start, solve, warm)
-        return solve_reparametrised(twin.problem, partial(_best_of_starts, *twin, warm=warm), solve)
+        return solve_reparametrised(
+            rescaled.problem, partial(_best_of_starts, *rescaled, warm=warm), solve
+        )

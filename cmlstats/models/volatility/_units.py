@@ -97,7 +97,7 @@ def in_unit_scale(
         likelihood.distribution,
     )
     shift = -np.log(unit) * (len(mean.y) if problem.weights is None else problem.weights.sum())
-    twin = replace(
+    rescaled = replace(
         problem,
         likelihood=standard,
         constraints=ConstraintSet(
@@ -109,5 +109,5 @@ def in_unit_scale(
         ),
     )
     return RescaledProblem(
-        standard, twin, converted(start, np.linalg.solve(matrix, start[:k]), 1 / unit)
+        standard, rescaled, converted(start, np.linalg.solve(matrix, start[:k]), 1 / unit)
     )

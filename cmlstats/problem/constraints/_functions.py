@@ -161,7 +161,7 @@ class Eigenvalues(VectorFunction):
         values, vectors = self._spectrum(params)
         slopes = self.slopes(params, vectors)
         loads = (self._mixes.T * weights) @ self._mixes
-        # Only the pull of eigenvalues that are free bends the boundary.
+        # Only the coupling to eigenvalues that are free bends the boundary.
         gaps = np.abs(values[:, None] - values)
         apart = (gaps > 1e-6 * np.abs(values).max()) & (loads.diagonal() == 0)
         scaled = slopes * apart / np.sqrt(np.where(apart, gaps, 1.0))

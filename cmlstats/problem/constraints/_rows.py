@@ -34,7 +34,7 @@ class Constraint:
     sign: float = 1.0
     fixed: bool = False  # came from `fixed=`
     own: bool = False  # declared by the model, not the user
-    implied: bool = False  # follows from other rows, and is kept out of tables unless it pulls
+    implied: bool = False  # follows from other rows, and is kept out of tables unless it binds
     defines: int | None = None  # the parameter that this equality substitutes out
 
     @property

@@ -53,7 +53,9 @@ class Space:
         self.rows, self.offsets = rows[varies], offsets[varies]
         self.lower, self.upper = constraints.lower[self.free], constraints.upper[self.free]
         self._stated = self.offsets, self.lower, self.upper
-        self.standoffs = np.zeros(len(self.rows))  # by how much each row has been moved inwards
+        self.boundary_offsets = np.zeros(
+            len(self.rows)
+        )  # by how much each row has been moved inwards
         bounded = constraints.bounded[self.row_index]
         self._only_bounds = not self.has_equalities and bool((bounded >= 0).all())
 
@@ -84,13 +86,15 @@ class Space:
             self.basis[constraints.bounded[row]] = 0.0
             self.origin[constraints.bounded[row]] = constraints.limit(row)
 
-    def tightened(self, row: int, standoff: float) -> Space:
+    def tightened(self, row: int, boundary_offset: float) -> Space:
         """This space with one inequality moved inwards, by this much from where it was stated."""
         (offsets, lower, upper), other = self._stated, copy.copy(self)
-        other.standoffs = np.where(np.arange(len(self.rows)) == row, standoff, self.standoffs)
-        other.offsets = offsets - other.standoffs
+        other.boundary_offsets = np.where(
+            np.arange(len(self.rows)) == row, boundary_offset, self.boundary_offsets
+        )
+        other.offsets = offsets - other.boundary_offsets
         other.lower, other.upper = lower.copy(), upper.copy()
-        for i in np.flatnonzero(other.standoffs):
+        for i in np.flatnonzero(other.boundary_offsets):
             if np.count_nonzero(self.rows[i]) == 1:
                 j = int(np.abs(self.rows[i]).argmax())
                 limit = -other.offsets[i] / self.rows[i, j]

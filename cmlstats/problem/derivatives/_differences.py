@@ -30,7 +30,10 @@ FIRST_NODES = {True: (1, -1), False: (1, 2)}
 _EXTRA_NODES = {True: (2, -2), False: (3, 4)}
 _CROSS_NODES = {True: (1, -1), False: (1, 2, 3)}
 _LONG_CROSS_NODES = {True: (1, -1, 2, -2), False: (0.75, 1.5, 2.25, 3)}  # for steps above noise
-_LEEWAY, _NOISY_LEEWAY = 4.0, 1.4  # the factor by which a step may miss its ideal length
+_STEP_TOLERANCE, _NOISY_STEP_TOLERANCE = (
+    4.0,
+    1.4,
+)  # the factor by which a step may miss its ideal length
 _KINKED = 0.05  # on a kink, five points show a sixth more curvature than three
 _WANTED_ERROR, _MOST_REPEATS = 0.02, 16  # of a noisy second difference; errors get half of it
 _FIRST_STEP = 1e-4  # of a parameter's size, before anything is known
@@ -89,7 +92,7 @@ class _Line(NamedTuple):
 
 
 @dataclass
-class Survey:
+class FirstDifferences:
     """First differences at one point, kept so that a Hessian can build on them."""
 
     z: Array
@@ -173,19 +176,19 @@ class Differencer:
             max(_SEEDED_STEP, height_above(self.noise / self._unit, 1.0) ** 0.5) * scale
         )
 
-    def survey(
+    def first_differences(
         self, z: Array, centre: Array, keep_terms: bool = False, only: Array | None = None
-    ) -> Survey:
+    ) -> FirstDifferences:
         """Second-order first differences; `only` marks the axes that are needed."""
         for _ in range(3):
-            survey, sound = self._survey(z, centre, keep_terms, only)
+            differences, sound = self._try_first_differences(z, centre, keep_terms, only)
             if sound:
                 break
-        return survey
+        return differences
 
-    def _survey(
+    def _try_first_differences(
         self, z: Array, centre: Array, keep_terms: bool, only: Array | None
-    ) -> tuple[Survey, bool]:
+    ) -> tuple[FirstDifferences, bool]:
         """One try. Steps mixed from badly sized axes are nearly parallel, and so unsound."""
         basis = self._start_basis(z)
         stencil, reach = self._stencil(z, basis)
@@ -218,7 +221,7 @@ class Differencer:
         elif stencil.reusable and (self._rotate or on_axes) and np.isfinite(slopes).all():
             self._basis = basis.copy()
             self._basis[:, chosen] = steps
-        return Survey(z, centre, lines, dual, slopes @ dual), sound
+        return FirstDifferences(z, centre, lines, dual, slopes @ dual), sound
 
     def _stencil(self, z: Array, basis: Array) -> tuple[Stencil, float]:
         """The steps, and how many times each must fit before a constraint."""
@@ -241,7 +244,7 @@ class Differencer:
         reach: float = _REACH,
     ) -> _Line:
         _, height, rise = levels
-        leeway = _NOISY_LEEWAY if self._record.is_noticeable else _LEEWAY
+        tolerance = _NOISY_STEP_TOLERANCE if self._record.is_noticeable else _STEP_TOLERANCE
         shortest, longest = self._stretch_limits(z, step, two_sided, reach)
         stretch, too_short, too_long, line = min(max(1.0, shortest), longest), 0.0, np.inf, None
         for attempt in range(16):
@@ -255,7 +258,7 @@ class Differencer:
             if finite.all():
                 slope, curvature = np.abs(node_weights(nodes) @ changes)
                 excess = max(np.sqrt(curvature / height), slope / rise, 1 / _MOST_STRETCH)
-                if self._user_steps is not None or 1 / leeway < excess < leeway:
+                if self._user_steps is not None or 1 / tolerance < excess < tolerance:
                     break
             elif two_sided and finite.any() and attempt >= 4 and not too_short:
                 # The edge of the domain is right here: work from the side that exists.
@@ -267,7 +270,7 @@ class Differencer:
             wanted = min(max(stretch / min(excess, _MOST_STRETCH), shortest), longest)
             if wanted == stretch and two_sided and line is not None and excess < 1:
                 line = line._replace(cramped=1 / excess)
-            if wanted == stretch or too_long < 0.75 * leeway * too_short:
+            if wanted == stretch or too_long < 0.75 * tolerance * too_short:
                 break
             stretch = wanted if too_short < wanted < too_long else np.sqrt(too_short * too_long)
         assert line is not None
@@ -285,7 +288,7 @@ class Differencer:
     def one_sided(self, z: Array, centre: Array, side: float) -> Array:
         """First-order slopes of the terms, at half the cost: forwards (+1) or backwards (-1)."""
         if self._basis is None and self._user_steps is None:
-            self.survey(z, centre)
+            self.first_differences(z, centre)
         rounding, height, _ = self._levels(centre)
         shrink = 2 * np.sqrt((rounding + self.noise) / height) if self._user_steps is None else 1.0
         stencil = feasible_stencil(self.space, z, shrink * self._start_basis(z), 1.0)
@@ -293,16 +296,16 @@ class Differencer:
         changes = list(self._map(lambda step: self._function(z + step) - centre, steps.T))
         return np.reshape(changes, (len(changes), len(centre))).T @ dual_basis(steps)
 
-    def hessian(self, survey: Survey) -> tuple[Array, Array]:
+    def hessian(self, differences: FirstDifferences) -> tuple[Array, Array]:
         """A fourth-order gradient and the Hessian, from K(K + 1) more evaluations."""
-        lines, levels = survey.lines, self._levels(survey.centre)
+        lines, levels = differences.lines, self._levels(differences.centre)
 
         def changes(step: Array, nodes: tuple[float, ...]) -> Array:
-            moved = (self._function(survey.z + node * step) for node in nodes)
-            return np.array([self._total(terms - survey.centre) for terms in moved])
+            moved = (self._function(differences.z + node * step) for node in nodes)
+            return np.array([self._total(terms - differences.centre) for terms in moved])
 
         def refine(line: _Line) -> tuple[_Line, float, float, float]:
-            """A step that met a wall on flat ground, or outgrew a skewed top, is taken back."""
+            """Shorten a step that went beyond a flat region, or too far for a skewed maximum."""
             first, extra = FIRST_NODES[line.two_sided], _EXTRA_NODES[line.two_sided]
             retreat = _NOISY_RETREAT if self._record.is_noticeable else _RETREAT
             for tries in range(retreat.most if self._user_steps is None else 0, -1, -1):
@@ -315,7 +318,7 @@ class Differencer:
                     tries and abs(fine[1] - fewer[1]) > retreat.misfit * abs(rough[1]) + allowance
                 ):
                     break
-                step = (survey.z + line.step / retreat.factor) - survey.z
+                step = (differences.z + line.step / retreat.factor) - differences.z
                 line = _Line(step, line.two_sided, changes(step, first), None)
             slope, curvature = fine if np.isfinite(fine).all() else rough
             return line, slope, curvature, rough[1]
@@ -323,8 +326,8 @@ class Differencer:
         refined_lines = list(self._map(refine, lines))
         slopes, fine, rough = np.array([each[1:] for each in refined_lines]).reshape(-1, 3).T
         if any(each[0] is not line for each, line in zip(refined_lines, lines, strict=True)):
-            lines = survey.lines = [each[0] for each in refined_lines]
-            survey.dual = dual_basis(np.column_stack([line.step for line in lines]))
+            lines = differences.lines = [each[0] for each in refined_lines]
+            differences.dual = dual_basis(np.column_stack([line.step for line in lines]))
 
         def cross(pair: tuple[int, int]) -> tuple[float, float]:
             i, j = pair
@@ -333,7 +336,7 @@ class Differencer:
             own = rough if len(nodes) == 2 else fine
             for shrink in (1.0, 0.5, 0.25):  # the sum of two steps may lie outside the domain
                 step = shrink * (lines[i].step + lines[j].step)
-                if self.noise and shrink == 1 and self.space.room(survey.z, step) < max(nodes):
+                if self.noise and shrink == 1 and self.space.room(differences.z, step) < max(nodes):
                     continue
                 found = changes(step, nodes)
                 if np.isfinite(found).all():
@@ -349,35 +352,39 @@ class Differencer:
         along[np.abs(along) < 8 * levels.rounding] = 0.0
         lost = np.abs(fine) < 8 * self.noise
         along[lost], along[:, lost] = 0.0, 0.0
-        hessian = survey.dual.T @ along @ survey.dual
-        survey.misfit = misfit / levels.height
+        hessian = differences.dual.T @ along @ differences.dual
+        differences.misfit = misfit / levels.height
         for line, refined, plain in zip(lines, fine, rough, strict=True):
             # Along a flat direction the step is so long that rounding could look the same.
             stiff = np.abs(hessian.diagonal()) @ line.step**2 < 1e3 * levels.height
             grows = abs(refined) - abs(plain) > _KINKED * abs(plain) + 5 * self.noise
             shows = abs(plain) > 0.03 * levels.height and refined * plain > 0
             if stiff and grows and shows and line.two_sided:
-                survey.kinks.append(line.step)
+                differences.kinks.append(line.step)
             if self.noise and (abs(refined) > 8 * self.noise or self._user_steps is not None):
                 gain = np.linalg.norm(_curvature_weights(line.two_sided))
-                survey.error = max(
-                    survey.error, float(gain * self.noise / max(abs(refined), self.noise))
+                differences.error = max(
+                    differences.error, float(gain * self.noise / max(abs(refined), self.noise))
                 )
-        if self._rotate and len(lines) == len(survey.z) > 0 and np.isfinite(along).all():
-            self._turn_to_axes(survey.z, hessian, levels.height)
-        return slopes @ survey.dual, (hessian + hessian.T) / 2
+        if self._rotate and len(lines) == len(differences.z) > 0 and np.isfinite(along).all():
+            self._turn_to_axes(differences.z, hessian, levels.height)
+        return slopes @ differences.dual, (hessian + hessian.T) / 2
 
-    def averaged(self, survey: Survey, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """These derivatives, averaged with those at points close by until the noise is tamed."""
-        count = int(np.clip(np.ceil((survey.error / _WANTED_ERROR) ** 2), 1, _MOST_REPEATS))
-        steps = np.column_stack([line.step for line in survey.lines])
+    def averaged(
+        self, differences: FirstDifferences, gradient: Array, hessian: Array
+    ) -> tuple[Array, Array]:
+        """These derivatives, averaged with those at points close by to reduce the noise."""
+        count = int(np.clip(np.ceil((differences.error / _WANTED_ERROR) ** 2), 1, _MOST_REPEATS))
+        steps = np.column_stack([line.step for line in differences.lines])
         gradients, hessians = [gradient], [hessian]
         for k in range(1, count):
             move = steps @ np.roll(uneven_shares(steps.shape[1]), k) * 0.01 * k / steps.shape[1]
-            move *= min(1.0, self.space.room(survey.z, move) / 2)
-            centre = self._function(survey.z + move)
+            move *= min(1.0, self.space.room(differences.z, move) / 2)
+            centre = self._function(differences.z + move)
             if np.isfinite(self._total(centre)):
-                slope, curvature = self.hessian(self.survey(survey.z + move, centre))
+                slope, curvature = self.hessian(
+                    self.first_differences(differences.z + move, centre)
+                )
                 if np.isfinite(curvature).all():
                     gradients.append(slope - curvature @ move)
                     hessians.append(curvature)
@@ -397,11 +404,11 @@ class Differencer:
         self._longest = 1e6 * ideal
         self._basis = axis_steps[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-11))
 
-    def is_sharp(self, survey: Survey, hessian: Array) -> bool:
+    def is_sharp(self, differences: FirstDifferences, hessian: Array) -> bool:
         """Whether the steps were close enough to the principal axes for full accuracy."""
-        if not self._rotate or not survey.lines:
+        if not self._rotate or not differences.lines:
             return True
-        steps = np.column_stack([line.step for line in survey.lines])
+        steps = np.column_stack([line.step for line in differences.lines])
         along = steps.T @ hessian @ steps
         scale = np.sqrt(np.abs(along.diagonal()))
         if not (scale.all() and np.isfinite(along).all()):

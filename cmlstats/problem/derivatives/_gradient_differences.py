@@ -58,23 +58,23 @@ class GradientDifferencer:
     def hessian(self, known: Array | None, fraction: float, central: bool, precise: bool) -> Array:
         """The Hessian from steps of `fraction` standard errors, first taken to be `known`."""
         size = np.abs(self.z)
-        ceiling = 100 * np.maximum(size, 1.0)  # a flat direction has no standard error to go by
+        cap = 100 * np.maximum(size, 1.0)  # a flat direction has no standard error to go by
         scale = magnitudes(self.z * (size > 1e-9)) if known is None else known
         if known is None:  # a parameter's size may be many standard errors
             scale = scale * min(1.0, 100 * CENTRAL_STEP / fraction)
         slack = 2 if fraction > 100 * CENTRAL_STEP else 30 if precise else 1e3
         for _ in range(4):
-            scale = np.minimum(np.where(scale > 0, scale, np.maximum(size, 1.0)), ceiling)
+            scale = np.minimum(np.where(scale > 0, scale, np.maximum(size, 1.0)), cap)
             steps = np.maximum(fraction * scale, _SHORTEST * size)
             hessian = self.along(np.diag(steps), central)
             diagonal = np.abs(hessian.diagonal()) / self.unit
             measured = np.where(diagonal > 0, diagonal**-0.5, np.maximum(size, 1.0))
-            ratio = np.maximum(np.minimum(measured, ceiling), 1e-5 * size) / scale
+            ratio = np.maximum(np.minimum(measured, cap), 1e-5 * size) / scale
             if ((ratio > 1 / slack) & (ratio < slack)).all():
                 break
-            scale, ceiling = (
+            scale, cap = (
                 scale * ratio,
-                np.where(measured > ceiling, 1e3, 1.0) * ceiling,
+                np.where(measured > cap, 1e3, 1.0) * cap,
             )
         if not (precise and np.isfinite(hessian).all() and hessian.diagonal().all()):
             return hessian

@@ -39,7 +39,7 @@ def residual(nodes: Array, values: Array, degree: int) -> float:
     return float(np.sqrt(left @ left / (len(nodes) - degree - 1)))
 
 
-class Gauge:
+class NoiseEstimator:
     """Lines from `z`, inside the space, on which to measure the noise of `function`.
 
     Noise below `floor` counts as none.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem.derivatives._noise import NARROW, NOTICEABLE, Gauge
+from cmlstats.problem.derivatives._noise import NARROW, NOTICEABLE, NoiseEstimator
 
-_BROAD = 3.0  # a change in log-likelihood beyond which a ripple is a maximum in its own right
+_BROAD = 3.0  # a change in log-likelihood beyond which an oscillation is a maximum in its own right
 SAME_LEVEL = 3.0  # measurements of the same noise differ by less than this factor
 
 
@@ -21,29 +21,29 @@ class NoiseRecord:
     screened: bool
     level: float = 0.0
     rare: float = 0.0  # found only by long lines or as a jump, and so kept as the least level
-    alarms: int = 0
+    suspicions: int = 0
     beside_kink: bool = False  # differences must be shorter, so as not to fall across it
 
     @property
     def is_noticeable(self) -> bool:
         return self.level > NOTICEABLE * self.unit
 
-    def heeds_alarm(self) -> bool:
-        """Long steps on flat ground look like noise too, so alarms are heeded ever more rarely."""
-        self.alarms += 1
-        return self.alarms & (self.alarms - 1) == 0
+    def should_measure_again(self) -> bool:
+        """Long steps in a flat direction look like noise too, so measure ever more rarely."""
+        self.suspicions += 1
+        return self.suspicions & (self.suspicions - 1) == 0
 
-    def measure(self, gauge: Gauge, change: float, axis: Array | None) -> None:
-        old, new = self.level, gauge.measure(change * self.unit, axis)
-        if not new and axis is not None:  # on a slope, a line may end within one ripple
-            new = gauge.measure(_BROAD * self.unit, axis)
+    def measure(self, estimator: NoiseEstimator, change: float, axis: Array | None) -> None:
+        old, new = self.level, estimator.measure(change * self.unit, axis)
+        if not new and axis is not None:  # on a slope, a line may end within one oscillation
+            new = estimator.measure(_BROAD * self.unit, axis)
         if new is None:
             return
         if change > NARROW:
             self.keep(new)
             return
         if self.is_noticeable and new < old / 2:  # too low a figure is the dangerous mistake
-            new = max(new, gauge.measure(max(2 * change * self.unit, 30 * old)) or 0.0)
+            new = max(new, estimator.measure(max(2 * change * self.unit, 30 * old)) or 0.0)
         if old / SAME_LEVEL < new < old * SAME_LEVEL:
             new = float(np.hypot(old, new) / np.sqrt(2))
         self.level = max(new, self.rare)
@@ -57,6 +57,6 @@ class NoiseRecord:
         self.rare, self.level = max(self.rare, level), max(self.level, level)
 
     def forget(self) -> None:
-        """Before a climb from elsewhere, since the noise was measured in one place."""
+        """Before a run from elsewhere, since the noise was measured in one place."""
         if self.level:
             self.rare, self.level, self.screened = 0.0, 0.0, False

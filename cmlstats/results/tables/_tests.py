@@ -8,7 +8,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, tails
-from cmlstats.inference.testing._one_sided import Verdict
+from cmlstats.inference.testing._one_sided import TestOutcome
 from cmlstats.results.tables._contrasts import one_test
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tables import Reported, Summary, Table
@@ -50,7 +50,7 @@ class ChiBarTest(Reported):
 
     def __init__(
         self,
-        verdict: Verdict,
+        verdict: TestOutcome,
         test: str,
         hypotheses: tuple[str, str],
         maintained: Sequence[str],

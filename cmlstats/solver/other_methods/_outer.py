@@ -13,7 +13,7 @@ from cmlstats.problem._linalg import row_norms, solve_qp, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import violations
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Tracker
 from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._subproblem import Subproblem, linearise
 
@@ -39,9 +39,14 @@ class _Penalised:
     """
 
     def __init__(
-        self, objective: Objective, run: Run, centre: Point, multipliers: Array, stiffness: float
+        self,
+        objective: Objective,
+        tracker: Tracker,
+        centre: Point,
+        multipliers: Array,
+        stiffness: float,
     ) -> None:
-        self.objective, self.run, self.centre = objective, run, centre
+        self.objective, self.tracker, self.centre = objective, tracker, centre
         linearisation = linearise(objective, centre)
         self.equality, self.first = linearisation.equality, linearisation.n_linear
         matrix = np.nan_to_num(-objective.hessian(centre), posinf=0.0, neginf=0.0)
@@ -72,12 +77,12 @@ class _Penalised:
         values = self.values(move)
         return np.where(self.equality, values, np.minimum(values, self.multipliers / self.weights))
 
-    def pull(self, move: Array) -> Array:
+    def multiplier_estimates(self, move: Array) -> Array:
         """The multipliers that would make this move stationary."""
         return self.multipliers - self.weights * self._effective(move)
 
     def __call__(self, move: Array) -> float:
-        if self.run.limit(self.objective) not in (None, Status.MAX_ITERATIONS):
+        if self.tracker.limit(self.objective) not in (None, Status.MAX_ITERATIONS):
             raise _Halt
         point, beyond = self.locate(move)
         if point.value == -np.inf:
@@ -91,15 +96,20 @@ class _Penalised:
         point, beyond = self.locate(move)
         if point.value == -np.inf:
             return np.zeros(len(move))
-        linearisation, pull, first = linearise(self.objective, point), self.pull(move), self.first
+        linearisation, multiplier_estimates, first = (
+            linearise(self.objective, point),
+            self.multiplier_estimates(move),
+            self.first,
+        )
         rows = linearisation.rows * self.scale
         inner = (self.objective.gradient(point) - self.slope) * self.scale
-        inner = inner + pull[first:] @ rows[first:]
+        inner = inner + multiplier_estimates[first:] @ rows[first:]
         if beyond.any():  # the projection hides changes across the faces it lands on
             faces = split_space(rows[:first][linearisation.touching(point.z)[:first]])[0]
             inner = inner - faces @ (faces.T @ inner)
         return (
-            -(inner + self.slope * self.scale + pull[:first] @ rows[:first]) / self.objective.unit
+            -(inner + self.slope * self.scale + multiplier_estimates[:first] @ rows[:first])
+            / self.objective.unit
         )
 
 
@@ -125,7 +135,7 @@ def _minimizer(name: str, uses_gradient: bool, **defaults: Any) -> Callable[...,
 
 
 def _seed(function: _Penalised) -> np.random.RandomState:
-    return np.random.RandomState(function.run.rng.integers(2**32))
+    return np.random.RandomState(function.tracker.rng.integers(2**32))
 
 
 def _anneal(function: _Penalised, start: Array, settings: dict[str, Any]) -> Array:
@@ -156,7 +166,7 @@ SCIPY_METHODS: dict[str, Callable[..., Array]] = {
 
 
 def outer_loop(
-    objective: Objective, run: Run, point: Point, method: str
+    objective: Objective, tracker: Tracker, point: Point, method: str
 ) -> tuple[Point, Status | None]:
     """Run SciPy's method again and again, with firmer penalties or better multipliers.
 
@@ -166,13 +176,15 @@ def outer_loop(
     multipliers = np.zeros(len(objective.space.rows) + len(point.nonlinear))
     stiffness, worst = _FIRST_STIFFNESS, np.inf
     for _ in range(_ROUNDS if len(origin) else 0):
-        if (limit := run.limit(objective)) is not None:
+        if (limit := tracker.limit(objective)) is not None:
             return point, limit
-        function = _Penalised(objective, run, point, multipliers, stiffness)
+        function = _Penalised(objective, tracker, point, multipliers, stiffness)
         try:
-            move = SCIPY_METHODS[method](function, origin, dict(run.options.scipy_options or {}))
+            move = SCIPY_METHODS[method](
+                function, origin, dict(tracker.options.scipy_options or {})
+            )
         except _Halt:
-            return point, run.limit(objective)
+            return point, tracker.limit(objective)
         reached = function.locate(move)[0]
         if reached.value == -np.inf:
             return point, Status.FUNCTION_FAILED
@@ -180,12 +192,12 @@ def outer_loop(
         gap = float((gaps * np.sqrt(function.weights / stiffness / objective.unit)).max(initial=0))
         moved = float(np.linalg.norm((reached.z - point.z) / function.scale))
         point = reached
-        run.record(objective, point, method, moved, 1.0)
+        tracker.record(objective, point, method, moved, 1.0)
         if max(moved, gap) < _SETTLED:
             break
-        sumt = run.options.outer == "sumt"
+        sumt = tracker.options.outer == "sumt"
         if not sumt:
-            multipliers = function.pull(move)
+            multipliers = function.multiplier_estimates(move)
         if gap > _MET and (sumt or gap > _ENOUGH * worst):
             stiffness = min(10 * stiffness, _LAST_STIFFNESS)
         worst = gap

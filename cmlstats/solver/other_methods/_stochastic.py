@@ -9,18 +9,18 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import solve_qp
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Tracker
 from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._merit import ExactPenalty
 from cmlstats.solver.sqp._subproblem import Subproblem, linearise
 
 _EPOCHS = 500
-_BRAKE, _GENTLE_BRAKE = 0.5, 0.9  # on the rate after a loss; with batches a loss may be chance
+_DECAY, _GENTLE_DECAY = 0.5, 0.9  # on the rate after a loss; with batches a loss may be chance
 _ADAM_FLOOR = 1e-8  # Kingma and Ba's epsilon
 
 
 def gradient_ascent(
-    objective: Objective, run: Run, point: Point, method: str
+    objective: Objective, tracker: Tracker, point: Point, method: str
 ) -> tuple[Point, Status | None]:
     """Each epoch is one iteration: a pass over shuffled batches, then a look at the total.
 
@@ -28,21 +28,24 @@ def gradient_ascent(
     the domain, halves the learning rate; the best point seen is returned.
     """
     n_terms = objective.likelihood.n_terms
-    if run.options.batch_size is not None and n_terms is None:
+    if tracker.options.batch_size is not None and n_terms is None:
         raise InputError("batch_size needs the likelihood by observation; this one gives a total.")
     if not len(point.z):
         return point, None
-    stepper, merit = _Stepper(objective, run, method), ExactPenalty(objective.nonlinear_equality)
+    stepper, merit = (
+        _Stepper(objective, tracker, method),
+        ExactPenalty(objective.nonlinear_equality),
+    )
     best, waited = point, 0
-    for epoch in range(run.maxiter or _EPOCHS):
-        if (limit := run.limit(objective)) is not None:
+    for epoch in range(tracker.maxiter or _EPOCHS):
+        if (limit := tracker.limit(objective)) is not None:
             return best, limit
         if epoch & (epoch - 1) == 0:  # curvature is dear, so look at it ever more rarely
             stepper.rescale(point, merit)
-        size = run.options.batch_size
+        size = tracker.options.batch_size
         batches: list[Array | None] = [None]
         if size is not None and n_terms is not None and size < n_terms:
-            batches = list(np.array_split(run.rng.permutation(n_terms), -(-n_terms // size)))
+            batches = list(np.array_split(tracker.rng.permutation(n_terms), -(-n_terms // size)))
         z = point.z
         for rows in batches:
             z = stepper.step(z, stepper.gradient(point, z, rows))
@@ -57,25 +60,27 @@ def gradient_ascent(
         point = reached if reached.value > -np.inf else point
         improved = worth(point) > worth(best) - objective.noise(best)
         best, waited = (point, 0) if improved else (best, waited + 1)
-        run.record(objective, point, method, moved, stepper.rate)
-        if moved < run.options.tol * stepper.rate or waited >= (run.options.patience or np.inf):
+        tracker.record(objective, point, method, moved, stepper.rate)
+        if moved < tracker.options.tol * stepper.rate or waited >= (
+            tracker.options.patience or np.inf
+        ):
             return best, None
     return best, Status.MAX_ITERATIONS
 
 
 class _Stepper:
-    def __init__(self, objective: Objective, run: Run, method: str) -> None:
-        self.objective, self.run, self.adam = objective, run, method == "adam"
+    def __init__(self, objective: Objective, tracker: Tracker, method: str) -> None:
+        self.objective, self.tracker, self.adam = objective, tracker, method == "adam"
         self.scale = np.ones(objective.space.size)
         self.mean, self.square = np.zeros_like(self.scale), np.zeros_like(self.scale)
         self.count, self._brake = 0, 1.0
 
     @property
     def rate(self) -> float:
-        return self.run.options.learning_rate * self._brake
+        return self.tracker.options.learning_rate * self._brake
 
     def slow_down(self) -> None:
-        self._brake *= _BRAKE if self.run.options.batch_size is None else _GENTLE_BRAKE
+        self._brake *= _DECAY if self.tracker.options.batch_size is None else _GENTLE_DECAY
         self.mean = np.zeros_like(self.mean)
 
     def rescale(self, point: Point, merit: ExactPenalty) -> None:
@@ -100,11 +105,11 @@ class _Stepper:
                 gradient = batch.gradient(batch.unevaluated(z))
             gradient = gradient * (objective.likelihood.n_terms or 1) / len(rows)
         gradient = np.nan_to_num(gradient * self.scale / objective.unit, posinf=0.0, neginf=0.0)
-        norm, clip = np.linalg.norm(gradient), self.run.options.clip
+        norm, clip = np.linalg.norm(gradient), self.tracker.options.clip
         return gradient * (clip / norm) if clip is not None and norm > clip else gradient
 
     def step(self, z: Array, gradient: Array) -> Array:
-        options, objective = self.run.options, self.objective
+        options, objective = self.tracker.options, self.objective
         self.count += 1
         if self.adam:
             first, second = options.adam_decay

@@ -16,34 +16,34 @@ from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._space import magnitudes
 
-_FIRST_RUNG = 1e-2  # of the way from the edge; each further rung is a tenth as far
+_FIRST_OFFSET = 1e-2  # of the way from the edge; each further try is a tenth as far
 _NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain
 _ROUNDING = 1e3 * EPS  # a smaller slack, against the row's terms, cannot be kept up
 _SETTLING = 0.6  # differences shrink tenfold under a slope and threefold under a root, never a log
 _CLOSE = 1e-9  # a slack, against the row's terms, at which a point counts as on the edge
 _SPIKE = 0.3  # gained over the last tenfold approach; one observation under a spike gives 1.15
 _LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
-_FARTHEST = 1e-4  # a standoff, against the row's terms, that can still be called the edge
+_FARTHEST = 1e-4  # an offset, against the row's terms, that can still be called the edge
 _LEAVES = 1e-3  # of the slack asked for; less means that other rows block the way in
-_MUCH_NEARER = 30.0  # under noise, two ladders may end a rung apart by chance
+_MUCH_NEARER = 30.0  # under noise, two approaches may end a factor of ten apart by chance
 
 
 def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bool:
     """Whether the point is next to an edge under a spike, which differences cannot resolve."""
     space = objective.space
-    slack, typical = space.slack(point.z) + space.standoffs, magnitudes(origin.z)
-    close = slack <= 2 * space.standoffs + _CLOSE * (np.abs(space.rows) @ typical)
+    slack, typical = space.slack(point.z) + space.boundary_offsets, magnitudes(origin.z)
+    close = slack <= 2 * space.boundary_offsets + _CLOSE * (np.abs(space.rows) @ typical)
     if not (close & (slack > 0)).any():
         return False
     terms = np.abs(space.rows) @ np.abs(point.z)
     is_bound = np.count_nonzero(space.rows, axis=1) == 1
-    for row in np.flatnonzero(close & (slack > 0) & (is_bound | (space.standoffs > 0))):
+    for row in np.flatnonzero(close & (slack > 0) & (is_bound | (space.boundary_offsets > 0))):
         if (inwards := _inwards(space.rows, int(row), np.flatnonzero(close), typical)) is None:
             continue
         farther, nearer = (point.z + k * slack[row] * inwards for k in (9, -0.9))
         # An endless fall is only rounding across another edge.
         if space.contains(farther) and -np.inf < _gain(objective, point, farther) < -_SPIKE:
-            at_the_end = slack[row] <= 2 * space.standoffs[row] + _ROUNDING * terms[row]
+            at_the_end = slack[row] <= 2 * space.boundary_offsets[row] + _ROUNDING * terms[row]
             if at_the_end or (space.contains(nearer) and _gain(objective, point, nearer) > _SPIKE):
                 return True
     return False
@@ -65,7 +65,7 @@ def _inwards(rows: Array, row: int, together: Array, typical: Array) -> Array | 
 
 
 class Edges:
-    """Watches which rows a climb's steps end on when the likelihood is not finite there."""
+    """Watches which rows a run's steps end on when the likelihood is not finite there."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -78,28 +78,31 @@ class Edges:
         landed = np.flatnonzero(space.slack(origin.z + move) <= _CLOSE * sizes)
         self._hits.update(landed.tolist())
         moved = False
-        for row in landed[space.standoffs[landed] == 0]:
+        for row in landed[space.boundary_offsets[landed] == 0]:
             # Overshooting a variance once is usual, and such a row is not worth asking often.
             hits = self._hits[row]
             if last_chance or (hits > 1 and hits & (hits - 1) == 0):
-                base = origin.z + (1 - _FIRST_RUNG) * move
-                if standoff := self._standoff(row, landed, base, typical):
-                    self.objective.stand_off(row, standoff)
+                base = origin.z + (1 - _FIRST_OFFSET) * move
+                if boundary_offset := self._boundary_offset(row, landed, base, typical):
+                    self.objective.offset_boundary(row, boundary_offset)
                     moved = True
         return moved
 
     def come_nearer(self, point: Point, typical: Array) -> bool:
-        """Examine again, at the top, the edges at which something else cut the approach short."""
+        """At the maximum, examine again the edges whose approach was cut short."""
         objective, space = self.objective, self.objective.space
-        if not space.standoffs.any():
+        if not space.boundary_offsets.any():
             return False
         sizes = np.abs(space.rows) @ np.minimum(typical, 1.0) + np.abs(space.offsets)
         touching, moved = np.flatnonzero(space.slack(point.z) <= _CLOSE * sizes), False
-        for row in touching[space.standoffs[touching] > _CLOSE * sizes[touching]]:
-            objective.stand_off(row, 0.0)
-            found, old = self._standoff(row, touching, point.z, typical), space.standoffs[row]
+        for row in touching[space.boundary_offsets[touching] > _CLOSE * sizes[touching]]:
+            objective.offset_boundary(row, 0.0)
+            found, old = (
+                self._boundary_offset(row, touching, point.z, typical),
+                space.boundary_offsets[row],
+            )
             nearer = 0 < found < old / _MUCH_NEARER
-            objective.stand_off(row, found if nearer else old)
+            objective.offset_boundary(row, found if nearer else old)
             moved |= bool(nearer)
         return moved
 
@@ -108,13 +111,13 @@ class Edges:
         space = self.objective.space
         slack = space.slack(base)
         wanted = _ROUNDING * (np.abs(space.rows) @ typical + np.abs(space.offsets))
-        lifted = (slack < wanted) & (space.standoffs == 0) & (np.arange(len(slack)) != row)
+        lifted = (slack < wanted) & (space.boundary_offsets == 0) & (np.arange(len(slack)) != row)
         if not lifted.any():
             return np.zeros(len(base))
         together = np.append(np.flatnonzero(slack < wanted), row)
         return _moving(space.rows[together], (wanted * lifted)[together], typical)
 
-    def _standoff(self, row: int, landed: Array, base: Array, typical: Array) -> float:
+    def _boundary_offset(self, row: int, landed: Array, base: Array, typical: Array) -> float:
         """The slack at which the likelihood has reached its limit; 0 if none, or no need."""
         objective, space = self.objective, self.objective.space
         normal, slack = space.rows[row], space.slack(base)[row]
@@ -125,7 +128,9 @@ class Edges:
         if edge is None:
             return 0.0
         terms = np.abs(normal) @ np.abs(edge) + abs(space.offsets[row])
-        size = max(np.abs(normal) @ np.minimum(typical, 1.0), terms)  # a runaway is no measure
+        size = max(
+            np.abs(normal) @ np.minimum(typical, 1.0), terms
+        )  # a diverging parameter is no measure
 
         def value(slack: float) -> float:
             z = space.nearest(edge + slack * inwards, typical)
@@ -133,7 +138,7 @@ class Edges:
 
         if value(-4 * EPS * terms) > -np.inf:  # as far out as rounding carries a step
             return 0.0
-        slack = np.clip(slack, _FIRST_RUNG * size / 10, _FIRST_RUNG * size)
+        slack = np.clip(slack, _FIRST_OFFSET * size / 10, _FIRST_OFFSET * size)
         latest, gap = value(slack), np.inf
         while np.isfinite(latest) and slack / 10 > _ROUNDING * terms:
             nearer = value(slack / 10)

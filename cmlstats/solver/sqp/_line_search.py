@@ -15,9 +15,9 @@ from cmlstats.solver.sqp._merit import ExactPenalty
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _SHORTEST = 1e-12  # of the step, which then moves nothing
 # The model promises half the slope, and a step that gains this much more was too short. On the
-# way to a flat top or an asymptote each Newton step gains about 0.6.
-_TIMID, _TIMID_IF_EAGER = 0.8, 0.55
-_LONGEST = 1e6  # times the step; a longer one shows that there is no top that way
+# way to a flat maximum or an asymptote each Newton step gains about 0.6.
+_TOO_SHORT, _TOO_SHORT_IF_EAGER = 0.8, 0.55
+_LONGEST = 1e6  # times the step; a longer one shows that there is no maximum that way
 _ARMIJO, _FLATTENED = 1e-4, 0.5  # shares of the slope: to be gained, and that may remain (Wolfe)
 _MOST_KEPT, _LEAST_KEPT = 0.5, 0.1  # of the step, by a backtrack (Dennis and Schnabel)
 _BACK_INSIDE = 0.3  # what is left of a step that went outside the domain
@@ -49,7 +49,7 @@ class Path:
         self.noise = objective.noise(origin) + slack
         self.clear = objective.noise(origin, 100) + 100 * slack  # a gain that is beyond doubt
         self._order, self._stay_feasible, self._capped = order, stay_feasible, capped
-        self.timid = _TIMID_IF_EAGER if eager else _TIMID
+        self.timid = _TOO_SHORT_IF_EAGER if eager else _TOO_SHORT
         self._base_charge = merit.charge(origin.nonlinear)
         self.points: dict[float, Point | None] = {}
 
@@ -94,11 +94,11 @@ class Path:
         return np.inf if point is None else self.merit.charge(point.nonlinear)
 
     def acceptable(self, length: float) -> bool:
-        """Armijo's condition; a full step is also catch_errors a loss within rounding."""
+        """Armijo's condition; a full step is also allowed a loss within rounding."""
         allowance = self.noise if length == 1 else 0.0
         return self(length) >= _ARMIJO * length * self.slope - allowance
 
-    def hopeless(self, length: float) -> bool:
+    def is_too_short(self, length: float) -> bool:
         """Whether a step this short could gain nothing that shows above rounding."""
         return length < _SHORTEST or length * self.slope < _NEGLIGIBLE * self.noise
 
@@ -127,7 +127,7 @@ def _lengthened(path: Path, factor: float = 2.0) -> float:
 
 
 def stepbt(path: Path) -> float | None:
-    """Backtrack to the top of a fitted quadratic, then of cubics (Dennis and Schnabel)."""
+    """Backtrack to the maximum of a fitted quadratic, then of cubics (Dennis and Schnabel)."""
     length, earlier = 1.0, None
     while not path.acceptable(length):
         gain, guess = path(length), _BACK_INSIDE * length
@@ -142,7 +142,7 @@ def stepbt(path: Path) -> float | None:
                 guess = path.slope / (root - second) if root > second else _MOST_KEPT * length
             earlier = length
         length = min(max(guess if guess > 0 else 0.0, _LEAST_KEPT * length), _MOST_KEPT * length)
-        if path.hopeless(length):
+        if path.is_too_short(length):
             return None
     timid = length == 1 and path(1.0) > path.timid * path.slope + path.clear
     return _lengthened(path) if timid else length
@@ -153,7 +153,7 @@ def half(path: Path, factor: float = 0.5) -> float | None:
     length = 1.0
     while not path.acceptable(length):
         length *= factor
-        if path.hopeless(length):
+        if path.is_too_short(length):
             return None
     return length
 
@@ -183,7 +183,7 @@ def wolfe(path: Path) -> float | None:
     for _ in range(40):
         if not path.acceptable(length) or (low and path(length) <= path(low)):
             high = length
-        elif abs(slope := path.slope_at(length)) <= _FLATTENED * path.slope or path.hopeless(
+        elif abs(slope := path.slope_at(length)) <= _FLATTENED * path.slope or path.is_too_short(
             _PRECISION
         ):
             return length
@@ -194,7 +194,7 @@ def wolfe(path: Path) -> float | None:
         else:
             low = length
         length = min(2 * length, path.longest) if high == np.inf else (low + high) / 2
-        if path.hopeless(length) or high - low < _PRECISION * length:
+        if path.is_too_short(length) or high - low < _PRECISION * length:
             break
     return max(filter(path.acceptable, path.points), key=path, default=None)
 

@@ -1,6 +1,6 @@
 """Reach a maximum at which a `positive_definite` matrix has lost two ranks or more.
 
-Eigenvalues are not smooth where they meet, so the climb goes on with more unknowns: a triangular
+Eigenvalues are not smooth where they meet, so the run goes on with more unknowns: a triangular
 L, under the equalities M = LL'. That problem is smooth, and calls the likelihood no more often.
 """
 
@@ -20,8 +20,8 @@ from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
 
-_PATIENCE, _MOST_TRIES = 2, 3  # Newton steps into such an apex before a try, and tries a climb
-_MOST_STEPS = 60  # of a try, which starts near the top
+_PATIENCE, _MOST_TRIES = 2, 3  # Newton steps into such an apex before a try, and tries a run
+_MOST_STEPS = 60  # of a try, which starts near the maximum
 _LEAST_ROOT = 0.05  # in standard errors: at zero an entry of L would sit on a saddle
 _VANISHED = 1e-7  # an eigenvalue below this share of the matrix's size is zero
 _SPACING = 1e-12  # of that size: far above rounding, and far below any gain
@@ -99,7 +99,7 @@ class _Factored(VectorFunction):
 
 
 class LowRank:
-    """A detour for a climb whose steps keep pressing where two eigenvalues meet."""
+    """A recovery step for a run whose steps keep pressing where two eigenvalues meet."""
 
     arrives = True
 
@@ -141,16 +141,16 @@ class LowRank:
         padded = _Padded(objective, point)
         lifted = Objective(Problem(padded, _constraints(objective, blocks, len(start)), ()))
         lifted.seed(np.ones(len(start)), objective.noise_level / objective.unit)
-        quiet = sqp.run.aside(None, _MOST_STEPS)
+        quiet = sqp.tracker.aside(None, _MOST_STEPS)
         inner = SQP(lifted, quiet, Strategy("newton"), lifted.at(start))
-        inner.climb()
+        inner.iterate()
         if inner.proposal is None:
             return None
         model, step = inner.proposal
         if model.violation() > FEASIBLE or model.distance(step) > inner.local:
             return None
-        pulls = step.multipliers[len(space.rows) :]
-        z = _aligned(objective, inner.point.z[: space.size], blocks, pulls, sizes, scale)
+        multipliers = step.multipliers[len(space.rows) :]
+        z = _aligned(objective, inner.point.z[: space.size], blocks, multipliers, sizes, scale)
         reached = objective.at(z)
         return reached if reached.value > -np.inf else None
 
@@ -172,11 +172,11 @@ def _aligned(
     objective: Objective,
     z: Array,
     blocks: list[_Block],
-    pulls: Array,
+    multipliers: Array,
     sizes: list[float],
     scale: Array,
 ) -> Array:
-    """Part the zero eigenvalues by a hair, along the axes of their matrix of multipliers.
+    """Part the zero eigenvalues slightly, along the axes of their matrix of multipliers.
 
     Each then has a multiplier of its own, as the KKT check needs.
     """
@@ -185,11 +185,11 @@ def _aligned(
     rows = [space.rows[space.slack(z) <= 1e-9 * (np.abs(space.rows) @ scale)]]
     wanted = [np.zeros(len(rows[0]))]
     for block, size in zip(blocks, sizes, strict=True):
-        pull = block.root(np.append(z, pulls))
+        dual = block.root(np.append(z, multipliers))
         values, vectors = np.linalg.eigh(block.gap(params))
         null = vectors[:, values < _VANISHED * size]
         turned = block.frame.T @ null
-        axes = null @ np.linalg.eigh(-turned.T @ (pull + pull.T) @ turned)[1]
+        axes = null @ np.linalg.eigh(-turned.T @ (dual + dual.T) @ turned)[1]
         i, j = np.tril_indices(axes.shape[1])
         rows.append(space.reduce(block.function.slopes(params, axes)[:, i, j].T))
         wanted.append(_SPACING * size * i * (i == j) - (axes.T @ block.gap(params) @ axes)[i, j])

@@ -30,8 +30,8 @@ class ExactPenalty:
         values, rows, _, first = subproblem.linearisation
         needed = _MARKUP * np.abs(step.multipliers[first:])
         # A row that is slack now has no multiplier, but breaking it must not come free.
-        pull = np.linalg.norm(subproblem.gradient * subproblem.scale)
-        needed = np.maximum(needed, self._least_price * pull / subproblem.nonlinear_norms())
+        steepness = np.linalg.norm(subproblem.gradient * subproblem.scale)
+        needed = np.maximum(needed, self._least_price * steepness / subproblem.nonlinear_norms())
         self.prices = np.maximum(needed, (self.prices + needed) / 2)
         predicted = values[first:] + rows[first:] @ step.move
         return slope + self.charge(values[first:]) - self.charge(predicted)
@@ -46,8 +46,8 @@ class AugmentedLagrangian(ExactPenalty):
         self._multipliers, self._stiffness = np.zeros(len(equality)), np.ones(len(equality))
 
     def _effective(self, values: Array) -> Array:
-        ceiling = self._multipliers / self._stiffness
-        return np.where(self.equality, values, np.minimum(values, ceiling))
+        cap = self._multipliers / self._stiffness
+        return np.where(self.equality, values, np.minimum(values, cap))
 
     def charge(self, values: Array) -> float:
         effective = self._effective(values)
@@ -61,9 +61,9 @@ class AugmentedLagrangian(ExactPenalty):
         self._stiffness = subproblem.nonlinear_norms() ** -2.0
         rates = rows[first:] @ step.move
         for _ in range(60):
-            pull = self._multipliers - self._stiffness * self._effective(values[first:])
-            slope = float(subproblem.gradient @ step.move + pull @ rates)
-            if slope >= _UPHILL * step.curvature or not pull.any():
+            updated = self._multipliers - self._stiffness * self._effective(values[first:])
+            slope = float(subproblem.gradient @ step.move + updated @ rates)
+            if slope >= _UPHILL * step.curvature or not updated.any():
                 break
             self._stiffness = _STIFFENING * self._stiffness
         return slope

@@ -1,4 +1,4 @@
-"""Tell from a climb's last iterations that it has arrived, or is getting nowhere."""
+"""Tell from a run's last iterations that it has arrived, or is getting nowhere."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ WINDOW = 6  # iterations in which a sound method halves the distance, or quarter
 _STALLS = ((8, 1e-7), (40, 1e-4))  # iterations, and a gain over them that would change no test
 _HELD_UP = 1e-2  # in log-likelihood; a kink that allows more is being passed
 _SHORTER, _MUCH_SHORTER = 0.8, 0.2  # a step against earlier ones: progress, and Newton's own rate
-_MANY_HESSIANS, _MEAGRE = 100, 1.5  # calls that gain less are following a ridge without an end
+_MANY_HESSIANS, _SMALL_GAIN = 100, 1.5  # calls that gain less are following a ridge without an end
 _NEARLY_THERE = 5e-3  # standard errors, from where the last steps are worth taking
 
 
-class Pace:
+class StallDetector:
     """The points, and the steps proposed there in standard errors, since the method began."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Pace:
     def note(self, point: Point, distance: float, local: float) -> None:
         slowed = self.distances and local > distance > _SHORTER * min(self.distances)
         self._idle = self._idle + 1 if slowed else 0
-        self._kinked = self._kinked + 1 if point.creases else 0
+        self._kinked = self._kinked + 1 if point.kinks else 0
         self.distances.append(distance)
         self.path.append(point.z)
         self._values.append(point.value)
@@ -40,8 +40,8 @@ class Pace:
         return self._idle > (_IDLE_NEWTON if newton else _IDLE_OTHER)
 
     @property
-    def creeps(self) -> bool:
-        """Whether the top is coming no nearer, by the steps proposed or by the gains made."""
+    def is_slow(self) -> bool:
+        """Whether the maximum is coming no nearer, by the steps proposed or by the gains made."""
         if len(self._values) <= WINDOW:
             return False
         earlier, later = np.diff(self._values[-WINDOW - 1 :: WINDOW // 2])
@@ -50,7 +50,7 @@ class Pace:
 
     @property
     def is_linear(self) -> bool:
-        """Whether each step is a steady share of the last, as on the way to a flat top."""
+        """Whether each step is a steady share of the last, as on the way to a flat maximum."""
         recent = self.distances[-3:]
         return len(recent) == 3 and all(_MUCH_SHORTER * a < b < a for a, b in pairwise(recent))
 
@@ -66,8 +66,8 @@ class Pace:
         )
 
 
-class Thrift:
-    """Watches what a climb by values alone gains for its calls, detours and restarts included."""
+class EvaluationBudget:
+    """What a run without derivatives gains for its calls, restarts included."""
 
     def __init__(self, size: int) -> None:
         self._window = _MANY_HESSIANS * size * (size + 3)
@@ -78,5 +78,5 @@ class Thrift:
         self._calls.append(calls)
         self._values.append(value)
         earlier = bisect(self._calls, calls - self._window) - 1
-        meagre = earlier >= 0 and value - self._values[earlier] < _MEAGRE * unit
-        return meagre and distance > _NEARLY_THERE
+        small_gain = earlier >= 0 and value - self._values[earlier] < _SMALL_GAIN * unit
+        return small_gain and distance > _NEARLY_THERE

@@ -18,7 +18,7 @@ _LEAST_CURVATURE = 1e-10  # scaled; it keeps a convexified matrix invertible
 _FIRM_CURVATURE = 1e-4  # scaled; less is not coupled to other directions, and is the least across
 _STEEP = 1e4  # without curvature, the most log-likelihood that a parameter's size may span
 _LEAST_PIVOT = 3e-7  # of a scaled Cholesky factor, whose square is then rounding
-_UPWARD = -1e-3  # scaled curvature that shows ground not to be concave
+_UPWARD = -1e-3  # scaled curvature that shows the likelihood not to be concave
 _TOUCHING = 1e-12  # a slack, against the row's terms, that is rounding
 _SHARED, _FELT = 1e-3, 1e-4  # least influence: against a coupled parameter's, and as curvature
 _SLACK_CURVATURE = 1e-2  # against an elastic slack's price
@@ -30,7 +30,7 @@ _RETREAT = 30  # the factor by which it falls if the first step was too short
 _UNMOVED = 1.01  # a step that more damping shortens by less is held by the constraints
 _FORCED = 10  # a step's curvature against its slope, where constraints alone drive it
 _IDLE_ROW = 1e-3  # the size given to a row that nothing moves, which may hold to rounding
-RADIUS_LEEWAY = 1.25  # the factor by which a damped step may miss its radius
+RADIUS_TOLERANCE = 1.25  # the factor by which a damped step may miss its radius
 
 
 class Linearisation(NamedTuple):
@@ -239,7 +239,7 @@ class Subproblem:
             if trial is None:
                 break
             inverse = 1 / max(length(trial.move, metric), 1e-300)
-            if 1 / RADIUS_LEEWAY < inverse * radius < RADIUS_LEEWAY:
+            if 1 / RADIUS_TOLERANCE < inverse * radius < RADIUS_TOLERANCE:
                 return trial
             if inverse * radius > 1:
                 step, high = trial, (damping, inverse)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.solver.sqp._line_search import Path
-from cmlstats.solver.sqp._subproblem import RADIUS_LEEWAY, Step, Subproblem, length
+from cmlstats.solver.sqp._subproblem import RADIUS_TOLERANCE, Step, Subproblem, length
 
 _FLAT_REACH = 10.0  # times its own size: the longest standard error that steps are measured by
 _BLIND_RADIUS = 2.0  # a first step on a convexified Hessian, against the parameters' sizes
@@ -46,7 +46,7 @@ class Trust:
         else:
             metric = model.typical
             radius = min(self._first_radius, _BLIND_RADIUS if model.modified else np.inf)
-        if not length(step.move, metric) > RADIUS_LEEWAY * radius > 0:
+        if not length(step.move, metric) > RADIUS_TOLERANCE * radius > 0:
             return step
         return model.damped(step, radius, metric, prices)
 

@@ -1,6 +1,6 @@
-"""Follow a narrow curved valley in long strides, where straight steps can only creep.
+"""Follow a narrow curved valley in long strides, where straight steps gain little.
 
-Each stride extrapolates the path so far, holds the parameter that moves most, and climbs back
+Each stride extrapolates the path so far, holds the parameter that moves most, and returns
 to the floor in the others.
 """
 
@@ -16,10 +16,12 @@ from cmlstats.solver.verdict._probe import best_with_one_held
 
 _MOST_STRIDES = 40
 _LEAST_GAIN = 1e-8  # a valley that offers less has levelled off
-_LEAP = 5.0  # the most by which a stride changes a logarithm, lest a runaway overflow
+_MOST_LOG_CHANGE = (
+    5.0  # the most by which a stride changes a logarithm, lest a diverging parameter overflow
+)
 _ALIGNED = 0.9  # the cosine between moves that keep to one direction
-_BOLDEST, _ARRIVED = 4.0, 0.3  # the next stride, and the way left, against the last stride
-_UP_THE_SIDE = 10.0  # the log-likelihood that a stride may lose, and few steps regain
+_MOST_GROWTH, _ARRIVED = 4.0, 0.3  # the next stride, and the way left, against the last stride
+_MOST_LOSS = 10.0  # the log-likelihood that a stride may lose, and few steps regain
 _MOST_LOOKS, _SHORTER = 6, 1.7  # each at a shorter stride, down to a fourteenth of the first
 # A stride lands near the floor, so a few steps reach it.
 _WAY_BACK, _CHEAP_WAY_BACK = Strategy("newton", maxiter=5), Strategy("bhhh", maxiter=10)
@@ -27,7 +29,7 @@ _FLOOR = 1e-2  # standard errors: how close to the floor is close enough
 
 
 class Valley:
-    """A detour for Newton steps that keep to one direction and come no closer to the top."""
+    """A recovery step for when Newton's steps keep to one direction and make little progress."""
 
     arrives = False
 
@@ -36,9 +38,9 @@ class Valley:
 
     def __call__(self, sqp: SQP) -> Point | None:
         self._waited += 1
-        if len(sqp.point.nonlinear) or self._waited < self._rest or not sqp.pace.creeps:
+        if len(sqp.point.nonlinear) or self._waited < self._rest or not sqp.progress.is_slow:
             return None
-        reached = _follow(sqp, sqp.pace.path[-WINDOW - 1 :: WINDOW // 2])
+        reached = _follow(sqp, sqp.progress.path[-WINDOW - 1 :: WINDOW // 2])
         if reached is None:  # a vain try cost as much as several steps
             self._rest, self._waited = 2 * self._rest + WINDOW, 0
         return reached
@@ -54,14 +56,18 @@ def _follow(sqp: SQP, path: list[Array]) -> Point | None:
     if not before[leader] * after[leader] > 0:
         return None
     rows = objective.has_many_terms and not objective.likelihood.order
-    floor = min(_FLOOR, sqp.pace.distances[-1] / 3)
+    floor = min(_FLOOR, sqp.progress.distances[-1] / 3)
     cheap = rows and floor == _FLOOR
     back = _CHEAP_WAY_BACK if cheap else _WAY_BACK
     best, values = sqp.point, [sqp.point.value]
     for _ in range(_MOST_STRIDES):
-        top = _top(np.array(path[-3:])[:, leader], values[-3:]) if len(values) > 3 else np.inf
-        guess = _boldest(sqp, path[-3:], leader, min(top, _BOLDEST), best.value)
-        if guess is None or sqp.run.limit(objective) is not None:
+        maximum = (
+            _distance_to_maximum(np.array(path[-3:])[:, leader], values[-3:])
+            if len(values) > 3
+            else np.inf
+        )
+        guess = _longest_step(sqp, path[-3:], leader, min(maximum, _MOST_GROWTH), best.value)
+        if guess is None or sqp.tracker.limit(objective) is not None:
             break
         reached = best_with_one_held(sqp, guess.z, leader, model.typical, back, floor)
         least = _LEAST_GAIN * objective.unit + objective.noise(best, 100)
@@ -69,12 +75,12 @@ def _follow(sqp: SQP, path: list[Array]) -> Point | None:
             break
         best = objective.at(reached[0].params[objective.space.free])
         path, values = [*path, best.z], [*values, best.value]
-        if top < _ARRIVED:
+        if maximum < _ARRIVED:
             break
     return None if best is sqp.point else best
 
 
-def _top(places: Array, values: list[float]) -> float:
+def _distance_to_maximum(places: Array, values: list[float]) -> float:
     """How far ahead, in lengths of the last stride, the floor's parabola is highest."""
     bend, slope, _ = np.linalg.solve(np.vander(_times(places), 3), values)
     return -slope / (2 * bend) if bend < 0 else np.inf
@@ -84,7 +90,9 @@ def _times(places: Array) -> Array:
     return (places - places[-1]) / (places[-1] - places[-2])
 
 
-def _boldest(sqp: SQP, path: list[Array], leader: int, growth: float, level: float) -> Point | None:
+def _longest_step(
+    sqp: SQP, path: list[Array], leader: int, growth: float, level: float
+) -> Point | None:
     """The longest stride that lands near the floor; each look costs only three evaluations."""
     assert sqp.proposal is not None
     objective, typical = sqp.objective, sqp.proposal[0].typical
@@ -92,7 +100,7 @@ def _boldest(sqp: SQP, path: list[Array], leader: int, growth: float, level: flo
         guesses = [objective.space.nearest(z, typical) for z in _ahead(path, leader, growth)]
         points = [objective.at(z) for z in guesses if z is not None]
         best = max(points, key=lambda point: point.value, default=None)
-        if best is not None and best.value > level - _UP_THE_SIDE * objective.unit:
+        if best is not None and best.value > level - _MOST_LOSS * objective.unit:
             return best if best.z[leader] != path[-1][leader] else None
         growth /= _SHORTER
     return None
@@ -110,6 +118,9 @@ def _ahead(path: list[Array], leader: int, growth: float) -> list[Array]:
         times = _times(seen[:, leader])
         if np.isfinite(times).all() and times[0] < -1:
             guess = np.vander([growth], 3)[0] @ np.linalg.solve(np.vander(times, 3), seen)
-            if np.isfinite(guess).all() and (np.abs(guess - seen[-1])[logged] < _LEAP).all():
+            if (
+                np.isfinite(guess).all()
+                and (np.abs(guess - seen[-1])[logged] < _MOST_LOG_CHANGE).all()
+            ):
                 guesses.append(np.where(logged, np.sign(points[-1]) * np.exp(guess), guess))
     return guesses

@@ -15,7 +15,7 @@ from cmlstats.problem._point import Point
 from cmlstats.solver._solution import KKT
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP
 from cmlstats.solver.sqp._subproblem import Step, Subproblem
-from cmlstats.solver.verdict._doubts import doubtful_directions
+from cmlstats.solver.verdict._doubts import unreliable_directions
 
 _WITHIN_REACH = 1e-2  # of a row's terms: the most slack that a last step may take up
 _TOUCHING = 1e-7  # a slack, in standard errors and against the row's terms, that counts as none
@@ -25,26 +25,31 @@ _FIRM = 1e-6  # a multiplier below this, in standard errors, may be an error of 
 
 
 class Certificate(NamedTuple):
-    """The verdict on first-order conditions, and the directions that need a closer look."""
+    """The check of first-order conditions, and the directions that need a closer look."""
 
     kkt: KKT
     subproblem: Subproblem
     step: Step
     active: Array
     firm: Array  # the active rows that push back
-    doubtful: Array  # columns: curvature is negative, nil, or changes from step to step
+    unreliable: Array  # columns: curvature is negative, nil, or changes from step to step
     flat: Array  # those of them that keep every active constraint
-    point: Point  # as it was checked, since a later climb may drop its derivatives
+    point: Point  # as it was checked, since a later run may drop its derivatives
 
 
-def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
-    """Measure the KKT conditions at the climb's point, with the true Hessian.
+def certify(sqp: SQP, known: Array | None = None) -> Certificate:
+    """Measure the KKT conditions at the run's point, with the true Hessian.
 
-    `doubts` are the directions without reliable curvature, if those are known already.
+    `known` are the directions without reliable curvature, if those are known already.
     """
     objective, point = sqp.objective, sqp.point
     ready = point.precise and sqp.curvature.name == "newton" and not len(point.nonlinear)
-    if ready and sqp.proposal and not sqp.proposal[0].modified and not sqp.run.options.trust_radius:
+    if (
+        ready
+        and sqp.proposal
+        and not sqp.proposal[0].modified
+        and not sqp.tracker.options.trust_radius
+    ):
         subproblem, step = sqp.proposal
     else:
         objective.hessian(point, precise=True)
@@ -53,37 +58,37 @@ def certify(sqp: SQP, doubts: Array | None = None) -> Certificate:
     root_unit, norms = np.sqrt(objective.unit), row_norms(subproblem.rows)
     sizes = np.abs(subproblem.linearisation.rows) @ subproblem.typical
     near = values <= _TOUCHING * np.minimum(root_unit * norms, sizes)
-    # On flat ground the step may run into a constraint that is nowhere near.
+    # Where the likelihood is flat the step may run into a constraint that is nowhere near.
     active = equality | near | ((step.multipliers != 0) & (values <= _WITHIN_REACH * sizes))
     firm = equality | active & (
         step.multipliers * norms > max(_FIRM, 4 * objective.resolution) * root_unit
     )
 
-    lowest, doubtful = doubtful_directions(sqp, subproblem, step, firm, doubts)
-    if point.held is not None and (doubtful.size or not firm[point.held].all()):
+    lowest, unreliable = unreliable_directions(sqp, subproblem, step, firm, known)
+    if point.held is not None and (unreliable.size or not firm[point.held].all()):
         point.forget_derivatives()  # the face is not the one that was differenced along
-        return certify(sqp, doubts)
-    flat = doubtful
-    if doubtful.size and (active != firm).any():
-        lowest, flat = doubtful_directions(sqp, subproblem, step, active, doubts)
+        return certify(sqp, known)
+    flat = unreliable
+    if unreliable.size and (active != firm).any():
+        lowest, flat = unreliable_directions(sqp, subproblem, step, active, known)
     distance = np.inf if step.elastic else subproblem.distance(step)
-    if doubtful.size and np.isfinite(distance):
-        distance = min(distance, _distance_if_stiff(subproblem, doubtful))
+    if unreliable.size and np.isfinite(distance):
+        distance = min(distance, _distance_if_stiff(subproblem, unreliable))
     violation = subproblem.violation()
-    tolerance = max(sqp.run.options.tol, sqp.local)
+    tolerance = max(sqp.tracker.options.tol, sqp.local)
     satisfied = (
-        not point.creases
+        not point.kinks
         and violation <= 10 * FEASIBLE
         and (distance <= tolerance or _lost_in_rounding(objective, point, subproblem, distance))
     )
     complementarity = float(np.abs(step.multipliers) @ np.abs(values) / objective.unit)
     kkt = KKT(distance, violation, complementarity, lowest, bool(satisfied))
-    return Certificate(kkt, subproblem, step, active, firm, doubtful, flat, copy.copy(point))
+    return Certificate(kkt, subproblem, step, active, firm, unreliable, flat, copy.copy(point))
 
 
-def _distance_if_stiff(subproblem: Subproblem, doubtful: Array) -> float:
+def _distance_if_stiff(subproblem: Subproblem, unreliable: Array) -> float:
     """The step's length when flat directions, where it is noise over noise, get curvature."""
-    basis = linalg.orth(doubtful / subproblem.scale[:, None])
+    basis = linalg.orth(unreliable / subproblem.scale[:, None])
     step = subproblem.stiffened(_STIFFNESS * basis @ basis.T).solve()
     return np.inf if step is None else subproblem.distance(step)
 

@@ -15,14 +15,14 @@ _EXACT_NIL, _DIFFERENCED_NIL, _CLEAR = 1e-13, 1e-11, 1e-5
 _QUADRATIC = 0.02  # of the step before: a last step this short shows Newton's own rate
 _SETTLED, _SETTLED_IF_QUADRATIC = 1e-6, 1e-4  # a step, against the parameters' sizes
 _DRIFT, _NOISY_DRIFT = 0.2, 0.5  # how much a sound curvature may change in one more step
-_MOST_BLUR = 0.05  # the largest part in a flat direction that may be put down to noise
-_TIGHT = 1e-2  # an error this small against the parameter's size leaves nothing in doubt
+_MOST_NOISE = 0.05  # the largest part in a flat direction that may be put down to noise
+_TIGHT = 1e-2  # an error this small against the parameter's size is reliable enough
 _UNMOVED = 1e-2  # in its standard errors, while the flat parameter moves by its own size
 _CARRIED = 0.3  # the same, for a parameter that the flat direction takes along
 _FAINT = 1e-3  # a part in a direction, by standard errors, that the covariance might overlook
 
 
-def doubtful_directions(
+def unreliable_directions(
     sqp: SQP, model: Subproblem, step: Step, binding: Array, known: Array | None
 ) -> tuple[float, Array]:
     """The least curvature along the binding rows, and where curvature cannot be relied on.
@@ -35,16 +35,16 @@ def doubtful_directions(
     lowest = float(values.min(initial=np.inf))
     if known is not None:
         return lowest, known
-    doubtful = _unsettled(sqp, model, step, values, along @ vectors)
-    if sqp.objective.is_noisy and doubtful.size:  # noise gives every parameter a small part
-        parts = np.abs(doubtful / model.scale[:, None])
-        allowance = min(5 * np.sqrt(sqp.objective.noise_level / model.unit), _MOST_BLUR)
-        doubtful[(parts < allowance * parts.max(axis=0)) & (_moves(model, doubtful) < _CARRIED)] = (
-            0.0
-        )
-    for k, direction in enumerate(doubtful.T):
-        doubtful[:, k] = _without_bystanders(sqp, model, direction)
-    return lowest, doubtful
+    unreliable = _unsettled(sqp, model, step, values, along @ vectors)
+    if sqp.objective.is_noisy and unreliable.size:  # noise gives every parameter a small part
+        parts = np.abs(unreliable / model.scale[:, None])
+        allowance = min(5 * np.sqrt(sqp.objective.noise_level / model.unit), _MOST_NOISE)
+        unreliable[
+            (parts < allowance * parts.max(axis=0)) & (_moves(model, unreliable) < _CARRIED)
+        ] = 0.0
+    for k, direction in enumerate(unreliable.T):
+        unreliable[:, k] = _without_unmoved(sqp, model, direction)
+    return lowest, unreliable
 
 
 def with_those_carried(model: Subproblem, flat: Array) -> Array:
@@ -68,7 +68,7 @@ def _unsettled(sqp: SQP, model: Subproblem, step: Step, values: Array, axes: Arr
     objective = sqp.objective
     nil = _EXACT_NIL if objective.likelihood.order == 2 else _DIFFERENCED_NIL
     resolved = values > nil * len(values)
-    recent = sqp.pace.distances[-2:] if sqp.curvature.name == "newton" else []
+    recent = sqp.progress.distances[-2:] if sqp.curvature.name == "newton" else []
     quadratic = len(recent) == 2 and recent[1] < _QUADRATIC * recent[0]
     length = np.abs(step.move / model.typical).max(initial=0.0)
     settled = length < (_SETTLED_IF_QUADRATIC if quadratic else _SETTLED)
@@ -84,7 +84,7 @@ def _unsettled(sqp: SQP, model: Subproblem, step: Step, values: Array, axes: Arr
     ratios, vectors = np.linalg.eigh(relative)
     drifts = np.abs(ratios - 1) > (_NOISY_DRIFT if objective.is_noisy else _DRIFT)
     unsettled = whitened @ vectors[:, drifts]
-    # Curvature that is erratic but enormous, as where two eigenvalues meet, is no cause for doubt.
+    # Curvature that is erratic but enormous, as where two eigenvalues meet, does no harm.
     spread = np.abs(unsettled / model.typical[:, None]).max(axis=0) * objective.unit**0.5
     return np.column_stack([axes[:, ~resolved], unsettled[:, spread > _TIGHT]])
 
@@ -106,14 +106,14 @@ def _one_step_on(sqp: SQP, model: Subproblem, step: Step) -> Array | None:
     return matrix - objective.constraint_curvature(ahead, multipliers)
 
 
-def _without_bystanders(sqp: SQP, model: Subproblem, direction: Array) -> Array:
+def _without_unmoved(sqp: SQP, model: Subproblem, direction: Array) -> Array:
     """Where one parameter is flat by itself, drop the others that only its errors bring in."""
     leader = int(np.abs(direction / model.typical).argmax())
     axis = np.arange(len(direction)) == leader
-    bystanders = (_moves(model, direction[:, None])[:, 0] < _UNMOVED) & ~axis
-    if not direction[bystanders].any() or is_sound_alone(sqp, model, leader):
+    unmoved = (_moves(model, direction[:, None])[:, 0] < _UNMOVED) & ~axis
+    if not direction[unmoved].any() or is_sound_alone(sqp, model, leader):
         return direction
-    return np.where(bystanders, 0.0, direction)
+    return np.where(unmoved, 0.0, direction)
 
 
 def is_sound_alone(sqp: SQP, model: Subproblem, j: int) -> bool:

@@ -1,4 +1,4 @@
-"""Climb with the troublesome directions held, and put the result to the whole problem's check."""
+"""Maximise with the troublesome directions held, and then check the whole problem."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._iteration import SQP, Breakdown, Strategy
 from cmlstats.solver.verdict._certificate import Certificate, certify
 from cmlstats.solver.verdict._doubts import is_sound_alone
-from cmlstats.solver.verdict._judge import judge
+from cmlstats.solver.verdict._judge import check_convergence
 from cmlstats.solver.verdict._probe import UPWARD
 
-_CLIMB, _MOST_RESTARTS = Strategy("newton", maxiter=50), 5  # it starts close to the top
+_INNER_RUN, _MOST_RESTARTS = Strategy("newton", maxiter=50), 5  # it starts close to the maximum
 _NUDGE = 0.01  # of a parameter's size: a move that costs a flat one next to nothing
 
 
 class Held(NamedTuple):
-    """Where a climb under more equalities ended."""
+    """Where a run under more equalities ended."""
 
     point: Point  # in the whole problem's coordinates
     inner: Outcome
@@ -38,7 +38,7 @@ class Held(NamedTuple):
         return inner.gradient @ along, along.T @ inner.hessian @ along - (across.T * bends) @ across
 
 
-def climb_holding(sqp: SQP, normals: Array, levels: Array, point: Point) -> Held | None:
+def maximise_holding(sqp: SQP, normals: Array, levels: Array, point: Point) -> Held | None:
     """Maximise from the point, subject also to `normals @ z = levels`."""
     outer = sqp.objective
     pairs = zip(levels, outer.space.embed(normals), strict=True)
@@ -51,9 +51,9 @@ def climb_holding(sqp: SQP, normals: Array, levels: Array, point: Point) -> Held
         start = objective.at(z)
         if start.value == -np.inf:
             return None
-        inner = SQP(objective, sqp.run, _CLIMB, start)
+        inner = SQP(objective, sqp.tracker, _INNER_RUN, start)
         for _ in range(_MOST_RESTARTS):
-            outcome, finding = judge(inner, inner.climb() or Status.SINGULAR_HESSIAN)
+            outcome, finding = check_convergence(inner, inner.iterate() or Status.SINGULAR_HESSIAN)
             if finding.higher is None:
                 break
             inner.move_to(finding.higher)
@@ -63,24 +63,26 @@ def climb_holding(sqp: SQP, normals: Array, levels: Array, point: Point) -> Held
     return Held(reached, outcome, outcome.certificate, basis)
 
 
-def checked(sqp: SQP, held: Held, gradient: Array, hessian: Array, doubts: Array) -> Outcome:
-    """The usual check, on these derivatives, with `doubts` added to the inner flat directions."""
+def checked(sqp: SQP, held: Held, gradient: Array, hessian: Array, unreliable: Array) -> Outcome:
+    """The usual check, on these derivatives, with `unreliable` added to the inner flat directions."""
     point = held.point
     point.gradient, point.hessian, point.precise = gradient, hessian, True
     point.full_gradient = point.full_hessian = None
     sqp.move_to(point)
     try:
-        certificate = certify(sqp, np.column_stack([held.basis @ held.certificate.flat, doubts]))
+        certificate = certify(
+            sqp, np.column_stack([held.basis @ held.certificate.flat, unreliable])
+        )
     except Breakdown as breakdown:
         return Outcome(point, breakdown.status, None, "newton")
     status = Status.CONVERGED if certificate.kkt.satisfied else Status.SINGULAR_HESSIAN
     return Outcome(point, status, certificate, "newton", True, sqp.objective.noise_level)
 
 
-def on_level_top(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcome:
-    """Verify the rest without a parameter that sits on a level top, between two falls.
+def on_flat_maximum(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcome:
+    """Verify the rest without a parameter in which the maximum is flat.
 
-    Differences in such a parameter show only the falls' feet, and spoil everyone's errors.
+    Differences in such a parameter show only the ends of the flat part, and spoil all the errors.
     """
     assert outcome.certificate is not None
     model, flat = outcome.certificate.subproblem, outcome.certificate.flat
@@ -96,7 +98,7 @@ def on_level_top(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcom
     if outcome.certificate.kkt.curvature > UPWARD and is_sound_alone(sqp, model, level):
         return outcome
     axis = np.eye(len(model.scale))[:, [level]]
-    held = climb_holding(sqp, axis.T, sqp.point.z[[level]], sqp.point)
+    held = maximise_holding(sqp, axis.T, sqp.point.z[[level]], sqp.point)
     if held is None or held.inner.status is not Status.CONVERGED or held.certificate.flat.size:
         return outcome
     found = checked(sqp, held, *held.derivatives(axis, model.scale[[level]] ** -2), axis)

@@ -1,4 +1,4 @@
-"""Finish a climb that is stuck on a kink, by holding the kink as a linear equality.
+"""Finish a run that is stuck on a kink, by holding the kink as a linear equality.
 
 The point is a maximum if it is one along the kinks, and the likelihood falls on both sides of each.
 """
@@ -19,15 +19,15 @@ from cmlstats.problem.derivatives._noise import TOLERABLE
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._iteration import SQP
-from cmlstats.solver.verdict._held import Held, checked, climb_holding
+from cmlstats.solver.verdict._held import Held, checked, maximise_holding
 from cmlstats.solver.verdict._judge import STUCK
 
 _ROUNDS_EACH = 4  # kinks to take up or let go, for each parameter
 _ASIDE = 0.02  # the bend over a step that clears the kink by more than a Hessian's differences
 _MINOR = (0.25, 1.1)  # the fall one standard error away, 0.5 if smooth, at which errors still hold
-_WORTH_A_CLIMB = 1e-6  # in log-likelihood
+_WORTH_A_RUN = 1e-6  # in log-likelihood
 _SEEN = 1e-9  # the least gain that counts, as for any local step
-_BESIDE = 1e-4  # a top no higher than this above a kink is within a difference step of it
+_BESIDE = 1e-4  # a maximum no higher than this above a kink is within a difference step of it
 _ALONG, _LEFT = 0.3, 0.1  # standard errors along a kink, and the share of that fall that is real
 
 
@@ -56,8 +56,8 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
     kinks = [found]
     for _ in range(_ROUNDS_EACH * (objective.space.size + 1)):
         normals, levels = np.array([k.normal for k in kinks]), np.array([k.level for k in kinks])
-        held = climb_holding(sqp, normals, levels, point)
-        if held is None or sqp.run.limit(objective) is not None:
+        held = maximise_holding(sqp, normals, levels, point)
+        if held is None or sqp.tracker.limit(objective) is not None:
             break
         point = held.point
         if held.inner.status in STUCK:
@@ -83,7 +83,7 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
         del kinks[best]
         if not kinks:
             return stuck._replace(status=Status.KINK), point
-    higher = point.value > sqp.point.value + _WORTH_A_CLIMB * objective.unit
+    higher = point.value > sqp.point.value + _WORTH_A_RUN * objective.unit
     return stuck._replace(status=Status.KINK), point if higher else None
 
 
@@ -92,7 +92,7 @@ def _suspects(stuck: Outcome) -> list[Array]:
     assert stuck.certificate is not None
     model = stuck.certificate.subproblem
     face = split_space(model.rows[stuck.certificate.active], DEPENDENT)[1]
-    moves = [*stuck.point.creases[:2], stuck.certificate.step.move]
+    moves = [*stuck.point.kinks[:2], stuck.certificate.step.move]
     # One parameter alone comes first, since a slanting line may cross two kinks at once.
     lead = np.abs(moves[0] / model.scale).argmax()
     moves.insert(0, moves[0] * (np.arange(len(moves[0])) == lead))
@@ -149,22 +149,22 @@ def _beyond(objective: Objective, point: Point, step: Array) -> Point:
 def _bends_away(objective: Objective, held: Held, exits: Array) -> bool:
     """Whether the fall along the held planes comes only from a kink that curves off them.
 
-    Such a fall would make any point of a rising, curved edge look like its top.
+    Such a fall would make any point of a rising, curved edge look like its maximum.
     """
-    top, model = held.point, held.certificate.subproblem
-    if len(top.nonlinear):
+    maximum, model = held.point, held.certificate.subproblem
+    if len(maximum.nonlinear):
         return False
     face = split_space(model.rows[held.certificate.active], DEPENDENT)[1]
     for move in (held.basis * model.scale @ face).T * _ALONG * np.sqrt(objective.unit):
-        if not objective.space.contains(top.z + move):
+        if not objective.space.contains(maximum.z + move):
             continue
-        best = aside = objective.at(top.z + move)
+        best = aside = objective.at(maximum.z + move)
         for step in [*exits.T] * 3:  # each round of doubling leaves at most a third
             best = _beyond(objective, best, step)
-        fall = top.value - aside.value
+        fall = maximum.value - aside.value
         if (
-            _WORTH_A_CLIMB * objective.unit < fall < np.inf
-            and top.value - best.value < _LEFT * fall
+            _WORTH_A_RUN * objective.unit < fall < np.inf
+            and maximum.value - best.value < _LEFT * fall
         ):
             return True
     return False
@@ -192,10 +192,10 @@ def _certified(sqp: SQP, kinks: list[_Kink], held: Held, exits: Array) -> Outcom
     curved = [kink.curved for kink in kinks]
     smooth = _of_smooth_pieces(objective, point, exits.sum(axis=1)) if all(curved) else None
     # Unless they are minor, the other errors hold the kinks as they would hold constraints.
-    doubts = normals.T / np.maximum(np.abs(hessian.diagonal()), 1e-300)[:, None]
+    unreliable = normals.T / np.maximum(np.abs(hessian.diagonal()), 1e-300)[:, None]
     if smooth is not None and _are_minor(objective, held, -smooth, normals):
-        hessian, doubts = smooth, doubts[:, :0]
-    outcome = checked(sqp, held, gradient, hessian, doubts)
+        hessian, unreliable = smooth, unreliable[:, :0]
+    outcome = checked(sqp, held, gradient, hessian, unreliable)
     if outcome.status is not Status.CONVERGED:
         return outcome.failed(Status.KINK)
     outcome = outcome._replace(suspect=False, kinks=normals)
@@ -214,7 +214,7 @@ def _of_smooth_pieces(objective: Objective, point: Point, aside: Array) -> Array
                 if near.value == -np.inf:
                     continue
                 hessian = fresh.hessian(near, precise=True)
-            fits = near.survey is None or near.survey.misfit < SUSPECT_MISFIT
+            fits = near.differences is None or near.differences.misfit < SUSPECT_MISFIT
             if fits and np.isfinite(hessian).all():
                 found.append(hessian)
                 break

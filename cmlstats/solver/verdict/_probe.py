@@ -1,4 +1,4 @@
-"""Look along a direction of doubtful curvature: is this a top, a saddle, or a slope to nowhere?"""
+"""Look along an unreliable direction, to tell a maximum from a saddle or an asymptote."""
 
 from __future__ import annotations
 
@@ -14,23 +14,25 @@ from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import bound
 from cmlstats.problem.derivatives._stencil import uneven_shares
 from cmlstats.solver._options import SolverOptions
-from cmlstats.solver._run import Run
+from cmlstats.solver._run import Tracker
 from cmlstats.solver._status import Status
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
 from cmlstats.solver.sqp._subproblem import Subproblem
 from cmlstats.solver.verdict._certificate import Certificate
-from cmlstats.solver.verdict._doubts import doubtful_directions
+from cmlstats.solver.verdict._doubts import unreliable_directions
 
-_MOST_DIRECTIONS = 4  # that are walked, beside those in which the climb has come a long way
-_MIXED_STRIDES = (0.1, -0.1, 1.0, -1.0)  # along several doubtful directions at once
+_MOST_DIRECTIONS = 4  # that are walked, beside those in which the run has come a long way
+_MIXED_STRIDES = (0.1, -0.1, 1.0, -1.0)  # along several unreliable directions at once
 # Strides, in the leader's own size: to a thousandth of it, and out to eleven times it.
 _INWARDS = (0.01, 0.09, 0.4, 0.4, 0.099)
 _OUTWARDS = (0.01, 0.09, 0.9, 9.0)
-_BACK, _TO_THE_WALL = -1.0, np.inf  # marks for a stride to a hundredth, and for the last one
+_BACK, _TO_THE_CONSTRAINT = -1.0, np.inf  # marks for a stride to a hundredth, and for the last one
 _REFIT, _REFIT_TOL = Strategy("newton", maxiter=40), 1e-4  # this leaves 5e-9 to gain
 _RISE = 1e-7  # in log-likelihood; a fall must be a hundred times this, as refits stop short
-_SLIGHT = 1e-4  # a rise after which Newton's method would still be on level ground
-_RUNAWAY = 1e3  # a parameter that has grown this much, and is not seen to have a top, has none
+_SLIGHT = 1e-4  # a rise after which Newton's method would still be in a flat region
+_DIVERGING = (
+    1e3  # a parameter that has grown this much, and is not seen to have a maximum, has none
+)
 _LOST = 1e10  # so far out, refits can no longer follow the ridge, and seem to fall
 UPWARD = -1e-2  # scaled curvature that is too negative for rounding
 _INVOLVED = 0.1  # of the leader's move, each against its own size
@@ -44,7 +46,7 @@ class _Side(Enum):
     RISES = auto()
     FALLS = auto()
     LEVEL = auto()
-    LEVEL_TO_A_WALL = auto()  # as far as a linear constraint
+    LEVEL_TO_A_CONSTRAINT = auto()  # as far as a linear constraint
     BLOCKED = auto()  # by one, at once
     UNKNOWN = auto()
 
@@ -55,31 +57,31 @@ _NOT_LEVEL = (_Side.FALLS, _Side.UNKNOWN)
 class Finding(NamedTuple):
     higher: Point | None = None  # or as high, and on a constraint
     failure: Status | None = None
-    at_wall: bool = False  # it is the best there, and a climb would only drift off again
-    tops: tuple[int, ...] = ()  # leaders with a fall, or a constraint, on both sides
+    at_constraint: bool = False  # it is the best there, and a run would only drift off again
+    flat_maxima: tuple[int, ...] = ()  # leaders with a fall, or a constraint, on both sides
 
 
 def probe(sqp: SQP, certificate: Certificate) -> Finding:
-    """Move the parameter that leads each doubtful direction, and re-maximise over the rest.
+    """Move the parameter that leads each unreliable direction, and re-maximise over the rest.
 
-    A rise shows a saddle. Level ground outwards with a fall inwards shows an asymptote, unless
-    a constraint ends the level ground: the maximum is then there. Level ground under upward
-    curvature is a plateau. Otherwise the point is on a ridge or a flat top, and is a maximum.
+    A rise shows a saddle. A flat likelihood outwards with a fall inwards shows an asymptote, unless
+    a constraint ends the flat region: the maximum is then there. A flat region under upward
+    curvature is a plateau. Otherwise the point is on a ridge or a flat maximum, and is a maximum.
     """
     z, typical = sqp.point.z, certificate.subproblem.typical
-    ray, tops = on_a_ray(sqp, certificate), []
+    ray, flat_maxima = on_a_ray(sqp, certificate), []
     if ray.higher is not None:
         return ray
     failure = ray.failure
     growths = np.abs(z) / np.maximum(np.abs(sqp.origin.z), 1.0)
     travelled = np.abs(z - sqp.origin.z) > np.maximum(np.abs(sqp.origin.z), 1.0)
     sides = set()
-    for number, direction in enumerate(certificate.doubtful.T):
+    for number, direction in enumerate(certificate.unreliable.T):
         leader = int(np.abs(direction / typical).argmax())
         if number >= _MOST_DIRECTIONS and not travelled[leader]:
             continue
         involved = np.abs(direction / typical) > _INVOLVED * abs(direction / typical)[leader]
-        if growths[involved].max() > _RUNAWAY:
+        if growths[involved].max() > _DIVERGING:
             leader = int((growths * involved).argmax())
         outwards = direction / direction[leader] * np.copysign(typical[leader], z[leader])
         growth = growths[leader]
@@ -88,28 +90,28 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
             side, end = ends[sign] = _walk(sqp, sign * outwards, strides, leader, typical)
             if side is _Side.RISES:
                 return Finding(end, Status.NOT_OPTIMAL)
-        if (limit := sqp.run.limit(sqp.objective)) in _SPENT:
+        if (limit := sqp.tracker.limit(sqp.objective)) in _SPENT:
             return Finding(failure=limit)
         inner, outer = ends[-1][0], ends[1][0]
         sides |= {inner, outer}
-        if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_WALL}:
-            return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL, at_wall=True)
+        if {inner, outer} == {_Side.FALLS, _Side.LEVEL_TO_A_CONSTRAINT}:
+            return Finding(ends[-1][1] or ends[1][1], Status.NOT_OPTIMAL, at_constraint=True)
         unending = outer in (_Side.LEVEL, _Side.UNKNOWN)
         lost = outer is not _Side.BLOCKED and growth > _LOST
-        ran_away = (lost or (growth > _RUNAWAY and unending)) and inner in _NOT_LEVEL
-        if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or ran_away:
+        diverged = (lost or (growth > _DIVERGING and unending)) and inner in _NOT_LEVEL
+        if (inner, outer) == (_Side.FALLS, _Side.LEVEL) or diverged:
             failure = Status.NO_MAXIMUM
         elif certificate.kkt.curvature < UPWARD and _Side.FALLS not in (inner, outer):
             failure = failure or Status.SINGULAR_HESSIAN
         elif {inner, outer} <= {_Side.FALLS, _Side.BLOCKED}:
-            tops.append(leader)
+            flat_maxima.append(leader)
     if failure is None and (higher := _between_directions(sqp, certificate)) is not None:
         return Finding(higher, Status.NOT_OPTIMAL)
-    nothing_curves = certificate.doubtful.shape[1] == len(sqp.point.params)
+    nothing_curves = certificate.unreliable.shape[1] == len(sqp.point.params)
     has_risen = sqp.point.value > sqp.origin.value + _margins(sqp)[0]
     if nothing_curves and not (has_risen or _Side.FALLS in sides or certificate.active.any()):
         failure = failure or Status.SINGULAR_HESSIAN  # a plateau, as where a density underflows
-    return Finding(failure=failure, tops=() if failure else tuple(tops))
+    return Finding(failure=failure, flat_maxima=() if failure else tuple(flat_maxima))
 
 
 def _inwards(growth: float) -> tuple[float, ...]:
@@ -122,15 +124,15 @@ def released_on_ridges(sqp: SQP, certificate: Certificate) -> Certificate:
 
     A multiplier of zero does not show that, since the likelihood may fall at a higher order.
     """
-    model, doubtful = certificate.subproblem, certificate.doubtful
+    model, unreliable = certificate.subproblem, certificate.unreliable
     loose = np.flatnonzero(certificate.active & ~certificate.firm)
-    if not (len(loose) and doubtful.size):
+    if not (len(loose) and unreliable.size):
         return certificate
     rows = model.rows[loose] / row_norms(model.rows[loose])[:, None]
-    basis = linalg.orth(doubtful / model.scale[:, None])
+    basis = linalg.orth(unreliable / model.scale[:, None])
     active = certificate.active.copy()
     for row, normal in zip(loose, rows, strict=True):
-        # The doubtful direction that leaves this row fastest, and breaks none of the others.
+        # The unreliable direction that leaves this row fastest, and breaks none of the others.
         held = optimize.nnls((rows @ basis).T, -normal @ basis)[0]
         direction = basis @ basis.T @ (normal + held @ rows)
         if normal @ direction > _LEAVES**2:
@@ -139,14 +141,14 @@ def released_on_ridges(sqp: SQP, certificate: Certificate) -> Certificate:
             active[row] = not _is_level(sqp, model, direction * model.scale, leader)
     if (active == certificate.active).all():
         return certificate
-    lowest, flat = doubtful_directions(sqp, model, certificate.step, active, None)
+    lowest, flat = unreliable_directions(sqp, model, certificate.step, active, None)
     return certificate._replace(
         kkt=certificate.kkt._replace(curvature=lowest), active=active, flat=flat
     )
 
 
 def _is_level(sqp: SQP, model: Subproblem, direction: Array, leader: int) -> bool:
-    """Whether the ground is level that way, as far as the next linear constraint."""
+    """Whether the likelihood is flat that way, as far as the next linear constraint."""
     z = sqp.point.z
     if direction[leader] * z[leader] < 0:
         size = abs(z[leader])
@@ -157,12 +159,12 @@ def _is_level(sqp: SQP, model: Subproblem, direction: Array, leader: int) -> boo
     move = direction / abs(direction[leader]) * size
     move *= min(1.0, float(sqp.objective.space.room(z, move)) / length)
     side = _walk(sqp, move, strides, leader, model.typical)[0] if move.any() else _Side.BLOCKED
-    return side in (_Side.LEVEL, _Side.LEVEL_TO_A_WALL)
+    return side in (_Side.LEVEL, _Side.LEVEL_TO_A_CONSTRAINT)
 
 
 def _between_directions(sqp: SQP, certificate: Certificate) -> Point | None:
     """A rise that needs several moves at once, as the product of three zeros does."""
-    directions, typical = certificate.doubtful, certificate.subproblem.typical
+    directions, typical = certificate.unreliable, certificate.subproblem.typical
     if (count := directions.shape[1]) < 2:
         return None
     moves = directions / np.abs(directions / typical[:, None]).max(axis=0) * uneven_shares(count)
@@ -190,17 +192,17 @@ def _visit(sqp: SQP, z: Array) -> Point | None:
 def _is_forbidden(sqp: SQP, z: Array) -> bool:
     """Whether the option `feasible` keeps the likelihood from being asked there."""
     objective = sqp.objective
-    if not sqp.run.options.feasible:
+    if not sqp.tracker.options.feasible:
         return False
     return bool((objective.unevaluated(z).nonlinear[~objective.nonlinear_equality] < 0).any())
 
 
 def _margins(sqp: SQP) -> tuple[float, float]:
     """The least rise and the least fall that count."""
-    objective, top = sqp.objective, sqp.point
+    objective, maximum = sqp.objective, sqp.point
     return (
-        _RISE * objective.unit + objective.noise(top, 100),
-        100 * _RISE * objective.unit + objective.noise(top, 1e4) + 5 * objective.noise_level,
+        _RISE * objective.unit + objective.noise(maximum, 100),
+        100 * _RISE * objective.unit + objective.noise(maximum, 1e4) + 5 * objective.noise_level,
     )
 
 
@@ -209,20 +211,22 @@ def on_a_ray(sqp: SQP, certificate: Certificate) -> Finding:
 
     Under separation several parameters run off together, and holding one stops none.
     """
-    objective, top, typical = sqp.objective, sqp.point, certificate.subproblem.typical
+    objective, maximum, typical = sqp.objective, sqp.point, certificate.subproblem.typical
     rise, fall = _margins(sqp)
 
     def value(move: Array) -> float:
-        return np.nan if (point := _visit(sqp, top.z + move)) is None else point.value
+        return np.nan if (point := _visit(sqp, maximum.z + move)) is None else point.value
 
-    for direction in (top.z, top.z - sqp.origin.z, certificate.step.move):
+    for direction in (maximum.z, maximum.z - sqp.origin.z, certificate.step.move):
         ray = direction / np.abs(direction / typical).max()
-        if np.isfinite(ray).all() and all(value(k * ray) >= top.value - rise for k in (1, 10)):
-            if not any(value(-k * ray) < top.value - fall for k in _BEHIND):
+        if np.isfinite(ray).all() and all(value(k * ray) >= maximum.value - rise for k in (1, 10)):
+            if not any(value(-k * ray) < maximum.value - fall for k in _BEHIND):
                 break
-            wall = objective.space.settle(top.z + objective.space.room(top.z, ray) * ray, top.z)
-            end = None if wall is None else _visit(sqp, wall)
-            if end is not None and end.value >= top.value - rise:
+            boundary = objective.space.settle(
+                maximum.z + objective.space.room(maximum.z, ray) * ray, maximum.z
+            )
+            end = None if boundary is None else _visit(sqp, boundary)
+            if end is not None and end.value >= maximum.value - rise:
                 return Finding(end, Status.NOT_OPTIMAL)
             return Finding(failure=Status.NO_MAXIMUM)
     return Finding()
@@ -231,12 +235,12 @@ def on_a_ray(sqp: SQP, certificate: Certificate) -> Finding:
 def _walk(
     sqp: SQP, move: Array, strides: tuple[float, ...], leader: int, typical: Array
 ) -> tuple[_Side, Point | None]:
-    """What the ground does that way, and the point at which it rises or meets a wall."""
-    objective, top = sqp.objective, sqp.point
+    """What the likelihood does that way, and the point at which it rises or meets a constraint."""
+    objective, maximum = sqp.objective, sqp.point
     space, (rise, fall) = objective.space, _margins(sqp)
-    z, value = top.z, top.value
-    for stride in (*strides, _TO_THE_WALL):
-        last = stride == _TO_THE_WALL
+    z, value = maximum.z, maximum.value
+    for stride in (*strides, _TO_THE_CONSTRAINT):
+        last = stride == _TO_THE_CONSTRAINT
         if stride == _BACK:
             stride = 0.99 * abs(z[leader] / move[leader])
         elif last:
@@ -245,39 +249,41 @@ def _walk(
                 return _Side.LEVEL, None
         goal = z + stride * move
         near = space.nearest(goal, typical)
-        if near is None or _is_forbidden(sqp, near) or sqp.run.limit(objective) in _SPENT:
+        if near is None or _is_forbidden(sqp, near) or sqp.tracker.limit(objective) in _SPENT:
             return _Side.UNKNOWN, None
         blocked = abs(near[leader] - z[leader]) <= _STOPPED_SHORT * abs(goal[leader] - z[leader])
-        if blocked and (z is not top.z or not _is_new_wall(sqp, near)):
+        if blocked and (z is not maximum.z or not _is_on_new_constraint(sqp, near)):
             break
         reached = best_with_one_held(sqp, near, leader, typical, _REFIT, _REFIT_TOL)
         if reached is None:
-            # Far out on level ground a plainly written likelihood overflows.
+            # Far out in a flat region a plainly written likelihood overflows.
             endless = strides is _OUTWARDS and _room_for_leader(sqp, z, move, leader) == np.inf
-            overflows = endless and z is not top.z and objective.at(near).value == -np.inf
+            overflows = endless and z is not maximum.z and objective.at(near).value == -np.inf
             return _Side.LEVEL if last or overflows else _Side.UNKNOWN, None
         point, settled = reached
         z, value = point.params[space.free], point.value
-        if value > top.value + rise:
+        if value > maximum.value + rise:
             return _Side.RISES, _onwards(sqp, z, value, leader, typical)
-        if value < top.value - fall:
+        if value < maximum.value - fall:
             side = _Side.FALLS if settled else _Side.UNKNOWN
             return _Side.LEVEL if last else side, None
-    if value < top.value - rise:
+    if value < maximum.value - rise:
         return _Side.FALLS, None
-    if z is top.z:
+    if z is maximum.z:
         return _Side.BLOCKED, None
-    if not _is_new_wall(sqp, z):
+    if not _is_on_new_constraint(sqp, z):
         return _Side.UNKNOWN, None
-    reached = best_with_one_held(sqp, z, leader, typical, _REFIT, sqp.run.options.tol)
-    return _Side.LEVEL_TO_A_WALL, objective.at(reached[0].params[space.free] if reached else z)
+    reached = best_with_one_held(sqp, z, leader, typical, _REFIT, sqp.tracker.options.tol)
+    return _Side.LEVEL_TO_A_CONSTRAINT, objective.at(
+        reached[0].params[space.free] if reached else z
+    )
 
 
 def _onwards(sqp: SQP, z: Array, value: float, leader: int, typical: Array) -> Point:
     """Triple a move that gained next to nothing, for as long as that gains more."""
-    objective, top = sqp.objective, sqp.point
-    for _ in range(6 if value < top.value + _SLIGHT * objective.unit else 0):
-        goal = objective.space.nearest(top.z + 3 * (z - top.z), typical)
+    objective, maximum = sqp.objective, sqp.point
+    for _ in range(6 if value < maximum.value + _SLIGHT * objective.unit else 0):
+        goal = objective.space.nearest(maximum.z + 3 * (z - maximum.z), typical)
         if goal is None:
             break
         reached = best_with_one_held(sqp, goal, leader, typical, _REFIT, _REFIT_TOL)
@@ -287,8 +293,8 @@ def _onwards(sqp: SQP, z: Array, value: float, leader: int, typical: Array) -> P
     return objective.at(z)
 
 
-def _is_new_wall(sqp: SQP, z: Array) -> bool:
-    """Whether `z` is on a linear constraint that the climb's point is not on."""
+def _is_on_new_constraint(sqp: SQP, z: Array) -> bool:
+    """Whether `z` is on a linear constraint that the run's point is not on."""
     space, here = sqp.objective.space, sqp.point.z
     rounding = 1e-12 * (np.abs(space.rows) @ np.maximum(np.abs(z), np.abs(here)))
     return bool(((space.slack(z) <= rounding) & (space.slack(here) > rounding)).any())
@@ -305,7 +311,7 @@ def _room_for_leader(sqp: SQP, z: Array, move: Array, leader: int) -> float:
 def best_with_one_held(
     sqp: SQP, z: Array, leader: int, typical: Array, strategy: Strategy, tol: float
 ) -> tuple[Point, bool] | None:
-    """The best feasible point found with one coordinate held, and whether the climb settled."""
+    """The best feasible point found with one coordinate held, and whether the run settled."""
     outer = sqp.objective
     for last_chance in (False, True):
         if _is_forbidden(sqp, z):
@@ -315,9 +321,11 @@ def best_with_one_held(
         with outer.holding([held]) as objective:
             start = objective.at(params[objective.space.free])
             if start.value > -np.inf:
-                run = Run(SolverOptions(tol=tol, random_tries=0, feasible=sqp.run.options.feasible))
-                inner = SQP(objective, run, strategy, start)
-                status = inner.climb()
+                tracker = Tracker(
+                    SolverOptions(tol=tol, random_tries=0, feasible=sqp.tracker.options.feasible)
+                )
+                inner = SQP(objective, tracker, strategy, start)
+                status = inner.iterate()
                 if inner.proposal is None or inner.proposal[0].violation() > FEASIBLE:
                     return None
                 return inner.point, status is None

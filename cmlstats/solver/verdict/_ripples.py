@@ -17,15 +17,17 @@ from cmlstats.solver.verdict._certificate import Certificate
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
 _AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or beyond this factor
 _FIRST_LOOK = 1e-4  # of a parameter's size, to be resized
-_NEARBY = (0.23, 0.41, 0.67)  # of the span, uneven so that no ripple is in step with all
+_NEARBY = (0.23, 0.41, 0.67)  # of the span, uneven so that no periodic error is in step with all
 _CONTRADICTS = 0.3  # of the promised change in a gradient
-_FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no top has
+_FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no maximum has
 
 
-def past_ripples(objective: Objective, point: Point, certificate: Certificate) -> Point | None:
+def past_spurious_curvature(
+    objective: Objective, point: Point, certificate: Certificate
+) -> Point | None:
     """Compare each principal curvature with that over longer spans.
 
-    Returns a point to climb on from: a higher one, or this one if noise has come to light. A
+    Returns a point to go on from: a higher one, or this one if noise has come to light. A
     kink that is to blame is noted on the point.
     """
     if objective.likelihood.order == 2 or not objective.may_be_noisy:
@@ -50,7 +52,7 @@ def past_ripples(objective: Objective, point: Point, certificate: Certificate) -
         span = min(_SPAN, within_size, (ahead + behind) / 4)
         shift = max(1.1 * span - behind, 0.0) - max(1.1 * span - ahead, 0.0)  # off a constraint
         if span > _LEAST_SPAN and _is_suspect(objective, point, axis, span, shift):
-            if point.creases:
+            if point.kinks:
                 return None
             if objective.measure_noise(point, WIDE, axis):
                 return point
@@ -63,17 +65,17 @@ def look_along_axes(objective: Objective, point: Point, certificate: Certificate
         return
     for axis in np.diag(certificate.subproblem.typical * _FIRST_LOOK):
         if (found := crossing(objective, point, axis)) and found.z is not None:
-            point.found_creases.append(found.step)
+            point.found_kinks.append(found.step)
             return
 
 
 def _is_suspect(objective: Objective, point: Point, axis: Array, span: float, shift: float) -> bool:
     centre = objective.at(point.z + shift * axis) if shift else point
     ratio = bend_over(objective, centre, span * axis) / span**2 / objective.unit
-    if not np.isfinite(ratio) or abs(ratio - 1) < _AGREE + _blur(objective, point, span):
+    if not np.isfinite(ratio) or abs(ratio - 1) < _AGREE + _curvature_noise(objective, point, span):
         return False
     if ratio < 1 / _GROSS and (found := crossing(objective, point, axis)) and found.z is not None:
-        point.found_creases.append(found.step)
+        point.found_kinks.append(found.step)
     return not 1 / _GROSS < ratio < _GROSS or _varies(objective, centre, axis, span)
 
 
@@ -93,7 +95,7 @@ def _contradicted(objective: Objective, point: Point, axes: Array) -> Array:
     return (axes @ misses / np.linalg.norm(misses))[:, None]
 
 
-def _blur(objective: Objective, point: Point, span: float) -> float:
+def _curvature_noise(objective: Objective, point: Point, span: float) -> float:
     """What the noise already known can do to a curvature taken over this span."""
     return 2 * objective.noise(point) / objective.unit / span**2
 
@@ -105,5 +107,7 @@ def _varies(objective: Objective, point: Point, axis: Array, span: float) -> boo
     for share in _NEARBY:
         sides = [objective.at(point.z + k * share * span * axis) for k in (1, -1)]
         ratio = sum(bend_over(objective, side, short * axis) for side in sides) / 2 / short**2
-        misses += abs(ratio / objective.unit - 1) > _AGREE + _blur(objective, point, short)
+        misses += abs(ratio / objective.unit - 1) > _AGREE + _curvature_noise(
+            objective, point, short
+        )
     return misses > 1

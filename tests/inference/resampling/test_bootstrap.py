@@ -152,7 +152,7 @@ def test_limits_near_a_bound_take_the_spread_of_the_unconstrained_estimate():
 
 def test_m_out_of_n_finds_the_law_on_a_boundary():
     # The truth is 0 and the mean one standard error below: root n times the estimate has the
-    # law of max(Z, 0), where the ordinary bootstrap gives max(Z - 1, 0).
+    # distribution of max(Z, 0), where the ordinary bootstrap gives max(Z - 1, 0).
     n = 10_000
     y = stats.norm.ppf((np.arange(n) + 0.5) / n) - 0.01
     boot = mean_fit(y, constraints="par0 >= 0").bootstrap(300, "pairs", m=50, rng=1)

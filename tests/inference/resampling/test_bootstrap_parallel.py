@@ -78,7 +78,7 @@ def test_a_backend_that_cannot_stream_still_draws_its_items_lazily():
         assert list(results) == [19, 18, 17, *range(15, 0, -1)]
 
 
-def test_a_parcel_is_unpacked_once_and_names_what_cannot_travel():
+def test_a_payload_is_unpacked_once_and_names_what_cannot_travel():
     payload = Payload([1, 2])
     assert payload.open() == [1, 2] and payload.open() is payload.open()
     assert Payload([3]).open() == [3]

@@ -91,10 +91,10 @@ def test_forecasts_and_risks_match_a_simulation_written_out(kind, form):
 @pytest.mark.parametrize("level", [0.01, 0.5, 0.9])
 @pytest.mark.parametrize("dist", SHAPES)
 def test_tail_means_and_chances_agree_with_the_quantiles(dist, level):
-    law, shape = DISTRIBUTIONS[dist], SHAPES[dist]
-    mean = integrate.quad(lambda p: law.quantile(p, shape), 0, level)[0] / level
-    assert_allclose(law.tail_mean(level, shape), mean, rtol=1e-6)
-    assert_allclose(law.cdf(np.array(law.quantile(level, shape)), shape), level)
+    distribution, shape = DISTRIBUTIONS[dist], SHAPES[dist]
+    mean = integrate.quad(lambda p: distribution.quantile(p, shape), 0, level)[0] / level
+    assert_allclose(distribution.tail_mean(level, shape), mean, rtol=1e-6)
+    assert_allclose(distribution.cdf(np.array(distribution.quantile(level, shape)), shape), level)
 
 
 def test_egarchs_news_impact_is_its_equation_at_the_mean_level():

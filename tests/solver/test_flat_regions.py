@@ -34,7 +34,7 @@ def test_a_plateau_is_no_maximum(loglike):
     assert not res.converged and "logarithm" in res.message
 
 
-def test_idle_parameters_do_not_hide_a_runaway():
+def test_idle_parameters_do_not_hide_a_diverging_one():
     with quietly():
         res = cml.maximize(lambda p: -np.exp(-p[4]) - (p[5] - 1) ** 2, np.zeros(6))
     assert res.status is cml.Status.NO_MAXIMUM
