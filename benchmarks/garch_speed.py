@@ -71,7 +71,7 @@ SERIES = {
 def peer_model(model, returns):
     from arch import univariate
 
-    distributions = {
+    classes = {
         "normal": "Normal",
         "t": "StudentsT",
         "skewt": "SkewStudent",
@@ -80,10 +80,7 @@ def peer_model(model, returns):
     orders = (model.arch, model.asym, model.garch)
     exponential = isinstance(model, cml.EGARCH)
     process = univariate.EGARCH(*orders) if exponential else univariate.GARCH(*orders, model.power)
-    parts = {
-        "volatility": process,
-        "distribution": getattr(univariate, distributions[model.dist])(),
-    }
+    parts = {"volatility": process, "distribution": getattr(univariate, classes[model.dist])()}
     parts.update(lags=list(model.ar) or None, rescale=False)
     if model.in_mean:
         return univariate.ARCHInMean(returns, form=FORMS[model.in_mean], **parts)

@@ -60,9 +60,9 @@ from cmlstats.results.tables._tables import Reported as _Reported
 from cmlstats.results.tables._tests import ChiBarTest
 from cmlstats.results.tables._two_step import TwoStep
 from cmlstats.solver._options import SolverOptions, Switch
-from cmlstats.solver._run import Iteration
 from cmlstats.solver._solution import KKT
 from cmlstats.solver._status import Status
+from cmlstats.solver._tracker import Iteration
 
 __all__ = [
     "ARCH",

@@ -11,23 +11,23 @@ import numpy as np
 
 from cmlstats._errors import InputError, check_alpha, choose
 from cmlstats._types import Array
-from cmlstats.inference._targets import Targets
+from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._cutoffs import Blend, Boundary
 from cmlstats.inference.limits._inversion import Inverter, Job, Limits
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.limits._nonlinear import LEVEL, LocalLimits
-from cmlstats.inference.limits._nonquadratic import (
+from cmlstats.inference.limits._nonlinear import (
+    LEVEL,
+    LocalLimits,
     for_flat_scores,
     for_geometry,
     for_likelihood,
 )
 from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.inference.limits._quadratic import quadratic_fit
-from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._conditional import deviate, tail
-from cmlstats.inference.testing._guards import unreachable_constraints
+from cmlstats.inference.testing._safeguards import unreachable_constraints
 from cmlstats.problem._parallel import each_with_progress
 from cmlstats.problem.constraints._set import ConstraintSet
 

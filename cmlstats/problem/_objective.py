@@ -15,7 +15,7 @@ from cmlstats.problem._linalg import EPS
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import Constraint
-from cmlstats.problem.constraints._space import magnitudes
+from cmlstats.problem.constraints._set import magnitudes
 from cmlstats.problem.derivatives._differences import (
     Differencer,
     FirstDifferences,
@@ -28,8 +28,7 @@ from cmlstats.problem.derivatives._gradient_differences import (
     FORWARD_STEP,
     GradientDifferencer,
 )
-from cmlstats.problem.derivatives._noise import NARROW, NoiseEstimator
-from cmlstats.problem.derivatives._noise_record import SAME_LEVEL, NoiseRecord
+from cmlstats.problem.derivatives._noise import NARROW, SAME_LEVEL, NoiseEstimator, NoiseRecord
 
 MANY_PARAMETERS = 30  # beyond this a differenced Hessian costs more than a secant method's run
 SUSPECT_MISFIT = 0.02  # a smooth likelihood's differences misfit by less than this

@@ -14,7 +14,7 @@ from cmlstats.problem.derivatives._noise import NOTICEABLE, TOLERABLE
 from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
-from cmlstats.solver.verdict._judge import STUCK
+from cmlstats.solver.convergence._check import STUCK
 
 _NOT_FINITE = (Status.FUNCTION_FAILED, Status.GRADIENT_FAILED, Status.HESSIAN_FAILED)
 _MISLED = (Status.NOT_OPTIMAL, Status.SECANT_FAILED)

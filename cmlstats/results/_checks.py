@@ -12,10 +12,11 @@ from cmlstats._errors import InputError, describe
 from cmlstats._types import Axes, Seed
 from cmlstats.inference._diagnosis import (
     condition_numbers,
+    distinct_maxima,
     maximum_of_negative,
     nearly_collinear,
+    scattered_starts,
 )
-from cmlstats.inference._multistart import distinct_maxima, scattered_starts
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._request import build_problem
 from cmlstats.problem._objective import Objective

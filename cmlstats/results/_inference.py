@@ -13,11 +13,10 @@ import pandas as pd
 from cmlstats._errors import InputError, choose, muted, warn
 from cmlstats._types import Array
 from cmlstats.inference._infer import METHODS, Fit, Inferred, Method, Search, Settled
-from cmlstats.inference._targets import Targets
+from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._boundaries import simplified_fit
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet

@@ -14,7 +14,7 @@ from cmlstats._types import Names
 from cmlstats.inference._infer import Search
 from cmlstats.inference._targets import Targets
 from cmlstats.inference.limits._cutoffs import Boundary
-from cmlstats.inference.limits._profile_grid import Grid, profile_on_grid
+from cmlstats.inference.limits._inversion import Grid, profile_on_grid
 from cmlstats.problem._parallel import each_with_progress
 from cmlstats.results._inference import Inference
 from cmlstats.results.tables._inferred import higher_maximum, search_cautions

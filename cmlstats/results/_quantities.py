@@ -11,9 +11,8 @@ import pandas as pd
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
-from cmlstats.inference._targets import Targets
+from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.inference.limits._target import Target
 from cmlstats.problem.constraints._expression import Parameter
 from cmlstats.problem.constraints._functions import UserFunction
 from cmlstats.problem.constraints._rows import Constraint

@@ -14,10 +14,8 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import DataError, InputError, choose, describe, warn
 from cmlstats._types import Array, Path, Seed
 from cmlstats.inference.resampling._batches import run_replicates
-from cmlstats.inference.resampling._bayes import LogPrior, posterior_draws, resampled
-from cmlstats.inference.resampling._bootstrap import acceleration
-from cmlstats.inference.resampling._coordinates import Coordinates
-from cmlstats.inference.resampling._near_inequalities import conditional
+from cmlstats.inference.resampling._bayes import Coordinates, LogPrior, posterior_draws, resampled
+from cmlstats.inference.resampling._bootstrap import acceleration, conditional
 from cmlstats.inference.resampling._replicates import Refit, Sample
 from cmlstats.inference.resampling._schemes import Scheme, seed_from, stream
 from cmlstats.io._draws_file import DrawsFile

@@ -14,8 +14,7 @@ from cmlstats._errors import DataError, InputError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.resampling._batches import run_replicates
-from cmlstats.inference.resampling._parametric import Draw, NullReplicates, Samples, pivot
-from cmlstats.inference.resampling._replicates import Sample
+from cmlstats.inference.resampling._replicates import Draw, NullReplicates, Sample, Samples, pivot
 from cmlstats.inference.resampling._schemes import seed_from
 from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._null_distribution import Nesting

@@ -14,9 +14,8 @@ from statsmodels.stats.contrast import ContrastResults
 from cmlstats._errors import InputError, ParseError, ShapeError, choose, describe, warn
 from cmlstats.inference._infer import Fit, Method
 from cmlstats.inference._joint import Joint, joint_test
-from cmlstats.inference._targets import Targets
+from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._local import Covariance
-from cmlstats.inference.limits._target import Target
 from cmlstats.problem._linalg import diagonal_scale
 from cmlstats.problem.constraints._expression import difference
 from cmlstats.results._inference import Inference

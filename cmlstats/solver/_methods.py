@@ -11,10 +11,9 @@ from cmlstats._errors import InputError, choose, warn
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.solver._options import DEFAULT_OPTIONS, SQP_METHODS, SolverOptions
-from cmlstats.solver._run import Tracker
+from cmlstats.solver._other_methods import SCIPY_METHODS, gradient_ascent, outer_loop
 from cmlstats.solver._status import Status
-from cmlstats.solver.other_methods._outer import SCIPY_METHODS, outer_loop
-from cmlstats.solver.other_methods._stochastic import gradient_ascent
+from cmlstats.solver._tracker import Tracker
 from cmlstats.solver.sqp._iteration import FEW_PARAMETERS, Strategy
 
 OtherMethod = Callable[[Objective, Tracker, Point, str], tuple[Point, Status | None]]

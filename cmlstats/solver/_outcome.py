@@ -10,16 +10,15 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
-from cmlstats.problem.constraints._space import magnitudes
+from cmlstats.problem.constraints._set import magnitudes
 from cmlstats.problem.derivatives._stencil import has_no_interior
 from cmlstats.solver._multipliers import with_equality_multipliers
-from cmlstats.solver._run import Tracker
 from cmlstats.solver._solution import KKT, Solution
 from cmlstats.solver._status import Status
+from cmlstats.solver._tracker import Tracker
+from cmlstats.solver.convergence._kkt import Certificate, with_those_carried
 from cmlstats.solver.sqp._face import whole_hessian
 from cmlstats.solver.sqp._iteration import FEASIBLE
-from cmlstats.solver.verdict._certificate import Certificate
-from cmlstats.solver.verdict._doubts import with_those_carried
 
 _NEARLY_FEASIBLE = 1e3 * FEASIBLE  # close enough for two outcomes to be compared by height
 _ROUNDING = 1e-12  # a slack, against the row's terms, that is none

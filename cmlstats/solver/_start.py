@@ -13,8 +13,7 @@ from cmlstats.problem._linalg import row_norms, solve_qp
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import violations
-from cmlstats.problem.constraints._set import ConstraintSet
-from cmlstats.problem.constraints._space import conflict_error, magnitudes
+from cmlstats.problem.constraints._set import ConstraintSet, conflict_error, magnitudes
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._status import Status
 

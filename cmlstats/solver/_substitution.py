@@ -14,7 +14,7 @@ from cmlstats.problem._objective import Objective
 from cmlstats.problem.constraints._functions import Box, VectorFunction
 from cmlstats.problem.constraints._rows import Constraint, bound
 from cmlstats.problem.constraints._set import ConstraintSet
-from cmlstats.solver._run import Tracker
+from cmlstats.solver._tracker import Tracker
 
 
 class _Definitions:

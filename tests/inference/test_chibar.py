@@ -62,17 +62,12 @@ def test_bad_covariances(cov):
 
 
 def test_distribution():
-    distribution, x = cml.ChiBarSquared([0.25, 0.5, 0.25]), np.array([0.1, 2.0, 30.0])
-    close(distribution.sf(x), 0.5 * stats.chi2.sf(x, 1) + 0.25 * stats.chi2.sf(x, 2), 1e-12)
-    close(distribution.ppf(distribution.cdf(x)), x, 1e-7)
-    assert (
-        distribution.sf(0),
-        distribution.cdf(0),
-        distribution.ppf(0.2),
-        distribution.cdf(-1),
-    ) == (1, 0.25, 0, 0)
-    draws = distribution.rvs(40_000, rng=0)
-    close([(draws == 0).mean(), (draws >= 2).mean()], [0.25, distribution.sf(2)], atol=0.01)
+    chibar, x = cml.ChiBarSquared([0.25, 0.5, 0.25]), np.array([0.1, 2.0, 30.0])
+    close(chibar.sf(x), 0.5 * stats.chi2.sf(x, 1) + 0.25 * stats.chi2.sf(x, 2), 1e-12)
+    close(chibar.ppf(chibar.cdf(x)), x, 1e-7)
+    assert (chibar.sf(0), chibar.cdf(0), chibar.ppf(0.2), chibar.cdf(-1)) == (1, 0.25, 0, 0)
+    draws = chibar.rvs(40_000, rng=0)
+    close([(draws == 0).mean(), (draws >= 2).mean()], [0.25, chibar.sf(2)], atol=0.01)
 
 
 @pytest.mark.parametrize("fitted", ["free", "constrained", "null", "fixed"])

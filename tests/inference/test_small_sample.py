@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import cmlstats as cml
-from cmlstats.inference.covariance import _leverage, _satterthwaite
+from cmlstats.inference.covariance import _leverage
 from cmlstats.inference.covariance._unrestricted import refit
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sandwich cannot measure")
@@ -200,7 +200,7 @@ def test_large_samples_keep_the_variance_and_nearly_the_degrees_of_freedom(keywo
     model = cml.Tobit.from_formula("t ~ x + rare", data, weights="w")
     exact = figures(model.fit(**keywords))
     monkeypatch.setattr(_leverage, "_COMPONENTS", 0)
-    monkeypatch.setattr(_satterthwaite, "_WORK", 16 * 500)
+    monkeypatch.setattr(_leverage, "_WORK", 16 * 500)
     res = model.fit(**keywords)
     assert len(res._local.small_sample.leverage.moments.counts) < 1000
     assert_allclose(figures(res)[:4], exact[:4], rtol=1e-7)

@@ -12,7 +12,14 @@ import numpy as np
 from cmlstats._errors import InputError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._sandwich import (
+    SHARE,
+    WHOLE,
     CovarianceKind,
+    UnmeasuredMoves,
+    gaps_in_few_clusters,
+    gaps_in_rows,
+    gaps_in_sums,
+    may_have_gaps,
     score_products,
     small_sample_factor,
     weighted_scores,
@@ -22,15 +29,6 @@ from cmlstats.inference.covariance._small_sample import (
     by_counts,
     by_leverage,
     by_shares,
-)
-from cmlstats.inference.covariance._unmeasured import (
-    SHARE,
-    WHOLE,
-    UnmeasuredMoves,
-    gaps_in_few_clusters,
-    gaps_in_rows,
-    gaps_in_sums,
-    may_have_gaps,
 )
 from cmlstats.problem._likelihood import Differencing
 from cmlstats.problem._linalg import (

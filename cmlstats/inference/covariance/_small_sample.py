@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._leverage import Adjusted, Units, adjusted
-from cmlstats.inference.covariance._sandwich import CovarianceKind, score_products, weighted_scores
-from cmlstats.inference.covariance._satterthwaite import Satterthwaite
-from cmlstats.inference.covariance._unmeasured import SHARE
+from cmlstats.inference.covariance._leverage import Adjusted, Satterthwaite, Units, adjusted
+from cmlstats.inference.covariance._sandwich import (
+    SHARE,
+    CovarianceKind,
+    score_products,
+    weighted_scores,
+)
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
 from cmlstats.problem._row_information import RowInformation, cluster_sums

@@ -21,14 +21,14 @@ from cmlstats.inference.testing._conditional import (
     line_pvalue,
     standard_draws,
 )
-from cmlstats.inference.testing._guards import (
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.inference.testing._safeguards import (
     approximation_weight,
     closeness,
     cutoff_range,
     plausibility,
 )
-from cmlstats.inference.testing._normal_limit import NormalLimit
-from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import row_norms, split_space
 from cmlstats.problem.constraints._functions import Eigenvalues
 

@@ -1,4 +1,4 @@
-"""Confidence limits by inverting the profile of a likelihood, or of its quadratic model."""
+"""Confidence limits by inverting a profile, and the profile on a grid for tables and plots."""
 
 from __future__ import annotations
 
@@ -7,22 +7,127 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
+from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
+from cmlstats.inference._targets import Target
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._cutoffs import Blend, Boundary, Cutoffs
-from cmlstats.inference.limits._face import along_the_face
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.limits._quadratic import Quadratic, QuadraticProfiler
-from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._conditional import tail
+from cmlstats.problem._linalg import cholesky
+from cmlstats.problem._objective import Objective
+
+_LAST_STEP = 1e-8  # of the last step's squared length, in standard errors
 
 _TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
 _SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
 _MOST_REFITS, _MOST_FAILURES, _MOST_BRANCHES = 250, 12, 4
 _GROWTH = 4.0  # of the distance covered, in one step
 _NONQUADRATIC = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
+
+
+def along_the_face(profiler: Profiler, side: int, critical: float) -> ProfilePoint | None:
+    """Newton's method for the point where the root of F is `critical` (Venzon and Moolgavkar).
+
+    It takes one evaluation a step. It holds the fit's active constraints, and gives up unless
+    everything stays regular.
+    """
+    problem, solution = profiler.problem, profiler.local.solution
+    slopes, constraints = profiler.target.row.coefficients, problem.constraints
+    if problem.weighted.order < 2 or slopes is None or not constraints.linear.all():
+        return None
+    space, objective = constraints.space, Objective(problem, reject=profiler.options.reject)
+    basis, slopes = profiler.local.face, space.reduce(slopes)
+    if not np.abs(slopes @ basis).max(initial=0.0) > 1e-8 * np.abs(slopes) @ solution.scale:
+        return None
+    z, phi, value = solution.params[space.free], profiler.estimate, solution.value
+    gradient, hessian = space.reduce(solution.gradient), space.reduce_matrix(solution.hessian)
+    fall = profiler.fall(critical**2, side)
+    for _ in range(10):
+        factor = cholesky(basis.T @ -hessian @ basis)
+        if factor is None:
+            return None
+        both = np.column_stack([gradient, slopes])
+        newton, along = (basis @ lapack.dpotrs(factor, basis.T @ both)[0]).T
+        room = 2 * (value - solution.value + fall) + gradient @ newton
+        if not room > 0:
+            return None
+        multiplier = side * np.sqrt(room / (slopes @ along))
+        move = newton + multiplier * along
+        z, phi = z + move, phi + float(slopes @ move)
+        if not space.contains(z):
+            return None
+        if -(move @ hessian @ move) * critical**2 / fall < _LAST_STEP:
+            residual = (gradient + hessian @ move + multiplier * slopes) * solution.scale
+            rows = space.rows[solution.active[space.row_index]] * solution.scale
+            released = len(rows) and (np.linalg.lstsq(rows.T, -residual, rcond=None)[0] < 0).any()
+            if released or side * (phi - profiler.estimate) <= 0:
+                return None
+            params, value = space.params(z), solution.value - fall
+            return ProfilePoint(
+                phi, profiler.deviance(value, params, phi)[0], np.nan, params, value
+            )
+        point = objective.at(z, 2)
+        if not -np.inf < point.value < solution.value:
+            return None
+        value, gradient, hessian = point.value, objective.gradient(point), objective.hessian(point)
+    return None
+
+
+class Grid(NamedTuple):
+    center: float | None
+    width: float | None
+    increment: float | None
+    num_points: int | None
+
+    def values(self, estimate: float, std_err: float) -> Array:
+        for name, value in (("width", self.width), ("increment", self.increment)):
+            if value is not None and not 0 < value < np.inf:
+                raise InputError(describe(name, "must be positive", value))
+        reach, count = (self.width or 3.0) * std_err, self.num_points or 21
+        if self.increment is not None and self.num_points is None:
+            count = 2 * int(reach / self.increment + 1e-9) + 1
+        if count > 10_000:
+            raise InputError(describe("The grid", "may have at most 10,000 points", count))
+        spacing = self.increment or 2 * reach / (count - 1)
+        centre = estimate if self.center is None else self.center
+        return centre + spacing * (np.arange(count) - (count - 1) / 2)
+
+
+class GridProfile(NamedTuple):
+    table: Array  # value, delta, tau, llf
+    params: Array
+    estimate: float
+    std_err: float
+    higher: ProfilePoint | None
+
+
+def profile_on_grid(
+    local: LocalApproximation,
+    model: LocalModel,
+    tick: Callable[[int], None] | None,
+    job: tuple[Target, Grid],
+) -> GridProfile | None:
+    """The profile at a grid's feasible points; None for a target that the equalities set."""
+    profiler = Profiler(local, job[0], model, tick)
+    if profiler.pinned:
+        return None
+    estimate, std_err = profiler.estimate, profiler.std_err
+    grid = job[1].values(estimate, std_err)
+    grid = np.unique(np.clip(grid, profiler.end(-1, grid[0]), profiler.end(1, grid[-1])))
+    outwards = sorted(grid, key=lambda phi: abs(phi - estimate))
+    found = {phi: profiler.points[0] if phi == estimate else profiler.at(phi) for phi in outwards}
+    points = [found[phi] for phi in grid]
+    deviance = np.array([point.deviance if point.converged else np.nan for point in points])
+    params, value = np.array([p.params for p in points]), np.array([p.value for p in points])
+    tau = np.sign(grid - estimate) * np.sqrt(np.maximum(deviance, 0.0))
+    table = np.column_stack([grid, (grid - estimate) / std_err, tau, value])
+    table[~np.isfinite(deviance), 2:] = params[~np.isfinite(deviance)] = np.nan
+    return GridProfile(table, params, estimate, std_err, profiler.higher)
 
 
 class Limit(NamedTuple):

@@ -15,9 +15,9 @@ from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._tangents import tangents
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._conditional import tail
-from cmlstats.inference.testing._guards import plausibility, unreachable_constraints
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.inference.testing._safeguards import plausibility, unreachable_constraints
 from cmlstats.problem.constraints._functions import ExpressionFunction
 from cmlstats.problem.constraints._set import ConstraintSet
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference._multistart import scattered_starts
-from cmlstats.inference.covariance._information import FILLED_IN
+from cmlstats.inference._diagnosis import scattered_starts
+from cmlstats.inference._targets import Target
 from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import (
+    FILLED_IN,
     refit_options,
     unrestricted,
     value_at,
@@ -23,7 +24,6 @@ from cmlstats.inference.covariance._unrestricted import (
 from cmlstats.inference.limits._linear import LinearTargets
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._range import is_straight, range_end
-from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status

@@ -7,8 +7,8 @@ from scipy.optimize import linprog
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
+from cmlstats.inference._targets import Target
 from cmlstats.inference.covariance._local import LocalApproximation
-from cmlstats.inference.limits._target import Target
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem

@@ -17,12 +17,18 @@ from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._unrestricted import Unrestricted, refit, unrestricted, value_at
 from cmlstats.inference.testing._boundaries import tangents
 from cmlstats.inference.testing._conditional import ZERO
-from cmlstats.inference.testing._cones import covariance_root, implied, restated, signatures
-from cmlstats.inference.testing._guards import unreachable_constraints
+from cmlstats.inference.testing._cones import (
+    Unfolded,
+    covariance_root,
+    implied,
+    restated,
+    signatures,
+    unfolded,
+)
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.inference.testing._polyhedra import Polyhedron
-from cmlstats.inference.testing._variance_blocks import Unfolded, unfolded
+from cmlstats.inference.testing._safeguards import unreachable_constraints
 from cmlstats.problem._linalg import DEPENDENT, EPS, independent_rows
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet

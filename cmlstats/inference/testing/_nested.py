@@ -15,7 +15,7 @@ from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._conditional import ZERO
-from cmlstats.inference.testing._cones import restated, signatures
+from cmlstats.inference.testing._cones import restated, signatures, unfolded
 from cmlstats.inference.testing._hypothesis import (
     Hypothesis,
     as_f_statistic,
@@ -31,7 +31,6 @@ from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Calibration, Nesting
 from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
-from cmlstats.inference.testing._variance_blocks import unfolded
 from cmlstats.problem._linalg import DEPENDENT, independent_rows, row_norms, split_space
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.constraints._set import ConstraintSet

@@ -13,13 +13,13 @@ from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, Weights, cone_weights, root_of, tails
 from cmlstats.inference.testing._conditional import ZERO, Given, line_pvalue, standard_draws
 from cmlstats.inference.testing._cones import within
-from cmlstats.inference.testing._guards import (
+from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.inference.testing._safeguards import (
     approximation_weight,
     guarded,
     is_far_outside,
     pvalue_cap,
 )
-from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
 
 FAR = 4.0  # standard errors of slack, from which an inequality is taken not to bind
 PROJECTIONS = 20_000  # draws of a p-value that has no closed form

@@ -20,7 +20,7 @@ from cmlstats.models.volatility._future import Future, check_chance, check_tail,
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
 from cmlstats.models.volatility._regressors import refuse_collinear_regressors, refuse_foresight
 from cmlstats.models.volatility._series import labels_of, period_of, place
-from cmlstats.models.volatility._units import with_own_scale
+from cmlstats.models.volatility._starts import with_own_scale
 from cmlstats.models.volatility._variance import anchors
 from cmlstats.models.volatility._volatility import UNSTABLE
 from cmlstats.problem._parallel import Payload, active_workers, one_blas_thread, process_map

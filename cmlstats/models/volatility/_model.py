@@ -20,8 +20,7 @@ from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._identification import refuse_too_few_rows
 from cmlstats.models.volatility import _series, _starts
 from cmlstats.models.volatility._distributions import DISTRIBUTIONS
-from cmlstats.models.volatility._garch11 import likelihood_of
-from cmlstats.models.volatility._likelihood import ARCHLikelihood
+from cmlstats.models.volatility._likelihood import ARCHLikelihood, likelihood_of
 from cmlstats.models.volatility._mean import EXPONENTS, Mean, Premium
 from cmlstats.models.volatility._power import PowerVariance
 from cmlstats.models.volatility._regressors import refuse_collinear_regressors

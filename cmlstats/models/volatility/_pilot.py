@@ -15,8 +15,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.models.volatility._filters import Filter
-from cmlstats.models.volatility._garch11 import NormalGARCH
-from cmlstats.models.volatility._likelihood import ARCHLikelihood
+from cmlstats.models.volatility._likelihood import ARCHLikelihood, NormalGARCH
 from cmlstats.models.volatility._recursion import Recursion
 from cmlstats.models.volatility._variance import BY_ERROR, BY_LEVEL, anchors
 from cmlstats.problem._linalg import diagonal_scale, solve_qp, solve_symmetric

@@ -12,8 +12,8 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
-from cmlstats.problem.constraints._space import Space, magnitudes
-from cmlstats.problem.derivatives._noise_record import NoiseRecord
+from cmlstats.problem.constraints._set import Space, magnitudes
+from cmlstats.problem.derivatives._noise import NoiseRecord
 from cmlstats.problem.derivatives._stencil import (
     Stencil,
     dual_basis,

@@ -9,7 +9,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import diagonal_scale
-from cmlstats.problem.constraints._space import Space, magnitudes
+from cmlstats.problem.constraints._set import Space, magnitudes
 from cmlstats.problem.derivatives._differences import FIRST_NODES, Mapper, node_weights
 from cmlstats.problem.derivatives._stencil import dual_basis, feasible_stencil
 

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS, independent_rows, row_norms, solve_qp, split_space
-from cmlstats.problem.constraints._space import Space
+from cmlstats.problem.constraints._set import Space
 
 _GOLDEN_ANGLE = 2.4
 _KEPT = 1e-10  # a change in a row, against that of a step across it, that is rounding

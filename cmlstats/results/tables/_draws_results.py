@@ -10,7 +10,7 @@ from cmlstats._errors import InputError, check_alpha, choose, warn
 from cmlstats._types import Array, Names
 from cmlstats.inference.resampling import _bootstrap
 from cmlstats.inference.resampling._bayes import Resampled
-from cmlstats.inference.resampling._near_inequalities import Conditional
+from cmlstats.inference.resampling._bootstrap import Conditional
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.results.tables._draws import Draws, Origin
 from cmlstats.results.tables._inferred import search_cautions

@@ -9,7 +9,7 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import cholesky, diagonal_scale
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
-from cmlstats.problem.constraints._space import magnitudes
+from cmlstats.problem.constraints._set import magnitudes
 from cmlstats.solver.sqp._subproblem import convexify
 
 _ZERO = 1e-8  # a start this small is rounding residue, and says nothing of scale

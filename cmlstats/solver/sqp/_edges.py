@@ -14,7 +14,7 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
-from cmlstats.problem.constraints._space import magnitudes
+from cmlstats.problem.constraints._set import magnitudes
 
 _FIRST_OFFSET = 1e-2  # of the way from the edge; each further try is a tenth as far
 _NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain

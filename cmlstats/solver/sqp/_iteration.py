@@ -12,24 +12,31 @@ from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import violations
 from cmlstats.solver._options import Switch
-from cmlstats.solver._run import Tracker
 from cmlstats.solver._status import Status
-from cmlstats.solver.sqp._correction import correction
+from cmlstats.solver._tracker import Tracker
 from cmlstats.solver.sqp._curvature import CURVATURES
 from cmlstats.solver.sqp._edges import Edges
 from cmlstats.solver.sqp._face import difference_along_face
-from cmlstats.solver.sqp._line_search import Path, random_search, search
-from cmlstats.solver.sqp._merit import AugmentedLagrangian, ExactPenalty
-from cmlstats.solver.sqp._pace import EvaluationBudget, StallDetector
-from cmlstats.solver.sqp._plain import allows_plain_steps, plain_step
+from cmlstats.solver.sqp._line_search import (
+    AugmentedLagrangian,
+    ExactPenalty,
+    Path,
+    Trust,
+    random_search,
+    search,
+    short_of_the_boundary,
+)
+from cmlstats.solver.sqp._stalls import EvaluationBudget, StallDetector
 from cmlstats.solver.sqp._subproblem import (
     Linearisation,
     Step,
     Subproblem,
+    allows_plain_steps,
+    correction,
     estimate_multipliers,
     linearise,
+    plain_step,
 )
-from cmlstats.solver.sqp._trust import Trust, short_of_the_boundary
 
 FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain

@@ -1,4 +1,7 @@
-"""How far to go along a step. Each search returns a length, or None if it finds none."""
+"""How far to go along a step: merit functions, line searches and the trust region.
+
+Each line search returns a length, or None if it finds none.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,11 @@ from scipy.optimize import minimize_scalar
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
-from cmlstats.solver.sqp._merit import ExactPenalty
+from cmlstats.problem.constraints._rows import violations
+from cmlstats.solver.sqp._subproblem import RADIUS_TOLERANCE, Step, Subproblem, length
+
+_MARKUP = 1.2  # a price must exceed its multiplier for the penalty to be exact
+_UPHILL, _STIFFENING = 0.75, 3.0  # the share of the model's slope to reach, and by what factor
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _SHORTEST = 1e-12  # of the step, which then moves nothing
@@ -24,6 +31,70 @@ _BACK_INSIDE = 0.3  # what is left of a step that went outside the domain
 _PRECISION = 1e-3  # of a length; more would not change the next step
 _NUDGE = 1e-6  # of the step, to difference the merit's charge
 _NEGLIGIBLE = 0.1  # a gain against the noise, or a charge against the gain
+
+_FLAT_REACH = 10.0  # times its own size: the longest standard error that steps are measured by
+_BLIND_RADIUS = 2.0  # a first step on a convexified Hessian, against the parameters' sizes
+# The usual trust-region rule (Nocedal and Wright, algorithm 4.1), by the share of a promise kept.
+_POOR, _GOOD = 0.25, 0.6
+_SHRINK, _GROW = 0.5, 2.5
+_PAST_THE_CUT, _LEAST_SHARE = 1.5, 0.05  # after a line search cut the step: how much to try next
+
+
+class ExactPenalty:
+    """The sum of violations, each priced a little above its multiplier."""
+
+    def __init__(self, equality: Array, least_price: float = 0.5) -> None:
+        self.equality, self._least_price = equality, least_price
+        self.prices = np.zeros(len(equality))
+
+    def charge(self, values: Array) -> float:
+        return float(self.prices @ violations(values, self.equality)) if len(values) else 0.0
+
+    def prepare(self, subproblem: Subproblem, step: Step) -> float:
+        """Set the prices so that `step` goes uphill, and return the merit's slope along it."""
+        slope = float(subproblem.gradient @ step.move)
+        if not len(self.prices):
+            return slope
+        values, rows, _, first = subproblem.linearisation
+        needed = _MARKUP * np.abs(step.multipliers[first:])
+        # A row that is slack now has no multiplier, but breaking it must not come free.
+        steepness = np.linalg.norm(subproblem.gradient * subproblem.scale)
+        needed = np.maximum(needed, self._least_price * steepness / subproblem.nonlinear_norms())
+        self.prices = np.maximum(needed, (self.prices + needed) / 2)
+        predicted = values[first:] + rows[first:] @ step.move
+        return slope + self.charge(values[first:]) - self.charge(predicted)
+
+
+class AugmentedLagrangian(ExactPenalty):
+    """The Lagrangean less a quadratic penalty; without the multipliers, RATS's penalty."""
+
+    def __init__(self, equality: Array, with_multipliers: bool = True) -> None:
+        super().__init__(equality)
+        self._with_multipliers = with_multipliers
+        self._multipliers, self._stiffness = np.zeros(len(equality)), np.ones(len(equality))
+
+    def _effective(self, values: Array) -> Array:
+        cap = self._multipliers / self._stiffness
+        return np.where(self.equality, values, np.minimum(values, cap))
+
+    def charge(self, values: Array) -> float:
+        effective = self._effective(values)
+        return float((self._stiffness * effective / 2 - self._multipliers) @ effective)
+
+    def prepare(self, subproblem: Subproblem, step: Step) -> float:
+        super().prepare(subproblem, step)  # elastic mode reads the prices
+        values, rows, _, first = subproblem.linearisation
+        if self._with_multipliers:
+            self._multipliers = step.multipliers[first:]
+        self._stiffness = subproblem.nonlinear_norms() ** -2.0
+        rates = rows[first:] @ step.move
+        for _ in range(60):
+            updated = self._multipliers - self._stiffness * self._effective(values[first:])
+            slope = float(subproblem.gradient @ step.move + updated @ rates)
+            if slope >= _UPHILL * step.curvature or not updated.any():
+                break
+            self._stiffness = _STIFFENING * self._stiffness
+        return slope
 
 
 class Path:
@@ -232,3 +303,61 @@ def random_search(path: Path, scale: Array, tries: int, rng: np.random.Generator
         if path.gain_at(point) > path.clear:
             return point
     return None
+
+
+class Trust:
+    """`relative` measures steps against the parameters' own sizes, and not by curvature."""
+
+    def __init__(self, relative: bool, first_radius: float) -> None:
+        self._relative, self._first_radius = relative, first_radius
+        self._reach: Array | None = None  # a move as long as the model is trusted for
+
+    def forget(self) -> None:
+        self._reach = None
+
+    @property
+    def restrains(self) -> bool:
+        return self._reach is not None
+
+    def _metric(self, model: Subproblem) -> Array:
+        if self._relative:
+            return model.typical
+        if model.linearisation.n_linear < len(model.linearisation.values):
+            return (
+                model.scale
+            )  # curved constraints hold the parameters that the likelihood does not
+        return np.minimum(model.scale, _FLAT_REACH / np.sqrt(model.unit) * model.typical)
+
+    def restrained(self, model: Subproblem, step: Step, prices: Array | None) -> Step:
+        if self._reach is not None:
+            metric = self._metric(model)
+            radius = length(self._reach, metric)
+        else:
+            metric = model.typical
+            radius = min(self._first_radius, _BLIND_RADIUS if model.modified else np.inf)
+        if not length(step.move, metric) > RADIUS_TOLERANCE * radius > 0:
+            return step
+        return model.damped(step, radius, metric, prices)
+
+    def learn(self, model: Subproblem, path: Path, step: Step, taken: float | None) -> None:
+        """Trust the model farther after a step that kept its promise, less after one cut short."""
+        if taken is None:
+            self._reach = None
+            return
+        promised, metric = path.slope - step.curvature / 2, self._metric(model)
+        if taken < 1:
+            self._reach = max(_PAST_THE_CUT * taken, _LEAST_SHARE) * step.move
+        elif path(taken) < _POOR * promised - path.noise:
+            self._reach = _SHRINK * step.move
+        elif step.damping or self._reach is not None:
+            reach = (_GROW if path(taken) > _GOOD * promised else 1.0) * taken * step.move
+            if self._reach is None or length(reach, metric) > length(self._reach, metric):
+                self._reach = reach
+
+
+def short_of_the_boundary(model: Subproblem, step: Step) -> Step:
+    """Go half way to a constraint: on it, a weight of zero can switch part of the model off."""
+    values, _, _, first = model.linearisation
+    if not ((step.multipliers[:first] > 0) & (values[:first] > 0)).any():
+        return step
+    return step._replace(move=step.move / 2, curvature=step.curvature / 4)

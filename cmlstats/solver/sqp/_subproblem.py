@@ -1,8 +1,13 @@
-"""The quadratic program that proposes each step."""
+"""The step: its quadratic program, its second-order correction, and plain Newton steps.
+
+Newton's step with nothing in its way, without the cost of a quadratic program and a line search.
+Most steps of a refit are of this kind, and the general ones would lead to the same point.
+"""
 
 from __future__ import annotations
 
 import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +18,7 @@ from cmlstats.problem._linalg import DEPENDENT, cholesky, row_norms, solve_qp, s
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import violations
+from cmlstats.solver._options import SolverOptions
 
 _LEAST_CURVATURE = 1e-10  # scaled; it keeps a convexified matrix invertible
 _FIRM_CURVATURE = 1e-4  # scaled; less is not coupled to other directions, and is the least across
@@ -31,6 +37,12 @@ _UNMOVED = 1.01  # a step that more damping shortens by less is held by the cons
 _FORCED = 10  # a step's curvature against its slope, where constraints alone drive it
 _IDLE_ROW = 1e-3  # the size given to a row that nothing moves, which may hold to rounding
 RADIUS_TOLERANCE = 1.25  # the factor by which a damped step may miss its radius
+
+_WELL_CURVED = 1e-10  # the least squared Cholesky pivot, against its diagonal entry
+_AS_PROMISED = (0.3, 0.6)  # the gain against the slope, which is a half on a quadratic
+
+_ROUNDS, _ROUNDS_INSIDE = 4, 8  # each gains about a digit
+_FIRST_MARGIN = 0.05  # of the usual aim inside, before any bend is known
 
 
 class Linearisation(NamedTuple):
@@ -311,3 +323,71 @@ def estimate_multipliers(
         multipliers[working] = fitted / norms
     multipliers = np.where(linearisation.equality, multipliers, np.maximum(multipliers, 0.0))
     return multipliers[linearisation.n_linear :]
+
+
+def allows_plain_steps(objective: Objective, options: SolverOptions) -> bool:
+    likelihood = objective.likelihood
+    exact = likelihood.order == 2 and likelihood.trusted and not len(objective.nonlinear_rows)
+    usual = options.line_search == "stepbt" and options.trust_radius is None
+    return exact and usual and options.switch is None and options.monitor is None
+
+
+def plain_step(
+    objective: Objective, point: Point, shortest: float, longest: float, unseen: float
+) -> tuple[Point | None, float] | None:
+    """The next point and its distance in standard errors; None if the step is not plain.
+
+    The point is None if the likelihood there is not as promised, give or take `unseen`.
+    """
+    matrix, gradient = -objective.hessian(point), objective.gradient(point)
+    if not len(gradient):
+        return None
+    factor, move, failed = lapack.dposv(matrix, gradient)
+    if failed or not min((factor.diagonal() ** 2 / matrix.diagonal()).tolist()) > _WELL_CURVED:
+        return None
+    slope, z = float(gradient @ move), point.z + move
+    if not shortest**2 < slope / objective.unit < longest**2:
+        return None
+    if not min(objective.space.slack(z).tolist(), default=1.0) > 0:
+        return None
+    new = objective.at(z, 2)
+    low, high = (share * slope for share in _AS_PROMISED)
+    kept = low - unseen < new.value - point.value < high + unseen
+    return new if kept else None, math.sqrt(slope / objective.unit)
+
+
+def correction(
+    objective: Objective, point: Point, subproblem: Subproblem, step: Step, inside: bool
+) -> Array | None:
+    """What to add to the step to bring it back onto them, or a little `inside` them.
+
+    It costs no likelihood evaluation, so it is made before the first trial.
+    """
+    space = objective.space
+    values, rows, equality, first = subproblem.linearisation
+    scale, target = subproblem.scale, values + rows @ step.move
+    held = equality | (step.multipliers != 0)
+    wanted = np.where(held, target, np.minimum(target, 0.0))
+    wanted[:first] = 0.0
+    margin = 0.0
+    best, least, bend = None, np.inf, np.zeros(len(scale))
+    for _ in range(_ROUNDS_INSIDE if inside else _ROUNDS):
+        z = point.z + step.move + bend
+        reached = np.concatenate([space.slack(z), objective.nonlinear_values(space.params(z))])
+        gaps = reached - wanted
+        gaps[:first] = np.maximum(gaps[:first], 0.0) * ~held[:first]
+        miss = length(violations(gaps, held)[first:], subproblem.nonlinear_norms())
+        if not miss < least:
+            break
+        best, least = bend, miss
+        if inside:  # aim a little inside, so that the trial is allowed
+            margin = 2 * violations(gaps, held) * ~equality * (bend.any() or _FIRST_MARGIN)
+        found = solve_qp(
+            np.eye(len(scale)), np.zeros(len(scale)), subproblem.rows, gaps - margin, held
+        )
+        if not miss or found is None:
+            break
+        bend = bend + scale * found[0]
+        if length(bend, scale) > length(step.move, scale):
+            break
+    return best if best is not None and best.any() else None

@@ -7,8 +7,7 @@ from scipy import integrate, stats
 
 import cmlstats as cml
 from cmlstats.models.volatility._distributions import DISTRIBUTIONS
-from cmlstats.models.volatility._garch11 import BLOCK
-from cmlstats.models.volatility._likelihood import ARCHLikelihood
+from cmlstats.models.volatility._likelihood import BLOCK, ARCHLikelihood
 
 RETURNS = cml.datasets.dem_gbp()["returns"].to_numpy()
 SHAPES = {"normal": [], "t": [6.5], "skewt": [6.5, -0.3], "ged": [1.4]}
@@ -145,24 +144,22 @@ CASES = [*SHAPES.items(), ("t", [200.0]), ("skewt", [3.2, 0.7]), ("ged", [30.0])
 
 @pytest.mark.parametrize(("dist", "shape"), CASES)
 def test_moments_quantiles_and_draws_agree_with_the_density(dist, shape):
-    distribution = DISTRIBUTIONS[dist]
+    density = DISTRIBUTIONS[dist]
 
     def integral(function, upper=np.inf):
         def integrand(z):
-            return function(z) * np.exp(distribution.log_density(np.array([z]), shape)[0])
+            return function(z) * np.exp(density.log_density(np.array([z]), shape)[0])
 
-        ends = sorted(
-            {-np.inf, upper, *(p for p in (-2, 0, distribution.mode(shape), 2) if p < upper)}
-        )
+        ends = sorted({-np.inf, upper, *(p for p in (-2, 0, density.mode(shape), 2) if p < upper)})
         return sum(integrate.quad(integrand, *ends[k : k + 2])[0] for k in range(len(ends) - 1))
 
     assert_allclose([integral(lambda z, k=k: z**k) for k in range(3)], [1, 0, 1], atol=1e-7)
     for power in (0.7, 2):
         expected = [integral(lambda z, d=power: abs(z) ** d, end) for end in (np.inf, 0)]
-        assert_allclose(distribution.moments(power, shape), expected, rtol=1e-7)
-    draws = distribution.draw(np.random.default_rng(0), (100_000,), shape)
+        assert_allclose(density.moments(power, shape), expected, rtol=1e-7)
+    draws = density.draw(np.random.default_rng(0), (100_000,), shape)
     for level in (0.01, 0.4, 0.9):
-        quantile = float(distribution.quantile(level, shape))
+        quantile = float(density.quantile(level, shape))
         assert_allclose(integral(lambda z: 1.0, quantile), level, rtol=1e-6)
         assert abs(np.mean(draws < quantile) - level) < 4 * np.sqrt(level * (1 - level) / 1e5)
 
@@ -175,11 +172,11 @@ def test_expected_information_is_the_variance_of_a_periods_score(dist):
         return cml.ARCH(np.append(RETURNS[:12], value), presample=0.3, **arguments)
 
     model = ending_in(0.0)
-    params, distribution, shape = some_params(model), DISTRIBUTIONS[dist], SHAPES[dist]
+    params, density, shape = some_params(model), DISTRIBUTIONS[dist], SHAPES[dist]
     mean, sigma = (model.predict(params, which=which)[-1] for which in ("mean", "volatility"))
     nodes, widths = np.polynomial.legendre.leggauss(120)
     angles = np.pi / 2 * nodes  # the probability is (1 + sin(angle)) / 2, which tames the tails
-    values = mean + sigma * distribution.quantile((1 + np.sin(angles)) / 2, shape)
+    values = mean + sigma * density.quantile((1 + np.sin(angles)) / 2, shape)
     scores = np.array([ending_in(value).score_obs(params)[-1] for value in values])
     variance = (scores.T * widths * np.pi / 4 * np.cos(angles)) @ scores
     information = model._likelihood.weighted(np.eye(12)[-1]).information(params)

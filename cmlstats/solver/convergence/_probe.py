@@ -14,12 +14,11 @@ from cmlstats.problem._point import Point
 from cmlstats.problem.constraints._rows import bound
 from cmlstats.problem.derivatives._stencil import uneven_shares
 from cmlstats.solver._options import SolverOptions
-from cmlstats.solver._run import Tracker
 from cmlstats.solver._status import Status
+from cmlstats.solver._tracker import Tracker
+from cmlstats.solver.convergence._kkt import Certificate, unreliable_directions
 from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
 from cmlstats.solver.sqp._subproblem import Subproblem
-from cmlstats.solver.verdict._certificate import Certificate
-from cmlstats.solver.verdict._doubts import unreliable_directions
 
 _MOST_DIRECTIONS = 4  # that are walked, beside those in which the run has come a long way
 _MIXED_STRIDES = (0.1, -0.1, 1.0, -1.0)  # along several unreliable directions at once

@@ -1,4 +1,4 @@
-"""Catch curvature that is not the likelihood's: that of smooth noise, or of a kink."""
+"""Check the point at which a run ended, and find the way on if it is no maximum."""
 
 from __future__ import annotations
 
@@ -10,9 +10,14 @@ from cmlstats.problem._linalg import DEPENDENT, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem.derivatives._differences import quiet_height
-from cmlstats.problem.derivatives._noise import WIDE
+from cmlstats.problem.derivatives._noise import TOLERABLE, WIDE
 from cmlstats.problem.derivatives._stencil import uneven_shares
-from cmlstats.solver.verdict._certificate import Certificate
+from cmlstats.solver._outcome import Outcome
+from cmlstats.solver._status import Status
+from cmlstats.solver.convergence._kkt import Certificate, certify
+from cmlstats.solver.convergence._probe import Finding, on_a_ray, probe, released_on_ridges
+from cmlstats.solver.sqp._edges import rises_without_limit
+from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Breakdown
 
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
 _AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or beyond this factor
@@ -20,6 +25,12 @@ _FIRST_LOOK = 1e-4  # of a parameter's size, to be resized
 _NEARBY = (0.23, 0.41, 0.67)  # of the span, uneven so that no periodic error is in step with all
 _CONTRADICTS = 0.3  # of the promised change in a gradient
 _FAR, _SHALLOW = 2.0, 0.15  # standard errors, and a share of the promised fall that no maximum has
+
+STUCK = (Status.LINE_SEARCH_FAILED, Status.SINGULAR_HESSIAN)
+_VANISHED = 1e-10  # of its start: a scale so small makes rounding itself enormous
+_WIDER = 1e4  # times such a scale, where one observation under a spike is 9 lower
+_WORST_ERROR = 0.2  # of a second difference; averaging brings it within bounds
+_ALMOST = 0.05  # a stuck run within this many standard errors may be in a flat region
 
 
 def past_spurious_curvature(
@@ -111,3 +122,67 @@ def _varies(objective: Objective, point: Point, axis: Array, span: float) -> boo
             objective, point, short
         )
     return misses > 1
+
+
+def check_convergence(sqp: SQP, failure: Status) -> tuple[Outcome, Finding]:
+    """The outcome at the run's point, and what a closer look found."""
+    objective, point, method = sqp.objective, sqp.point, sqp.curvature.name
+    if rises_without_limit(objective, point, sqp.origin):
+        return Outcome(point, Status.NO_MAXIMUM, None, method), Finding()
+    if objective.noise_level and objective.measure_noise(point):  # it changes from place to place
+        return Outcome(point, failure, None, method), Finding(point)
+    try:
+        certificate = certify(sqp)
+    except Breakdown as breakdown:
+        return Outcome(point, breakdown.status, None, method), Finding()
+    if sqp.edges.come_nearer(point, certificate.subproblem.typical):
+        return Outcome(point, failure, None, method), Finding(point)
+    status = Status.CONVERGED if certificate.kkt.satisfied else failure
+    finding = Finding()
+    if status is Status.CONVERGED or status in STUCK:
+        finding = _closer_look(sqp, certificate)
+    if status is Status.CONVERGED and finding.failure is None:
+        certificate = released_on_ridges(sqp, certificate)
+    suspect = sqp.nonconcave or bool(certificate.unreliable.size)
+    outcome = Outcome(point, status, certificate, method, suspect, objective.noise_level)
+    return outcome if finding.failure is None else outcome.failed(finding.failure), finding
+
+
+def _closer_look(sqp: SQP, certificate: Certificate) -> Finding:
+    objective, point, kkt = sqp.objective, sqp.point, certificate.kkt
+    may_stray = not (sqp.tracker.options.feasible and len(point.nonlinear))
+    if (
+        kkt.satisfied
+        and may_stray
+        and (onward := past_spurious_curvature(objective, point, certificate))
+    ):
+        return Finding(onward, Status.NOT_OPTIMAL)
+    if objective.noise_level > TOLERABLE * objective.unit or _is_too_noisy_for_diff_step(sqp):
+        return Finding(failure=Status.NO_MAXIMUM if _is_spike(sqp) else Status.TOO_NOISY)
+    if not (kkt.satisfied or point.kinks) and kkt.feasibility <= 10 * FEASIBLE:
+        look_along_axes(objective, point, certificate)
+    if point.kinks:
+        return Finding(failure=Status.SINGULAR_HESSIAN if kkt.satisfied else None)
+    almost = kkt.stationarity < _ALMOST and kkt.feasibility <= 10 * FEASIBLE
+    if certificate.unreliable.size and (kkt.satisfied or almost):
+        return probe(sqp, certificate)
+    return Finding() if kkt.satisfied else on_a_ray(sqp, certificate)
+
+
+def _is_spike(sqp: SQP) -> bool:
+    """Whether the noise is only the rounding under a spike, whose scale has all but vanished."""
+    objective, point = sqp.objective, sqp.point
+    vanished = (np.abs(point.z) < _VANISHED * np.abs(sqp.origin.z)) & (point.z != 0)
+    if not vanished.any() or objective.noise_level > objective.unit:
+        return bool(vanished.any())
+    wider = np.where(vanished, _WIDER * point.z, point.z)
+    if not objective.space.contains(wider):
+        return False
+    return bool(point.value - objective.at(wider).value > objective.unit + objective.noise(point))
+
+
+def _is_too_noisy_for_diff_step(sqp: SQP) -> bool:
+    objective, differences = sqp.objective, sqp.point.differences
+    if objective.chooses_steps or differences is None or not objective.noise_level:
+        return False
+    return differences.error > _WORST_ERROR

@@ -1,6 +1,6 @@
-"""Finish a run that is stuck on a kink, by holding the kink as a linear equality.
+"""Verify a maximum that is flat or on a kink, by holding those directions as equalities.
 
-The point is a maximum if it is one along the kinks, and the likelihood falls on both sides of each.
+A point on kinks is a maximum if it is one along them, and the likelihood falls on both sides.
 """
 
 from __future__ import annotations
@@ -15,12 +15,17 @@ from cmlstats.problem._kink_finder import bend_over, crossing, normal_of, room_b
 from cmlstats.problem._linalg import DEPENDENT, cholesky, split_space
 from cmlstats.problem._objective import SUSPECT_MISFIT, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._noise import TOLERABLE
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._status import Status
-from cmlstats.solver.sqp._iteration import SQP
-from cmlstats.solver.verdict._held import Held, checked, maximise_holding
-from cmlstats.solver.verdict._judge import STUCK
+from cmlstats.solver.convergence._check import STUCK, check_convergence
+from cmlstats.solver.convergence._kkt import Certificate, certify, is_sound_alone
+from cmlstats.solver.convergence._probe import UPWARD
+from cmlstats.solver.sqp._iteration import SQP, Breakdown, Strategy
+
+_INNER_RUN, _MOST_RESTARTS = Strategy("newton", maxiter=50), 5  # it starts close to the maximum
+_NUDGE = 0.01  # of a parameter's size: a move that costs a flat one next to nothing
 
 _ROUNDS_EACH = 4  # kinks to take up or let go, for each parameter
 _ASIDE = 0.02  # the bend over a step that clears the kink by more than a Hessian's differences
@@ -29,6 +34,89 @@ _WORTH_A_RUN = 1e-6  # in log-likelihood
 _SEEN = 1e-9  # the least gain that counts, as for any local step
 _BESIDE = 1e-4  # a maximum no higher than this above a kink is within a difference step of it
 _ALONG, _LEFT = 0.3, 0.1  # standard errors along a kink, and the share of that fall that is real
+
+
+class Held(NamedTuple):
+    """Where a run under more equalities ended."""
+
+    point: Point  # in the whole problem's coordinates
+    inner: Outcome
+    certificate: Certificate
+    basis: Array  # the moves that the inner coordinates stand for
+
+    def derivatives(self, exits: Array, bends: Array) -> tuple[Array, Array]:
+        """The inner gradient and Hessian, with no slope and these bends along the `exits`."""
+        inner, dual = self.certificate.point, np.linalg.inv(np.column_stack([self.basis, exits]))
+        assert inner.gradient is not None and inner.hessian is not None
+        along, across = dual[: self.basis.shape[1]], dual[self.basis.shape[1] :]
+        return inner.gradient @ along, along.T @ inner.hessian @ along - (across.T * bends) @ across
+
+
+def maximise_holding(sqp: SQP, normals: Array, levels: Array, point: Point) -> Held | None:
+    """Maximise from the point, subject also to `normals @ z = levels`."""
+    outer = sqp.objective
+    pairs = zip(levels, outer.space.embed(normals), strict=True)
+    with outer.holding(
+        [Constraint("held", True, -level, row) for level, row in pairs]
+    ) as objective:
+        basis, z = objective.space.basis[outer.space.free], point.params[objective.space.free]
+        if basis.shape[1] + len(normals) != len(basis) or not objective.space.contains(z):
+            return None
+        start = objective.at(z)
+        if start.value == -np.inf:
+            return None
+        inner = SQP(objective, sqp.tracker, _INNER_RUN, start)
+        for _ in range(_MOST_RESTARTS):
+            outcome, finding = check_convergence(inner, inner.iterate() or Status.SINGULAR_HESSIAN)
+            if finding.higher is None:
+                break
+            inner.move_to(finding.higher)
+    if finding.higher is not None or outcome.certificate is None:
+        return None
+    reached = outer.at(outcome.point.params[outer.space.free])
+    return Held(reached, outcome, outcome.certificate, basis)
+
+
+def checked(sqp: SQP, held: Held, gradient: Array, hessian: Array, unreliable: Array) -> Outcome:
+    """The usual check on these derivatives, with `unreliable` among the flat directions."""
+    point = held.point
+    point.gradient, point.hessian, point.precise = gradient, hessian, True
+    point.full_gradient = point.full_hessian = None
+    sqp.move_to(point)
+    try:
+        certificate = certify(
+            sqp, np.column_stack([held.basis @ held.certificate.flat, unreliable])
+        )
+    except Breakdown as breakdown:
+        return Outcome(point, breakdown.status, None, "newton")
+    status = Status.CONVERGED if certificate.kkt.satisfied else Status.SINGULAR_HESSIAN
+    return Outcome(point, status, certificate, "newton", True, sqp.objective.noise_level)
+
+
+def on_flat_maximum(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcome:
+    """Verify the rest without a parameter in which the maximum is flat.
+
+    Its differences show only the ends of the flat part, and spoil all the errors.
+    """
+    assert outcome.certificate is not None
+    model, flat = outcome.certificate.subproblem, outcome.certificate.flat
+    if outcome.status is Status.CONVERGED and (np.count_nonzero(flat, axis=0) == 1).all():
+        return outcome
+    pushes = _NUDGE * np.diag(model.typical)[list(leaders)]
+    pushes *= np.minimum([[room_both_ways(sqp.objective, sqp.point.z, p)] for p in pushes], 1.0)
+    bends = np.array([bend_over(sqp.objective, sqp.point, push) for push in pushes])
+    broad = [j for j, bend in zip(leaders, bends, strict=True) if bend < model.unit]
+    if not broad:  # it is well determined by itself, and so is part of a ridge
+        return outcome
+    level = broad[np.argmax((model.scale / np.maximum(np.abs(sqp.point.z), 1.0))[broad])]
+    if outcome.certificate.kkt.curvature > UPWARD and is_sound_alone(sqp, model, level):
+        return outcome
+    axis = np.eye(len(model.scale))[:, [level]]
+    held = maximise_holding(sqp, axis.T, sqp.point.z[[level]], sqp.point)
+    if held is None or held.inner.status is not Status.CONVERGED or held.certificate.flat.size:
+        return outcome
+    found = checked(sqp, held, *held.derivatives(axis, model.scale[[level]] ** -2), axis)
+    return found if found.status is Status.CONVERGED else outcome
 
 
 class _Kink(NamedTuple):

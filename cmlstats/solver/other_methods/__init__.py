@@ -1,1 +1,0 @@
-"""Methods that are not SQP."""
