@@ -10,6 +10,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE, ROUNDING
 from cmlstats.problem.constraints._set import magnitudes
 from cmlstats.problem.derivatives._stencil import has_no_interior
 from cmlstats.solver._multipliers import with_equality_multipliers
@@ -18,10 +19,8 @@ from cmlstats.solver._status import Status
 from cmlstats.solver._tracker import Tracker
 from cmlstats.solver.convergence._kkt import Certificate, with_those_carried
 from cmlstats.solver.sqp._face import whole_hessian
-from cmlstats.solver.sqp._iteration import FEASIBLE
 
 _NEARLY_FEASIBLE = 1e3 * FEASIBLE  # close enough for two outcomes to be compared by height
-_ROUNDING = 1e-12  # a slack, against the row's terms, that is none
 
 
 class Outcome(NamedTuple):
@@ -55,7 +54,7 @@ def as_solution(objective: Objective, tracker: Tracker, outcome: Outcome) -> Sol
     slack = constraints.values(point.params)
     first = tracker.history[0].params if tracker.history else point.params
     sizes = np.abs(constraints.matrix) @ np.maximum(np.abs(point.params), np.abs(first))
-    touching = _ROUNDING * sizes
+    touching = ROUNDING * sizes
     touching[space.row_index] += 2 * space.boundary_offsets
     known: dict[str, Any] = dict(  # noqa: C408
         params=point.params,
@@ -98,7 +97,7 @@ def as_solution(objective: Objective, tracker: Tracker, outcome: Outcome) -> Sol
         # On a bound of zero a parameter has no size of its own, so its standard error stands in.
         extent = np.maximum(model.typical, np.minimum(model.scale, np.abs(point.z).max(initial=0)))
         j, limit = constraints.bounded[row], constraints.limit(row)
-        if abs(params[j] - limit) <= _ROUNDING * np.abs(space.basis[j]) @ extent:
+        if abs(params[j] - limit) <= ROUNDING * np.abs(space.basis[j]) @ extent:
             params[j], slack[row] = limit, 0.0
     # Differences of so much noise, or across a kink, measure no curvature.
     unmeasured = outcome.status in (Status.TOO_NOISY, Status.KINK) and outcome.kinks is None

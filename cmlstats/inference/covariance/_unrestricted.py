@@ -21,6 +21,7 @@ from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._wald import quadratic_form
 from cmlstats.problem._linalg import row_norms, split_space
 from cmlstats.problem._objective import Objective
+from cmlstats.problem._tolerances import ACTIVE
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
@@ -30,7 +31,6 @@ OBSERVED, EXPECTED = "observed", "expected"
 _FROM_SCORES, _BENT = FILLED_IN = "partly outer-product", "adjusted observed"
 _UPWARDS = 1e-3  # a curvature over one standard error that is no rounding error
 _VAGUE = 1e3  # a variance, in the parameter's own scale
-_TOUCHING = 1e-6  # a slack, in standard errors
 _SLOPE = 1e-2  # a rise over one standard error that is no rounding error
 _BEND = 1e-3  # of a multiplier's square; it moves a limit on that inequality by 0.1%
 
@@ -134,7 +134,7 @@ class Across:
         solution, self._local = local.solution, local
         # An expansion has no active inequalities and no multipliers, so both are found here.
         errors = np.linalg.norm(solution.jacobian * local.scale, axis=1)
-        touching = rows & (solution.slack <= _TOUCHING * errors) & np.isfinite(errors)
+        touching = rows & (solution.slack <= ACTIVE * errors) & np.isfinite(errors)
         self.rows = touching
         if not touching.any():
             return

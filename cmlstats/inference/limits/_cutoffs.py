@@ -30,13 +30,14 @@ from cmlstats.inference.testing._safeguards import (
     plausibility,
 )
 from cmlstats.problem._linalg import row_norms, split_space
+from cmlstats.problem._tolerances import NEAR
 from cmlstats.problem.constraints._functions import Eigenvalues
 
 Boundary = bool | Literal["simulated"]
 _MARGIN = 1.5  # on a row's reach, which is judged by the covariance at the estimates
-_FARTHEST = 5.0  # standard errors out to which a p-value is corrected
+_LARGEST_ROOT = 5.0  # of the statistic, up to which a p-value is corrected
 _RELATED = 0.2  # the correlation with the inequalities from which a target's cut-off is free
-_MAY_BIND = 2.0  # standard errors of slack
+_SIMULATED_AS_BINDING = 2.0  # standard errors of slack, within which a row is also tried as binding
 _DRAWS = 4000
 
 
@@ -101,8 +102,8 @@ class Cutoffs:
             reach = reach * np.nan
         unrelated = reach <= 1e-7 * errors
         if self.boundary == "simulated" and not unrelated.all():  # it moves every parameter
-            return not (slack >= _FARTHEST * errors).all()
-        needed = _MARGIN * min(max(root, self.critical), _FARTHEST) * reach
+            return not (slack >= NEAR * errors).all()
+        needed = _MARGIN * min(max(root, self.critical), _LARGEST_ROOT) * reach
         return not (unrelated | (slack >= needed) | (errors == 0)).all()
 
     def _relevance(self, point: ProfilePoint) -> float:
@@ -134,7 +135,9 @@ class Cutoffs:
         errors = 1.0 if limit.noise is None else row_norms(allowed.rows @ limit.noise)
         slack = allowed.slack(here) / errors
         if self.boundary == "simulated":
-            tight = replace(allowed, offsets=allowed.offsets - errors * slack * (slack < _MAY_BIND))
+            tight = replace(
+                allowed, offsets=allowed.offsets - errors * slack * (slack < _SIMULATED_AS_BINDING)
+            )
             both = [self._simulated(limit, each, plane, here, real) for each in (allowed, tight)]
             found = np.fmin(deviate(max(both) / 2, self.df), root)
             return float(root + relevance * (found - root))

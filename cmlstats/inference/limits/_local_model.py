@@ -22,7 +22,7 @@ from cmlstats.problem.constraints._functions import ExpressionFunction
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _NEGLIGIBLE = 1e-9  # the chance of getting half way to a boundary that is left out
-_FARTHEST = 25.0  # standard errors, which a t distribution with very few degrees can span
+_NEAR_UNDER_T = 25.0  # standard errors, which t with very few degrees of freedom can span
 _MOST_PROJECTIONS, _ANCHORED, _MET = 40, 12, 1e-9
 
 
@@ -119,7 +119,7 @@ class LocalModel:
             substitute, inflation = free.information if free.substitute else "", free.inflation
             saddle = free.saddle or not np.isfinite(covariance.matrix).all()
             if local.kind.robust and not (saddle or constraints.equality.all()):
-                unreachable = unreachable_constraints(local, free, _FARTHEST)
+                unreachable = unreachable_constraints(local, free, _NEAR_UNDER_T)
         rows, slack, sources = tangents(constraints, solution.params, metric)
         return cls(
             solution.params,

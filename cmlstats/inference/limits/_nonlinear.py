@@ -26,7 +26,7 @@ LEVEL = 0.05  # methods are chosen here for every level, so that p-values agree 
 USUAL = 1.96  # standard errors to a 95% limit
 _NEGLIGIBLE = 1e-6  # a p-value below this is at most halved, which is not worth the work
 _SHARES = (0.02, 0.2)  # of a target's variance that is a binding row's, over which mapping sets in
-_ROUNDING = 1e-7  # in standard errors
+_SAME_LIMIT = 1e-7  # standard errors, within which a limit is put on zero, a bound or the estimate
 _STRIDES = (0.9, 0.9, 0.9)  # short of the root, since beyond an end the real value stands still
 
 _POLE = (0.8, 1.6)  # the error of a linearised target at its limit, over the limit's distance
@@ -110,7 +110,7 @@ class LocalLimits:
 
     def _rounded(self, which: Array, limits: Array) -> Array:
         """A limit on zero, on the estimate or on a parameter's bound is exactly there."""
-        values, tolerance = self.targets.values[which], _ROUNDING * self.errors[which, None]
+        values, tolerance = self.targets.values[which], _SAME_LIMIT * self.errors[which, None]
         marks = [np.zeros(len(which)), values]
         if self._constraints is not None:
             position = np.abs(self.targets.gradients[which]).argmax(axis=1)
@@ -131,7 +131,7 @@ class LocalLimits:
         points, constraints = self._linear.points(which, fit), self._constraints
         if constraints is None:
             return points
-        tolerance = _ROUNDING * np.sqrt(self.model.metric.matrix.diagonal())
+        tolerance = _SAME_LIMIT * np.sqrt(self.model.metric.matrix.diagonal())
         points = np.where(points < constraints.lower + tolerance, constraints.lower, points)
         points = np.where(points > constraints.upper - tolerance, constraints.upper, points)
         if self._is_curved:
@@ -163,7 +163,7 @@ class LocalLimits:
                 real = targets.at(which[some], points[some]) - targets.values[which[some]]
                 linear = linear.copy()
                 linear[some] += share[some] * (real - linear[some])
-        on_its_side = np.sign(shifts) * linear >= -_ROUNDING * self.errors[which]
+        on_its_side = np.sign(shifts) * linear >= -_SAME_LIMIT * self.errors[which]
         return np.where(on_its_side, linear, shifts)
 
     def tests(self, which: Array, values: Array) -> tuple[Array, Array]:
@@ -178,10 +178,10 @@ class LocalLimits:
         chosen = np.isin(which, self.in_reach(np.maximum(distances, USUAL)))
         if chosen.any():
             which, gaps = which[chosen], gaps[chosen]
-            gaps = np.where(np.abs(gaps) < _ROUNDING * self.errors[which], 0.0, gaps)
+            gaps = np.where(np.abs(gaps) < _SAME_LIMIT * self.errors[which], 0.0, gaps)
             wanted = self._unmapped(which, gaps)
             shifts = np.clip(wanted, *self._linear.ends[which].T)
-            margin = _ROUNDING if (wanted == gaps).all() else 1e-2
+            margin = _SAME_LIMIT if (wanted == gaps).all() else 1e-2
             outside = ~(np.abs(wanted - shifts) <= margin * self.errors[which])
             outside |= (gaps != 0) & (shifts == 0)
             factor = np.where(outside, np.nan, gaps != 0)
@@ -198,7 +198,9 @@ class LocalLimits:
         for stride in _STRIDES:
             ahead = np.clip(shifts + stride * (gaps - real) / slopes, low, high)
             reached = self._mapped(which, ahead)
-            moved = (np.abs(ahead - shifts) > _ROUNDING * self.errors[which]) & np.isfinite(reached)
+            moved = (np.abs(ahead - shifts) > _SAME_LIMIT * self.errors[which]) & np.isfinite(
+                reached
+            )
             slopes = np.where(moved, np.clip((reached - real) / (ahead - shifts), 0.05, 20), slopes)
             shifts, real = np.where(moved, ahead, shifts), np.where(moved, reached, real)
         return shifts + (gaps - real) / slopes

@@ -17,8 +17,9 @@ from cmlstats.inference.testing._conditional import standard_draws
 from cmlstats.inference.testing._cones import covariance_root
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import PROJECTIONS
-from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import without_room
+from cmlstats.problem._tolerances import ACTIVE
 
 
 class Penalty(NamedTuple):
@@ -72,7 +73,9 @@ class Theory:
         own = rows.select(np.array([row.own and not row.equality for row in constraints], bool))
         found = np.zeros(len(rows), dtype=bool)
         for k in np.flatnonzero(self._users):
-            beyond = Polyhedron(-rows.rows[[k]], -rows.offsets[[k]] - 10 * TIGHT, np.zeros(1, bool))
+            beyond = Polyhedron(
+                -rows.rows[[k]], -rows.offsets[[k]] - 10 * ACTIVE, np.zeros(1, bool)
+            )
             found[k] = len(own) and (own & beyond).project() is None
             if not found[k] and constraints.bounded[k] >= 0 and not solution.active[k]:
                 edge = solution.params.copy()

@@ -28,10 +28,16 @@ from cmlstats.inference.testing._hypothesis import (
     unreachable_at,
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
-from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Calibration, Nesting
+from cmlstats.inference.testing._null_distribution import (
+    MAY_BIND,
+    UNAVAILABLE,
+    Calibration,
+    Nesting,
+)
 from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import DEPENDENT, independent_rows, row_norms, split_space
+from cmlstats.problem._tolerances import ACTIVE
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -114,7 +120,7 @@ def restrictions(
             raise InputError(f"restricted adds the inequality {row.label}. {_USE_LR}")
     with np.errstate(all="ignore"):
         rows = outer.jacobian(pair.point, full.scale) * full.scale
-        binds = np.abs(outer.values(pair.point)) <= 1e-6 * row_norms(rows)
+        binds = np.abs(outer.values(pair.point)) <= ACTIVE * row_norms(rows)
 
     def freedom(by: Array) -> Array:
         return split_space(by, 1e-8)[1]
@@ -227,7 +233,7 @@ class _Pair:
         outer, scale = self.outer, self.full.scale
         with np.errstate(all="ignore"):
             values, rows = outer.values(self.point), outer.jacobian(self.point, scale) * scale
-        broken = ~(violations(values, outer.equality) <= 1e-6 * row_norms(rows))
+        broken = ~(violations(values, outer.equality) <= ACTIVE * row_norms(rows))
         # What stands in for infinity shifts a curved constraint a little.
         broken &= outer.linear | np.isfinite(self.exact).all()
         if broken.any():
@@ -299,7 +305,7 @@ class _Pair:
         return np.where(rows.varies, np.sqrt(found) / errors, np.inf)
 
     def _added(self, limit: NormalLimit, shared: Polyhedron) -> Polyhedron:
-        return self._inequalities(limit).select(self._breaches(limit, shared) < FAR)
+        return self._inequalities(limit).select(self._breaches(limit, shared) < MAY_BIND)
 
     def restricts(self, at: LocalApproximation) -> bool:
         """Whether the restricted fit has any inequality of its own, however distant."""

@@ -13,9 +13,8 @@ from cmlstats.inference.covariance._unrestricted import Unrestricted
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import diagonal_scale, row_norms, split_space
+from cmlstats.problem._tolerances import NEAR
 from cmlstats.problem.constraints._set import ConstraintSet
-
-NEAR = 5.0  # standard errors; an inequality with more slack does not affect inference
 
 
 @dataclass(frozen=True, eq=False)

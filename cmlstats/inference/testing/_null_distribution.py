@@ -13,15 +13,17 @@ from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, Weights, cone_weights, root_of, tails
 from cmlstats.inference.testing._conditional import ZERO, Given, line_pvalue, standard_draws
 from cmlstats.inference.testing._cones import within
-from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.inference.testing._polyhedra import ZERO_LENGTH, Polyhedron
 from cmlstats.inference.testing._safeguards import (
     approximation_weight,
     guarded,
     is_far_outside,
     pvalue_cap,
 )
+from cmlstats.problem._tolerances import ACTIVE
 
-FAR = 4.0  # standard errors of slack, from which an inequality is taken not to bind
+MAY_BIND = 4.0  # estimated slack in standard errors, within which a row may bind at the truth
+_DRAW_MARGIN = 4.0  # by how much a normal draw may be longer than the root of its dimension
 PROJECTIONS = 20_000  # draws of a p-value that has no closed form
 UNAVAILABLE: Final = "not available"  # in place of the name of a distribution
 _WORK = 2e7  # draws times squared size
@@ -103,7 +105,7 @@ class Nesting:
     @cached_property
     def near_face(self) -> Array:
         """The rows that bind at the least favourable truth which the data leave plausible."""
-        return self._face(self._nearest_first[self._slack[self._nearest_first] < FAR])
+        return self._face(self._nearest_first[self._slack[self._nearest_first] < MAY_BIND])
 
     @cached_property
     def _vertices(self) -> list[Array]:
@@ -133,11 +135,11 @@ class Nesting:
 
     def by_active_rank(self, statistic: float) -> Calibration:
         """Cox and Shi's test: chi-square on the rank of the rows that bind at the projection."""
-        active = self.null.equality | ((self._slack <= TIGHT) & self.null.varies)
+        active = self.null.equality | ((self._slack <= ACTIVE) & self.null.varies)
         linked = active & self._is_extra
         for _ in range(len(self.null)):  # a maintained row counts if it bears on the tested ones
             overlap = np.abs(self.null.rows @ self.null.rows[linked].T).max(axis=1, initial=0.0)
-            linked = linked | (active & (overlap > TIGHT))
+            linked = linked | (active & (overlap > ZERO_LENGTH))
         rank = self.null.binding(linked).select(linked).span.shape[1]
         weights = np.eye(rank + 1)[-1]
         pvalue = float(ChiBarSquared(weights, self.df).sf(statistic))
@@ -193,7 +195,7 @@ class Nesting:
         span = np.linalg.qr(
             loadings if self.noise is None else np.hstack([loadings, self._tested])
         )[0]
-        radius = (np.sqrt(loadings.shape[1]) + FAR) * np.linalg.norm(loadings, 2)
+        radius = (np.sqrt(loadings.shape[1]) + _DRAW_MARGIN) * np.linalg.norm(loadings, 2)
         radius *= 1.0 if np.isinf(self.df) else 1 + 20 / self.df
         slack, slack_change = (
             self.null.slack(given.centre),
@@ -201,7 +203,7 @@ class Nesting:
         )
         outside = np.sqrt(self.null.select(candidates).distance(given.centre))
         if not (
-            candidates & (slack < slack_change + outside) & (slack_change > radius * TIGHT)
+            candidates & (slack < slack_change + outside) & (slack_change > radius * ZERO_LENGTH)
         ).any():
             return np.zeros(len(rows), dtype=bool)
         return candidates & (slack < radius + outside)
@@ -237,7 +239,7 @@ class Nesting:
             pvalue = min(plain.pvalue + change, 1.0) if change > 0 else plain.pvalue * ratio
             error = float(np.hypot(plain.std_err, np.sqrt(np.mean(hits != plain_hits) / count)))
         belief = approximation_weight(statistic, self.statistic)
-        binding = self.null.select(face | (self._slack <= TIGHT))
+        binding = self.null.select(face | (self._slack <= ACTIVE))
         most = max(pvalue_cap(binding, 0, self.noise, statistic, self.df), plain.pvalue)
         pvalue = min(guarded(pvalue, plain.pvalue, belief), most)
         if abs(pvalue - plain.pvalue) <= 1e-5 * plain.pvalue:
@@ -248,7 +250,7 @@ class Nesting:
 def _narrowed(cone: Array) -> Array:
     """The same rows with as many columns as their rank."""
     left, singular, _ = np.linalg.svd(cone, full_matrices=False)
-    return (left * singular)[:, singular > TIGHT]
+    return (left * singular)[:, singular > ZERO_LENGTH]
 
 
 def _projections(size: int) -> int:

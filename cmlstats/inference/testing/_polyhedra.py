@@ -10,8 +10,9 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp
+from cmlstats.problem._tolerances import ACTIVE
 
-TIGHT = 1e-6  # standard errors: a slack, or a singular value of unit rows, that counts as zero
+ZERO_LENGTH = 1e-6  # a singular value of unit rows, or a part of one of them, that counts as zero
 _ROOM = 1e-4  # a row that cannot have this much slack is forced to bind
 _MOST_PIVOTED = 30  # rows; with more, one program at a time is faster than batches of systems
 _BATCH_CELLS = 1_000_000
@@ -74,14 +75,14 @@ class Polyhedron:
         span, level, misses = np.zeros((self.rows.shape[1], 0)), np.zeros(0), np.zeros(0)
         if ties.size:
             left, singular, right = np.linalg.svd(ties, full_matrices=False)
-            kept = singular > TIGHT
+            kept = singular > ZERO_LENGTH
             span, level = right[kept].T, -(values @ left[:, kept]) / singular[kept]
             misses = np.abs(ties @ span @ level + values)
             offsets, rows = offsets + rows @ span @ level, rows - rows @ span @ span.T
         norms = np.linalg.norm(rows, axis=1)
-        free = norms > TIGHT
+        free = norms > ZERO_LENGTH
         worst = max(misses.max(initial=0.0), -offsets[~free].min(initial=0.0))
-        consistent = bool(worst <= TIGHT * (1 + np.abs(values).max(initial=0.0)))
+        consistent = bool(worst <= ACTIVE * (1 + np.abs(values).max(initial=0.0)))
         return _Reduced(
             span, level, rows[free] / norms[free, None], offsets[free] / norms[free], consistent
         )
@@ -123,7 +124,7 @@ class Polyhedron:
             found[first] += np.inf if move is None else move @ move
             if move is not None:  # many other points have their nearest on the same face
                 lengths = _onto_face(
-                    rows, np.abs(values[first] + rows @ move) <= TIGHT, values[left]
+                    rows, np.abs(values[first] + rows @ move) <= ACTIVE, values[left]
                 )
                 found[left] += np.nan_to_num(lengths)
                 left = left[np.isnan(lengths)]
@@ -173,12 +174,12 @@ class Polyhedron:
     def needed(self) -> Array:
         """Inequalities that describe the same set, none of which follows from the others."""
         needed = self.varies.copy()
-        if len(self) < 2 or len(independent_rows(self.rows[needed], TIGHT)) == needed.sum():
+        if len(self) < 2 or len(independent_rows(self.rows[needed], ZERO_LENGTH)) == needed.sum():
             return needed
         for k in np.flatnonzero(needed)[::-1]:
             needed[k] = False
             rows = np.vstack([self.rows[needed], -self.rows[k]])
-            beyond = np.append(self.offsets[needed], -self.offsets[k] - 10 * TIGHT)
+            beyond = np.append(self.offsets[needed], -self.offsets[k] - 10 * ACTIVE)
             needed[k] = _nearest(rows, beyond) is not None
         return needed
 
@@ -186,8 +187,12 @@ class Polyhedron:
         """The rows that hold with equality all over the set, which must not be empty."""
         slack = self.slack(np.asarray(self.project()))
         unsure = (slack <= _ROOM) & self.varies & ~self.equality
-        constant = np.linalg.norm(self.rows - self.rows @ self.span @ self.span.T, axis=1) <= TIGHT
-        forced = self.equality | (unsure & constant & (slack <= TIGHT * (1 + np.abs(self.offsets))))
+        constant = (
+            np.linalg.norm(self.rows - self.rows @ self.span @ self.span.T, axis=1) <= ZERO_LENGTH
+        )
+        forced = self.equality | (
+            unsure & constant & (slack <= ACTIVE * (1 + np.abs(self.offsets)))
+        )
         unsure &= ~constant
 
         def leaves_room(rows: Array) -> bool:
@@ -224,7 +229,7 @@ def _nearest(rows: Array, values: Array) -> tuple[Array, Array] | None:
         return np.zeros(size), np.zeros(len(rows))
     inequality = np.zeros(len(rows), dtype=bool)
     # Rounding can empty a set that is a single face, as at the end of a parameter's range.
-    for allowance in (0.0, 0.1 * TIGHT):
+    for allowance in (0.0, 0.1 * ACTIVE):
         found = solve_qp(np.eye(size), np.zeros(size), rows, values + allowance, inequality)
         if found is not None:
             return found

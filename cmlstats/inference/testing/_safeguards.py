@@ -11,9 +11,10 @@ from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import IMPLAUSIBLE, Unrestricted, value_at
 from cmlstats.inference.testing._chibar import tails
-from cmlstats.inference.testing._normal_limit import NEAR, NormalLimit
-from cmlstats.inference.testing._polyhedra import TIGHT, Polyhedron
+from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.problem._linalg import row_norms
+from cmlstats.problem._tolerances import ACTIVE, NEAR
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _AGREES, _DISAGREES = 1.15, 1.35  # ratios of the real statistic to the local model's, either way
@@ -78,7 +79,7 @@ def is_far_outside(allowed: Polyhedron, noise: Array | None) -> bool:
     nearest = allowed.project()
     if nearest is None:
         return True
-    count = min(int(((allowed.slack(nearest) <= TIGHT) & allowed.varies).sum()), len(nearest))
+    count = min(int(((allowed.slack(nearest) <= ACTIVE) & allowed.varies).sum()), len(nearest))
     chances = special.chdtrc(np.arange(max(count - 1, 1), count + 1), nearest @ nearest)
     return bool(count and chances.sum() / 2 < IMPLAUSIBLE)
 

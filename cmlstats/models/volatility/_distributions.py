@@ -11,7 +11,7 @@ from scipy import special
 
 from cmlstats._types import Array
 
-ROUNDING = 1e-6  # the width, in standard deviations, over which a kink at zero is rounded
+KINK_WIDTH = 1e-6  # the width, in standard deviations, over which a kink at zero is rounded
 RARE = 1e-5  # the chance of an error that comes once in four centuries of trading days
 ROUGH = 1.5  # below this exponent, the curvature of |z|^exponent has infinite variance
 
@@ -283,10 +283,10 @@ class GeneralisedError(Distribution):
     def log_density(self, z: Array, shape: Any) -> Array:
         nu, log_k = shape[0], self._log_k(shape[0])
         peak = np.log(nu / 2) + log_k - special.gammaln(1 / nu)
-        return peak - (np.exp(2 * log_k) * (z * z + ROUNDING**2)) ** (nu / 2)
+        return peak - (np.exp(2 * log_k) * (z * z + KINK_WIDTH**2)) ** (nu / 2)
 
     def slopes(self, z: Array, shape: Any) -> Slopes:
-        nu, log_k, square = shape[0], self._log_k(shape[0]), z * z + ROUNDING**2
+        nu, log_k, square = shape[0], self._log_k(shape[0]), z * z + KINK_WIDTH**2
         points = np.array([1.0, 3.0])
         digamma, trigamma = special.digamma(points / nu), special.zeta(2, points / nu)
         first = -points * digamma / nu**2  # of log Gamma(1 / nu) and log Gamma(3 / nu)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.models.volatility._distributions import ROUNDING, Distribution, Shape
+from cmlstats.models.volatility._distributions import KINK_WIDTH, Distribution, Shape
 from cmlstats.models.volatility._mean import Mean
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._jet import Jet
@@ -201,7 +201,7 @@ class Variance:
 
 def anchors(presample: float | str, mean: Mean) -> dict[str, Any]:
     """The `presample` and `rounding` of a variance equation for this mean's residuals."""
-    found: dict[str, Any] = {"rounding": mean.scale * (ROUNDING if mean.size else 1e-30)}
+    found: dict[str, Any] = {"rounding": mean.scale * (KINK_WIDTH if mean.size else 1e-30)}
     if presample == "mean":
         return {**found, "presample": None}
     if presample == "backcast":

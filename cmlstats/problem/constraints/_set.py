@@ -19,6 +19,7 @@ from cmlstats.problem._linalg import (
     independent_rows,
     solve_qp,
 )
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._rows import ConstraintRows
 
 
@@ -153,7 +154,7 @@ class Space:
         `allowance` is how much of each row's change along a direction may be its rounding.
         """
         rates = self.rows @ directions
-        leaving = rates < -1e-12 * (np.abs(self.rows) @ np.abs(directions)) - allowance
+        leaving = rates < -ROUNDING * (np.abs(self.rows) @ np.abs(directions)) - allowance
         ratios = np.maximum(self.slack(z), 0.0) / np.where(leaving, -rates, 1.0).T
         return np.where(leaving.T, ratios, np.inf).min(axis=-1, initial=np.inf)
 
@@ -184,7 +185,7 @@ class Space:
         """Undo the rounding in a step from `origin` that was meant to end inside the region."""
         if not np.isfinite(z).all():
             return None
-        rounding = 1e-12 * np.abs(z - origin) + 4 * EPS * np.abs(origin)
+        rounding = ROUNDING * np.abs(z - origin) + 4 * EPS * np.abs(origin)
         z = np.where(z - self.lower <= rounding, self.lower, z)
         z = np.where(self.upper - z <= rounding, self.upper, z)
         if self._only_bounds or self.contains(z):
@@ -209,7 +210,7 @@ class Space:
             metric = None
         if self.has_equalities and self.size:
             gap = params - self.origin - self.basis @ z
-            if (np.abs(gap) > 1e-12 * np.abs(params)).any():
+            if (np.abs(gap) > ROUNDING * np.abs(params)).any():
                 root = np.diag(1 / magnitudes(params)) if metric is None else cholesky(metric)
                 assert root is not None
                 design = root @ self.basis

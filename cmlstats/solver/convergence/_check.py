@@ -9,6 +9,7 @@ from cmlstats.problem._kink_finder import bend_over, crossing
 from cmlstats.problem._linalg import DEPENDENT, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE
 from cmlstats.problem.derivatives._differences import quiet_height
 from cmlstats.problem.derivatives._noise import TOLERABLE, WIDE
 from cmlstats.problem.derivatives._stencil import uneven_shares
@@ -17,7 +18,7 @@ from cmlstats.solver._status import Status
 from cmlstats.solver.convergence._kkt import Certificate, certify
 from cmlstats.solver.convergence._probe import Finding, on_a_ray, probe, released_on_ridges
 from cmlstats.solver.sqp._edges import rises_without_limit
-from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Breakdown
+from cmlstats.solver.sqp._iteration import SQP, Breakdown
 
 _SPAN, _LEAST_SPAN = 0.3, 0.02  # standard errors, over which a likelihood is nearly quadratic
 _AGREE, _GROSS = 0.04, 2.5  # curvatures within this share of each other, or beyond this factor

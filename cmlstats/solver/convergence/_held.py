@@ -15,6 +15,7 @@ from cmlstats.problem._kink_finder import bend_over, crossing, normal_of, room_b
 from cmlstats.problem._linalg import DEPENDENT, cholesky, split_space
 from cmlstats.problem._objective import SUSPECT_MISFIT, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._noise import TOLERABLE
 from cmlstats.solver._outcome import Outcome
@@ -207,7 +208,7 @@ def _binding_rows(objective: Objective, held: Held) -> Array:
     """The gradients of the constraints that bind along the kinks, in the outer coordinates."""
     space, point = objective.space, held.point
     slack, sizes = space.slack(point.z), np.abs(space.rows) @ np.abs(point.z)
-    rows = space.rows[slack <= 1e-10 * (sizes + np.abs(space.offsets))]
+    rows = space.rows[slack <= FEASIBLE * (sizes + np.abs(space.offsets))]
     if not len(point.nonlinear):
         return rows
     curved = objective.nonlinear_rows[held.certificate.active[-len(point.nonlinear) :]]

@@ -13,8 +13,9 @@ from cmlstats.problem._kink_finder import bend_over, room_both_ways
 from cmlstats.problem._linalg import DEPENDENT, EPS, row_norms, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import ACTIVE, FEASIBLE
 from cmlstats.solver._solution import KKT
-from cmlstats.solver.sqp._iteration import FEASIBLE, SQP
+from cmlstats.solver.sqp._iteration import SQP
 from cmlstats.solver.sqp._subproblem import Step, Subproblem, linearise
 
 # Scaled curvatures: the rounding in an exact and a differenced Hessian, and one beyond suspicion.
@@ -29,7 +30,9 @@ _CARRIED = 0.3  # the same, for a parameter that the flat direction takes along
 _FAINT = 1e-3  # a part in a direction, by standard errors, that the covariance might overlook
 
 _WITHIN_REACH = 1e-2  # of a row's terms: the most slack that a last step may take up
-_TOUCHING = 1e-7  # a slack, in standard errors and against the row's terms, that counts as none
+# A slack that is none, in standard errors and against the row's terms. It is stricter than
+# `ACTIVE`, since inference measures the same slack again, by other standard errors.
+_NO_SLACK = ACTIVE / 10
 _STIFFNESS = 1e-4  # scaled curvature lent to flat directions: a hundred times the usual error
 _FARTHEST_IN_ROUNDING = 0.05  # standard errors; a longer step is never put down to rounding
 _FIRM = 1e-6  # a multiplier below this, in standard errors, may be an error of differencing
@@ -173,9 +176,9 @@ def certify(sqp: SQP, known: Array | None = None) -> Certificate:
     values, _, equality, _ = subproblem.linearisation
     root_unit, norms = np.sqrt(objective.unit), row_norms(subproblem.rows)
     sizes = np.abs(subproblem.linearisation.rows) @ subproblem.typical
-    near = values <= _TOUCHING * np.minimum(root_unit * norms, sizes)
+    touching = values <= _NO_SLACK * np.minimum(root_unit * norms, sizes)
     # Where the likelihood is flat the step may run into a constraint that is nowhere near.
-    active = equality | near | ((step.multipliers != 0) & (values <= _WITHIN_REACH * sizes))
+    active = equality | touching | ((step.multipliers != 0) & (values <= _WITHIN_REACH * sizes))
     firm = equality | active & (
         step.multipliers * norms > max(_FIRM, 4 * objective.resolution) * root_unit
     )

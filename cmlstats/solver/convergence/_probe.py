@@ -11,13 +11,14 @@ from scipy import linalg, optimize
 from cmlstats._types import Array
 from cmlstats.problem._linalg import DEPENDENT, row_norms
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE, ROUNDING
 from cmlstats.problem.constraints._rows import bound
 from cmlstats.problem.derivatives._stencil import uneven_shares
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._status import Status
 from cmlstats.solver._tracker import Tracker
 from cmlstats.solver.convergence._kkt import Certificate, unreliable_directions
-from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
+from cmlstats.solver.sqp._iteration import SQP, Strategy
 from cmlstats.solver.sqp._subproblem import Subproblem
 
 _MOST_DIRECTIONS = 4  # that are walked, beside those in which the run has come a long way
@@ -295,7 +296,7 @@ def _onwards(sqp: SQP, z: Array, value: float, leader: int, typical: Array) -> P
 def _is_on_new_constraint(sqp: SQP, z: Array) -> bool:
     """Whether `z` is on a linear constraint that the run's point is not on."""
     space, here = sqp.objective.space, sqp.point.z
-    rounding = 1e-12 * (np.abs(space.rows) @ np.maximum(np.abs(z), np.abs(here)))
+    rounding = ROUNDING * (np.abs(space.rows) @ np.maximum(np.abs(z), np.abs(here)))
     return bool(((space.slack(z) <= rounding) & (space.slack(here) > rounding)).any())
 
 

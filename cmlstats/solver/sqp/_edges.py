@@ -14,13 +14,13 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import EPS
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE
 from cmlstats.problem.constraints._set import magnitudes
 
 _FIRST_OFFSET = 1e-2  # of the way from the edge; each further try is a tenth as far
 _NEAR_ENOUGH = 1e-10  # against the row's terms, and in log-likelihood left to gain
-_ROUNDING = 1e3 * EPS  # a smaller slack, against the row's terms, cannot be kept up
+_LEAST_SLACK = 1e3 * EPS  # a smaller slack, against the row's terms, cannot be kept up
 _SETTLING = 0.6  # differences shrink tenfold under a slope and threefold under a root, never a log
-_CLOSE = 1e-9  # a slack, against the row's terms, at which a point counts as on the edge
 _SPIKE = 0.3  # gained over the last tenfold approach; one observation under a spike gives 1.15
 _LARGEST_LOSS = 1e-2  # the log-likelihood to give up where noise hides the rest of the way
 _FARTHEST = 1e-4  # an offset, against the row's terms, that can still be called the edge
@@ -32,7 +32,7 @@ def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bo
     """Whether the point is next to an edge under a spike, which differences cannot resolve."""
     space = objective.space
     slack, typical = space.slack(point.z) + space.boundary_offsets, magnitudes(origin.z)
-    close = slack <= 2 * space.boundary_offsets + _CLOSE * (np.abs(space.rows) @ typical)
+    close = slack <= 2 * space.boundary_offsets + FEASIBLE * (np.abs(space.rows) @ typical)
     if not (close & (slack > 0)).any():
         return False
     terms = np.abs(space.rows) @ np.abs(point.z)
@@ -43,7 +43,7 @@ def rises_without_limit(objective: Objective, point: Point, origin: Point) -> bo
         farther, nearer = (point.z + k * slack[row] * inwards for k in (9, -0.9))
         # An endless fall is only rounding across another edge.
         if space.contains(farther) and -np.inf < _gain(objective, point, farther) < -_SPIKE:
-            at_the_end = slack[row] <= 2 * space.boundary_offsets[row] + _ROUNDING * terms[row]
+            at_the_end = slack[row] <= 2 * space.boundary_offsets[row] + _LEAST_SLACK * terms[row]
             if at_the_end or (space.contains(nearer) and _gain(objective, point, nearer) > _SPIKE):
                 return True
     return False
@@ -75,7 +75,7 @@ class Edges:
         """Note a step that left the domain; true if some row has been moved inwards."""
         space = self.objective.space
         sizes = np.abs(space.rows) @ np.maximum(typical, np.abs(move)) + np.abs(space.offsets)
-        landed = np.flatnonzero(space.slack(origin.z + move) <= _CLOSE * sizes)
+        landed = np.flatnonzero(space.slack(origin.z + move) <= FEASIBLE * sizes)
         self._hits.update(landed.tolist())
         moved = False
         for row in landed[space.boundary_offsets[landed] == 0]:
@@ -94,8 +94,8 @@ class Edges:
         if not space.boundary_offsets.any():
             return False
         sizes = np.abs(space.rows) @ np.minimum(typical, 1.0) + np.abs(space.offsets)
-        touching, moved = np.flatnonzero(space.slack(point.z) <= _CLOSE * sizes), False
-        for row in touching[space.boundary_offsets[touching] > _CLOSE * sizes[touching]]:
+        touching, moved = np.flatnonzero(space.slack(point.z) <= FEASIBLE * sizes), False
+        for row in touching[space.boundary_offsets[touching] > FEASIBLE * sizes[touching]]:
             objective.offset_boundary(row, 0.0)
             found, old = (
                 self._boundary_offset(row, touching, point.z, typical),
@@ -110,7 +110,7 @@ class Edges:
         """A tiny move off the other rows that `base` is on, where rounding decides what is NaN."""
         space = self.objective.space
         slack = space.slack(base)
-        wanted = _ROUNDING * (np.abs(space.rows) @ typical + np.abs(space.offsets))
+        wanted = _LEAST_SLACK * (np.abs(space.rows) @ typical + np.abs(space.offsets))
         lifted = (slack < wanted) & (space.boundary_offsets == 0) & (np.arange(len(slack)) != row)
         if not lifted.any():
             return np.zeros(len(base))
@@ -140,7 +140,7 @@ class Edges:
             return 0.0
         slack = np.clip(slack, _FIRST_OFFSET * size / 10, _FIRST_OFFSET * size)
         latest, gap = value(slack), np.inf
-        while np.isfinite(latest) and slack / 10 > _ROUNDING * terms:
+        while np.isfinite(latest) and slack / 10 > _LEAST_SLACK * terms:
             nearer = value(slack / 10)
             level = _NEAR_ENOUGH * objective.unit + 100 * EPS * abs(latest)
             level += 5 * objective.noise_level

@@ -14,6 +14,7 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import DEPENDENT, cholesky, row_norms, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.derivatives._gradient_differences import CENTRAL_STEP
 from cmlstats.problem.derivatives._stencil import feasible_stencil
 from cmlstats.solver.sqp._subproblem import Step, Subproblem
@@ -33,7 +34,7 @@ def difference_along_face(
         return
     held = step.multipliers * row_norms(model.rows) > _HELD * np.sqrt(objective.unit)
     face = model.scale[:, None] * split_space(model.rows[held], DEPENDENT)[1]
-    face[np.abs(face) < 1e-12 * model.scale[:, None]] = 0.0  # a bound holds exactly
+    face[np.abs(face) < ROUNDING * model.scale[:, None]] = 0.0  # a bound holds exactly
     if objective.is_noisy or 2 * face.shape[1] >= space.size:
         return
     steps, two_sided = CENTRAL_STEP * np.sqrt(objective.unit) * face, np.zeros(0, dtype=bool)

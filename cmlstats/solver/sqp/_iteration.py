@@ -10,6 +10,7 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE
 from cmlstats.problem.constraints._rows import violations
 from cmlstats.solver._options import Switch
 from cmlstats.solver._status import Status
@@ -38,7 +39,6 @@ from cmlstats.solver.sqp._subproblem import (
     plain_step,
 )
 
-FEASIBLE = 1e-9  # relative violation that counts as none
 LOCAL = 1e-4  # within this many standard errors, rounding may hide a step's gain
 FEW_PARAMETERS = 6  # up to here a Hessian from values costs no more than four gradients
 _UNSEEN = 1e-9  # the loss allowed to a local step, for rounding inside the likelihood

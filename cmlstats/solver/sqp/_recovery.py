@@ -20,11 +20,12 @@ from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._tolerances import FEASIBLE
 from cmlstats.problem.constraints._functions import Box, Eigenvalues, VectorFunction
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver.convergence._probe import best_with_one_held
-from cmlstats.solver.sqp._iteration import FEASIBLE, SQP, Strategy
+from cmlstats.solver.sqp._iteration import SQP, Strategy
 from cmlstats.solver.sqp._stalls import WINDOW
 
 _PATIENCE, _MOST_TRIES = 2, 3  # Newton steps into such an apex before a try, and tries a run
@@ -202,7 +203,7 @@ def _aligned(
     """
     space = objective.space
     params = space.params(z)
-    rows = [space.rows[space.slack(z) <= 1e-9 * (np.abs(space.rows) @ scale)]]
+    rows = [space.rows[space.slack(z) <= FEASIBLE * (np.abs(space.rows) @ scale)]]
     wanted = [np.zeros(len(rows[0]))]
     for block, size in zip(blocks, sizes, strict=True):
         dual = block.root(np.append(z, multipliers))

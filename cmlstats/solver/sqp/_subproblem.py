@@ -17,6 +17,7 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import DEPENDENT, cholesky, row_norms, solve_qp, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._rows import violations
 from cmlstats.solver._options import SolverOptions
 
@@ -25,7 +26,6 @@ _FIRM_CURVATURE = 1e-4  # scaled; less is not coupled to other directions, and i
 _STEEP = 1e4  # without curvature, the most log-likelihood that a parameter's size may span
 _LEAST_PIVOT = 3e-7  # of a scaled Cholesky factor, whose square is then rounding
 _UPWARD = -1e-3  # scaled curvature that shows the likelihood not to be concave
-_TOUCHING = 1e-12  # a slack, against the row's terms, that is rounding
 _SHARED, _FELT = 1e-3, 1e-4  # least influence: against a coupled parameter's, and as curvature
 _SLACK_CURVATURE = 1e-2  # against an elastic slack's price
 _ABSURD = 1e3  # a move, against the parameters' sizes, that no constraint should need
@@ -55,7 +55,7 @@ class Linearisation(NamedTuple):
 
     def touching(self, z: Array) -> Array:
         """Rows that hold with equality, or do not hold."""
-        return self.equality | (self.values <= _TOUCHING * (np.abs(self.rows) @ np.abs(z)))
+        return self.equality | (self.values <= ROUNDING * (np.abs(self.rows) @ np.abs(z)))
 
 
 def linearise(objective: Objective, point: Point) -> Linearisation:
