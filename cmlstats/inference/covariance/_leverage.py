@@ -4,11 +4,11 @@ A unit is a row or a cluster. In coordinates in which the information is the ide
 unit's part of it. Multiplying the unit's residuals by (I - H)^-p is then multiplying its score by
 (I - A)^-p, and A has no more rows than there are parameters.
 
-Degrees of freedom for a sandwich, from the first two moments of a variance estimate. A unit is a
-row or a cluster. A target's variance estimate is the sum of the squares of the units'
-contributions. We take them to be jointly normal, with the information as the scores' variance. If W
-is their covariance, the estimate has the mean tr W and the variance 2 tr W^2. Off its diagonal W
-has low rank, so it is never formed.
+The degrees of freedom come from the first two moments of a target's variance estimate (after
+Satterthwaite). That estimate is the sum of the squares of the units' contributions. We take
+them to be jointly normal, with the information as the scores' variance. If W is their covariance,
+the estimate has the mean tr W and the variance 2 tr W^2. Off its diagonal W has low rank, so it is
+never formed.
 """
 
 from __future__ import annotations

@@ -1,12 +1,12 @@
 """The kinds of covariance, their sums of score products, and what those cannot measure.
 
-The directions in which a sandwich cannot measure the variance of the estimates. The scores sum to
-zero. So where only one row or one cluster bears on a direction, its score vanishes, and the
-sandwich leaves out variance that is really there. So it does under separation. Scores also vanish
-where many rows are fitted exactly, or the clusters are fewer than the parameters. That spoils only
-the targets to which it leaves no variance at all.
+A sandwich cannot measure the variance of the estimates in every direction. The scores sum to zero.
+So where only one row or one cluster bears on a direction, its score vanishes, and the sandwich
+leaves out variance that is really there. So it does under separation. Scores also vanish where many
+rows are fitted exactly, or the clusters are fewer than the parameters. That spoils only the targets
+to which it leaves no variance at all.
 
-Everything here is in coordinates in which the model's own covariance is the identity.
+`UnmeasuredMoves` are in coordinates in which the model's own covariance is the identity.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """The likelihood near a fit as if the inequalities were not there.
 
-The information with the inequalities let go, and what stands in if that is not definite. A
-likelihood may run straight into a bound, as for an empty cell, or curve upwards there. What it
-would do beyond the bound should not change what the data say of the other parameters.
+A likelihood may run straight into a bound, as for an empty cell, or curve upwards there. What it
+would do beyond the bound should not change what the data say of the other parameters. So where the
+information is not definite, another matrix takes its place.
 """
 
 from __future__ import annotations

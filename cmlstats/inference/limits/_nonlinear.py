@@ -3,7 +3,7 @@
 A target that is linearised once can cross the end of its range. So beside an inequality, a limit is
 the target's real value at the point where the linear one has its limit.
 
-How far each target's limits must come from its profile, and not from the local model. Each share
+The `for_...` functions give the share of a target's limits that must come from its profile. Each
 grows steadily from 0 to 1, so that limits stay continuous in the data.
 """
 

@@ -145,10 +145,10 @@ class Profiler:
             count = self.problem.nobs or 1
             return float(count * np.log1p(deviance * self.model.inflation / count) / 2)
         params = self.local.solution.params
-        pull = self.model.metric.matrix @ self.target.at(params)[1]
+        direction = self.model.metric.matrix @ self.target.at(params)[1]
         return (
             deviance
-            * self._variance_ratio(params + side * 1e-3 * pull / self.std_err, self.estimate)
+            * self._variance_ratio(params + side * 1e-3 * direction / self.std_err, self.estimate)
             / 2
         )
 
@@ -305,8 +305,8 @@ class Profiler:
 
     def _rises(self, point: ProfilePoint) -> list[Array]:
         cov, normal = self.model.metric.matrix, self.target.normal(point.params, point.phi)
-        pull = cov @ normal
-        given = cov - np.outer(pull, pull) / (normal @ pull)
+        direction = cov @ normal
+        given = cov - np.outer(direction, direction) / (normal @ direction)
         moving = np.flatnonzero(given.diagonal() > 1e-10 * cov.diagonal())
         axes, rises = given[moving] / np.sqrt(given.diagonal()[moving, None]), []
         for axis in (*axes, *-axes):

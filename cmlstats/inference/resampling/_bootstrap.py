@@ -1,10 +1,10 @@
 """Confidence limits from bootstrap draws, corrected near an inequality.
 
-NaN marks a draw that says nothing.
+Near an inequality the percentiles of the draws are not valid. The quasi-estimate, which is one
+Newton step beyond the constraints, stays normal at a bound. Its covariance over the replicates
+takes the place of a sandwich in the conditional limits.
 
-Bootstrap limits near an inequality, where the percentiles of the draws are not valid. The
-quasi-estimate, which is one Newton step beyond the constraints, stays normal at a bound. Its
-covariance over the replicates takes the place of a sandwich in the conditional limits.
+NaN marks a draw that says nothing of a parameter.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The chi-bar-square distribution and its weights.
 
-Exact chi-bar-square weights, from the orthant probabilities of every subset at once. For a subset
-S, P_M(S) is the positive-orthant probability of N(0, inv(M_SS)). Along M(t) = I + t (M - I),
+The exact weights come from the orthant probabilities of every subset at once. For a subset S,
+P_M(S) is the positive-orthant probability of N(0, inv(M_SS)). Along M(t) = I + t (M - I),
 Plackett's identity gives dP(S)/dt from the subsets two smaller, so the probabilities are integrated
 size by size on Chebyshev nodes.
 """

@@ -1,8 +1,8 @@
 """Hypotheses as sets of constraints: which rows are the same, and what cone they make.
 
-A null that puts variances of a positive semi-definite matrix at their least value. Their
-covariances must then vanish too. Under the alternative those are free, to first order, except among
-the vanishing variances themselves (Stram and Lee, 1994).
+If a null puts variances of a positive semi-definite matrix at their least value, their covariances
+must vanish too. Under the alternative those are free, to first order, except among the vanishing
+variances themselves (Stram and Lee, 1994).
 """
 
 from __future__ import annotations

@@ -132,7 +132,7 @@ def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> TestOutcome:
     own = constraints.select([row.own for row in constraints])
     domain = restated(signatures(tested, whole.fit), signatures(own, whole.fit))
     single = ~tested.equality & ~np.array([row.implied for row in tested])
-    verdicts = {}
+    outcomes = {}
     for k in np.flatnonzero(single):
         others = np.arange(len(tested)) != k
         alone = ConstraintSet([tested.rows[k]], size)
@@ -140,13 +140,13 @@ def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> TestOutcome:
         for kept in (tested.equality | domain, others):
             maintained = whole.maintained.extended(tested.select(kept & others))
             try:
-                verdicts[k] = procedure(Hypothesis(whole.fit, alone, maintained, False, domain[k]))
+                outcomes[k] = procedure(Hypothesis(whole.fit, alone, maintained, False, domain[k]))
                 break
             except InputError:
                 if kept is others or not (others & ~kept).any():
                     raise
-    weakest = max(verdicts, key=lambda k: np.nan_to_num(verdicts[k].pvalue, nan=np.inf))
+    weakest = max(outcomes, key=lambda k: np.nan_to_num(outcomes[k].pvalue, nan=np.inf))
     label = tested.labels[weakest]
     note = f"Each inequality is tested alone. The figures are those of the weakest, {label}."
-    cautions = list(dict.fromkeys(text for each in verdicts.values() for text in each.cautions))
-    return replace(verdicts[weakest], notes=[note, *verdicts[weakest].notes], cautions=cautions)
+    cautions = list(dict.fromkeys(text for each in outcomes.values() for text in each.cautions))
+    return replace(outcomes[weakest], notes=[note, *outcomes[weakest].notes], cautions=cautions)

@@ -1,9 +1,9 @@
 """The search for the highest maximum: start values, further tries, and rescaling.
 
-The same problem with residuals of size 1, for models whose search would depend on the units.
-Omega's unit is the data's raised to the power. If that is estimated, the two form a narrow, curved
-ridge. A logarithm of the variance does the like to omega and the betas, or to the intercept. And
-where there are several peaks, the same search in all units finds the same one.
+Where the search would depend on the units, it is made with residuals of size 1. Omega's unit is the
+data's raised to the power. If that is estimated, the two form a narrow, curved ridge. A logarithm
+of the variance does the like to omega and the betas, or to the intercept. And where there are
+several peaks, the same search in all units finds the same one.
 """
 
 from __future__ import annotations

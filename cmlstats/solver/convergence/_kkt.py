@@ -159,7 +159,7 @@ class Certificate(NamedTuple):
 def certify(sqp: SQP, known: Array | None = None) -> Certificate:
     """Measure the KKT conditions at the run's point, with the true Hessian.
 
-    `known` are the directions without reliable curvature, if those are known already.
+    `known` are the unreliable directions, if those have been found already.
     """
     objective, point = sqp.objective, sqp.point
     ready = point.precise and sqp.curvature.name == "newton" and not len(point.nonlinear)

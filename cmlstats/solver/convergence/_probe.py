@@ -66,7 +66,7 @@ def probe(sqp: SQP, certificate: Certificate) -> Finding:
 
     A rise shows a saddle. A flat likelihood outwards with a fall inwards shows an asymptote, unless
     a constraint ends the flat region: the maximum is then there. A flat region under upward
-    curvature is a plateau. Otherwise the point is on a ridge or a flat maximum, and is a maximum.
+    curvature is a plateau. Otherwise the point is a maximum, though flat or on a ridge.
     """
     z, typical = sqp.point.z, certificate.subproblem.typical
     ray, flat_maxima = on_a_ray(sqp, certificate), []

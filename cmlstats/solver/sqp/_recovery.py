@@ -1,12 +1,11 @@
 """Recovery steps, for two places where Newton's steps make little progress.
 
-Reach a maximum at which a `positive_definite` matrix has lost two ranks or more. Eigenvalues are
-not smooth where they meet, so the run goes on with more unknowns: a triangular L, under the
-equalities M = LL'. That problem is smooth, and calls the likelihood no more often.
+`LowRank` reaches a maximum at which a `positive_definite` matrix has lost two ranks or more.
+Eigenvalues are not smooth where they meet, so the run goes on with more unknowns: a triangular L,
+under the equalities M = LL'. That problem is smooth, and calls the likelihood no more often.
 
-Follow a narrow curved valley in long strides, where straight steps gain little. Each stride
-extrapolates the path so far, holds the parameter that moves most, and returns to the floor in the
-others.
+`Valley` follows a narrow curved valley in long strides. Each extrapolates the path so far, holds
+the parameter that moves most, and maximises over the others.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The step: its quadratic program, its second-order correction, and plain Newton steps.
 
-Newton's step with nothing in its way, without the cost of a quadratic program and a line search.
-Most steps of a refit are of this kind, and the general ones would lead to the same point.
+A plain step is Newton's with no constraint in its way, and saves the quadratic program and the line
+search. Most steps of a refit are of this kind, and the general ones would lead to the same point.
 """
 
 from __future__ import annotations
