@@ -1,5 +1,8 @@
 import gc
+import threading
 
+import cloudpickle
+import joblib
 import pytest
 import statsmodels.formula
 
@@ -15,6 +18,24 @@ def pytest_collection_finish():
 @pytest.fixture
 def mroz():
     return cml.datasets.mroz()
+
+
+@pytest.fixture
+def threads_for_processes(monkeypatch):
+    """Workers that get and return pickled copies, as processes do, but need no time to start."""
+    one_at_a_time, delayed = threading.Lock(), joblib.delayed  # warning filters are global
+
+    def on_copies(function):
+        def call(item):
+            with one_at_a_time:
+                task, argument = cloudpickle.loads(cloudpickle.dumps((function, item)))
+                return cloudpickle.loads(cloudpickle.dumps(task(argument)))
+
+        return delayed(call)
+
+    monkeypatch.setattr(joblib, "delayed", on_copies)
+    with joblib.parallel_config("threading"):
+        yield
 
 
 @pytest.fixture(params=["patsy", "formulaic"])

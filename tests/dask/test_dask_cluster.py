@@ -1,8 +1,10 @@
 """Fits on a cluster of worker processes, which the tests start on the loopback interface."""
 
+import multiprocessing
 import os
 import re
 
+import joblib
 import numpy as np
 import pytest
 from dask_support import Fatal, Logit, assert_same, both, table
@@ -12,12 +14,25 @@ import cmlstats as cml
 from cmlstats.problem.partitioned import _partitions
 
 distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 pytest.importorskip("pyarrow")
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
+def shared_imports():
+    """Workers, and those that replace them, are forked from one process that did the imports."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        yield
+        return
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        modules = ["distributed", "dask.dataframe", "cmlstats", "cmlstats.dask"]
+        distributed.utils.get_mp_context().set_forkserver_preload(modules)
+        yield
+
+
+@pytest.fixture(scope="module")
+def client(shared_imports, tmp_path_factory):
     cluster = distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -70,6 +85,23 @@ def test_a_worker_that_dies_in_a_pass_changes_nothing(client, data, tmp_path, mo
     assert lit and not fuse.exists() and before - set(client.run(os.getpid).values())
     expected = Logit.from_formula("d ~ x + g", data[0]).fit(constraints="x <= 1", cov_type="qml")
     assert_same(found, expected, rtol=1e-6)
+
+
+def test_a_bootstrap_gives_the_same_draws(client, mroz, tmp_path):
+    y, folder = np.arange(20.0), str(tmp_path)
+
+    def loglike(p):
+        open(os.path.join(folder, f"pid{os.getpid()}"), "w").close()
+        return -0.5 * (y - p[0]) ** 2
+
+    tobit = cml.Tobit.from_formula("hours ~ educ + age + kidslt6", mroz).fit()
+    fits = [tobit, cml.maximize(loglike, [0.0])]
+    client.wait_for_workers(2, timeout=120)
+    with joblib.parallel_config(backend="dask"):
+        there = [res.bootstrap(30, rng=1, progress=False).draws for res in fits]
+    assert {f"pid{pid}" for pid in client.run(os.getpid).values()} & set(os.listdir(folder))
+    for res, draws in zip(fits, there, strict=True):
+        np.testing.assert_array_equal(draws, res.bootstrap(30, rng=1).draws)
 
 
 def test_the_manual_runs(client):

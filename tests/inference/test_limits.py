@@ -158,7 +158,7 @@ def test_a_higher_maximum_is_reported():
     )
 
 
-def test_summary_shows_them(mroz):
+def test_summary_shows_them(mroz, threads_for_processes):
     res = cml.Tobit.from_formula(HOURS, mroz).fit(constraints="kidsge6 >= 0")
     for limits, table in (
         ("profile", res.profile_limits(n_jobs=2)),

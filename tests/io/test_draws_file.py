@@ -1,8 +1,6 @@
 import csv
 import io
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -87,28 +85,19 @@ def test_a_run_that_ended_before_its_first_row(res, path, whole, end):
     assert path.read_bytes() == whole
 
 
-def test_a_killed_run_loses_nothing(res, whole, tmp_path, computed):
-    script = f"""
-import sys
-import cmlstats as cml
-from cmlstats.inference.resampling._replicates import Refit
+def test_a_killed_run_loses_nothing(res, whole, tmp_path, computed, monkeypatch):
+    """A killed process leaves just what another reader could see in its file at that moment."""
+    running, path, call = tmp_path / "running.csv", tmp_path / "killed.csv", Refit.__call__
 
-def stalling(self, number, call=Refit.__call__):
-    if number == 6:
-        print("stalled", flush=True)
-        sys.stdin.read()
-    return call(self, number)
+    def copying(self, number):
+        if number == 6:
+            shutil.copy(running, path)
+        return call(self, number)
 
-Refit.__call__ = stalling
-res = cml.Tobit.from_formula({FORMULA!r}, cml.datasets.mroz()).fit(constraints={CONSTRAINTS})
-res.bootstrap(8, rng=1, file=sys.argv[1])
-"""
-    path = tmp_path / "killed.csv"
-    command = [sys.executable, "-c", script, str(path)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        said = process.stdout.readline()
-        process.kill()
-    assert said.strip() == b"stalled" and process.returncode != 0
+    with monkeypatch.context() as patch:
+        patch.setattr(Refit, "__call__", copying)
+        res.bootstrap(8, rng=1, file=running)
+    computed.clear()
     res.bootstrap(8, file=path)
     assert computed == [6, 7, 8] and path.read_bytes() == whole
 

@@ -384,7 +384,7 @@ def test_wrong_hessian_is_replaced():
     assert "hessian[par0, par1]" in res.diagnose().findings["derivatives"]
 
 
-def test_multistart_lists_the_distinct_maxima():
+def test_multistart_lists_the_distinct_maxima(threads_for_processes):
     res = cml.maximize(lambda p: np.cos(p[0]) + p[0] / 10, [0.5], bounds=(-1, 14))
     search = res.multistart(20, rng=1)
     close(search.params["par0"], np.arcsin(0.1) + 2 * np.pi * np.array([2, 1, 0]))

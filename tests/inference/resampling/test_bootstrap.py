@@ -150,7 +150,7 @@ def test_limits_near_a_bound_take_the_spread_of_the_unconstrained_estimate():
     np.testing.assert_array_equal(boot.conf_int(), boot.conf_int(limits="percentile"))
 
 
-def test_m_out_of_n_finds_the_law_on_a_boundary():
+def test_m_out_of_n_finds_the_distribution_on_a_boundary():
     # The truth is 0 and the mean one standard error below: root n times the estimate has the
     # distribution of max(Z, 0), where the ordinary bootstrap gives max(Z - 1, 0).
     n = 10_000

@@ -1,4 +1,3 @@
-import os
 import threading
 
 import joblib
@@ -34,31 +33,6 @@ def test_a_time_limit_leaves_the_first_replicates(tobit):
     with joblib.parallel_config("threading", n_jobs=3), pytest.warns(cml.InferenceWarning):
         boot = tobit.bootstrap(1000, rng=1, max_time=1e-9)
     assert boot.draws.equals(tobit.bootstrap(2, rng=1).draws)
-
-
-def test_a_dask_cluster_gives_the_same_draws(tobit, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    y, folder = np.arange(20.0), str(tmp_path)
-
-    def loglike(p):
-        open(os.path.join(folder, f"pid{os.getpid()}"), "w").close()
-        return -0.5 * (y - p[0]) ** 2
-
-    fits = [tobit, cml.maximize(loglike, [0.0])]
-    cluster = distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=2,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        local_directory=folder,
-    )
-    with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
-        workers = {f"pid{pid}" for pid in client.run(os.getpid).values()}
-        there = [res.bootstrap(30, rng=1, progress=False).draws for res in fits]
-    assert workers & set(os.listdir(folder))
-    for res, draws in zip(fits, there, strict=True):
-        np.testing.assert_array_equal(draws, res.bootstrap(30, rng=1).draws)
 
 
 def test_the_number_of_workers_follows_joblib():

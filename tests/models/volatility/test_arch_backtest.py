@@ -65,7 +65,7 @@ def test_no_forecast_sees_its_own_future(kind, settings, plan):
     assert_allclose(first.loc[before, names], second.loc[before, names], rtol=1e-12, atol=1e-14)
 
 
-def test_workers_change_nothing():
+def test_workers_change_nothing(threads_for_processes):
     res = cml.GARCH(RETURNS[:700]).fit()
     one, two = (res.backtest(-60, window=600, n_jobs=n) for n in (1, 2))
     assert one.forecasts.equals(two.forecasts) and one.params.equals(two.params)
