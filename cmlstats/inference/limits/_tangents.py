@@ -47,7 +47,11 @@ def tangents(
 
 
 def _of_curve(row: Constraint, params: Array, covariance: Covariance) -> Iterator[Tangent]:
-    """One on each side, since a single row can state a range."""
+    """One on each side, since a single row can state a range.
+
+    This runs at every point of a profile, so it searches along rays from inside the set. The
+    search in `testing/_boundaries.py` also serves equalities and points outside, but costs more.
+    """
     alone, scale = ConstraintSet([row], len(params)), covariance.scale
 
     def value(length: float, direction: Array) -> float:
