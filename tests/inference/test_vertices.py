@@ -20,9 +20,14 @@ def least_squares(seed, exact, **keywords):
     return cml.maximize(lambda b: -((y - x @ b) ** 2) / 2, start, cov_type="qml", **keywords)
 
 
-@pytest.mark.parametrize("seed", range(5))
+# The seeds put the ordered estimates on two different edges, and on the vertex itself.
 @pytest.mark.parametrize(
-    "constraints", ["0 <= a <= b <= c", "-b <= a <= b", "0 <= a <= b <= c, b >= 0, c >= 0"]
+    ("constraints", "seed"),
+    [
+        *(("0 <= a <= b <= c", seed) for seed in (0, 2, 3)),
+        *(("0 <= a <= b <= c, b >= 0, c >= 0", seed) for seed in (0, 1, 3)),
+        *(("-b <= a <= b", seed) for seed in (0, 1)),
+    ],
 )
 def test_numeric_derivatives_at_a_vertex(constraints, seed):
     def figures(res):
