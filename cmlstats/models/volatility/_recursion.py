@@ -251,7 +251,8 @@ class Tangents:
         mean, variance, c = path.mean, path.variance, path.c
         self._path, self._size, k = path, size, mean.size
         self._first_shape = m = k + variance.size
-        self._inner = [*range(k), *[m - 1] * (variance.power is None)]  # they move the presample
+        power = [m - 1] if variance.power is None else []
+        self._inner = [*range(k), *power]  # they move the presample
         errors = mean.direct_slopes(path.e, path.premium.value, k if mean.premium is None else m)
         levels = np.zeros((m, len(path.e)))
         levels[self._inner, : variance.depth] = path.before_slopes[0][:, None] * path.entry

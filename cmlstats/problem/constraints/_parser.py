@@ -90,14 +90,17 @@ class Vocabulary:
                 node = node.setdefault(_key(piece), {})
             node.setdefault(None, []).append(name)
 
-    def tokens(self, text: str) -> list[Token]:
-        """The tokens of `text`, ending with one of kind "end"."""
+    def tokens(self, text: str, names_first: bool = False) -> list[Token]:
+        """The tokens of `text`, ending with one of kind "end".
+
+        With `names_first`, what is both a name and arithmetic, such as ``0/1``, is the name.
+        """
         if len(text) > MAX_LENGTH:
             fail(text, MAX_LENGTH, f"The string is longer than {MAX_LENGTH:,} characters.")
         pieces, tokens, at = _pieces(text), [], 0
         while at < len(pieces):
             piece = pieces[at]
-            name, used = self._longest_name(text, pieces, at)
+            name, used = self._longest_name(text, pieces, at, names_first)
             if name is not None:
                 tokens.append(Token("name", name, piece.start, pieces[at + used - 1].stop))
             elif piece.kind == "quoted":
@@ -119,7 +122,9 @@ class Vocabulary:
             fail(text, piece.start, f"Unknown name {inner!r}. {suggestion(inner, self.names)}")
         return str(node[None][0])
 
-    def _longest_name(self, text: str, pieces: list[Token], at: int) -> tuple[str | None, int]:
+    def _longest_name(
+        self, text: str, pieces: list[Token], at: int, names_first: bool
+    ) -> tuple[str | None, int]:
         found: tuple[str | None, int] = (None, 1)
         node, end = self._tree, at
         while end < len(pieces) and _key(pieces[end]) in node:
@@ -127,7 +132,9 @@ class Vocabulary:
             if None not in node:
                 continue
             typed = text[pieces[at].start : pieces[end - 1].stop]
-            if not self._reads_as_arithmetic(pieces[at:end]):
+            if (names_first and typed in self._known) or not self._reads_as_arithmetic(
+                pieces[at:end]
+            ):
                 if typed not in self._known and len(node[None]) > 1:
                     fail(text, pieces[at].start, f"{typed!r} could mean any of {node[None]}.")
                 found = (typed if typed in self._known else node[None][0], end - at)
