@@ -13,10 +13,11 @@ from cmlstats._notes import Note, joined
 from cmlstats._types import Axes, Seed
 from cmlstats.inference._diagnosis import (
     condition_numbers,
+    distinct_maxima,
     maximum_of_negative,
     nearly_collinear,
+    scattered_starts,
 )
-from cmlstats.inference._multistart import distinct_maxima, scattered_starts
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._objective import Objective
 from cmlstats.results import _advice

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import cmlstats as cml
-from cmlstats.inference.covariance import _leverage, _satterthwaite
+from cmlstats.inference.covariance import _leverage
 from cmlstats.inference.covariance._unrestricted import refit
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sandwich cannot measure")
@@ -177,8 +177,8 @@ def test_the_rows_information_adds_up(build):
     assert_allclose(rows.total(size), right, atol=1e-5)
     assert_allclose(np.einsum("pjn,pkn->jk", roots, roots), right, atol=1e-5)
     for codes in (None, np.arange(90) % 4):
-        pulls = rows.gradients(rows.slopes(np.ones((90, size))), size, codes)
-        assert_allclose(pulls.sum(axis=0), right.sum(axis=1), atol=1e-5)
+        gradients = rows.gradients(rows.slopes(np.ones((90, size))), size, codes)
+        assert_allclose(gradients.sum(axis=0), right.sum(axis=1), atol=1e-5)
     assert_allclose(rows.traces(np.linalg.inv(right)).sum(), size, rtol=1e-6)
 
 
@@ -200,7 +200,7 @@ def test_large_samples_keep_the_variance_and_nearly_the_degrees_of_freedom(keywo
     model = cml.Tobit.from_formula("t ~ x + rare", data, weights="w")
     exact = figures(model.fit(**keywords))
     monkeypatch.setattr(_leverage, "_COMPONENTS", 0)
-    monkeypatch.setattr(_satterthwaite, "_WORK", 16 * 500)
+    monkeypatch.setattr(_leverage, "_WORK", 16 * 500)
     res = model.fit(**keywords)
     assert len(res._local.small_sample.leverage.moments.counts) < 1000
     assert_allclose(figures(res)[:4], exact[:4], rtol=1e-7)

@@ -21,17 +21,23 @@ from cmlstats.inference.testing._conditional import (
     line_pvalue,
     standard_draws,
 )
-from cmlstats.inference.testing._guards import approximation_weight, closeness, leeway, plausibility
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.inference.testing._safeguards import (
+    approximation_weight,
+    closeness,
+    cutoff_range,
+    plausibility,
+)
 from cmlstats.problem._linalg import row_norms, split_space
+from cmlstats.problem._tolerances import NEAR
 from cmlstats.problem.constraints._functions import Eigenvalues
 
 Boundary = bool | Literal["simulated"]
 _MARGIN = 1.5  # on a row's reach, which is judged by the covariance at the estimates
-_FARTHEST = 5.0  # standard errors out to which a p-value is corrected
+_LARGEST_ROOT = 5.0  # of the statistic, up to which a p-value is corrected
 _RELATED = 0.2  # the correlation with the inequalities from which a target's cut-off is free
-_MAY_BIND = 2.0  # standard errors of slack
+_SIMULATED_AS_BINDING = 2.0  # standard errors of slack, within which a row is also tried as binding
 _DRAWS = 4000
 
 
@@ -91,13 +97,13 @@ class Cutoffs:
         model, (rows, slack) = self.profiler.model, self._tangents(params)
         gradient = self.profiler.target.normal(params, phi)[None]
         with np.errstate(all="ignore"):
-            errors, reach = model.covariance.std_errors(rows), model.sway(gradient, rows)[0]
+            errors, reach = model.covariance.std_errors(rows), model.slack_change(gradient, rows)[0]
         if np.isnan(model.covariance.std_errors(gradient)[0]):
             reach = reach * np.nan
         unrelated = reach <= 1e-7 * errors
         if self.boundary == "simulated" and not unrelated.all():  # it moves every parameter
-            return not (slack >= _FARTHEST * errors).all()
-        needed = _MARGIN * min(max(root, self.critical), _FARTHEST) * reach
+            return not (slack >= NEAR * errors).all()
+        needed = _MARGIN * min(max(root, self.critical), _LARGEST_ROOT) * reach
         return not (unrelated | (slack >= needed) | (errors == 0)).all()
 
     def _relevance(self, point: ProfilePoint) -> float:
@@ -110,7 +116,7 @@ class Cutoffs:
             return 1.0
         gradient = self.profiler.target.normal(point.params, point.phi)[None]
         rows = self._tangents(point.params)[0]
-        correlations = model.sway(gradient, rows)[0] / model.covariance.std_errors(rows)
+        correlations = model.slack_change(gradient, rows)[0] / model.covariance.std_errors(rows)
         known = np.isfinite(model.covariance.std_errors(np.vstack([gradient, rows]))).all()
         related = min(np.sqrt(np.nansum(correlations**2)) / _RELATED, 1.0) if known else 1.0
         return float(related * model.inequalities.plausibility)
@@ -129,7 +135,9 @@ class Cutoffs:
         errors = 1.0 if limit.noise is None else row_norms(allowed.rows @ limit.noise)
         slack = allowed.slack(here) / errors
         if self.boundary == "simulated":
-            tight = replace(allowed, offsets=allowed.offsets - errors * slack * (slack < _MAY_BIND))
+            tight = replace(
+                allowed, offsets=allowed.offsets - errors * slack * (slack < _SIMULATED_AS_BINDING)
+            )
             both = [self._simulated(limit, each, plane, here, real) for each in (allowed, tight)]
             found = np.fmin(deviate(max(both) / 2, self.df), root)
             return float(root + relevance * (found - root))
@@ -141,7 +149,7 @@ class Cutoffs:
         if found > root:  # a cut-off may always be raised, but lowered only if the model holds
             found = root + approximation_weight(real, here @ here - nearest) * (found - root)
         count = min(closeness(slack).sum(), allowed.binding(allowed.varies).span.shape[1])
-        below, above = leeway(relevance, count, self.df)
+        below, above = cutoff_range(relevance, count, self.df)
         return float(np.clip(found, root - above, root + below))
 
     def _allowed(self, limit: NormalLimit, params: Array) -> Polyhedron:

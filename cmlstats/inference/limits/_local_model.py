@@ -15,14 +15,14 @@ from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._tangents import tangents
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._conditional import tail
-from cmlstats.inference.testing._guards import plausibility, unreachable_constraints
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.inference.testing._safeguards import plausibility, unreachable_constraints
 from cmlstats.problem.constraints._functions import ExpressionFunction
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _NEGLIGIBLE = 1e-9  # the chance of getting half way to a boundary that is left out
-_FARTHEST = 25.0  # standard errors, which a t distribution with very few degrees can span
+_NEAR_UNDER_T = 25.0  # standard errors, which t with very few degrees of freedom can span
 _MOST_PROJECTIONS, _ANCHORED, _MET = 40, 12, 1e-9
 
 
@@ -44,7 +44,7 @@ class Inequalities:
         return np.sqrt(np.maximum(self.spread.diagonal(), 1e-100))
 
     @cached_property
-    def pulls(self) -> Array:
+    def multipliers(self) -> Array:
         """The multipliers at the estimates."""
         return np.nan_to_num(self.allowed.multipliers(self.allowed.offsets[None])[0])
 
@@ -119,7 +119,7 @@ class LocalModel:
             substitute, inflation = free.information if free.substitute else "", free.inflation
             saddle = free.saddle or not np.isfinite(covariance.matrix).all()
             if local.kind.robust and not (saddle or constraints.equality.all()):
-                unreachable = unreachable_constraints(local, free, _FARTHEST)
+                unreachable = unreachable_constraints(local, free, _NEAR_UNDER_T)
         rows, slack, sources = tangents(constraints, solution.params, metric)
         return cls(
             solution.params,
@@ -190,7 +190,7 @@ class LocalModel:
             return np.maximum(errors, 1e-100)
         return np.where(errors > 0, errors, np.nan)
 
-    def sway(
+    def slack_change(
         self, gradients: Array, rows: Array, margin: float = 2.0, unreachable: Array | bool = False
     ) -> Array:
         """How far each row moves, at most, when each target moves by its standard error.
@@ -201,10 +201,11 @@ class LocalModel:
         errors = np.sqrt(np.einsum("ij,ij->i", spread, gradients))[:, None]
         found = np.abs(spread @ rows.T) / errors
         if self.is_sandwich:
-            pulls = gradients @ self.metric.matrix
-            lengths = np.einsum("ij,ij->i", pulls, gradients)[:, None]
+            directions = gradients @ self.metric.matrix
+            lengths = np.einsum("ij,ij->i", directions, gradients)[:, None]
             found = np.maximum(
-                found * ~np.asarray(unreachable), margin * np.abs(pulls @ rows.T) * errors / lengths
+                found * ~np.asarray(unreachable),
+                margin * np.abs(directions @ rows.T) * errors / lengths,
             )
         return found
 

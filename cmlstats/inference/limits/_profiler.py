@@ -11,11 +11,12 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
-from cmlstats.inference._multistart import scattered_starts
-from cmlstats.inference.covariance._information import FILLED_IN
+from cmlstats.inference._diagnosis import scattered_starts
+from cmlstats.inference._targets import Target
 from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.covariance._unrestricted import (
+    FILLED_IN,
     refit_options,
     unrestricted,
     value_at,
@@ -23,7 +24,6 @@ from cmlstats.inference.covariance._unrestricted import (
 from cmlstats.inference.limits._linear import LinearTargets
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.limits._range import is_straight, range_end
-from cmlstats.inference.limits._target import Target
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
@@ -32,7 +32,7 @@ _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another br
 _NOISE_FACTOR = 15.0  # twice the difference of two noisy values, at five standard deviations
 _RISE, _NOISY_RISE = 1e-5, 1e-3  # in F; noise may be far greater elsewhere than where measured
 _SCATTERED, _TRIAL = 4, 60  # starts in search of another branch, and the iterations of each
-_HOPELESS = 100.0  # F at a start from which a refit is not worth trying
+_TOO_FAR_BELOW = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
 
 
@@ -145,10 +145,10 @@ class Profiler:
             count = self.problem.nobs or 1
             return float(count * np.log1p(deviance * self.model.inflation / count) / 2)
         params = self.local.solution.params
-        pull = self.model.metric.matrix @ self.target.at(params)[1]
+        direction = self.model.metric.matrix @ self.target.at(params)[1]
         return (
             deviance
-            * self._variance_ratio(params + side * 1e-3 * pull / self.std_err, self.estimate)
+            * self._variance_ratio(params + side * 1e-3 * direction / self.std_err, self.estimate)
             / 2
         )
 
@@ -213,14 +213,17 @@ class Profiler:
         return again
 
     def _inside(self, phi: float) -> float:
-        """The same value, or a hair inside it if it is an end of the range."""
+        """The same value, or just inside it if it is an end of the range."""
         sides = [side for side, (end, _) in self._ends.items() if phi == end]
         return phi - sum(sides) * 1e-7 * self.resolution
 
     def _refits_inside(self, phi: float) -> Iterator[ProfilePoint]:
         """On a bound a formula may give NaN although it has a finite limit, as 0 log 0 does."""
         held, (start, metric) = self._inside(phi), next(self._starts(self._inside(phi)))
-        if held != phi and self.deviance(value_at(self.local, start), start, phi)[0] < _HOPELESS:
+        if (
+            held != phi
+            and self.deviance(value_at(self.local, start), start, phi)[0] < _TOO_FAR_BELOW
+        ):
             yield from self._refits(phi, [(start, metric)], held)
 
     def _refits(
@@ -302,8 +305,8 @@ class Profiler:
 
     def _rises(self, point: ProfilePoint) -> list[Array]:
         cov, normal = self.model.metric.matrix, self.target.normal(point.params, point.phi)
-        pull = cov @ normal
-        given = cov - np.outer(pull, pull) / (normal @ pull)
+        direction = cov @ normal
+        given = cov - np.outer(direction, direction) / (normal @ direction)
         moving = np.flatnonzero(given.diagonal() > 1e-10 * cov.diagonal())
         axes, rises = given[moving] / np.sqrt(given.diagonal()[moving, None]), []
         for axis in (*axes, *-axes):
@@ -353,7 +356,7 @@ class Profiler:
 
 
 def _is_better(point: ProfilePoint, other: ProfilePoint) -> bool:
-    """A maximum is better than a failure, unless that had already climbed higher."""
+    """A maximum is better than a failure, unless that had already got higher."""
     if not np.isfinite(other.deviance):
         return point.deviance != np.inf
     return point.deviance < other.deviance + (1e-4 if point.converged else 0.0)

@@ -15,7 +15,7 @@ from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.testing._chibar import Weights
 from cmlstats.inference.testing._conditional import ZERO
-from cmlstats.inference.testing._cones import restated, signatures
+from cmlstats.inference.testing._cones import restated, signatures, unfolded
 from cmlstats.inference.testing._hypothesis import (
     Hypothesis,
     as_f_statistic,
@@ -28,11 +28,16 @@ from cmlstats.inference.testing._hypothesis import (
     unreachable_at,
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
-from cmlstats.inference.testing._null_distribution import FAR, UNAVAILABLE, Calibration, Nesting
-from cmlstats.inference.testing._one_sided import Procedure, Verdict, no_pvalue
+from cmlstats.inference.testing._null_distribution import (
+    MAY_BIND,
+    UNAVAILABLE,
+    Calibration,
+    Nesting,
+)
+from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
-from cmlstats.inference.testing._variance_blocks import unfolded
 from cmlstats.problem._linalg import DEPENDENT, independent_rows, row_norms, split_space
+from cmlstats.problem._tolerances import ACTIVE
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -52,7 +57,7 @@ def nested_test(
     restricted: LocalApproximation,
     dropped: Mapping[str, float],
     procedure: Procedure,
-) -> tuple[Verdict, int]:
+) -> tuple[TestOutcome, int]:
     """The test, and the difference in free parameters.
 
     A parameter that `restricted` lacks has its `dropped` value there, or else zero. Where
@@ -62,8 +67,8 @@ def nested_test(
     statistic, difference = pair.statistic(), full.n_free - restricted.n_free
     objection = pair.unidentified(statistic)
     if objection or procedure.simulate:
-        verdict = _simulated(pair, replace(procedure, objection=objection))
-        return replace(verdict, statistic=statistic), difference
+        outcome = _simulated(pair, replace(procedure, objection=objection))
+        return replace(outcome, statistic=statistic), difference
     full, tested = full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
     nesting, crowded = pair.nesting(full)
     if full.exact:
@@ -76,13 +81,13 @@ def nested_test(
         found = Calibration(1.0, 0.0, Weights(np.ones(1)), 0, "weights")
     else:
         found = nesting.calibrate(tested, None, 0)
-    verdict = Verdict(statistic, found.weights, found.shift, pvalue=found.pvalue)
+    outcome = TestOutcome(statistic, found.weights, found.shift, pvalue=found.pvalue)
     if full.exact:
-        verdict.notes.append("The p-value is that of the equivalent test on the sums of squares.")
-    return replace(verdict, basis=found.basis, df=nesting.df), difference
+        outcome.notes.append("The p-value is that of the equivalent test on the sums of squares.")
+    return replace(outcome, basis=found.basis, df=nesting.df), difference
 
 
-def _simulated(pair: _Pair, procedure: Procedure) -> Verdict:
+def _simulated(pair: _Pair, procedure: Procedure) -> TestOutcome:
     outer = pair.full.problem.constraints
     try:
         added = ConstraintSet(pair.added(), outer.size)
@@ -93,7 +98,7 @@ def _simulated(pair: _Pair, procedure: Procedure) -> Verdict:
         if procedure.simulate:
             raise
         cautions = [no_pvalue(procedure.objection, f"The null cannot be simulated. {error}")]
-        return Verdict(np.nan, Weights(np.ones(1)), 0, cautions=cautions, basis=UNAVAILABLE)
+        return TestOutcome(np.nan, Weights(np.ones(1)), 0, cautions=cautions, basis=UNAVAILABLE)
     return procedure(hypothesis)
 
 
@@ -115,7 +120,7 @@ def restrictions(
             raise InputError(f"restricted adds the inequality {row.label}. {_USE_LR}")
     with np.errstate(all="ignore"):
         rows = outer.jacobian(pair.point, full.scale) * full.scale
-        binds = np.abs(outer.values(pair.point)) <= 1e-6 * row_norms(rows)
+        binds = np.abs(outer.values(pair.point)) <= ACTIVE * row_norms(rows)
 
     def freedom(by: Array) -> Array:
         return split_space(by, 1e-8)[1]
@@ -228,7 +233,7 @@ class _Pair:
         outer, scale = self.outer, self.full.scale
         with np.errstate(all="ignore"):
             values, rows = outer.values(self.point), outer.jacobian(self.point, scale) * scale
-        broken = ~(violations(values, outer.equality) <= 1e-6 * row_norms(rows))
+        broken = ~(violations(values, outer.equality) <= ACTIVE * row_norms(rows))
         # What stands in for infinity shifts a curved constraint a little.
         broken &= outer.linear | np.isfinite(self.exact).all()
         if broken.any():
@@ -300,7 +305,7 @@ class _Pair:
         return np.where(rows.varies, np.sqrt(found) / errors, np.inf)
 
     def _added(self, limit: NormalLimit, shared: Polyhedron) -> Polyhedron:
-        return self._inequalities(limit).select(self._breaches(limit, shared) < FAR)
+        return self._inequalities(limit).select(self._breaches(limit, shared) < MAY_BIND)
 
     def restricts(self, at: LocalApproximation) -> bool:
         """Whether the restricted fit has any inequality of its own, however distant."""

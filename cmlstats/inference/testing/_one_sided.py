@@ -20,7 +20,7 @@ Simulator = Callable[[Hypothesis, Test, float, Nesting | None], tuple[float, flo
 
 
 @dataclass
-class Verdict:
+class TestOutcome:
     """Tests are pickled with this class, so a new field needs a default."""
 
     statistic: float
@@ -51,7 +51,7 @@ class Procedure:
     simulate: bool = False
     objection: str = ""
 
-    def __call__(self, hypothesis: Hypothesis) -> Verdict:
+    def __call__(self, hypothesis: Hypothesis) -> TestOutcome:
         remarks, nesting = hypothesis.remarks, None
         objection = self.objection or hypothesis.unidentified
         try:
@@ -61,7 +61,7 @@ class Procedure:
             single = hypothesis.tested.equality.tolist() == [False] and hypothesis.restates_domain
             at_zero = self.test == "lr" and single and not hypothesis.against_free
             if at_zero and not objection and hypothesis.likelihood_ratio() <= ZERO:
-                return Verdict(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
+                return TestOutcome(0.0, Weights(np.array([0.5, 0.5])), 0, pvalue=1.0)
             if not objection:
                 raise
             statistic = np.nan
@@ -84,7 +84,7 @@ class Procedure:
                 "In the normal linear model with use_t, the statistic is a difference in sums of "
                 "squares over the unbiased estimate of the variance, whichever test is asked for."
             )
-        return Verdict(
+        return TestOutcome(
             statistic,
             found.weights,
             found.shift,
@@ -125,14 +125,14 @@ def no_pvalue(objection: str, obstacle: str = "") -> str:
     return f"There is no p-value. {objection} {obstacle}".strip()
 
 
-def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> Verdict:
+def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> TestOutcome:
     """The intersection-union test: each inequality is tested alone, and the weakest decides."""
     tested, size = whole.tested, whole.tested.size
     constraints = whole.fit.problem.constraints
     own = constraints.select([row.own for row in constraints])
     domain = restated(signatures(tested, whole.fit), signatures(own, whole.fit))
     single = ~tested.equality & ~np.array([row.implied for row in tested])
-    verdicts = {}
+    outcomes = {}
     for k in np.flatnonzero(single):
         others = np.arange(len(tested)) != k
         alone = ConstraintSet([tested.rows[k]], size)
@@ -140,13 +140,13 @@ def all_hold_strictly(whole: Hypothesis, procedure: Procedure) -> Verdict:
         for kept in (tested.equality | domain, others):
             maintained = whole.maintained.extended(tested.select(kept & others))
             try:
-                verdicts[k] = procedure(Hypothesis(whole.fit, alone, maintained, False, domain[k]))
+                outcomes[k] = procedure(Hypothesis(whole.fit, alone, maintained, False, domain[k]))
                 break
             except InputError:
                 if kept is others or not (others & ~kept).any():
                     raise
-    weakest = max(verdicts, key=lambda k: np.nan_to_num(verdicts[k].pvalue, nan=np.inf))
+    weakest = max(outcomes, key=lambda k: np.nan_to_num(outcomes[k].pvalue, nan=np.inf))
     label = tested.labels[weakest]
     note = f"Each inequality is tested alone. The figures are those of the weakest, {label}."
-    cautions = list(dict.fromkeys(text for each in verdicts.values() for text in each.cautions))
-    return replace(verdicts[weakest], notes=[note, *verdicts[weakest].notes], cautions=cautions)
+    cautions = list(dict.fromkeys(text for each in outcomes.values() for text in each.cautions))
+    return replace(outcomes[weakest], notes=[note, *outcomes[weakest].notes], cautions=cautions)

@@ -10,8 +10,9 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp
+from cmlstats.problem._tolerances import ACTIVE
 
-TIGHT = 1e-6  # standard errors: a slack, or a singular value of unit rows, that counts as zero
+ZERO_LENGTH = 1e-6  # a singular value of unit rows, or a part of one of them, that counts as zero
 _ROOM = 1e-4  # a row that cannot have this much slack is forced to bind
 _MOST_PIVOTED = 30  # rows; with more, one program at a time is faster than batches of systems
 _BATCH_CELLS = 1_000_000
@@ -74,14 +75,14 @@ class Polyhedron:
         span, level, misses = np.zeros((self.rows.shape[1], 0)), np.zeros(0), np.zeros(0)
         if ties.size:
             left, singular, right = np.linalg.svd(ties, full_matrices=False)
-            kept = singular > TIGHT
+            kept = singular > ZERO_LENGTH
             span, level = right[kept].T, -(values @ left[:, kept]) / singular[kept]
             misses = np.abs(ties @ span @ level + values)
             offsets, rows = offsets + rows @ span @ level, rows - rows @ span @ span.T
         norms = np.linalg.norm(rows, axis=1)
-        free = norms > TIGHT
+        free = norms > ZERO_LENGTH
         worst = max(misses.max(initial=0.0), -offsets[~free].min(initial=0.0))
-        consistent = bool(worst <= TIGHT * (1 + np.abs(values).max(initial=0.0)))
+        consistent = bool(worst <= ACTIVE * (1 + np.abs(values).max(initial=0.0)))
         return _Reduced(
             span, level, rows[free] / norms[free, None], offsets[free] / norms[free], consistent
         )
@@ -113,8 +114,8 @@ class Polyhedron:
         values = points @ rows.T + offsets
         left = np.flatnonzero((values < 0).any(axis=1))
         if len(left) > 1 and len(rows) <= min(_MOST_PIVOTED, 2 * rows.shape[1]):
-            pulls = _by_pivoting(rows @ rows.T, values[left], values[left] < 0)
-            pivoted = -(pulls * values[left]).sum(axis=1)
+            multipliers = _by_pivoting(rows @ rows.T, values[left], values[left] < 0)
+            pivoted = -(multipliers * values[left]).sum(axis=1)
             found[left] += np.nan_to_num(pivoted)
             left = left[np.isnan(pivoted)]
         while len(left):
@@ -123,7 +124,7 @@ class Polyhedron:
             found[first] += np.inf if move is None else move @ move
             if move is not None:  # many other points have their nearest on the same face
                 lengths = _onto_face(
-                    rows, np.abs(values[first] + rows @ move) <= TIGHT, values[left]
+                    rows, np.abs(values[first] + rows @ move) <= ACTIVE, values[left]
                 )
                 found[left] += np.nan_to_num(lengths)
                 left = left[np.isnan(lengths)]
@@ -140,15 +141,15 @@ class Polyhedron:
         """
         if len(self) <= 1:
             room = 1.0 if across is None else 1 - across**2
-            pulls = np.maximum(-values, 0.0) / np.maximum(room, _PARALLEL)
-            return np.where(room > _PARALLEL, pulls, np.where(values < -1e-9, np.nan, 0.0))
-        pulls = np.zeros(values.shape)
+            multipliers = np.maximum(-values, 0.0) / np.maximum(room, _PARALLEL)
+            return np.where(room > _PARALLEL, multipliers, np.where(values < -1e-9, np.nan, 0.0))
+        multipliers = np.zeros(values.shape)
         left = np.flatnonzero((values < 0).any(axis=1))
         if len(self) <= 2 * self.rows.shape[1]:
             start = values[left] < 0 if likely is None else likely[left]
             held = None if across is None else across[left]
-            pulls[left] = _by_pivoting(self.gram, values[left], start, held)
-            left = left[np.isnan(pulls[left, 0])]
+            multipliers[left] = _by_pivoting(self.gram, values[left], start, held)
+            left = left[np.isnan(multipliers[left, 0])]
         for k in left:
             rows = self.rows
             if across is not None:
@@ -157,10 +158,10 @@ class Polyhedron:
                 rows = np.pad(rows, ((0, 0), (0, 1))) - np.outer(across[k], normal)
             movable = (rows * rows).sum(axis=1) > _PARALLEL
             found = _nearest(rows[movable], values[k, movable])
-            pulls[k] = np.nan
+            multipliers[k] = np.nan
             if found is not None and (values[k, ~movable] >= -1e-9).all():
-                pulls[k, movable], pulls[k, ~movable] = found[1], 0.0
-        return pulls
+                multipliers[k, movable], multipliers[k, ~movable] = found[1], 0.0
+        return multipliers
 
     @cached_property
     def gram(self) -> Array:
@@ -173,12 +174,12 @@ class Polyhedron:
     def needed(self) -> Array:
         """Inequalities that describe the same set, none of which follows from the others."""
         needed = self.varies.copy()
-        if len(self) < 2 or len(independent_rows(self.rows[needed], TIGHT)) == needed.sum():
+        if len(self) < 2 or len(independent_rows(self.rows[needed], ZERO_LENGTH)) == needed.sum():
             return needed
         for k in np.flatnonzero(needed)[::-1]:
             needed[k] = False
             rows = np.vstack([self.rows[needed], -self.rows[k]])
-            beyond = np.append(self.offsets[needed], -self.offsets[k] - 10 * TIGHT)
+            beyond = np.append(self.offsets[needed], -self.offsets[k] - 10 * ACTIVE)
             needed[k] = _nearest(rows, beyond) is not None
         return needed
 
@@ -186,8 +187,12 @@ class Polyhedron:
         """The rows that hold with equality all over the set, which must not be empty."""
         slack = self.slack(np.asarray(self.project()))
         unsure = (slack <= _ROOM) & self.varies & ~self.equality
-        constant = np.linalg.norm(self.rows - self.rows @ self.span @ self.span.T, axis=1) <= TIGHT
-        forced = self.equality | (unsure & constant & (slack <= TIGHT * (1 + np.abs(self.offsets))))
+        constant = (
+            np.linalg.norm(self.rows - self.rows @ self.span @ self.span.T, axis=1) <= ZERO_LENGTH
+        )
+        forced = self.equality | (
+            unsure & constant & (slack <= ACTIVE * (1 + np.abs(self.offsets)))
+        )
         unsure &= ~constant
 
         def leaves_room(rows: Array) -> bool:
@@ -201,10 +206,12 @@ class Polyhedron:
 
 def _onto_face(rows: Array, face: Array, values: Array) -> Array:
     """Squared distances to the face where these rows bind; NaN where it is not the nearest."""
-    pulls = -values[:, face] @ np.linalg.pinv(rows[face] @ rows[face].T, 1e-10, hermitian=True)
-    moves = pulls @ rows[face]
+    multipliers = -values[:, face] @ np.linalg.pinv(
+        rows[face] @ rows[face].T, 1e-10, hermitian=True
+    )
+    moves = multipliers @ rows[face]
     slack = values + moves @ rows.T
-    nearest = (pulls >= 0).all(axis=1) & (slack >= -1e-10).all(axis=1)
+    nearest = (multipliers >= 0).all(axis=1) & (slack >= -1e-10).all(axis=1)
     nearest &= (slack[:, face] <= 1e-10).all(axis=1)
     return np.where(nearest, (moves * moves).sum(axis=1), np.nan)
 
@@ -222,7 +229,7 @@ def _nearest(rows: Array, values: Array) -> tuple[Array, Array] | None:
         return np.zeros(size), np.zeros(len(rows))
     inequality = np.zeros(len(rows), dtype=bool)
     # Rounding can empty a set that is a single face, as at the end of a parameter's range.
-    for allowance in (0.0, 0.1 * TIGHT):
+    for allowance in (0.0, 0.1 * ACTIVE):
         found = solve_qp(np.eye(size), np.zeros(size), rows, values + allowance, inequality)
         if found is not None:
             return found
@@ -238,13 +245,15 @@ def _by_pivoting(gram: Array, values: Array, active: Array, across: Array | None
         held = active[left]
         for _ in range(_PIVOTS):
             tilt, start = across[left], values[left]
-            pulls = _on_faces(gram, tilt * held, start, held)
-            slack = start + pulls @ gram - tilt * (tilt * pulls).sum(axis=1, keepdims=True)
-            wrong = np.where(held, pulls, slack) < -1e-9
+            multipliers = _on_faces(gram, tilt * held, start, held)
+            slack = (
+                start + multipliers @ gram - tilt * (tilt * multipliers).sum(axis=1, keepdims=True)
+            )
+            wrong = np.where(held, multipliers, slack) < -1e-9
             done = ~wrong.any(axis=1)
             # Dependent rows may conflict.
             sound = done & (np.abs(slack * held) < 1e-7).all(axis=1)
-            found[left[sound]] = pulls[sound]
+            found[left[sound]] = multipliers[sound]
             left, held = left[~done], (held ^ wrong)[~done]
             if not len(left):
                 break
@@ -253,10 +262,10 @@ def _by_pivoting(gram: Array, values: Array, active: Array, across: Array | None
 
 def _on_faces(gram: Array, tilt: Array, values: Array, held: Array) -> Array:
     """The multipliers that bring each point's `held` rows to zero."""
-    used, pulls = np.flatnonzero(held.any(axis=0)), np.zeros(values.shape)
+    used, multipliers = np.flatnonzero(held.any(axis=0)), np.zeros(values.shape)
     held, tilt, diagonal = held[:, used], tilt[:, used], np.arange(len(used))
     systems = gram[np.ix_(used, used)] * (held[:, :, None] & held[:, None])
     systems -= tilt[:, :, None] * tilt[:, None]
     systems[:, diagonal, diagonal] += np.where(held, 1e-13, 1.0)
-    pulls[:, used] = np.linalg.solve(systems, (-values[:, used] * held)[..., None])[..., 0]
-    return pulls
+    multipliers[:, used] = np.linalg.solve(systems, (-values[:, used] * held)[..., None])[..., 0]
+    return multipliers

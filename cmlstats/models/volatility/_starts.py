@@ -1,9 +1,17 @@
-"""Automatic start values, and further tries where one maximum may hide a better."""
+"""The search for the highest maximum: start values, further tries, and rescaling.
+
+Where the search would depend on the units, it is made with residuals of size 1. Omega's unit is the
+data's raised to the power. If that is estimated, the two form a narrow, curved ridge. A logarithm
+of the variance does the like to omega and the betas, or to the intercept. And where there are
+several peaks, the same search in all units finds the same one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +19,18 @@ from cmlstats._errors import StartError
 from cmlstats._types import Array
 from cmlstats.models.volatility._kinks import past_kinks
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
+from cmlstats.models.volatility._mean import Mean
 from cmlstats.models.volatility._pilot import Pilot
-from cmlstats.models.volatility._units import in_unit_scale
-from cmlstats.models.volatility._variance import POWER
+from cmlstats.models.volatility._variance import POWER, Layout
 from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve_reparametrised
 from cmlstats.solver._status import STOPPED, Status
+
+_ASIDE = 1e-7  # from the start, whose zeros would hide a product's dependence on a parameter
 
 # Pairs of (persistence that comes from shocks, persistence that comes from past variances).
 _USUAL = (0.1, 0.88)
@@ -29,15 +41,104 @@ _OTHERS = (  # the likeliest to lead elsewhere come first
 _WITHOUT_GARCH = ((0.4, 0.0), (0.15, 0.0), (0.9, 0.0), (0.01, 0.0))
 # Likelihood ratios against a constant variance. In trials on windows of real series, a quarter of
 # the first maxima were not the best below the first, a tenth between, and few above the second.
-_DOUBTFUL, _CLEAR = 20.0, 60.0
+_WEAK, _CLEAR = 20.0, 60.0
 _LOOSE = 0.3  # the betas' standard error against 1 less their sum, from which those few were seen
 _BY_MEAN_SIZE = 1.35  # sigma over E|e| under fat tails, which an outlier moves less
 _OUTLIER = 0.05  # one residual's share of all their squares
-# A pilot's last step in standard errors, and its most steps: before a climb, and in place of one.
-_HANDOVER, _SCOUTING = (1.5, 6), (0.08, 25)
-_FIRST_CLIMB, _RIVAL_CLIMB = 300, 40  # iterations; a rival that is ahead by then may go on
-_MOST_KINKS = 4  # climbs from beyond a kink
-_HOPELESS = 3.0  # in log-likelihood; the pilot's omissions cannot make up such a lag
+# A pilot's last step in standard errors, and its most steps: before a run, and in place of one.
+_HANDOVER, _SCREENING = (1.5, 6), (0.08, 25)
+_FIRST_RUN, _OTHER_RUN = 300, 40  # iterations; another run that is ahead by then may go on
+_MOST_KINKS = 4  # runs from beyond a kink
+_TOO_FAR_BELOW = 3.0  # in log-likelihood; the pilot's omissions cannot make up such a lag
+
+
+class RescaledProblem(NamedTuple):
+    likelihood: ARCHLikelihood
+    problem: Problem
+    start: Array
+
+
+def with_own_scale(
+    rows: ConstraintSet, likelihood: ARCHLikelihood, names: Sequence[str]
+) -> list[Constraint]:
+    """The rows, with this likelihood's scale in any of the model's own that depends on it."""
+    layout = Layout(names, likelihood.mean, likelihood.distribution)
+    scaled = {row.label: row for row in likelihood.variance.invertibility(layout) if row.function}
+    return [replace(scaled[r.label], own=True) if r.own and r.label in scaled else r for r in rows]
+
+
+def _mean_in_other_units(mean: Mean, unit: float) -> Array | None:
+    """The matrix that turns the parameters for the series over `unit` into the series' own."""
+    count, first = mean.regressors.shape[1], mean.regressors[0]
+    matrix = np.diag(np.where(np.arange(mean.size) < count, unit, 1.0))
+    if mean.premium is not None:
+        matrix[-1, -1] = unit ** (1 - mean.premium.exponent)
+    if mean.premium is not None and not mean.premium.exponent:
+        constant = np.flatnonzero((mean.regressors == first).all(axis=0) & (first != 0))
+        if not len(constant):  # then the model itself depends on the units
+            return None
+        matrix[constant[0], -1] = -unit * np.log(unit**2) / first[constant[0]]
+    return matrix
+
+
+def in_unit_scale(
+    likelihood: ARCHLikelihood, problem: Problem, start: Array
+) -> RescaledProblem | None:
+    """None where it is not needed, or where the user's constraints do not carry over."""
+    mean, variance, unit = likelihood.mean, likelihood.variance, likelihood.mean.scale
+    delicate = variance.feeds_back and (variance.depth > 1 or bool(mean.ma))
+    needed = delicate or mean.premium is not None or variance.power is None
+    if not needed or problem.likelihood is not likelihood:
+        return None
+    if (matrix := _mean_in_other_units(mean, unit)) is None:
+        return None
+    k, rows = mean.size, problem.constraints
+    slopes: Any = [] if variance.feeds_back else variance.blocks[3]
+    users = [not row.own for row in rows]
+    if any(users):
+        used = rows.jacobian(start + _ASIDE * np.cos(np.arange(len(start)))) != 0
+        in_units = (matrix != np.eye(k)).any(axis=1)
+        curved = np.array(
+            [not row.own and (row.function or row.defines is not None) for row in rows], dtype=bool
+        )
+        if (
+            used[users][:, k + np.r_[0, slopes].astype(int)].any()
+            or used[curved, :k][:, in_units].any()
+        ):
+            return None
+
+    def converted(params: Array, in_mean: Array, factor: float) -> Array:
+        _, in_variance, shape = likelihood.split(params)
+        return np.concatenate([in_mean, variance.rescaled(in_variance, factor), shape])
+
+    def carried(row: Constraint) -> Constraint:
+        if row.coefficients is None or not row.coefficients[:k].any():
+            return row
+        return replace(
+            row, coefficients=np.append(row.coefficients[:k] @ matrix, row.coefficients[k:])
+        )
+
+    presample = variance.presample and (variance.presample[0] / unit, variance.presample[1])
+    standard = ARCHLikelihood(
+        replace(mean, series=mean.series / unit),
+        replace(variance, presample=presample, rounding=variance.rounding / unit),
+        likelihood.distribution,
+    )
+    shift = -np.log(unit) * (len(mean.y) if problem.weights is None else problem.weights.sum())
+    rescaled = replace(
+        problem,
+        likelihood=standard,
+        constraints=ConstraintSet(
+            map(carried, with_own_scale(rows, standard, problem.names)), len(start)
+        ),
+        original=lambda params, value: (
+            converted(params, matrix @ params[:k], unit),
+            value + shift,
+        ),
+    )
+    return RescaledProblem(
+        standard, rescaled, converted(start, np.linalg.solve(matrix, start[:k]), 1 / unit)
+    )
 
 
 def start_at(
@@ -107,10 +208,10 @@ def _has_loose_memory(likelihood: ARCHLikelihood, best: Solution) -> bool:
     return not 0 <= spread <= (_LOOSE * (1 - betas @ best.params)) ** 2
 
 
-def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Iterator[Array]:
+def _other_starts(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Iterator[Array]:
     """Starts from which another maximum may be reached.
 
-    Rivals arise where shocks barely move the variance, where one outlier dominates the sample,
+    Such maxima arise where shocks barely move the variance, where one outlier dominates the sample,
     where a curved constraint binds, and where several lags of the variance can stand in for each
     other. Unless the effect of shocks is in doubt, the pilot shows which starts lead anywhere new.
     """
@@ -121,7 +222,7 @@ def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Ite
         row.function and not row.own and on for row, on in zip(rows, best.active, strict=True)
     )
     ratio, outlier = _evidence(likelihood, problem, best)
-    if curved or not best.converged or not ratio > _DOUBTFUL:
+    if curved or not best.converged or not ratio > _WEAK:
         for start in (*_other_shapes(likelihood), *_single_lags(likelihood)):
             if likelihood.is_rough(best.params)[1]:  # finding the density's kink again is slow
                 m = likelihood.first_shape
@@ -135,12 +236,12 @@ def _rivals(likelihood: ARCHLikelihood, problem: Problem, best: Solution) -> Ite
     if not starts:
         return
     pilot = Pilot(likelihood, problem, best.params)
-    known = [pilot.climb(best.params, *_SCOUTING)]
+    known = [pilot.iterate(best.params, *_SCREENING)]
     for start in starts:
-        found = pilot.climb(_feasible(problem, start), *_SCOUTING, known)
+        found = pilot.iterate(_feasible(problem, start), *_SCREENING, known)
         if all(found is not other for other in known):
             known.append(found)
-            if not found.value < known[0].value - _HOPELESS * problem.unit:
+            if not found.value < known[0].value - _TOO_FAR_BELOW * problem.unit:
                 yield found.params
 
 
@@ -150,13 +251,13 @@ def _feasible(problem: Problem, params: Array) -> Array:
 
 
 def _piloted(likelihood: ARCHLikelihood, problem: Problem, start: Array, warm: bool) -> list[Array]:
-    """Where to climb from, the most promising place first."""
+    """Where to start, the most promising place first."""
     moving, found = likelihood.mean.ma, _feasible(problem, start)
     if warm and not (moving and likelihood.mean.lags):
         return [start]
     pilot = Pilot(likelihood, problem, found)
     if not warm and likelihood.variance.depth:
-        found = pilot.climb(found, *_HANDOVER).params
+        found = pilot.iterate(found, *_HANDOVER).params
     return pilot.with_moving_average(found, moving[0]) if moving else [found]
 
 
@@ -168,7 +269,7 @@ def _best_of_starts(
     warm: bool,
 ) -> Solution:
     """Solve from `start` and, unless that maximum is clearly the one, from other places."""
-    solve = partial(solve, second_opinion=False, patience=_FIRST_CLIMB)
+    solve = partial(solve, second_run=False, patience=_FIRST_RUN)
     first, *others = _piloted(likelihood, problem, start, warm)
     try:
         best = solve(first)
@@ -179,7 +280,7 @@ def _best_of_starts(
 
     def onward() -> Iterator[Array]:
         yield from others
-        yield from _rivals(likelihood, problem, best)
+        yield from _other_starts(likelihood, problem, best)
         weighted = likelihood.under(problem.weights)
         for _ in range(_MOST_KINKS if likelihood.has_kinks() else 0):
             last = best
@@ -190,7 +291,7 @@ def _best_of_starts(
 
     for other in onward():
         try:
-            found = solve(other, patience=_RIVAL_CLIMB)
+            found = solve(other, patience=_OTHER_RUN)
         except StartError:  # the user's constraints moved it out of the likelihood's domain
             continue
         if found.status is Status.STOPPED:
@@ -202,7 +303,7 @@ def _best_of_starts(
         if not (found.value > best.value + margin or rescues):
             continue
         if found.status is Status.MAX_ITERATIONS:
-            found = solve(found.params, after=found, patience=4 * _RIVAL_CLIMB)
+            found = solve(found.params, after=found, patience=4 * _OTHER_RUN)
         # Where the recursion is unstable, the likelihood rises for no reason in the data.
         sound = found.converged or not likelihood.variance.feeds_back
         if not best.converged or (sound and likelihood.forgets(found.params)):
@@ -219,6 +320,8 @@ def search(
 ) -> Solution:
     """The best maximum from automatic starts. A `warm` start is near a maximum already."""
     with np.errstate(all="ignore"):
-        if (twin := in_unit_scale(likelihood, problem, start)) is None:
+        if (rescaled := in_unit_scale(likelihood, problem, start)) is None:
             return _best_of_starts(likelihood, problem, start, solve, warm)
-        return solve_reparametrised(twin.problem, partial(_best_of_starts, *twin, warm=warm), solve)
+        return solve_reparametrised(
+            rescaled.problem, partial(_best_of_starts, *rescaled, warm=warm), solve
+        )

@@ -9,7 +9,7 @@ import numpy as np
 from cmlstats._notes import as_warning
 from cmlstats._types import Array
 from cmlstats.inference.testing._chibar import ChiBarSquared, tails
-from cmlstats.inference.testing._one_sided import Verdict
+from cmlstats.inference.testing._one_sided import TestOutcome
 from cmlstats.results.tables._contrasts import JointResult
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tables import Summary, Table
@@ -51,7 +51,7 @@ class ChiBarTest(JointResult):
 
     def __init__(
         self,
-        verdict: Verdict,
+        verdict: TestOutcome,
         test: str,
         hypotheses: tuple[str, str],
         maintained: Sequence[str],

@@ -1,8 +1,13 @@
-"""The quadratic program that proposes each step."""
+"""The step: its quadratic program, its second-order correction, and plain Newton steps.
+
+A plain step is Newton's with no constraint in its way, and saves the quadratic program and the line
+search. Most steps of a refit are of this kind, and the general ones would lead to the same point.
+"""
 
 from __future__ import annotations
 
 import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +17,15 @@ from cmlstats._types import Array
 from cmlstats.problem._linalg import DEPENDENT, cholesky, row_norms, solve_qp, split_space
 from cmlstats.problem._objective import MANY_PARAMETERS, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._rows import violations
+from cmlstats.solver._options import SolverOptions
 
 _LEAST_CURVATURE = 1e-10  # scaled; it keeps a convexified matrix invertible
 _FIRM_CURVATURE = 1e-4  # scaled; less is not coupled to other directions, and is the least across
 _STEEP = 1e4  # without curvature, the most log-likelihood that a parameter's size may span
 _LEAST_PIVOT = 3e-7  # of a scaled Cholesky factor, whose square is then rounding
-_UPWARD = -1e-3  # scaled curvature that shows ground not to be concave
-_TOUCHING = 1e-12  # a slack, against the row's terms, that is rounding
+_UPWARD = -1e-3  # scaled curvature that shows the likelihood not to be concave
 _SHARED, _FELT = 1e-3, 1e-4  # least influence: against a coupled parameter's, and as curvature
 _SLACK_CURVATURE = 1e-2  # against an elastic slack's price
 _ABSURD = 1e3  # a move, against the parameters' sizes, that no constraint should need
@@ -30,7 +36,13 @@ _RETREAT = 30  # the factor by which it falls if the first step was too short
 _UNMOVED = 1.01  # a step that more damping shortens by less is held by the constraints
 _FORCED = 10  # a step's curvature against its slope, where constraints alone drive it
 _IDLE_ROW = 1e-3  # the size given to a row that nothing moves, which may hold to rounding
-RADIUS_LEEWAY = 1.25  # the factor by which a damped step may miss its radius
+RADIUS_TOLERANCE = 1.25  # the factor by which a damped step may miss its radius
+
+_WELL_CURVED = 1e-10  # the least squared Cholesky pivot, against its diagonal entry
+_AS_PROMISED = (0.3, 0.6)  # the gain against the slope, which is a half on a quadratic
+
+_ROUNDS, _ROUNDS_INSIDE = 4, 8  # each gains about a digit
+_FIRST_MARGIN = 0.05  # of the usual aim inside, before any bend is known
 
 
 class Linearisation(NamedTuple):
@@ -43,7 +55,7 @@ class Linearisation(NamedTuple):
 
     def touching(self, z: Array) -> Array:
         """Rows that hold with equality, or do not hold."""
-        return self.equality | (self.values <= _TOUCHING * (np.abs(self.rows) @ np.abs(z)))
+        return self.equality | (self.values <= ROUNDING * (np.abs(self.rows) @ np.abs(z)))
 
 
 def linearise(objective: Objective, point: Point) -> Linearisation:
@@ -239,7 +251,7 @@ class Subproblem:
             if trial is None:
                 break
             inverse = 1 / max(length(trial.move, metric), 1e-300)
-            if 1 / RADIUS_LEEWAY < inverse * radius < RADIUS_LEEWAY:
+            if 1 / RADIUS_TOLERANCE < inverse * radius < RADIUS_TOLERANCE:
                 return trial
             if inverse * radius > 1:
                 step, high = trial, (damping, inverse)
@@ -311,3 +323,71 @@ def estimate_multipliers(
         multipliers[working] = fitted / norms
     multipliers = np.where(linearisation.equality, multipliers, np.maximum(multipliers, 0.0))
     return multipliers[linearisation.n_linear :]
+
+
+def allows_plain_steps(objective: Objective, options: SolverOptions) -> bool:
+    likelihood = objective.likelihood
+    exact = likelihood.order == 2 and likelihood.trusted and not len(objective.nonlinear_rows)
+    usual = options.line_search == "stepbt" and options.trust_radius is None
+    return exact and usual and options.switch is None and options.monitor is None
+
+
+def plain_step(
+    objective: Objective, point: Point, shortest: float, longest: float, unseen: float
+) -> tuple[Point | None, float] | None:
+    """The next point and its distance in standard errors; None if the step is not plain.
+
+    The point is None if the likelihood there is not as promised, give or take `unseen`.
+    """
+    matrix, gradient = -objective.hessian(point), objective.gradient(point)
+    if not len(gradient):
+        return None
+    factor, move, failed = lapack.dposv(matrix, gradient)
+    if failed or not min((factor.diagonal() ** 2 / matrix.diagonal()).tolist()) > _WELL_CURVED:
+        return None
+    slope, z = float(gradient @ move), point.z + move
+    if not shortest**2 < slope / objective.unit < longest**2:
+        return None
+    if not min(objective.space.slack(z).tolist(), default=1.0) > 0:
+        return None
+    new = objective.at(z, 2)
+    low, high = (share * slope for share in _AS_PROMISED)
+    kept = low - unseen < new.value - point.value < high + unseen
+    return new if kept else None, math.sqrt(slope / objective.unit)
+
+
+def correction(
+    objective: Objective, point: Point, subproblem: Subproblem, step: Step, inside: bool
+) -> Array | None:
+    """What to add to the step to bring it back onto them, or a little `inside` them.
+
+    It costs no likelihood evaluation, so it is made before the first trial.
+    """
+    space = objective.space
+    values, rows, equality, first = subproblem.linearisation
+    scale, target = subproblem.scale, values + rows @ step.move
+    held = equality | (step.multipliers != 0)
+    wanted = np.where(held, target, np.minimum(target, 0.0))
+    wanted[:first] = 0.0
+    margin = 0.0
+    best, least, bend = None, np.inf, np.zeros(len(scale))
+    for _ in range(_ROUNDS_INSIDE if inside else _ROUNDS):
+        z = point.z + step.move + bend
+        reached = np.concatenate([space.slack(z), objective.nonlinear_values(space.params(z))])
+        gaps = reached - wanted
+        gaps[:first] = np.maximum(gaps[:first], 0.0) * ~held[:first]
+        miss = length(violations(gaps, held)[first:], subproblem.nonlinear_norms())
+        if not miss < least:
+            break
+        best, least = bend, miss
+        if inside:  # aim a little inside, so that the trial is allowed
+            margin = 2 * violations(gaps, held) * ~equality * (bend.any() or _FIRST_MARGIN)
+        found = solve_qp(
+            np.eye(len(scale)), np.zeros(len(scale)), subproblem.rows, gaps - margin, held
+        )
+        if not miss or found is None:
+            break
+        bend = bend + scale * found[0]
+        if length(bend, scale) > length(step.move, scale):
+            break
+    return best if best is not None and best.any() else None

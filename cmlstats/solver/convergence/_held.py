@@ -1,6 +1,6 @@
-"""Finish a climb that is stuck on a kink, by holding the kink as a linear equality.
+"""Verify a maximum that is flat or on a kink, by holding those directions as equalities.
 
-The point is a maximum if it is one along the kinks, and the likelihood falls on both sides of each.
+A point on kinks is a maximum if it is one along them, and the likelihood falls on both sides.
 """
 
 from __future__ import annotations
@@ -15,20 +15,109 @@ from cmlstats.problem._kink_finder import bend_over, crossing, normal_of, room_b
 from cmlstats.problem._linalg import DEPENDENT, cholesky, split_space
 from cmlstats.problem._objective import SUSPECT_MISFIT, Objective
 from cmlstats.problem._point import Point
+from cmlstats.problem._tolerances import FEASIBLE
+from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._noise import TOLERABLE
 from cmlstats.solver._outcome import Outcome
 from cmlstats.solver._status import Status
-from cmlstats.solver.sqp._iteration import SQP
-from cmlstats.solver.verdict._held import Held, checked, climb_holding
-from cmlstats.solver.verdict._judge import STUCK
+from cmlstats.solver.convergence._check import STUCK, check_convergence
+from cmlstats.solver.convergence._kkt import Certificate, certify, is_sound_alone
+from cmlstats.solver.convergence._probe import UPWARD
+from cmlstats.solver.sqp._iteration import SQP, Breakdown, Strategy
+
+_INNER_RUN, _MOST_RESTARTS = Strategy("newton", maxiter=50), 5  # it starts close to the maximum
+_NUDGE = 0.01  # of a parameter's size: a move that costs a flat one next to nothing
 
 _ROUNDS_EACH = 4  # kinks to take up or let go, for each parameter
 _ASIDE = 0.02  # the bend over a step that clears the kink by more than a Hessian's differences
 _MINOR = (0.25, 1.1)  # the fall one standard error away, 0.5 if smooth, at which errors still hold
-_WORTH_A_CLIMB = 1e-6  # in log-likelihood
+_WORTH_A_RUN = 1e-6  # in log-likelihood
 _SEEN = 1e-9  # the least gain that counts, as for any local step
-_BESIDE = 1e-4  # a top no higher than this above a kink is within a difference step of it
+_BESIDE = 1e-4  # a maximum no higher than this above a kink is within a difference step of it
 _ALONG, _LEFT = 0.3, 0.1  # standard errors along a kink, and the share of that fall that is real
+
+
+class Held(NamedTuple):
+    """Where a run under more equalities ended."""
+
+    point: Point  # in the whole problem's coordinates
+    inner: Outcome
+    certificate: Certificate
+    basis: Array  # the moves that the inner coordinates stand for
+
+    def derivatives(self, exits: Array, bends: Array) -> tuple[Array, Array]:
+        """The inner gradient and Hessian, with no slope and these bends along the `exits`."""
+        inner, dual = self.certificate.point, np.linalg.inv(np.column_stack([self.basis, exits]))
+        assert inner.gradient is not None and inner.hessian is not None
+        along, across = dual[: self.basis.shape[1]], dual[self.basis.shape[1] :]
+        return inner.gradient @ along, along.T @ inner.hessian @ along - (across.T * bends) @ across
+
+
+def maximise_holding(sqp: SQP, normals: Array, levels: Array, point: Point) -> Held | None:
+    """Maximise from the point, subject also to `normals @ z = levels`."""
+    outer = sqp.objective
+    pairs = zip(levels, outer.space.embed(normals), strict=True)
+    with outer.holding(
+        [Constraint("held", True, -level, row) for level, row in pairs]
+    ) as objective:
+        basis, z = objective.space.basis[outer.space.free], point.params[objective.space.free]
+        if basis.shape[1] + len(normals) != len(basis) or not objective.space.contains(z):
+            return None
+        start = objective.at(z)
+        if start.value == -np.inf:
+            return None
+        inner = SQP(objective, sqp.tracker, _INNER_RUN, start)
+        for _ in range(_MOST_RESTARTS):
+            outcome, finding = check_convergence(inner, inner.iterate() or Status.SINGULAR_HESSIAN)
+            if finding.higher is None:
+                break
+            inner.move_to(finding.higher)
+    if finding.higher is not None or outcome.certificate is None:
+        return None
+    reached = outer.at(outcome.point.params[outer.space.free])
+    return Held(reached, outcome, outcome.certificate, basis)
+
+
+def checked(sqp: SQP, held: Held, gradient: Array, hessian: Array, unreliable: Array) -> Outcome:
+    """The usual check on these derivatives, with `unreliable` among the flat directions."""
+    point = held.point
+    point.gradient, point.hessian, point.precise = gradient, hessian, True
+    point.full_gradient = point.full_hessian = None
+    sqp.move_to(point)
+    try:
+        certificate = certify(
+            sqp, np.column_stack([held.basis @ held.certificate.flat, unreliable])
+        )
+    except Breakdown as breakdown:
+        return Outcome(point, breakdown.status, None, "newton")
+    status = Status.CONVERGED if certificate.kkt.satisfied else Status.SINGULAR_HESSIAN
+    return Outcome(point, status, certificate, "newton", True, sqp.objective.noise_level)
+
+
+def on_flat_maximum(sqp: SQP, outcome: Outcome, leaders: tuple[int, ...]) -> Outcome:
+    """Verify the rest without a parameter in which the maximum is flat.
+
+    Its differences show only the ends of the flat part, and spoil all the errors.
+    """
+    assert outcome.certificate is not None
+    model, flat = outcome.certificate.subproblem, outcome.certificate.flat
+    if outcome.status is Status.CONVERGED and (np.count_nonzero(flat, axis=0) == 1).all():
+        return outcome
+    pushes = _NUDGE * np.diag(model.typical)[list(leaders)]
+    pushes *= np.minimum([[room_both_ways(sqp.objective, sqp.point.z, p)] for p in pushes], 1.0)
+    bends = np.array([bend_over(sqp.objective, sqp.point, push) for push in pushes])
+    broad = [j for j, bend in zip(leaders, bends, strict=True) if bend < model.unit]
+    if not broad:  # it is well determined by itself, and so is part of a ridge
+        return outcome
+    level = broad[np.argmax((model.scale / np.maximum(np.abs(sqp.point.z), 1.0))[broad])]
+    if outcome.certificate.kkt.curvature > UPWARD and is_sound_alone(sqp, model, level):
+        return outcome
+    axis = np.eye(len(model.scale))[:, [level]]
+    held = maximise_holding(sqp, axis.T, sqp.point.z[[level]], sqp.point)
+    if held is None or held.inner.status is not Status.CONVERGED or held.certificate.flat.size:
+        return outcome
+    found = checked(sqp, held, *held.derivatives(axis, model.scale[[level]] ** -2), axis)
+    return found if found.status is Status.CONVERGED else outcome
 
 
 class _Kink(NamedTuple):
@@ -56,8 +145,8 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
     kinks = [found]
     for _ in range(_ROUNDS_EACH * (objective.space.size + 1)):
         normals, levels = np.array([k.normal for k in kinks]), np.array([k.level for k in kinks])
-        held = climb_holding(sqp, normals, levels, point)
-        if held is None or sqp.run.limit(objective) is not None:
+        held = maximise_holding(sqp, normals, levels, point)
+        if held is None or sqp.tracker.limit(objective) is not None:
             break
         point = held.point
         if held.inner.status in STUCK:
@@ -83,7 +172,7 @@ def along_kinks(sqp: SQP, stuck: Outcome) -> tuple[Outcome, Point | None] | None
         del kinks[best]
         if not kinks:
             return stuck._replace(status=Status.KINK), point
-    higher = point.value > sqp.point.value + _WORTH_A_CLIMB * objective.unit
+    higher = point.value > sqp.point.value + _WORTH_A_RUN * objective.unit
     return stuck._replace(status=Status.KINK), point if higher else None
 
 
@@ -92,7 +181,7 @@ def _suspects(stuck: Outcome) -> list[Array]:
     assert stuck.certificate is not None
     model = stuck.certificate.subproblem
     face = split_space(model.rows[stuck.certificate.active], DEPENDENT)[1]
-    moves = [*stuck.point.creases[:2], stuck.certificate.step.move]
+    moves = [*stuck.point.kinks[:2], stuck.certificate.step.move]
     # One parameter alone comes first, since a slanting line may cross two kinks at once.
     lead = np.abs(moves[0] / model.scale).argmax()
     moves.insert(0, moves[0] * (np.arange(len(moves[0])) == lead))
@@ -119,7 +208,7 @@ def _binding_rows(objective: Objective, held: Held) -> Array:
     """The gradients of the constraints that bind along the kinks, in the outer coordinates."""
     space, point = objective.space, held.point
     slack, sizes = space.slack(point.z), np.abs(space.rows) @ np.abs(point.z)
-    rows = space.rows[slack <= 1e-10 * (sizes + np.abs(space.offsets))]
+    rows = space.rows[slack <= FEASIBLE * (sizes + np.abs(space.offsets))]
     if not len(point.nonlinear):
         return rows
     curved = objective.nonlinear_rows[held.certificate.active[-len(point.nonlinear) :]]
@@ -149,22 +238,22 @@ def _beyond(objective: Objective, point: Point, step: Array) -> Point:
 def _bends_away(objective: Objective, held: Held, exits: Array) -> bool:
     """Whether the fall along the held planes comes only from a kink that curves off them.
 
-    Such a fall would make any point of a rising, curved edge look like its top.
+    Such a fall would make any point of a rising, curved edge look like its maximum.
     """
-    top, model = held.point, held.certificate.subproblem
-    if len(top.nonlinear):
+    maximum, model = held.point, held.certificate.subproblem
+    if len(maximum.nonlinear):
         return False
     face = split_space(model.rows[held.certificate.active], DEPENDENT)[1]
     for move in (held.basis * model.scale @ face).T * _ALONG * np.sqrt(objective.unit):
-        if not objective.space.contains(top.z + move):
+        if not objective.space.contains(maximum.z + move):
             continue
-        best = aside = objective.at(top.z + move)
+        best = aside = objective.at(maximum.z + move)
         for step in [*exits.T] * 3:  # each round of doubling leaves at most a third
             best = _beyond(objective, best, step)
-        fall = top.value - aside.value
+        fall = maximum.value - aside.value
         if (
-            _WORTH_A_CLIMB * objective.unit < fall < np.inf
-            and top.value - best.value < _LEFT * fall
+            _WORTH_A_RUN * objective.unit < fall < np.inf
+            and maximum.value - best.value < _LEFT * fall
         ):
             return True
     return False
@@ -192,10 +281,10 @@ def _certified(sqp: SQP, kinks: list[_Kink], held: Held, exits: Array) -> Outcom
     curved = [kink.curved for kink in kinks]
     smooth = _of_smooth_pieces(objective, point, exits.sum(axis=1)) if all(curved) else None
     # Unless they are minor, the other errors hold the kinks as they would hold constraints.
-    doubts = normals.T / np.maximum(np.abs(hessian.diagonal()), 1e-300)[:, None]
+    unreliable = normals.T / np.maximum(np.abs(hessian.diagonal()), 1e-300)[:, None]
     if smooth is not None and _are_minor(objective, held, -smooth, normals):
-        hessian, doubts = smooth, doubts[:, :0]
-    outcome = checked(sqp, held, gradient, hessian, doubts)
+        hessian, unreliable = smooth, unreliable[:, :0]
+    outcome = checked(sqp, held, gradient, hessian, unreliable)
     if outcome.status is not Status.CONVERGED:
         return outcome.failed(Status.KINK)
     outcome = outcome._replace(suspect=False, kinks=normals)
@@ -214,7 +303,7 @@ def _of_smooth_pieces(objective: Objective, point: Point, aside: Array) -> Array
                 if near.value == -np.inf:
                     continue
                 hessian = fresh.hessian(near, precise=True)
-            fits = near.survey is None or near.survey.misfit < SUSPECT_MISFIT
+            fits = near.differences is None or near.differences.misfit < SUSPECT_MISFIT
             if fits and np.isfinite(hessian).all():
                 found.append(hessian)
                 break
