@@ -15,6 +15,7 @@ from cmlstats._types import Array
 from cmlstats.dask._design import DesignSpec
 from cmlstats.dask._factors import telling_rows
 from cmlstats.data._frames import as_numbers, plain_column
+from cmlstats.data._spec import ModelSpec
 from cmlstats.data._weights import checked_weights
 from cmlstats.model._data import WEIGHTS
 from cmlstats.model._store import IN_MEMORY, Store
@@ -102,10 +103,7 @@ class Builder:
         """The model of the block's rows, whose constructor may ask the store what they are."""
         rows = self.prepare(dict(block.rows))
         args, kwargs = (rows.pop("endog"), rows.pop("exog"), *self.args), {**self.kwargs, **rows}
-        model = self.kind.__new__(self.kind, *args, **kwargs)
-        model._store = store
-        model.__init__(*args, **kwargs)
-        return model
+        return ModelSpec(self.kind, args, kwargs).construct(store)
 
     def part(self, block: Block) -> Any:
         built = block.built

@@ -148,7 +148,7 @@ class PartitionedStore(Store):
     def search(
         self, model: Any, problem: Problem, start: Array, solve: Callable[..., Solution]
     ) -> Solution:
-        """Climb on the sample first, where steps cost no pass."""
+        """Search on the sample first, where steps cost no pass."""
         assert problem.totals is not None
         try:
             rough = _solve.solve(problem.totals.pilot, start, options=problem.totals.options)

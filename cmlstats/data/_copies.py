@@ -31,9 +31,12 @@ def _is_frozen(array: Any) -> bool:
 def copy_input(value: Any) -> Any:
     """A copy of data and of plain containers; functions and other objects are shared.
 
-    pandas puts off its copy until the user writes, if it can. A read-only array needs none.
+    pandas puts off its copy until the user writes, if it can. A read-only array needs none. An
+    empty list or dict holds no data, and is shared so that a likelihood can keep a log in it.
     """
     twin: Any
+    if isinstance(value, list | dict) and not value:
+        return value
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.copy(deep=not _pandas_copies_on_write())
     if isinstance(value, np.ndarray):

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from abc import ABCMeta
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from cmlstats._errors import DataError
 from cmlstats.data._copies import copy_input
 from cmlstats.data._source import Source
 
@@ -26,10 +28,26 @@ class ModelSpec:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     source: Source | None = None
 
+    def construct(self, store: Any = None) -> Any:
+        """`store` says where the rows are, if they are not all in memory."""
+        model, args, kwargs = self.kind.__new__(self.kind), self.args, dict(self.kwargs)
+        model._spec = self
+        if store is not None:
+            model._store = store
+        if self.kind.__init__.__module__.startswith("cmlstats."):
+            refuse_formula(
+                self.kind, args[0] if args else kwargs.get("endog", kwargs.get("formula"))
+            )
+        else:  # a user's own may edit its arguments
+            args, kwargs = copy_input((args, kwargs))
+        model.__init__(*args, **kwargs)
+        return model
+
     def build(self) -> Any:
+        """The model once more, with its formulas."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the constructor warned when it first ran
-            model = self.kind(*self.args, **self.kwargs)
+            model = replace(self, source=None).construct()
             if self.source is not None:
                 model._attach(self.source)
         return model
@@ -48,18 +66,25 @@ class ModelSpec:
         return self.kind, (self.args, dict(self.kwargs)), source
 
 
-class ArgumentCopies:
-    """Lets a constructor take the spec's copy of an argument, so that data are copied only once."""
+class BuiltFromSpec(ABCMeta):
+    """Calling a model's class makes its spec, and then the model from that.
 
-    def __init__(self, given: Any = (), copies: Any = ()) -> None:
-        self._pairs = list(zip(given, copies, strict=True))
+    A user's constructor may derive anything from its arguments, so only running it again can copy
+    the model or give it a simulated response.
+    """
 
-    def of(self, value: Any) -> Any:
-        """An empty list or dict holds no data, and is shared so that a likelihood can log in it."""
-        if isinstance(value, list | dict) and not value:
-            return value
-        found = [copy for given, copy in self._pairs if given is value]
-        return found[0] if found else copy_input(value)
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        return ModelSpec(cls, *copy_input((args, kwargs))).construct()
+
+
+def refuse_formula(kind: type, response: Any) -> None:
+    """R and statsmodels.formula.api take a formula where our constructors take the response."""
+    first = response[0] if isinstance(response, list | tuple) and response else response
+    if isinstance(first, str) and "~" in first:
+        name = kind.__name__
+        raise DataError(
+            f"{name} takes arrays. For a formula, write {name}.from_formula({response!r}, data)."
+        )
 
 
 def rebuild_model(kind: Any, arguments: tuple[Any, Any], source: dict[str, Any] | None) -> Any:

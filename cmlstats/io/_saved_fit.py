@@ -61,7 +61,8 @@ def written(fit: SavedFit) -> bytes:
 
 
 def _archive(fit: SavedFit) -> Archive:
-    replacements = {} if fit.model is None else fit.model._frames_to_store()
+    clusters = fit.record["kind"]["columns"]
+    replacements = {} if fit.model is None else fit.model._frames_to_store(clusters)
     encode = Encoder(replacements)
     document = {
         "class": fit.results_class,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -40,7 +40,7 @@ from cmlstats.data._new_rows import NewRows, read_new_rows
 from cmlstats.data._row_data import RowData
 from cmlstats.data._rows import Rows, aligned
 from cmlstats.data._source import MAIN, Source, ToleratedGaps, read, response_key, variables
-from cmlstats.data._spec import ArgumentCopies, ModelSpec
+from cmlstats.data._spec import BuiltFromSpec, ModelSpec, refuse_formula
 from cmlstats.data._weights import checked_weights
 from cmlstats.model._store import IN_MEMORY, FormulaCall, Store
 from cmlstats.problem._problem import product
@@ -59,17 +59,7 @@ _MISSPELT_WEIGHTS = (
 )
 
 
-def refuse_formula(kind: type, response: Any) -> None:
-    """R and statsmodels.formula.api take a formula where our constructors take the response."""
-    first = response[0] if isinstance(response, list | tuple) and response else response
-    if isinstance(first, str) and "~" in first:
-        name = kind.__name__
-        raise DataError(
-            f"{name} takes arrays. For a formula, write {name}.from_formula({response!r}, data)."
-        )
-
-
-class ModelWithData(GenericLikelihoodModel):
+class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
     _row_arguments: ClassVar[tuple[str, ...]] = ("offset", "exposure")
     _formula_arguments: ClassVar[tuple[str, ...]] = ()
     _tolerated_gaps: ClassVar[ToleratedGaps | None] = None
@@ -77,18 +67,6 @@ class ModelWithData(GenericLikelihoodModel):
     freq_weights: Array | None
     weights: Array | None
     _spec: ModelSpec
-    _copies = ArgumentCopies()
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """A user's constructor may derive anything from its arguments, so only calling it again
-        can copy the model, or give it a simulated response. The spec is therefore made here."""
-        model = super().__new__(cls)
-        model._spec = spec = ModelSpec(cls, *copy_input((args, kwargs)))
-        if cls.__init__.__module__.startswith("cmlstats."):  # a user's own may edit its arguments
-            refuse_formula(cls, args[0] if args else kwargs.get("endog", kwargs.get("formula")))
-            given, copies = (*args, *kwargs.values()), (*spec.args, *spec.kwargs.values())
-            model._copies = ArgumentCopies(given, copies)
-        return model
 
     @property
     def _source(self) -> Source | None:
@@ -139,8 +117,6 @@ class ModelWithData(GenericLikelihoodModel):
         if isinstance(extra_params_names, str):
             extra_params_names = [extra_params_names]
         given = {"freq_weights": freq_weights, "weights": weights, **kwds}
-        given = {name: self._copies.of(value) for name, value in given.items()}
-        endog, exog, self._copies = self._copies.of(endog), self._copies.of(exog), ArgumentCopies()
         if getattr(endog, "dtype", None) == np.dtype(object) and hasattr(endog, "index"):
             endog = as_numbers(endog, "endog")
         endog, exog, given = self._paired_rows(endog, exog, given, missing)
@@ -294,16 +270,15 @@ class ModelWithData(GenericLikelihoodModel):
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
         self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
 
-    def _frames_to_store(self) -> dict[int, Any]:
-        """By the id of the user's frame: the columns of it that the model reads."""
+    def _frames_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
+        """By the id of the user's frame: the columns that the model reads, and the `clusters`."""
         frame = getattr(self.data, "frame", None) if self._source is None else self._source.frame
         if frame is None:
             return {}
         names = [name for design in self._designs().values() for name in design.names]
         used = {column.name for column in used_columns(names, frame).values()}
-        return {
-            id(frame): frame.loc[:, frame.columns.isin([*used, *self._named_columns().values()])]
-        }
+        used |= {*clusters, *self._named_columns().values()}
+        return {id(frame): frame.loc[:, frame.columns.isin(used)]}
 
     def _designs(self) -> Mapping[str, Design]:
         """The formulas, by the argument that each stands for."""

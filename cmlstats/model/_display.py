@@ -16,7 +16,7 @@ _MOST_NAMES = 40
 
 
 class _ConstructorSignature:
-    """`inspect` and Sphinx would show that of `__new__`, which takes anything."""
+    """`inspect` and Sphinx would show that of the metaclass, which takes anything."""
 
     def __get__(self, model: Any, kind: Any) -> inspect.Signature:
         if model is not None:

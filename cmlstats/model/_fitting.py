@@ -32,7 +32,7 @@ from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._methods import OTHER_METHODS, check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count
-from cmlstats.solver._refinement import leg_end, refined_to_settle
+from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import Interrupted, solve
 from cmlstats.solver._status import STOPPED, Status
@@ -131,7 +131,7 @@ def fit(
             final: bool = False,
             **settings: Any,
         ) -> Solution:
-            most = maxiter if final else leg_end(problem, after, maxiter)
+            most = maxiter if final else iteration_limit(problem, after, maxiter)
             settings.update(maxiter=most, callback=callback, log=log)
             settings.update(metric=metric, mapper=mapper, after=after, on_call=on_call)
             return solve(problem, start, request.method, options, **settings)
@@ -164,7 +164,7 @@ def fit(
             raise FitInterrupted(stopped) from None
     if wrong is not None:
         solution = solution.failed(Status.WRONG_GRADIENT)
-    solution = model._judged(LocalApproximation(problem, solution, kind, options))
+    solution = model._checked_solution(LocalApproximation(problem, solution, kind, options))
     results = results_class(model, request, problem, solution, kind, use_t)
     if disp:
         print(results.message)

@@ -29,7 +29,7 @@ from cmlstats.solver._status import Status
 
 # The constructor makes these again, so a subclass's pickle neither holds nor restores them.
 _NOT_USER_STATE = (
-    *("endog", "exog", "data", "formula", "_data_attr", "_init_keys", "_spec", "_copies"),
+    *("endog", "exog", "data", "formula", "_data_attr", "_init_keys", "_spec"),
     *("_source", "_likelihood", "_distribution", "_equations", "_indices", "_rows"),
 )
 
@@ -221,8 +221,8 @@ class ModelWithLikelihood(ModelWithData):
         """Solve from automatic starts. `solve(start, metric=None, problem=problem)` is one try."""
         return solve(start)
 
-    def _judged(self, local: LocalApproximation) -> Solution:
-        """The solution, with its verdict withdrawn if the model can prove that it is wrong."""
+    def _checked_solution(self, local: LocalApproximation) -> Solution:
+        """The solution, with its outcome withdrawn if the model can prove that it is wrong."""
         solution = local.solution
         if solution.converged and self._store.in_memory and self._diverging(local, certain=True):
             return solution.failed(Status.NO_MAXIMUM)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe, warn
 from cmlstats._types import Array, Values
-from cmlstats.data._copies import copy_input
 from cmlstats.data._weights import checked_weights
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
@@ -53,8 +52,7 @@ class FunctionModel(ConstrainedLikelihoodModel):
         freq_weights: Any,
         weights: Any,
     ) -> None:
-        args, start = tuple(map(self._copies.of, args)), copy_input(start)
-        freq_weights, weights = map(self._copies.of, (freq_weights, weights))
+        args = tuple(args)
         super().__init__(np.zeros(1))
         self.freq_weights = checked_weights(freq_weights, "freq_weights", None)
         self.weights = checked_weights(weights, "weights", None)

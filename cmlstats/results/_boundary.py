@@ -118,10 +118,10 @@ class BoundaryInference(Inference):
             )
         count = None if draws is None else check_count("draws", draws)
         procedure = Procedure(name, by_rank, count, rng, simulator, bool(nrep), objection)
-        verdict = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
-        self._conclude(verdict, nrep)
-        if by_rank and verdict.basis == "weights":
-            verdict.notes.append(
+        outcome = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
+        self._conclude(outcome, nrep)
+        if by_rank and outcome.basis == "weights":
+            outcome.notes.append(
                 "Cox and Shi's degrees of freedom count the constraints that bind."
             )
         labels = [_labels(tested.select(tested.equality == kind)) for kind in (False, True)]
@@ -129,7 +129,7 @@ class BoundaryInference(Inference):
         cov_type = local.kind.name if name != "lr" or local.kind.robust else "nonrobust"
         side = "inequality" if stated.against_free else side
         words = hypotheses_in_words(labels[0], labels[1], side)
-        return ChiBarTest(verdict, name, words, maintained, cov_type)
+        return ChiBarTest(outcome, name, words, maintained, cov_type)
 
     def _tested(self, hypothesis: Any) -> ConstraintSet:
         if hypothesis is None:
@@ -191,12 +191,12 @@ class BoundaryInference(Inference):
         users = self._users_rows() if hypothesis is None else []
         return users if users and all(row.equality for row in users) else hypothesis
 
-    def _conclude(self, verdict: TestOutcome, nrep: int | None) -> None:
+    def _conclude(self, outcome: TestOutcome, nrep: int | None) -> None:
         """Raise a test's warnings, and say how to get a p-value that `nrep` ruled out."""
-        withheld = nrep == 0 and verdict.basis == UNAVAILABLE and not np.isnan(verdict.statistic)
+        withheld = nrep == 0 and outcome.basis == UNAVAILABLE and not np.isnan(outcome.statistic)
         if withheld and can_simulate(self):
-            verdict.notes.append(SIMULATE)
-        for caution in verdict.cautions:
+            outcome.notes.append(SIMULATE)
+        for caution in outcome.cautions:
             warn(caution)
 
     def score_test(
@@ -337,17 +337,17 @@ class BoundaryInference(Inference):
         full, null, dropped = self._nested(restricted)
         simulator = simulator_of(self, nrep, rng, n_jobs, progress)
         procedure = Procedure("lr", simulator=simulator, simulate=bool(nrep))
-        verdict, difference = nested_test(full, null, dropped, procedure)
-        self._conclude(verdict, nrep)
+        outcome, difference = nested_test(full, null, dropped, procedure)
+        self._conclude(outcome, nrep)
         notes = [
             "Null hypothesis: the restricted model holds.",
             f"Log-likelihoods: {self.llf:.4f} in full, and {null.solution.value:.4f} restricted.",
-            *([BASES[verdict.basis]] if verdict.basis in BASES else []),
-            *verdict.notes,
-            *(as_warning(caution) for caution in verdict.cautions),
+            *([BASES[outcome.basis]] if outcome.basis in BASES else []),
+            *outcome.notes,
+            *(as_warning(caution) for caution in outcome.cautions),
         ]
-        basis = distribution_name(verdict.basis, verdict.weights.values, verdict.df)
-        found = Comparison(verdict.statistic, verdict.pvalue, difference)
+        basis = distribution_name(outcome.basis, outcome.weights.values, outcome.df)
+        found = Comparison(outcome.statistic, outcome.pvalue, difference)
         return found.described("LR", basis, notes)
 
     def _nested(

@@ -69,7 +69,7 @@ class Checks(Inference):
         best = None
         if groups:
             highest = LocalApproximation(local.problem, groups[0][0], self._kind, local.options)
-            best = self._variant(self.model._judged(highest), self._kind, self.use_t)
+            best = self._variant(self.model._checked_solution(highest), self._kind, self.use_t)
         return Multistart(optima, params, best, failures)
 
     def diagnose(self) -> Diagnosis:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,13 @@ def requested_covariance(
     if (found := model._store.covariance(kind)) is not None:
         return found
     if kind.clustered:
-        keywords["groups"] = cluster_codes(model, problem, keywords["groups"])
+        given = keywords["groups"]
+        ways = given[:2] if isinstance(given, list | tuple) else [given]
+        keywords["groups"] = cluster_codes(model, problem, given)
         if kind.uses_leverage and keywords["groups"].shape[1] > 1:
             raise InputError("cov_type='CR2' takes one way of clustering; for two, use 'cluster'.")
-        kind = covariance_kind(cov_type, keywords)
+        columns = tuple(way for way in ways if isinstance(way, str))
+        kind = replace(covariance_kind(cov_type, keywords), columns=columns)
         kind.n_groups(problem.freq_weights)
     return kind
 

@@ -156,14 +156,14 @@ class Lagrangeans(Inference):
             caution = "An inequality is near too, so the chi-squared p-value is only approximate."
             warn(caution)
             return JointTest("LM", form.statistic, form.rank, null, [*notes, caution])
-        verdict = self._score_test(tested)
-        notes += [BASES[verdict.basis]] if verdict.basis in BASES else []
-        notes += [*verdict.notes, *(as_warning(caution) for caution in verdict.cautions)]
-        for caution in verdict.cautions:
+        outcome = self._score_test(tested)
+        notes += [BASES[outcome.basis]] if outcome.basis in BASES else []
+        notes += [*outcome.notes, *(as_warning(caution) for caution in outcome.cautions)]
+        for caution in outcome.cautions:
             warn(caution)
-        result = JointTest("LM", verdict.statistic, form.rank, null, notes)
-        result.pvalue = verdict.pvalue
-        result._basis = distribution_name(verdict.basis, verdict.weights.values, verdict.df)
+        result = JointTest("LM", outcome.statistic, form.rank, null, notes)
+        result.pvalue = outcome.pvalue
+        result._basis = distribution_name(outcome.basis, outcome.weights.values, outcome.df)
         return result
 
     def _score_test(self, tested: np.ndarray) -> TestOutcome:

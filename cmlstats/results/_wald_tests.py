@@ -166,9 +166,9 @@ class WaldTests(Inference):
 
 def _warn_of_gaps(found: Joint, count: int) -> None:
     if found.contradicted or not found.rank:
-        verdict = "contradict part of" if found.contradicted else "already settle"
+        outcome = "contradict part of" if found.contradicted else "already settle"
         warn(
-            f"The constraints {verdict} this hypothesis, so it has no Wald test. "
+            f"The constraints {outcome} this hypothesis, so it has no Wald test. "
             "Test it on a fit without them, or with chibarsq()."
         )
     elif found.lost:

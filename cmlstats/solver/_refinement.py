@@ -21,7 +21,7 @@ _PAUSE_AFTER = (
 )
 
 
-def leg_end(problem: Problem, after: Solution | None, maxiter: int | None) -> int | None:
+def iteration_limit(problem: Problem, after: Solution | None, maxiter: int | None) -> int | None:
     """The iteration at which a search pauses, to see whether its likelihood is fine enough."""
     if problem.likelihood.refined() is None:
         return maxiter

@@ -90,7 +90,7 @@ def test_editing_the_arguments_changes_nothing(kind, mroz):
     res = model.fit(bounds=bounds, constraints=[row])
     expected = readings(reloaded(res), new)
     clustered = "age" if kind in ("formula", "wrapped", "nonlinear") else data.age.copy()
-    errors = res.get_robustcov_results("cluster", groups=clustered).bse
+    robust = res.get_robustcov_results("cluster", groups=clustered)
 
     data.loc[:, ["hours", "educ"]] = 1.0
     data.loc[:, "age"] = np.sort(data.age)
@@ -98,7 +98,8 @@ def test_editing_the_arguments_changes_nothing(kind, mroz):
     bounds[name][1], row.A[:], start["c"] = 5.0, 1e6, 1
     for fit in (res, reloaded(res)):
         close(readings(fit, new), expected)
-        close(fit.get_robustcov_results("cluster", groups=clustered).bse, errors)
+    for fit in (res, reloaded(robust)):
+        close(fit.get_robustcov_results("cluster", groups=clustered).bse, robust.bse)
 
 
 def test_editing_a_functions_arguments_changes_nothing():
@@ -238,7 +239,7 @@ def test_a_constructor_may_edit_its_arguments(mroz):
     )
 
 
-def test_containers_are_copied_unless_they_are_blank():
+def test_containers_are_copied_unless_they_are_empty():
     data, calls = {"y": np.arange(5.0)}, []
     res = cml.maximize(
         lambda p, d, c: c.append(1) or -((d["y"] - p[0]) ** 2), [0.0], args=(data, calls)

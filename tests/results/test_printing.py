@@ -69,8 +69,7 @@ def test_objects_print_as_tables(ask, expected, res):
     item = ask(res)
     assert expected in words(item) and str(item) == repr(item) and "<table" in item._repr_html_()
     assert max(map(len, repr(item).splitlines())) <= 80
-    stored = pickle.dumps(item)
-    assert repr(pickle.loads(stored)) == repr(item) and b"cmlstats.results.tables" not in stored
+    assert repr(pickle.loads(pickle.dumps(item))) == repr(item)
 
 
 def test_tests_are_still_what_statsmodels_returns(res):

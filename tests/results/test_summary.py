@@ -1,15 +1,12 @@
 """What the default table says near a bound, and the linear model's degrees of freedom."""
 
-import io
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
-from support import HOURS, close, quadratic
+from support import HOURS, close, quadratic, reloaded
 
 import cmlstats as cml
 
@@ -46,9 +43,8 @@ def test_p_values_agree_with_the_limits(limits):
 def test_results_without_their_data_keep_the_right_table(mroz):
     model = cml.Linear.from_formula(WAGES, mroz)
     for constraints, alpha in (("kidslt6 >= kidsge6", 0.1), ("kidslt6 * educ >= 0", 0.05)):
-        res, file = model.fit(constraints=constraints, cov_type="HC1"), io.BytesIO()
-        res.save(file, remove_data=True)
-        slim = pickle.loads(file.getvalue())
+        res = model.fit(constraints=constraints, cov_type="HC1")
+        slim = reloaded(res, remove_data=True)
         assert str(slim.summary(alpha=alpha)) == str(res.summary(alpha=alpha))
     close(slim.conf_int(0.2), res.conf_int(0.2), 0.05)
 

@@ -58,6 +58,7 @@ class CovarianceKind:
     lag_weights: Array | None = None
     use_correction: bool = False
     df_correction: bool = False
+    columns: tuple[str, ...] = ()  # of the data, if the groups were given by name
     n_clusters: int | None = None  # counted already, where the rows are not in memory
     clusters: Any = None  # what sums the scores within them there; it is never stored
     corrects_limits: bool = True  # false in fits that were saved before `use_t` did so

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
+from typing import Protocol
 
 from cmlstats.inference.resampling._replicates import Refit, Replicate
-from cmlstats.io._draws_file import DrawsFile
 from cmlstats.problem._parallel import Payload, active_workers, one_blas_thread, process_map
 from cmlstats.problem._progress import progress_bar
 
@@ -17,12 +17,20 @@ BATCH_SECONDS = 0.5  # long beside the cost of sending a batch, and little to lo
 Replicator = Callable[[int], Replicate]
 
 
+class Journal(Protocol):
+    """Keeps replicates as they finish, so that a run can be resumed."""
+
+    def opened(self, refit: Refit) -> AbstractContextManager[list[Replicate]]: ...
+
+    def append(self, replicates: Sequence[Replicate], /) -> None: ...
+
+
 def run_replicates(
     refit: Replicator,
     nrep: int,
     n_jobs: int | None,
     deadline: float,
-    file: DrawsFile | None,
+    file: Journal | None,
     progress: bool,
 ) -> list[Replicate]:
     """Replicates 1 to `nrep`, or as many as begin before `deadline` on the monotonic clock."""

@@ -13,7 +13,7 @@ from cmlstats.data._source import MAIN
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
-from cmlstats.solver._refinement import leg_end, refined_to_settle
+from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
@@ -50,7 +50,7 @@ def null_solution(model: Any) -> tuple[float, Array]:
 def _leg(
     start: Array, problem: Problem, after: Solution | None = None, final: bool = False
 ) -> Solution:
-    most = None if final else leg_end(problem, after, None)
+    most = None if final else iteration_limit(problem, after, None)
     return solve(problem, start, maxiter=most, after=after)
 
 

@@ -30,7 +30,7 @@ from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
 from cmlstats.model.engine._separation import IndexSeparation
-from cmlstats.model.engine._starts import newton_climb
+from cmlstats.model.engine._starts import newton_steps
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem, frequencies_of, product
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
@@ -172,7 +172,7 @@ class Regression(ConstrainedLikelihoodModel):
                 if sample.weights is not None:
                     likelihood = likelihood.weighted(sample.weights)
                 evaluate = partial(likelihood.evaluate, order=2)
-                start, arrived = newton_climb(evaluate, self._start(sample), sample.counts.mean())
+                start, arrived = newton_steps(evaluate, self._start(sample), sample.counts.mean())
                 if arrived and self._is_allowed(start):
                     return start
             return self._start(rows)

@@ -235,7 +235,7 @@ class IndexResults(Goodness):
         if fit is not self:
             stated = any(not row.own for row in self._local.problem.constraints)
             without = ", without your constraints" if stated else ""
-            test._verdict.notes.append(
+            test._outcome.notes.append(
                 f"It is that of the simpler model, {fit._record.title}{without}."
             )
         return test
@@ -251,9 +251,9 @@ class IndexResults(Goodness):
             return [*notes, f"The test of {expected.title} is left out. {error}"]
         if len(test.weights) == 1:  # the user's constraints settle it
             return notes
-        remarks = test._verdict.notes[-1:] if expected.simpler else []
-        remarks += test._verdict.cautions
-        if SIMULATE in test._verdict.notes:
+        remarks = test._outcome.notes[-1:] if expected.simpler else []
+        remarks += test._outcome.cautions
+        if SIMULATE in test._outcome.notes:
             remarks.append(Note("", "Use specification_test(), which simulates the model for one."))
         elif self.model._powers and any(self._near_boundary()) and test.weights.max() < 1:
             remarks.insert(0, "It is one-sided, and so sharper than the test in the table.")

@@ -24,7 +24,7 @@ def level(design: Array, value: Array | float) -> Array:
     return least_squares(design, np.full(len(design), value))
 
 
-def newton_climb(
+def newton_steps(
     evaluate: Callable[[Array], Sequence[Any]], start: Array, unit: float
 ) -> tuple[Array, bool]:
     """A few plain steps on a value, gradient and Hessian; and whether they reached the top."""

@@ -20,7 +20,7 @@ from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
-from cmlstats.model.engine._starts import level, newton_climb
+from cmlstats.model.engine._starts import level, newton_steps
 from cmlstats.models.panel._families import FAMILIES, GivenGroup
 from cmlstats.models.panel._quadrature import GroupLikelihood
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -204,7 +204,7 @@ class RandomEffects(Regression):
         pooled = IndexLikelihood(self._distribution, laid_out(self._equations, rows)[:1], rows)
         counts = self.family == "poisson"
         first = level(x, counts * np.log(max(rows.endog.mean(), 0.01)) - np.mean(shift))
-        coefficients = newton_climb(partial(pooled.evaluate, order=2), first, 1.0)[0]
+        coefficients = newton_steps(partial(pooled.evaluate, order=2), first, 1.0)[0]
         if counts:
             return np.append(coefficients, _FIRST_SIGMA / 2)
         sigma = _FIRST_SIGMA * np.sqrt(self._distribution.variance)

@@ -12,7 +12,7 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._equations import Index
 from cmlstats.model.engine._likelihood import IndexLikelihood
-from cmlstats.model.engine._starts import newton_climb
+from cmlstats.model.engine._starts import newton_steps
 from cmlstats.models.distributions._bernoulli import PROBIT
 from cmlstats.problem._likelihood import Likelihood
 
@@ -28,7 +28,7 @@ def probit_likelihood(y: Array, design: Array, weights: Array | None) -> Likelih
 def probit_start(y: Array, design: Array, weights: Array | None) -> Array:
     evaluate = partial(probit_likelihood(y, design, weights).evaluate, order=2)
     unit = 1.0 if weights is None else weights.mean()
-    return newton_climb(evaluate, np.zeros(design.shape[1]), unit)[0]
+    return newton_steps(evaluate, np.zeros(design.shape[1]), unit)[0]
 
 
 def require_binary(values: Array, name: str, whole: bool) -> None:

@@ -21,7 +21,7 @@ from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
 from cmlstats.model.engine._separation import IndexSeparation
-from cmlstats.model.engine._starts import least_squares, level, newton_climb
+from cmlstats.model.engine._starts import least_squares, level, newton_steps
 from cmlstats.models.distributions._bernoulli import FRACTION, LOGIT, PROBIT, Bernoulli
 from cmlstats.models.distributions._count_densities import poisson
 from cmlstats.models.distributions._families import (
@@ -72,7 +72,7 @@ class DiscreteRegression(Regression):
         likelihood = likelihood if rows.weights is None else likelihood.weighted(rows.weights)
         evaluate = partial(likelihood.evaluate, order=2)
         rough = self._rough_start(rows)
-        point, arrived = newton_climb(evaluate, rough, rows.counts.mean())
+        point, arrived = newton_steps(evaluate, rough, rows.counts.mean())
         return point if arrived else rough
 
     def _fitted(self, params: Array) -> Array:

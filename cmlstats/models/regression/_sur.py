@@ -131,7 +131,7 @@ class SUR(System):
         size, self._values = len(self.responses), {} if start is None else start_values(start)
         if means is None:
             equations, designs = self._linear_equations(given)
-            distribution, uses = self._linear_law(designs, [])
+            distribution, uses = self._linear_distribution(designs, [])
         else:
             sources = list(map(_source_of, self.responses))
             uses = np.array([[mentions(str(m), name) for name in sources] for m in means])
@@ -196,11 +196,11 @@ class SUR(System):
             lags = [lag for design in source.designs.values() for lag in lags_in(design, row)]
             if lags:
                 designs = self._rows.designs
-                distribution, self._uses = self._linear_law(designs, lags)
+                distribution, self._uses = self._linear_distribution(designs, lags)
                 self._assemble(self._equations, distribution, designs, endog=self.endog)
             _refuse_simultaneous(self._uses)
 
-    def _linear_law(
+    def _linear_distribution(
         self, designs: Mapping[str, Array], lags: list[str]
     ) -> tuple[Correlated, Array]:
         """The distribution, and whether each equation has each response as a regressor."""

@@ -17,7 +17,7 @@ from cmlstats.data._source import MAIN
 from cmlstats.model.engine._equations import Index
 from cmlstats.model.engine._identification import sample_rows
 from cmlstats.model.engine._likelihood import BLOCK, IndexLikelihood
-from cmlstats.model.engine._starts import newton_climb
+from cmlstats.model.engine._starts import newton_steps
 from cmlstats.models.distributions._normal_distributions import Censored
 from cmlstats.problem._likelihood import Evaluation
 from cmlstats.problem._linalg import solve_symmetric
@@ -119,7 +119,7 @@ class TobitLikelihood(IndexLikelihood):
         """Close to the unconstrained maximum, by Newton steps where the likelihood is concave."""
         olsen = np.append(np.zeros(len(self.centre)), 1 / sigma)
         unit = 1.0 if self.weights is None else self.weights.mean()
-        olsen, _ = newton_climb(lambda point: self._concave(point, 2), olsen, unit)
+        olsen, _ = newton_steps(lambda point: self._concave(point, 2), olsen, unit)
         return np.append(self.centre + olsen[:-1] / olsen[-1], 1 / olsen[-1])
 
 

@@ -44,8 +44,8 @@ def effects_test(results: ConstrainedLikelihoodResults, lags: int) -> ChiBarTest
     null = type(null)(model, null._request, problem, solution, kind, False)
     test = null.chibarsq([f"{alpha} >= 0" for alpha in alphas], test="score")
     if kind.name == "nonrobust":
-        test._verdict.notes.append("It uses expected information, scaled to the residuals' tails.")
-    test._verdict.notes.append(
+        test._outcome.notes.append("It uses expected information, scaled to the residuals' tails.")
+    test._outcome.notes.append(
         Note(
             "This tests the series, after a fit of its mean with no ARCH terms. It does not test "
             "the residuals of the fitted model.",

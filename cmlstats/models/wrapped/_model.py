@@ -14,7 +14,6 @@ from cmlstats._types import Array
 from cmlstats.data._design import Design
 from cmlstats.data._rows import Rows
 from cmlstats.data._source import MAIN
-from cmlstats.data._spec import ArgumentCopies
 from cmlstats.io._code import stored_names
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._formula import check_columns, design_of
@@ -54,7 +53,6 @@ class WrappedModel(ConstrainedLikelihoodModel):
             endog = (pd.Series if np.ndim(endog) == 1 else pd.DataFrame)(endog, index)
             if exog is not None:
                 exog = pd.DataFrame(exog, index, self._column_names(exog), copy=False)
-        self._copies = ArgumentCopies((endog, exog), (endog, exog))  # they are private already
         hasconst = bool(data.k_constant) if "hasconst" in original._init_keys else None
         with as_advice_on_building():
             super().__init__(endog, exog, freq_weights=self._frequencies(), hasconst=hasconst)

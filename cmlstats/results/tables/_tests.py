@@ -51,24 +51,24 @@ class ChiBarTest(JointResult):
 
     def __init__(
         self,
-        verdict: TestOutcome,
+        outcome: TestOutcome,
         test: str,
         hypotheses: tuple[str, str],
         maintained: Sequence[str],
         cov_type: str,
     ) -> None:
-        self.statistic, self.test = float(verdict.statistic), test
-        self.weights = verdict.weights.values
-        self.distribution = ChiBarSquared(self.weights, verdict.df)
-        self.pvalue, self.pvalue_std_err = verdict.pvalue, verdict.std_err
+        self.statistic, self.test = float(outcome.statistic), test
+        self.weights = outcome.weights.values
+        self.distribution = ChiBarSquared(self.weights, outcome.df)
+        self.pvalue, self.pvalue_std_err = outcome.pvalue, outcome.std_err
         self.null_hypothesis, self.alternative = hypotheses
         chances = np.ones(len(self.weights))
         if self.statistic > 0:
-            chances = np.append(0.0, tails(np.arange(1, len(chances)), self.statistic, verdict.df))
-        low, high = chances[verdict.shift :][:2].mean(), chances[verdict.shift :][-2:].mean()
+            chances = np.append(0.0, tails(np.arange(1, len(chances)), self.statistic, outcome.df))
+        low, high = chances[outcome.shift :][:2].mean(), chances[outcome.shift :][-2:].mean()
         low, high = np.minimum(low, self.pvalue), np.maximum(high, self.pvalue)
         self.pvalue_bounds = (float(low), float(high))
-        self._verdict, self._maintained, self._cov_type = verdict, list(maintained), cov_type
+        self._outcome, self._maintained, self._cov_type = outcome, list(maintained), cov_type
 
     @property
     def _name(self) -> str:  # type: ignore[override]
@@ -76,7 +76,7 @@ class ChiBarTest(JointResult):
 
     @property
     def _basis(self) -> str:  # type: ignore[override]
-        return distribution_name(self._verdict.basis, self.weights, self._verdict.df)
+        return distribution_name(self._outcome.basis, self.weights, self._outcome.df)
 
     def _in_a_line(self) -> str:
         name = {"lr": "LR", "wald": "Wald", "score": "Score"}[self.test]
@@ -84,30 +84,30 @@ class ChiBarTest(JointResult):
 
     @property
     def _notes(self) -> list[str]:  # type: ignore[override]
-        verdict, (low, high) = self._verdict, self.pvalue_bounds
+        outcome, (low, high) = self._outcome, self.pvalue_bounds
         notes = [f"Null hypothesis: {self.null_hypothesis}.", f"Alternative: {self.alternative}."]
         if self._maintained:
             notes.append(f"Maintained under both: {listing(self._maintained, 12)}.")
         notes.append(f"Covariance type: {self._cov_type}.")
-        if verdict.basis == "weights" and len(self.weights) - verdict.shift > 2:
+        if outcome.basis == "weights" and len(self.weights) - outcome.shift > 2:
             notes.append(f"Any covariance would give a p-value from {low:.4g} to {high:.4g}.")
-        if verdict.basis == "weights" and verdict.weights.draws:
-            notes.append(f"The weights are simulated from {verdict.weights.draws:,} draws.")
-        if verdict.basis in BASES:
-            notes.append(BASES[verdict.basis])
+        if outcome.basis == "weights" and outcome.weights.draws:
+            notes.append(f"The weights are simulated from {outcome.weights.draws:,} draws.")
+        if outcome.basis in BASES:
+            notes.append(BASES[outcome.basis])
         if self.pvalue_std_err:
             notes.append(
                 f"Simulation gives the p-value a standard error of {self.pvalue_std_err:.2g}."
             )
-        return notes + verdict.notes + [as_warning(c) for c in verdict.cautions]
+        return notes + outcome.notes + [as_warning(c) for c in outcome.cautions]
 
     def summary(self) -> Summary:
         """The hypotheses in words, the statistic, and its null distribution."""
         tables = [self._table(len(self.weights) - 1)]
         if self.weights.max() < 1:
-            family = "Chi-Bar-Square" if np.isinf(self._verdict.df) else "F-Bar"
+            family = "Chi-Bar-Square" if np.isinf(self._outcome.df) else "F-Bar"
             tables[0].title = f"{family} {tables[0].title}"
-        if self._verdict.basis == "weights" and self.weights.max() < 1:
+        if self._outcome.basis == "weights" and self.weights.max() < 1:
             rows = [[str(k), f"{w:.6f}"] for k, w in enumerate(self.weights) if w > 0]
             tables.append(Table(rows, ["degrees of freedom", "weight"]))
         return Summary(tables, self._notes)

@@ -52,12 +52,12 @@ def news_impact(curve: pd.Series, name: str, ax: Any = None) -> Any:
 
 def diagnostics(z: pd.Series, quantiles: Array, correlations: pd.DataFrame, errors: str) -> Any:
     """Standardised residuals through time, against their law, and against their own past."""
-    figure, ((through_time, against_law), lagged) = grid(2, 2, (4.2, 2.9))
+    figure, ((through_time, quantile_plot), lagged) = grid(2, 2, (4.2, 2.9))
     through_time.plot(_time_axis(through_time, z.index), z.to_numpy(), linewidth=0.5)
     through_time.set_title("Standardised residuals")
-    against_law.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    against_law.plot(quantiles, np.sort(z.to_numpy()), ".", markersize=3)
-    against_law.set(title="Quantiles", xlabel=f"{errors} distribution", ylabel="residuals")
+    quantile_plot.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    quantile_plot.plot(quantiles, np.sort(z.to_numpy()), ".", markersize=3)
+    quantile_plot.set(title="Quantiles", xlabel=f"{errors} distribution", ylabel="residuals")
     band = 1.96 / np.sqrt(len(z))
     for ax, (name, values) in zip(lagged, correlations.items(), strict=True):
         ax.axhspan(-band, band, color="0.9")
