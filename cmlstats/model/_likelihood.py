@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -222,7 +223,7 @@ class ModelWithLikelihood(ModelWithData):
         return solve(start)
 
     def _checked_solution(self, local: LocalApproximation) -> Solution:
-        """The solution, with its outcome withdrawn if the model can prove that it is wrong."""
+        """The solution, with its status changed if the model can prove that it is wrong."""
         solution = local.solution
         if solution.converged and self._store.in_memory and self._diverging(local, certain=True):
             return solution.failed(Status.NO_MAXIMUM)
@@ -292,7 +293,10 @@ def residual_variance(squares: float, df_resid: float) -> float:
 
 
 def _is_library_class(kind: type) -> bool:
-    return f"{kind.__module__}.".startswith(("cmlstats.", "statsmodels.base."))
+    """A class that is typed in a docstring's example has our module's name too."""
+    if not f"{kind.__module__}.".startswith(("cmlstats.", "statsmodels.base.")):
+        return False
+    return getattr(sys.modules[kind.__module__], kind.__qualname__, None) is kind
 
 
 def _user_state(attributes: Mapping[str, Any]) -> dict[str, Any]:

@@ -210,6 +210,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         0.4624
         """
         self._require_data()
+        return self._dispersion()
+
+    def _dispersion(self) -> float:
         with np.errstate(all="ignore"):
             return self.model._dispersion(self._solution.params, self.df_resid)
 

@@ -212,8 +212,8 @@ class Resampling(Inference):
         return BayesResults(origin, sample, posterior)
 
     def _scheme(self, method: str, groups: Any) -> Scheme:
-        self.model._store.require_resampling()
         problem = self._local.problem
+        self.model._store.require_resampling()
         if problem.likelihood.n_terms is None and method != "parametric":
             raise InputError(
                 "Resampling needs the likelihood by observation, and this one gives only a "

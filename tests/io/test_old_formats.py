@@ -97,3 +97,9 @@ def test_fits_of_release_0_1_refit_and_save_again(path):
     res = cml.load(path, trusted=True)
     for fit in (res, reloaded(res)):
         close([*fit.params, *fit.bse, fit.llf, fit.model.fit().llf], expected, 1e-5, 1e-8)
+
+
+def test_a_sandwich_of_an_earlier_format_is_not_corrected():
+    old = cml.load(RELEASE / "tobit_scale.pickle", trusted=True)
+    assert old.cov_type == "qml" and old.scale == 1 and old._local.small_sample is None
+    assert old.get_robustcov_results("HC1", use_t=True)._local.small_sample is not None

@@ -99,16 +99,6 @@ def test_use_t_follows_the_covariance_unless_it_was_chosen(data):
     assert cml.Tobit.from_formula("t ~ x", data, weights="w").fit().use_t
 
 
-def test_a_fit_of_an_earlier_format_is_not_corrected(data):
-    stored = cml.Linear.from_formula("y ~ x", data).fit(cov_type="HC1")._payload()
-    del stored["kind"]["corrects_limits"]
-    old = cml.Linear.results_class.__reduce__(cml.Linear([1.0, 2, 4]).fit())[0](
-        {**stored, "format": 2}
-    )
-    assert old.use_t and old.scale == 1 and old._local.small_sample is None
-    assert old.get_robustcov_results("HC1")._local.small_sample is not None
-
-
 @pytest.mark.parametrize(
     ("kind", "response"),
     [(cml.Linear, "y"), (cml.Probit, "b"), (cml.Tobit, "t"), (cml.Poisson, "n")],

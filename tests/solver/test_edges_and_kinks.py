@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -146,7 +147,9 @@ def test_results_stored_without_range_constraints_still_rebuild(monkeypatch):
     model = glm([0, 1, 0, 0, 0, 1, 1, 0], x, "Binomial", "Log")
     with monkeypatch.context() as earlier:
         earlier.setattr(type(model), "own_constraints", lambda self: [])
-        stored = pickle.dumps(model.fit())
+        res = model.fit()
+        res._request = replace(res._request, keeps_implied=False)  # as format 1 is read
+        stored = pickle.dumps(res)
     with quietly():
         close(pickle.loads(stored).score_obsv, model.fit().score_obsv, atol=1e-7)
 

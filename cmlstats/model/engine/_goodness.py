@@ -9,6 +9,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats._types import Array
+from cmlstats.model._likelihood import residual_variance
 from cmlstats.results._results import ConstrainedLikelihoodResults
 
 
@@ -46,6 +47,11 @@ class Goodness(ConstrainedLikelihoodResults):
                 "R-squared is prsquared."
             )
         return self._sums_of_squares
+
+    def _dispersion(self) -> float:
+        if self._sums_of_squares is None:
+            return super()._dispersion()
+        return residual_variance(self.ssr, self.df_resid)
 
     @property
     def ssr(self) -> float:

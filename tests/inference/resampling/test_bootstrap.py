@@ -265,7 +265,7 @@ def test_stored_results_resample_and_draws_pickle(wages):
 
 
 def test_too_few_draws_for_bca_warn(wages):
-    with pytest.warns(cml.InferenceWarning, match="raise nrep"):
+    with pytest.warns(cml.InferenceWarning, match="Raise nrep"):
         wages.bootstrap(10, rng=1).conf_int(limits="bca")
 
 

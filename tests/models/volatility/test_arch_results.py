@@ -163,7 +163,7 @@ def test_results_survive_storage(rich):
         copy.remove_data()
         assert str(copy.summary()) == text and copy.half_life == rich.half_life
         for needs_data in (copy.forecast, copy.test_arch, copy.value_at_risk, copy.news_impact):
-            with pytest.raises(cml.InputError, match="needs the model and its data"):
+            with pytest.raises(cml.InputError, match="data were removed"):
                 needs_data()
 
 

@@ -236,12 +236,13 @@ def test_sandwiches_agree(name, cov_type):
 def test_results_save_and_load(name):
     ours, file = pair(name)[0], io.BytesIO()
     ours.save(file)
-    loaded = cml.load(io.BytesIO(file.getvalue()))
+    loaded = cml.load(io.BytesIO(file.getvalue()), trusted=True)
     assert b"cmlstats.models" not in file.getvalue()  # no private name is stored
     assert loaded.summary().as_text() == ours.summary().as_text()
     given = {"which": "linear"} if name == "zip" else {}
     assert_allclose(loaded.predict(DATA[:3], **given), ours.predict(DATA[:3], **given))
-    assert_allclose(*(r.get_robustcov_results("cluster", groups="g").bse for r in (loaded, ours)))
+    clustered = (r.get_robustcov_results("cluster", groups=DATA.g) for r in (loaded, ours))
+    assert_allclose(*(r.bse for r in clustered))
 
 
 def test_results_without_data_keep_their_measures_of_fit():
@@ -253,7 +254,7 @@ def test_results_without_data_keep_their_measures_of_fit():
         assert (bare.prsquared, bare.df_model) == (ours.prsquared, 2)
         assert bare.summary().as_text() == ours.summary().as_text()
         for call in (bare.predict, bare.get_margeff, bare.get_prediction):
-            with pytest.raises(cml.InputError, match="are without them"):
+            with pytest.raises(cml.InputError, match="data were removed"):
                 call()
 
 
