@@ -11,7 +11,12 @@ from scipy import optimize, sparse
 
 from cmlstats.problem._parameters import Parameters
 
-_RECORDS = (optimize.Bounds, optimize.LinearConstraint, optimize.NonlinearConstraint)
+_ARRAYS_INSIDE = (
+    Parameters,
+    optimize.Bounds,
+    optimize.LinearConstraint,
+    pd.api.extensions.ExtensionArray,
+)
 _SCALARS = (str, int, float, np.generic)
 
 
@@ -53,10 +58,10 @@ def copy_input(value: Any) -> Any:
         for key, item in value.items():
             twin[key] = copy_input(item)
         return twin
-    if isinstance(value, _RECORDS):
+    if isinstance(value, optimize.NonlinearConstraint):
         twin = copy.copy(value)
         vars(twin).update(copy_input(vars(value)))
         return twin
-    if isinstance(value, Parameters | pd.api.extensions.ExtensionArray) or sparse.issparse(value):
+    if isinstance(value, _ARRAYS_INSIDE) or sparse.issparse(value):
         return copy.deepcopy(value)
     return value

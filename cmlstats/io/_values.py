@@ -14,10 +14,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import DesignMatrix
 from scipy import optimize, sparse
 
 from cmlstats._notes import Note
 from cmlstats._types import Array
+from cmlstats.data._frames import as_pandas
 from cmlstats.io import _tables
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem.constraints._helpers import NamedConstraint
@@ -47,7 +49,7 @@ class Encoder:
         self._replacements = replacements
 
     def __call__(self, value: Any) -> Any:
-        value = self._replacements.get(id(value), value)
+        value = as_pandas(self._replacements.get(id(value), value))
         if value is None or type(value) in (bool, int, str):
             return value
         if isinstance(value, float) and np.isfinite(value):
@@ -56,8 +58,8 @@ class Encoder:
             return [self(item) for item in value]
         if type(value) is dict and all(type(key) is str and key != "$" for key in value):
             return {key: self(item) for key, item in value.items()}
-        if type(value) is np.ndarray and not value.dtype.hasobject:
-            self.arrays.append(value)
+        if type(value) in (np.ndarray, DesignMatrix) and not value.dtype.hasobject:
+            self.arrays.append(np.asarray(value))
             return {"$": "array", "of": [len(self.arrays) - 1]}
         if (parts := _parts(value)) is None:
             self.code.append(value)
@@ -86,6 +88,8 @@ def _parts(value: Any) -> tuple[Any, ...] | None:
         return "element", pd.Index([value])
     if kind in (datetime.date, datetime.datetime, datetime.time):
         return kind.__name__, value.isoformat()
+    if kind is datetime.timedelta:
+        return "timedelta", value.days, value.seconds, value.microseconds
     if kind is Note:
         return "Note", value.finding, value.advice
     if kind is decimal.Decimal:
@@ -125,6 +129,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "objects": _objects,
     "constant": {"numpy": np, "<NA>": pd.NA, "NaT": pd.NaT}.__getitem__,
     "element": lambda index: index[0],
+    "timedelta": datetime.timedelta,
     "Note": Note,
     "decimal": decimal.Decimal,
     "fields": lambda name, values: BY_FIELDS[name](**values),

@@ -9,6 +9,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from support import SHORT, Logit, close, reloaded
 
@@ -109,6 +110,7 @@ BUILT_IN = {
     ),
     "weighted": lambda d: cml.Linear.from_formula("hours ~ educ + I(age > 40)", d, weights="age"),
     "arrays": lambda d: cml.Linear(d.hours.to_numpy(), d[["educ", "age"]].to_numpy()),
+    "patsy": lambda d: cml.Linear(*patsy.dmatrices("hours ~ 0 + educ + age", d)),
     "logit": lambda d: cml.Logit.from_formula("inlf ~ educ + age", d),
     "curve": lambda d: cml.NonlinearLS.from_formula(
         "hours ~ a * exp(b * educ)", d, start={"a": 400, "b": 0}
@@ -128,7 +130,10 @@ def test_a_built_in_model_predicts_and_refits_without_trust(name, mroz):
     content = saved(res)
     assert "code.pickle" not in members_of(content) and b"Jane Roe" not in content
     assert b"person" not in content and b"nwifeinc" not in content
-    again, new = cml.load(io.BytesIO(content)), res.model.exog[:3] if name == "arrays" else mroz[:3]
+    again, new = (
+        cml.load(io.BytesIO(content)),
+        res.model.exog[:3] if name in ("arrays", "patsy") else mroz[:3],
+    )
     close(again.predict(new), res.predict(new), 1e-12)
     close(again.model.fit().params, res.params, 1e-9)
 
@@ -223,7 +228,7 @@ INDEXES = {
 def test_any_index_saves_and_opens(kind):
     index = INDEXES[kind](201)[:200]
     res = cml.ARCH(cml.datasets.dem_gbp().returns.head(200).set_axis(index)).fit()
-    again = reloaded(res)
+    again = reloaded(res, trusted=False)
     pd.testing.assert_series_equal(again.resid, res.resid)
     assert getattr(again.resid.index, "freq", None) == getattr(index, "freq", None)
     pd.testing.assert_frame_equal(again.forecast(3), res.forecast(3))
