@@ -1,4 +1,4 @@
-"""Files of formats 1 and 2 open whole."""
+"""Stored files of every format open whole."""
 
 import json
 import warnings
@@ -75,11 +75,13 @@ def test_format_1_from_pandas_2_1_opens_whole():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", ["tobit", "wrapped", "arch"])
-def test_format_2_opens_whole(name):
-    folder = DATA / "results_format_2"
-    expected = json.loads((folder / "expected.json").read_text())[name]
-    res = cml.load(folder / f"{name}.pickle", trusted=True)
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("results_format_[23]/*.[pc]*")), ids=lambda path: path.name
+)
+def test_formats_2_and_3_open_whole(path):
+    name = path.stem
+    expected = json.loads(path.with_name("expected.json").read_text())[name]
+    res = cml.load(path, trusted=path.suffix == ".pickle")
     close([*res.params, *res.bse], expected["estimates"], 1e-12)
     close(res.lagrangeans["std_err"].fillna(0), expected["std_err"], 1e-12)
     new = (
