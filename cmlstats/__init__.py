@@ -16,6 +16,7 @@ from cmlstats._errors import (
     WeightsError,
 )
 from cmlstats._version import __version__
+from cmlstats.data._shapes import ordered, spline
 from cmlstats.inference.testing._chibar import ChiBarSquared, chibar_weights
 from cmlstats.model._derivatives import check_derivatives, numeric_gradient, numeric_hessian
 from cmlstats.model._fitting import FitInterrupted
@@ -130,6 +131,8 @@ __all__ = [
     "maximize",
     "numeric_gradient",
     "numeric_hessian",
+    "ordered",
     "positive_definite",
     "simplex",
+    "spline",
 ]

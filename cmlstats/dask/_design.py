@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -41,8 +41,8 @@ class TaggedDesign(Design):
     """A design whose columns are named as if its formula had no tags."""
 
     @staticmethod
-    def shown(names: Iterable[str]) -> list[str]:
-        return [TAG.sub("", name) for name in names]
+    def as_typed(text: str) -> str:
+        return TAG.sub("", text)
 
     def apply(self, frame: pd.DataFrame, response: bool = False) -> pd.DataFrame:
         with without_tags():
@@ -175,12 +175,17 @@ class DesignSpec:
         return replace(self, namespace={**self.namespace, **states})
 
     def _moments(self, calls: list[Call], frames: list[pd.DataFrame]) -> list[list[Moments | None]]:
-        measures = {call.name: Moments.of for call in calls}
+        measures = {
+            call.name: Moments.of_known if call.skips_gaps else Moments.of for call in calls
+        }
         factors = PartitionFactors({**self.namespace, **measures}, self.engine)
         return [[factors.raw(c.code, f) if len(f) else None for f in frames] for c in calls]
 
     def _argument(self, call: Call, which: int, frames: list[pd.DataFrame]) -> Array | None:
-        return self._factors.values(call.argument, frames[which])[0] if len(frames[which]) else None
+        if not len(frames[which]):
+            return None
+        values = self._factors.values(call.argument, frames[which])[0]
+        return values[~pd.isna(values)] if call.skips_gaps else values
 
     def _survey(self, partition: pd.DataFrame) -> pd.DataFrame | None:
         frame = self._columns(partition)

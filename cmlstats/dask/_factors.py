@@ -136,6 +136,6 @@ def across_rows(code: str, fault: str = "depends on other rows than its own") ->
     return DataError(
         f"{TAG.sub('', code)} {fault}, and a Dask DataFrame is read a partition at a time. "
         "Compute it with Dask as a column of the frame. Of the transforms that learn from the "
-        "data, center, standardize, scale, bs and C work; others need their knots, bounds or "
-        "other state as arguments."
+        "data, center, standardize, scale, bs, spline and C work; others need their knots, bounds "
+        "or other state as arguments."
     )

@@ -20,10 +20,11 @@ from cmlstats._errors import DataError
 from cmlstats._types import Array
 from cmlstats.dask._factors import TAG, across_rows
 from cmlstats.data._engines import engine_called
+from cmlstats.data._shapes import Basis, are_distinct, as_one_column
 from cmlstats.problem.partitioned._partitions import Partitions
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
-_CALL = re.compile(rf"{_QUOTED}|(?<![\w.])(center|standardize|scale|bs)\s*\(")
+_CALL = re.compile(rf"{_QUOTED}|(?<![\w.])(center|standardize|scale|bs|spline)\s*\(")
 _BRACKET = re.compile(rf"{_QUOTED}|[()]")
 _BINS = 1024
 
@@ -54,6 +55,10 @@ class Call(NamedTuple):
     code: str
     argument: str  # the code of the values that it learns from
     needs: frozenset[str]  # tagged calls inside it
+
+    @property
+    def skips_gaps(self) -> bool:
+        return TAG.sub("", self.name) == "spline"
 
 
 def calls_in(codes: Sequence[str]) -> list[Call]:
@@ -90,6 +95,11 @@ class Moments(NamedTuple):
         return cls(len(x), mean, ((x - mean) ** 2).sum(axis=0), x.min(), x.max(), (args, kwargs))
 
     @classmethod
+    def of_known(cls, values: Any, *args: Any, **kwargs: Any) -> Moments | None:
+        x = as_one_column(values)
+        return cls.of(x[~np.isnan(x)], *args, **kwargs) if (~np.isnan(x)).any() else None
+
+    @classmethod
     def merged(cls, call: Call, parts: Sequence[Moments]) -> Moments:
         if any(repr(part.arguments) != repr(parts[0].arguments) for part in parts):
             raise across_rows(call.code, "has arguments that depend on the rows")
@@ -107,6 +117,9 @@ def frozen(
     name, text = TAG.sub("", call.name), TAG.sub("", call.code)
     if not np.isfinite([moments.low, moments.high]).all():
         raise DataError(f"{text} cannot be learnt: some of its values are infinite.")
+    if name == "spline":
+        ends, (args, kwargs) = (moments.low, moments.high), moments.arguments
+        return Basis.learnt(ends, partial(_knots, text, moments, quantiles), *args, **kwargs)
     function = engine_called(engine).functions()[name]
     if engine == "patsy":
         template = partial(function.__patsy_stateful_transform__.transform, None)
@@ -128,6 +141,17 @@ def frozen(
         extra = 0.0 if engine == "patsy" else moments.n * (moments.mean - shift) ** 2
         divisor = np.sqrt((moments.squares + extra) / (moments.n - given["ddof"]))
     return partial(_affine, shift, 1.0 if divisor is False else divisor)
+
+
+def _knots(
+    text: str, moments: Moments, quantiles: Callable[[Array], Array], levels: Array, bounds: Array
+) -> Array:
+    if moments.low < bounds[0] or moments.high > bounds[1]:
+        raise DataError(f"{text} has values outside its bounds: widen them, or give knots=.")
+    found = quantiles(levels)
+    if not are_distinct(found, np.array([moments.low, moments.high])):
+        raise DataError(f"{text} has quantiles that tie. On a Dask DataFrame, give knots=.")
+    return found
 
 
 def _affine(shift: Any, divisor: Any, values: Any, *args: Any, **kwargs: Any) -> Any:

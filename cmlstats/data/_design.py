@@ -16,6 +16,7 @@ from cmlstats.data._factors import Factors, UnknownName, not_a_column
 from cmlstats.data._formula import Code, Formula
 from cmlstats.data._frames import holds_text, plain_column, take
 from cmlstats.data._levels import check_column, check_factor
+from cmlstats.data._shapes import SHAPE_TERMS, Basis
 
 
 @dataclass
@@ -67,7 +68,8 @@ class Reading(NamedTuple):
 class Design:
     """Learns from the first rows that it reads, unless it is given what it has `learnt`.
 
-    A `sample` is a few rows chosen to show every level, so their number says nothing.
+    A `sample` is a few rows chosen to show every level, so their number says nothing. If it
+    `shortens`, the names of a shape term's columns leave out its options.
 
     Attributes
     ----------
@@ -81,18 +83,39 @@ class Design:
         namespace: Mapping[str, Any],
         learnt: Learnt | None = None,
         sample: bool = False,
+        shortens: bool = True,
     ) -> None:
-        self.formula, self._namespace, self._sample = formula, namespace, sample
+        self.formula, self.namespace, self._sample = formula, namespace, sample
         self.learnt, self.spec = learnt or Learnt(), None
+        self.broken_lines: dict[str, Any] = {}
+        self._example: dict[str, Value] = {}  # each factor in one row
+        self._short = {
+            name: f"{code.call}({code.argument})"
+            for name, code in formula.regressors.items()
+            if shortens and self.is_shape_term(name)
+        }
+
+    def shape_calls(self, code: Code) -> list[str]:
+        """The functions in it that are `spline` or `ordered`, and not the user's of that name."""
+        return [
+            name
+            for name in code.functions
+            if (name in SHAPE_TERMS and name not in self.namespace)
+            or isinstance(self.namespace.get(name), Basis)
+        ]
+
+    def is_shape_term(self, factor: str) -> bool:
+        code = self.formula.factors[factor]
+        return code.call in self.shape_calls(code)
 
     @property
     def names(self) -> list[Any]:
         """Of all that the formula may read, with the columns that variables name, as in Q(name)."""
-        held = (value for value in self._namespace.values() if isinstance(value, str))
+        held = (value for value in self.namespace.values() if isinstance(value, str))
         return [*self.formula.names, *held]
 
     def factors_on(self, frame: pd.DataFrame) -> Factors:
-        return Factors(frame, self.formula.names, self._namespace, self.formula.engine)
+        return Factors(frame, self.formula.names, self.namespace, self.formula.engine)
 
     def read(self, factors: Factors, complete: Array | None, response: bool = True) -> Reading:
         """Evaluate each factor on all the rows, or on the `complete` ones if gaps defeat it.
@@ -142,6 +165,11 @@ class Design:
         rows = np.flatnonzero(used & reading.present)
         self.matrix(reading, rows[:1] if self.learnt.terms else rows)
 
+    def learn_example(self, frame: pd.DataFrame) -> None:
+        """For a design that was given what it has learnt, and has read no rows yet."""
+        if not self._example:
+            self.learn(frame, np.ones(len(frame), dtype=bool))
+
     def response(self, reading: Reading, rows: Array) -> pd.DataFrame:
         """The left-hand side for some of the rows that are present, numbered from 0."""
         values = {}
@@ -164,19 +192,36 @@ class Design:
                     value.data, code, value.declared, np.inf if self._sample else len(rows)
                 )
             values[name] = value.wrap(_as_categories(value.data), levels)
+            if name not in self._example:
+                self._example[name] = _cut(reading.factors[name], rows[:1])
         matrix, spec = self._built(self.formula.right, values, len(rows))
         self.spec = spec if self.spec is None else self.spec
         if not learnt.terms:
             _, learnt.levels, learnt.terms = self.formula.engine.described(spec)
         return matrix
 
+    def width_of(self, factor: str) -> int:
+        data = self._example[factor].data
+        return len(data) if isinstance(data, dict) else int(np.size(data))
+
+    def matrix_with(self, given: Mapping[str, Array]) -> pd.DataFrame:
+        """The right-hand side where some factors have these values, and the others have any."""
+        size, values = len(next(iter(given.values()))), {}
+        for name, example in self._example.items():
+            value, levels = _taken(example, np.zeros(size, int)), self.learnt.levels.get(name)
+            data = (value if levels is not None else _as_floats(value)).data
+            if name in given and isinstance(data, dict):
+                data = dict(zip(data, given[name].T, strict=True))
+            elif name in given:
+                data = given[name] if levels is None else pd.Series(given[name], dtype=object)
+            values[name] = value.wrap(data, levels)
+        return self._built(self.formula.right, values, size)[0].set_axis(self.columns, axis=1)
+
     def _built(self, terms: Any, values: dict[str, Any], size: int) -> tuple[pd.DataFrame, Any]:
         try:
             with np.errstate(all="ignore"):
                 engine = self.formula.engine
-                matrix, spec = engine.build(
-                    terms, values, size, self._namespace, self.learnt.states
-                )
+                matrix, spec = engine.build(terms, values, size, self.namespace, self.learnt.states)
         except InputError:
             raise
         except Exception as error:  # a contrast is the user's code too
@@ -186,9 +231,15 @@ class Design:
         return matrix, spec
 
     @staticmethod
-    def shown(names: Iterable[str]) -> list[str]:
+    def as_typed(text: str) -> str:
+        return text
+
+    def shown(self, names: Iterable[str]) -> list[str]:
         """The engine's names of columns or terms, as the user sees them."""
-        return list(names)
+        names = list(names)
+        for long, short in self._short.items():
+            names = [name.replace(long, short) for name in names]
+        return list(map(self.as_typed, names))
 
     @property
     def terms(self) -> dict[str, list[str]]:
@@ -203,7 +254,7 @@ class Design:
     def variables(self, frame: pd.DataFrame) -> dict[Any, pd.Series]:
         """The columns, and the caller's own vectors, that the right-hand side reads."""
         names = [name for code in self.formula.regressors.values() for name in code.names]
-        return Factors(frame, names, self._namespace, self.formula.engine).vectors()
+        return Factors(frame, names, self.namespace, self.formula.engine).vectors()
 
     def variables_of(self, columns: Sequence[str], known: Collection[Any]) -> list[list[Any]]:
         """For each of these columns, the `known` variables that it is made of."""
@@ -211,7 +262,7 @@ class Design:
         for term in self.formula.right:
             factors = list(self.formula.engine.codes([term]))
             names = [name for each in factors for name in self.formula.regressors[each].names]
-            names += [v for name in names if isinstance(v := self._namespace.get(name), str)]
+            names += [v for name in names if isinstance(v := self.namespace.get(name), str)]
             made = self.learnt.terms.get(":".join(factors), ())
             found.update(
                 dict.fromkeys(self.shown(made), [n for n in dict.fromkeys(names) if n in known])
@@ -227,7 +278,7 @@ class Design:
         """The right-hand side for new rows, or the left; NaN where a value is missing."""
         codes = self.formula.factors if response else self.formula.regressors
         names = [name for code in codes.values() for name in code.names]
-        held = Factors(frame, names, self._namespace, self.formula.engine).columns
+        held = Factors(frame, names, self.namespace, self.formula.engine).columns
         columns = {name: self.learnt.as_fitted(name, c).array for name, c in held.items()}
         if absent := [n for n in names if n not in held and n in self.learnt.text]:
             raise DataError(not_a_column(absent[0], frame.columns))
@@ -259,6 +310,10 @@ def _cut(evaluated: _Evaluated, rows: Array) -> Value:
         if isinstance(data.dtype, pd.CategoricalDtype):
             data = data.cat.remove_unused_categories()
     return value._replace(data=data)
+
+
+def _taken(value: Value, rows: Array) -> Value:
+    return _cut(_Evaluated(value, None, False), rows) if len(rows) > 1 else value
 
 
 def _as_floats(value: Value) -> Value:

@@ -15,6 +15,8 @@ import pandas as pd
 import patsy
 import statsmodels.formula
 
+from cmlstats.data._shapes import SHAPE_TERMS
+
 Terms = Sequence[Any]
 _READY = "the factors' values"  # no column can be looked up by this name in Python code
 
@@ -63,6 +65,10 @@ class Engine:
         """A spec's states and levels by factor, and its columns by term."""
         raise NotImplementedError
 
+    def states_of(self, code: str, state: Mapping[str, Any]) -> list[Any]:
+        """From a factor's state, those that may belong to its outermost call."""
+        return list(state.values())
+
 
 class _ReadyFactor(patsy.EvalFactor):
     """A factor that has nothing left to learn, and takes its values if they are at hand."""
@@ -99,7 +105,8 @@ class Patsy(Engine):
         return {factor.name(): factor.code for term in terms for factor in term.factors}
 
     def functions(self) -> Mapping[str, Any]:
-        return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+        own = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+        return {**own, **SHAPE_TERMS}
 
     def evaluate(
         self, code: str, columns: Mapping[Any, Any], namespace: Mapping[str, Any], state: Any
@@ -124,7 +131,7 @@ class Patsy(Engine):
 
     @staticmethod
     def _environment(namespace: Mapping[str, Any]) -> Any:
-        return patsy.EvalEnvironment([namespace])
+        return patsy.EvalEnvironment([namespace, SHAPE_TERMS])
 
     def build(
         self,
@@ -179,7 +186,10 @@ class Formulaic(Engine):
     def functions(self) -> Mapping[str, Any]:
         from formulaic.transforms import TRANSFORMS
 
-        return TRANSFORMS
+        return {**TRANSFORMS, **SHAPE_TERMS}
+
+    def states_of(self, code: str, state: Mapping[str, Any]) -> list[Any]:
+        return [each for call, each in state.items() if call == code]
 
     def evaluate(
         self, code: str, columns: Mapping[Any, Any], namespace: Mapping[str, Any], state: Any

@@ -56,6 +56,8 @@ class Code:
         Every name and quoted column label in it.
     column
         The label, if the code is only that or ``C`` of it; otherwise None.
+    call, argument
+        If the code is a call of a named function: that name, and the first argument's code.
     """
 
     def __init__(self, text: str) -> None:
@@ -65,6 +67,8 @@ class Code:
         self.names = list(dict.fromkeys(label for label in labels if label is not None))
         inner = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
         self.column = _label(inner if _calls(tree, "C") else tree)
+        self.call = getattr(getattr(tree, "func", None), "id", None)
+        self.argument = ast.unparse(inner)
         self.methods = {node.attr for node in self._nodes if isinstance(node, ast.Attribute)}
         self.functions = {
             node.func.id

@@ -14,6 +14,7 @@ from cmlstats.data._frames import normalised
 _TRANSFORMS = frozenset(
     ("C", "I", "Q", "center", "standardize", "scale", "bs", "cr", "cc", "cs", "te", "poly", "abs")
     + ("Treatment", "Sum", "Helmert", "Diff", "Poly", "log", "log2", "log10", "exp")
+    + ("spline", "ordered")
 )
 _ELEMENTWISE = ("where", "clip", "round")  # NumPy's that are not ufuncs
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)

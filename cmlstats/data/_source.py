@@ -18,6 +18,7 @@ from cmlstats.data._engines import current_engine
 from cmlstats.data._formula import Code, Formula, parsed
 from cmlstats.data._frames import is_missing, take
 from cmlstats.data._rows import Rows, is_labelled, subset_rows
+from cmlstats.data._shapes import SHAPE_TERMS
 
 MAIN = "exog"
 
@@ -44,7 +45,11 @@ class ToleratedGaps(NamedTuple):
 def variables(names: Iterable[Any], scope: Mapping[str, Any], columns: Any) -> dict[str, Any]:
     """Those of the caller's variables that formulas with these names use."""
     scope = {"np": np, **{name: scope[name] for name in names if name in scope}}
-    return {name: scope[name] for name in names if name in scope and name not in columns}
+    own = SHAPE_TERMS  # these need no storing, even if the caller imported them
+    given = {name: scope[name] for name in names if name in scope and name not in columns}
+    return {
+        name: value for name, value in given.items() if value is not SHAPE_TERMS.get(name, given)
+    }
 
 
 class _ByName:

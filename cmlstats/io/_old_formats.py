@@ -25,6 +25,9 @@ from cmlstats.io import _code
 from cmlstats.io._archive import check_format
 from cmlstats.io._saved_fit import SavedFit, with_model
 from cmlstats.problem._linalg import split_space
+from cmlstats.problem.constraints._helpers import NamedConstraint
+from cmlstats.problem.constraints._shapes import DIRECTIONS
+from cmlstats.problem.constraints._specification import flatten
 
 # Figures that release 0.1 could get wrong. With the model at hand they are worked out afresh.
 _CORRECTED_SINCE = ("multipliers", "goric", "model_facts")
@@ -112,7 +115,18 @@ def _live_part(stored: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         vars(model).pop(name, None)
     if stored["format"] == 1:  # release 0.1 did not keep a GLM's mean in range
         request = {**request, "keeps_implied": False}
-    return model, request
+    return model, {
+        **request,
+        "constraints": [_as_meant(c, model) for c in flatten(request["constraints"])],
+    }
+
+
+def _as_meant(item: Any, model: Any) -> Any:
+    """The stem of a term stood for its parameters alone, without the omitted reference."""
+    if isinstance(item, NamedConstraint) and item.intent in DIRECTIONS and model.parameters is None:
+        family = [name for name in model.exog_names if name.startswith(f"{item.target}[")]
+        return replace(item, target=tuple(family)) if family else item
+    return item
 
 
 def _record(stored: dict[str, Any], facts: dict[str, Any], model: Any) -> dict[str, Any]:

@@ -39,10 +39,12 @@ from cmlstats.data._frames import (
 from cmlstats.data._new_rows import NewRows, read_new_rows
 from cmlstats.data._row_data import RowData
 from cmlstats.data._rows import Rows, aligned
+from cmlstats.data._shaped import refuse_lost_shapes
 from cmlstats.data._source import MAIN, Source, ToleratedGaps, read, response_key, variables
 from cmlstats.data._spec import BuiltFromSpec, ModelSpec, refuse_formula
 from cmlstats.data._weights import checked_weights
 from cmlstats.model._store import IN_MEMORY, FormulaCall, Store
+from cmlstats.model._terms import Terms
 from cmlstats.problem._problem import product
 from cmlstats.problem.partitioned._partitions import is_dask
 
@@ -269,6 +271,8 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         self.data.frame = source.frame
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
         self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
+        for design in source.designs.values():
+            refuse_lost_shapes(design)
 
     def _frames_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
         """By the id of the user's frame: the columns that the model reads, and the `clusters`."""
@@ -283,6 +287,9 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
     def _designs(self) -> Mapping[str, Design]:
         """The formulas, by the argument that each stands for."""
         return {} if self._source is None else self._source.designs
+
+    def _terms(self) -> Terms:
+        return Terms(self)
 
     def _main_design(self) -> Design | None:
         return self._designs().get(MAIN)

@@ -35,7 +35,7 @@ class DisplayedModel(ModelWithLikelihood):
         right = [("No. Rows:", str(len(self.endog)))] if self._has_own_rows else []
         names = self.parameters.names if self.parameters else map(str, self.exog_names or ())
         designs = self._source.designs.values() if self._source else ()
-        formulas = [text for each in designs for text in each.shown([each.formula.text])]
+        formulas = [each.as_typed(each.formula.text) for each in designs]
         notes = [f"Formula: {text}" for text in formulas or [getattr(self, "formula", "")] if text]
         notes.append(f"Parameters: {listing(list(names), _MOST_NAMES) or 'not named yet'}.")
         notes.append("This is the model; fit() returns its estimates.")

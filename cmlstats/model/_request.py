@@ -77,12 +77,14 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         likelihood = likelihood.refined()
     if request.derivatives == "jax":
         likelihood, items = with_jax(likelihood, items, start)
-    reader = ConstraintReader(names, start, model.parameters)
+    terms = model._terms()
+    reader = ConstraintReader(names, start, model.parameters, terms.find)
     rows = [
         *reader.constraints(items),
         *reader.bounds(request.bounds),
         *reader.fixed(request.fixed),
         *reader.definitions(request.define),
+        *terms.constraints(),
         *(replace(row, own=True) for row in reader.constraints(model.own_constraints())),
     ]
     constraints = ConstraintSet(rows, len(names))

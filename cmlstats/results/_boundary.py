@@ -32,7 +32,7 @@ SIMULATE = Note("", "Use the same call without nrep=0, which simulates the model
 
 
 def _labels(rows: Iterable[Constraint]) -> list[str]:
-    return list(dict.fromkeys(row.label for row in rows if not row.implied))
+    return list(dict.fromkeys(row.term or row.label for row in rows if not row.implied))
 
 
 class BoundaryInference(Inference):

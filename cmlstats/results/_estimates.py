@@ -152,7 +152,10 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     def _reader(self) -> ConstraintReader:
-        return ConstraintReader(self._names, self._solution.params, self.model.parameters)
+        given = self._names, self._solution.params, self.model.parameters
+        if not self._has_likelihood:
+            return ConstraintReader(*given)
+        return ConstraintReader(*given, self.model._terms().find)
 
     def _index(self, title: str | None = None) -> pd.Index:
         return pd.Index(self._names, name=title)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -46,6 +47,7 @@ class ConstraintTable(NamedTuple):
     absorbed: Array  # held constant by the linear equalities, so that it restricts nothing more
     own: Array  # the model's, and not the user's
     powers: Array  # as in `LocalModel`
+    terms: Sequence[str] = ()  # as in `Constraint`, if any has one
 
     @classmethod
     def of(cls, model: Any, local: LocalApproximation) -> ConstraintTable:
@@ -56,7 +58,8 @@ class ConstraintTable(NamedTuple):
         for k in np.flatnonzero(own & (rows.bounded >= 0)) if model._powers else ():
             powers[k] = model._powers.get(names[rows.bounded[k]], 1)
         listed = ~implied | (local.solution.multipliers > 0)
-        return cls(rows.labels, [row.kind for row in rows], listed, absorbed, own, powers)
+        terms = [row.term for row in rows] if any(row.term for row in rows) else ()
+        return cls(rows.labels, [row.kind for row in rows], listed, absorbed, own, powers, terms)
 
     @property
     def inequality(self) -> Array:

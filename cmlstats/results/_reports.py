@@ -217,7 +217,9 @@ class Reports(Inference):
             estimates_table(shown, alpha, "t" if self.use_t else "z", marks.tolist()),
         ]
         if (listed := self._worth_listing()).any():
-            tables.append(constraints_table(self.lagrangeans.loc[listed]))
+            rows = self._constraints
+            terms = dict(zip(rows.labels, rows.terms, strict=False))
+            tables.append(constraints_table(self.lagrangeans.loc[listed], terms))
         notes = self._cautions() + table_notes(found, alpha)
         if pinned.any():
             notes.append("Pinned: set by the constraints that bind, so it has no standard error.")

@@ -13,7 +13,6 @@ from statsmodels.stats.contrast import WaldTestResults, t_test_pairwise
 
 from cmlstats._errors import InputError, describe, suggestion
 from cmlstats._types import Array
-from cmlstats.data._design import Design
 from cmlstats.data._source import MAIN
 from cmlstats.inference._infer import Method
 from cmlstats.results._inference import Inference
@@ -22,40 +21,12 @@ from cmlstats.results.tables._inferred import method_notes
 
 
 class TermTests(Inference):
-    def _positions(self, design: Design) -> dict[str, int]:
-        """The parameter of each column of the design that has one."""
-        columns, fitted = design.columns, self.model._regressor_names()
-        if set(fitted) <= set(self._names):
-            # A subclass may have renamed its parameters.
-            renamed = len(fitted) == len(columns) and not set(fitted) <= set(columns)
-            if set(own := columns if renamed else fitted) <= set(columns):
-                return dict(zip(own, map(self._names.index, fitted), strict=True))
-        raise InputError("This model's parameters do not follow its terms: use wald_test().")
-
-    def _equations(self) -> list[tuple[Design, dict[str, int]]]:
-        """Each formula, with the parameter of each of its columns."""
-        designs, located = self.model._designs(), self.model._column_parameters()
-        if MAIN not in located:
-            located = {MAIN: self._positions(designs[MAIN]), **located}
-        return [(designs[key], places) for key, places in located.items() if key in designs]
-
-    def _term_label(self, term: str, columns: list[str], places: dict[str, int]) -> str:
-        """In the style of its parameters' names, such as ``scale[term]``."""
-        column = next(each for each in columns if each in places)
-        name = self._names[places[column]]
-        return f"{name[: -len(column) - 2]}[{term}]" if name.endswith(f"[{column}]") else term
-
     @cached_property
     def _terms(self) -> dict[str, list[int]]:
         """The parameters of each term; without a formula, each parameter is a term."""
-        if self.model.exog is None or self.model._main_design() is None:
-            return {name: [j] for j, name in enumerate(self._names)}
-        found = {}
-        for each, places in self._equations():
-            for term, columns in each.terms.items():
-                if js := [places[column] for column in columns if column in places]:
-                    found[self._term_label(term, columns, places)] = js
-        return found
+        self._require_data()
+        found = {} if self.model.exog is None else self.model._terms().positions()
+        return found or {name: [j] for j, name in enumerate(self._names)}
 
     def wald_test_terms(
         self,
@@ -131,7 +102,7 @@ class TermTests(Inference):
             raise InputError(describe("term_name", "must be a factor, such as 'C(x)'", term_name))
         if design.spec is None:  # it does not pickle
             design.learn(self.model.data.frame, np.ones(len(self.model.data.frame), dtype=bool))
-        columns, places = design.shown(design.spec.column_names), self._positions(design)
+        columns, places = design.shown(design.spec.column_names), self.model._terms().places(MAIN)
         selection = np.zeros((len(columns), len(self._names)))
         for k, name in enumerate(columns):
             if name in places:

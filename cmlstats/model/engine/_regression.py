@@ -144,11 +144,12 @@ class Regression(ConstrainedLikelihoodModel):
         return {e.design: list(e.columns) for e in self._equations if isinstance(e, Equation)}
 
     def _column_parameters(self) -> dict[str, dict[str, int]]:
-        return {
-            each.design: {name: index.positions.start + k for k, name in enumerate(each.columns)}
-            for each, index in zip(self._equations, self._indices, strict=True)
-            if isinstance(each, Equation)
-        }
+        found: dict[str, dict[str, int]] = {}
+        for each, index in zip(self._equations, self._indices, strict=True):
+            if isinstance(each, Equation):
+                places = {name: k for k, name in enumerate(each.columns, index.positions.start)}
+                found[each.design] = {} if each.design in found else places
+        return found
 
     def _scalar_bounds(self, size: int) -> list[Constraint]:
         return [

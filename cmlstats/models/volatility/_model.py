@@ -207,6 +207,10 @@ class ARCH(SeriesModel):
         self.variance = table.to_numpy() if table.shape[1] else None
         return list(table.columns)
 
+    def _column_parameters(self) -> dict[str, dict[str, int]]:
+        names = self.exog_names
+        return {"variance": {z: names.index(f"variance[{z}]") for z in self._variance_names}}
+
     def own_constraints(self) -> Any:
         """Positivity, stationarity and invertibility unless switched off, and shapes' ranges."""
         names, mean, variance = self.exog_names, self._likelihood.mean, self._likelihood.variance

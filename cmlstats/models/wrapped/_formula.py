@@ -54,7 +54,7 @@ def design_of(original: Any, spec: Any, kept: Array) -> Design:
     modules = {name: import_module(module) for name, module in context["modules"].items()}
     formula = parsed(original.data.formula, context["engine"], verbatim=True)
     learnt = Learnt(**copy.copy(context.get("learnt", {})))
-    design = Design(formula, {**context["namespace"], **modules}, learnt)
+    design = Design(formula, {**context["namespace"], **modules}, learnt, shortens=False)
     design.spec = spec
     if not learnt.terms:  # format 1 stored none of it, and statsmodels learns from all the rows
         design.learn(frame, np.ones(len(frame), dtype=bool))

@@ -13,6 +13,7 @@ from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
 from cmlstats.data._design import Design
 from cmlstats.data._rows import Rows
+from cmlstats.data._shaped import refuse_lost_shapes
 from cmlstats.data._source import MAIN
 from cmlstats.io._code import stored_names
 from cmlstats.model._model import ConstrainedLikelihoodModel
@@ -68,6 +69,7 @@ class WrappedModel(ConstrainedLikelihoodModel):
             self.data.frame = data.frame
             self._design = design_of(original, spec, self._kept)
             check_columns(self._design, original, self._kept)
+            refuse_lost_shapes(self._design)
         self._set_up()
 
     def _arrays(self) -> tuple[Any, Any]:

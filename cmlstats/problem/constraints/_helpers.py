@@ -37,8 +37,8 @@ def increasing(names: str | Iterable[str]) -> NamedConstraint:
     ----------
     names : list of str, or str
         Parameter names in order, or the stem of a family: ``"beta"`` for ``beta[0]``,
-        ``beta[1]``, ..., or ``"C(dose)"`` for that factor's coefficients. A factor's
-        reference level has no coefficient: put ``"0"`` first in a list to include it.
+        ``beta[1]``, .... The stem of a formula's term, such as ``"C(dose)"`` or
+        ``"bs(age, df=5)"``, includes the level or the basis function that has no coefficient.
 
     Examples
     --------

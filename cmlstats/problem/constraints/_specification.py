@@ -28,6 +28,7 @@ from cmlstats.problem.constraints._functions import Eigenvalues, UserFunction
 from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import Constraint, bound, from_expression
+from cmlstats.problem.constraints._shapes import DIRECTIONS, Term
 
 
 class ConstraintReader:
@@ -40,13 +41,19 @@ class ConstraintReader:
         Where Python functions are called once to learn their length, and the values at
         which parameters fixed by name are held.
     blocks : Parameters, optional
+    terms : callable, optional
+        Gives the formula's term that has a name, or else None.
     """
 
     def __init__(
-        self, names: Sequence[str], start: Array, blocks: Parameters | None = None
+        self,
+        names: Sequence[str],
+        start: Array,
+        blocks: Parameters | None = None,
+        terms: Callable[[str], Term | None] = lambda name: None,
     ) -> None:
         self.names, self.size = list(names), len(names)
-        self.start, self._blocks = start, blocks
+        self.start, self._blocks, self._terms = start, blocks, terms
         self._positions = {name: j for j, name in enumerate(self.names)}
         self.aliases = {} if blocks is None else blocks._aliases(self.names)
         self._positions.update({alias: self._positions[n] for alias, n in self.aliases.items()})
@@ -177,6 +184,13 @@ class ConstraintReader:
         return rows
 
     def _string(self, text: str) -> list[Constraint]:
+        if (term := self._terms(text)) is not None:
+            if not term.shape:
+                raise ConstraintError(
+                    f"{term.name} has no shape. Give it one in the formula, or write "
+                    f"cml.increasing({term.name!r})."
+                )
+            return term.constraints()
         return [self._compare(*comparison) for comparison in self.parser.comparisons(text)]
 
     def _compare(self, left: Expression, sign: str, right: Expression, label: str) -> Constraint:
@@ -192,6 +206,9 @@ class ConstraintReader:
 
     def _named(self, item: NamedConstraint) -> list[Constraint]:
         target = item.target
+        is_stem = isinstance(target, str) and item.intent in DIRECTIONS
+        if is_stem and (found := self._terms(target)) is not None:
+            return self._in_order(found, DIRECTIONS[item.intent])
         if isinstance(target, str) and self._blocks is not None and target in self._blocks:
             own = np.vectorize(lambda entry: self.aliases.get(entry, entry), [object])
             target = own(self._blocks._elements(target))
@@ -216,6 +233,18 @@ class ConstraintReader:
             self._compare(left, sign, right, f"{left_text} {sign} {right_text}")
             for (left, left_text), (right, right_text) in pairwise(terms)
         ]
+
+    def _in_order(self, term: Term, sign: float) -> list[Constraint]:
+        rows, operator = [], "<=" if sign > 0 else ">="
+        for heights in term.heights.values():
+            heights = heights * (heights != heights[0]).any(axis=0)  # without what they all share
+            for left, right in pairwise(heights):
+                label = (
+                    f"{linear_text(left, self.names)} {operator} {linear_text(right, self.names)}"
+                )
+                if (left != right).any():
+                    rows.append(Constraint(label, False, 0.0, sign * (right - left)))
+        return rows
 
     def _positive_definite(self, item: NamedConstraint, entries: Array) -> list[Constraint]:
         matrix = [[self._term(e)[0] for e in row] for row in entries] if entries.ndim == 2 else []

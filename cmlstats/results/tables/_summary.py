@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -44,8 +44,10 @@ def estimates_table(
     return Table(rows, header, title)
 
 
-def constraints_table(lagrangeans: pd.DataFrame) -> Table:
-    """Each constraint with its slack and its Lagrangean."""
+def constraints_table(lagrangeans: pd.DataFrame, terms: Mapping[str, str]) -> Table:
+    """Each constraint with its slack and its Lagrangean. Those of a term share one line."""
+    term = np.array([terms.get(label, "") for label in lagrangeans.index])
+    shapes, lagrangeans = lagrangeans["active"][term != ""], lagrangeans.loc[term == ""]
     active = lagrangeans["active"].to_numpy(bool)
     columns = {
         "": list(map(str, lagrangeans.index)),
@@ -55,6 +57,10 @@ def constraints_table(lagrangeans: pd.DataFrame) -> Table:
         "multiplier": column(np.where(active, lagrangeans["multiplier"], 0.0)),
         "std err": column(lagrangeans["std_err"]),
     }
+    for name, flags in shapes.groupby(term[term != ""], sort=False):
+        line = name, "shape", "", f"{flags.sum()} of {len(flags)}", "", ""
+        for cells, cell in zip(columns.values(), line, strict=True):
+            cells.append(str(cell))
 
     def table() -> Table:
         rows = zip(*columns.values(), strict=True)
