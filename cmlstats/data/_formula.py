@@ -43,6 +43,10 @@ def _label(node: ast.AST) -> Any:
     return None
 
 
+def _constant(node: ast.AST) -> Any:
+    return node.value if isinstance(node, ast.Constant) else None
+
+
 def _calls(node: ast.AST, function: str) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
 
@@ -75,6 +79,16 @@ class Code:
     @property
     def has_caret(self) -> bool:
         return any(isinstance(node, ast.BitXor) for node in self._nodes)
+
+    def labels_read_from(self, table: str) -> list[Any]:
+        """For each use of a variable: the label in ``table.a`` or ``table["a"]``, or else None."""
+        return [
+            node.attr
+            if isinstance(node, ast.Attribute)
+            else _constant(getattr(node, "slice", node))
+            for node in self._nodes
+            if any(_label(child) == table for child in ast.iter_child_nodes(node))
+        ] + ([None] if self.column == table else [])
 
     def compared(self) -> list[Code]:
         """The operands of its comparisons, which would read a missing value as false."""

@@ -15,7 +15,8 @@ _TRANSFORMS = frozenset(
     ("C", "I", "Q", "center", "standardize", "scale", "bs", "cr", "cc", "cs", "te", "poly", "abs")
     + ("Treatment", "Sum", "Helmert", "Diff", "Poly", "log", "log2", "log10", "exp")
 )
-_ELEMENTWISE = ("where", "clip", "round")  # NumPy's that are not ufuncs
+_ELEMENTWISE = ("where", "clip", "round", "around", "sinc", "nan_to_num", "i0")  # and all ufuncs
+_CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly")  # formulaic's
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List, ast.Tuple, ast.keyword)
 _OPERATORS = (ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.expr_context)
 _LARGEST = 1e6  # of whole numbers that are combined without a column, which could take for ever
@@ -37,7 +38,11 @@ def unusual_term(
 def _is_ordinary(node: ast.AST, variables: set[Any], modules: set[str]) -> bool:
     if isinstance(node, ast.Name):
         return node.id in variables or node.id in _TRANSFORMS
+    if isinstance(node, ast.Constant):  # formulaic rewrites backticks, even inside a string
+        return not (isinstance(node.value, str | bytes) and "`" in str(node.value))
     if isinstance(node, ast.Attribute):
+        if getattr(node.value, "id", None) == "contr" and "contr" not in variables:
+            return node.attr in _CONTRASTS
         found = getattr(np, node.attr, None) if getattr(node.value, "id", None) in modules else None
         return isinstance(found, np.ufunc | float) or (
             found is not None and node.attr in _ELEMENTWISE
@@ -45,12 +50,14 @@ def _is_ordinary(node: ast.AST, variables: set[Any], modules: set[str]) -> bool:
     if isinstance(node, ast.Call):
         name = getattr(node.func, "id", None)
         if name == "Q":
-            return [getattr(each, "value", None) in variables for each in node.args] == [True]
+            labels = [each.value for each in node.args if isinstance(each, ast.Constant)]
+            if len(labels) != len(node.args) or not variables.issuperset(labels):
+                return False
         if name not in _TRANSFORMS and not isinstance(node.func, ast.Attribute):
             return False
     elif isinstance(node, ast.BinOp) and not any(isinstance(n, ast.Name) for n in ast.walk(node)):
         return _is_small(node)
-    elif not isinstance(node, (ast.Constant, *_SYNTAX, *_OPERATORS)):
+    elif not isinstance(node, (*_SYNTAX, *_OPERATORS)):
         return False
     return all(_is_ordinary(child, variables, modules) for child in ast.iter_child_nodes(node))
 

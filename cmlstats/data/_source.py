@@ -97,6 +97,24 @@ class Source:
             "learnt": {key: vars(design.learnt) for key, design in self.designs.items()},
         }
 
+    def cut_down(self, frame: pd.DataFrame) -> dict[int, Any]:
+        """What to store for each of its parts, by id, given the columns of the frame to keep.
+
+        That leaves out the rows outside the subset, and the unread columns of other frames.
+        """
+        found = {
+            id(self.frame): _some_rows(frame, self.learnt_from),
+            id(self.rows): np.searchsorted(self.learnt_from, self.rows),
+            id(self.learnt_from): np.arange(len(self.learnt_from)),
+        }
+        codes = [c for design in self.designs.values() for c in design.formula.factors.values()]
+        for name, table in self.namespace.items():
+            if isinstance(table, pd.DataFrame):
+                labels = [label for code in codes for label in code.labels_read_from(name)]
+                if all(label in table.columns for label in labels):
+                    found[id(table)] = table.loc[:, table.columns.isin(labels)]
+        return found
+
     @cached_property
     def designs(self) -> dict[str, Design]:
         """A loaded model's are read again, since the engines' specs do not pickle."""

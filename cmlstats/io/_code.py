@@ -13,6 +13,7 @@ from types import CodeType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats.io import _tables
@@ -49,7 +50,9 @@ class _Writer(cloudpickle.Pickler):
             return "name", name
         if type(item) in BY_FIELDS.values():
             return "fields", type(item).__name__, fields_of(item)
-        return _tables.plain(self._replacements.get(id(item), item))
+        if isinstance(stored := self._replacements.get(id(item), item), np.ndarray):
+            return None if stored is item else ("array", stored)
+        return _tables.plain(stored)
 
 
 class Reader(pickle.Unpickler):
@@ -57,6 +60,8 @@ class Reader(pickle.Unpickler):
         kind, *parts = stored
         if kind == "name":
             return stored_names()[parts[0]]
+        if kind == "array":
+            return parts[0]
         if kind == "fields":
             return BY_FIELDS[parts[0]](**parts[1])
         return _tables.rebuilt(kind, *parts)

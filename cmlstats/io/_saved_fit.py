@@ -62,7 +62,7 @@ def written(fit: SavedFit) -> bytes:
 
 def _archive(fit: SavedFit) -> Archive:
     clusters = fit.record["kind"]["columns"]
-    replacements = {} if fit.model is None else fit.model._frames_to_store(clusters)
+    replacements = {} if fit.model is None else fit.model._data_to_store(clusters)
     encode = Encoder(replacements)
     document = {
         "class": fit.results_class,

@@ -270,15 +270,18 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
         self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
 
-    def _frames_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
-        """By the id of the user's frame: the columns that the model reads, and the `clusters`."""
-        frame = getattr(self.data, "frame", None) if self._source is None else self._source.frame
+    def _data_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
+        """By the id of each of the user's tables, the part of it that the fit uses."""
+        source = self._source
+        frame = getattr(self.data, "frame", None) if source is None else source.frame
         if frame is None:
             return {}
-        names = [name for design in self._designs().values() for name in design.names]
+        designs = self._designs().values()
+        names = [name for design in designs for name in design.names]
         used = {column.name for column in used_columns(names, frame).values()}
         used |= {*clusters, *self._named_columns().values()}
-        return {id(frame): frame.loc[:, frame.columns.isin(used)]}
+        kept = frame.loc[:, frame.columns.isin(used)]
+        return {id(frame): kept} if source is None else source.cut_down(kept)
 
     def _designs(self) -> Mapping[str, Design]:
         """The formulas, by the argument that each stands for."""

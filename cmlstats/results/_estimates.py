@@ -58,6 +58,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     _stored: ClassVar[tuple[str, ...]] = ()
     _stored_if_known: ClassVar[tuple[str, ...]] = ()  # too dear to work out unasked
     _why_no_model = WITHOUT_DATA
+    _unopened_file: bytes | None = None  # whose model was not loaded, and must not be lost
 
     def __init__(
         self,

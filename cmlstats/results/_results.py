@@ -120,7 +120,8 @@ class ConstrainedLikelihoodResults(
         >>> cml.load(io.BytesIO(file.getvalue())).llf == res.llf
         True
         """
-        content = written(_saving.as_saved(self, with_data=not remove_data))
+        content = None if remove_data else self._unopened_file
+        content = content or written(_saving.as_saved(self, with_data=not remove_data))
         if hasattr(fname, "write"):
             fname.write(content)
         else:

@@ -50,7 +50,10 @@ def as_saved(results: Estimates, with_data: bool, with_figures: bool = True) -> 
         with muted(), suppress(InputError, AttributeError):  # these results have no such figure
             figures[name.lstrip("_")] = getattr(results, name)
     name = next(filter(None, map(stored_name, type(results).__mro__)))
-    fit = SavedFit(name, results._record.plain(), figures, why_no_model=results._why_no_model)
+    record = results._record.plain()
+    if not live and (groups := record["kind"]["groups"]) is not None:
+        record["kind"]["groups"] = groups[:0].copy()  # each row's cluster is data too
+    fit = SavedFit(name, record, figures, why_no_model=results._why_no_model)
     return fit._replace(model=results.model, request=fields_of(results._request)) if live else fit
 
 
@@ -80,12 +83,17 @@ def loaded(content: bytes, name: str, trusted: bool) -> Any:
         )
     try:
         if is_archive(content):
-            return restored(_saved_fit.read(content, name, trusted))
-        return restored(_old_formats.read(content, name))
+            fit = _saved_fit.read(content, name, trusted)
+        else:
+            fit = _old_formats.read(content, name)
+        results = restored(fit)
     except InputError:
         raise
     except Exception as error:  # a damaged file can fail in nearly any way
         raise InputError(f"{name} is not a complete file of saved results ({error}).") from error
+    if fit.why_no_model != _saved_fit.WITHOUT_DATA:
+        results._unopened_file = content
+    return results
 
 
 def pickled(results: Estimates) -> tuple[Any, ...]:

@@ -158,6 +158,9 @@ def test_code_waits_for_trust(mroz):
         "I(Q('educ').to_csv(PATH))",
         "I([open(PATH, 'w') for _ in educ])",
         "I(educ + 9 ** 9 ** 9)",
+        "Q('educ', a=open(PATH, 'w'))",
+        "Q(open(PATH, 'w').close() or 'educ')",
+        "C(educ, contr.sum(open(PATH, 'w')))",
     ],
 )
 def test_a_formula_in_a_file_runs_no_code(term, mroz, tmp_path, engine):
@@ -169,6 +172,35 @@ def test_a_formula_in_a_file_runs_no_code(term, mroz, tmp_path, engine):
     with pytest.raises(cml.InputError, match="trusted=True"):
         res.predict(mroz)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_that_was_not_loaded_is_saved_again(mroz):
+    res = cml.Linear.from_formula("hours ~ np.cumsum(educ)", mroz).fit()
+    assert reloaded(reloaded(res, trusted=False)).model.fit().llf == res.llf
+
+
+@pytest.mark.parametrize("kind", [cml.Linear, Logit])
+def test_rows_outside_the_subset_and_unread_columns_are_not_stored(kind, mroz):
+    data = mroz.assign(town=np.where(mroz.age > 50, "Elsewhere", mroz.city.map(str)))
+    other = data.assign(person="Jane Roe")  # noqa: F841
+    formula = "inlf ~ C(town) + lwage.fillna(0) + other.educ + other['exper']"
+    res = kind.from_formula(formula, data, subset=data.age <= 50).fit(fixed={"lwage.fillna(0)": 0})
+    content = saved(res)
+    assert b"Elsewhere" not in content and b"Jane Roe" not in content
+    again = cml.load(io.BytesIO(content), trusted=True)
+    assert again.model.data.row_labels.equals(res.model.data.row_labels)
+    close(*(r.get_robustcov_results("cluster", groups=data.age).bse for r in (again, res)))
+
+
+@pytest.mark.parametrize(
+    "covariance", [{"cov_type": "HC3"}, {"cov_type": "cluster", "cov_kwds": {"groups": "age"}}]
+)
+def test_a_file_without_data_has_nothing_by_row(covariance, mroz):
+    res = cml.Linear.from_formula("hours ~ educ + age", mroz).fit(**covariance)
+    res.save(file := io.BytesIO(), remove_data=True)
+    arrays = (part for name, part in members_of(file.getvalue()).items() if name.endswith("npy"))
+    assert max(np.load(io.BytesIO(part)).size for part in arrays) <= 16
+    assert str(cml.load(io.BytesIO(file.getvalue())).summary()) == str(res.summary())
 
 
 def test_damaged_files(mroz, tmp_path):

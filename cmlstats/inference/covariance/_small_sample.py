@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.inference.covariance._leverage import Adjusted, Satterthwaite, Units, adjusted
+from cmlstats.inference.covariance._leverage import Adjusted, Units, adjusted
 from cmlstats.inference.covariance._sandwich import (
     SHARE,
     CovarianceKind,
@@ -21,7 +21,6 @@ from cmlstats.problem._row_information import RowInformation, cluster_sums
 
 _SCALED = "sandwich, corrected for the size of the sample,"
 _FEWEST = 0.1  # degrees of freedom, below which F's quantiles overflow
-_MOST_STORED = 30_000  # numbers by unit, so that a file without data stays small
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +38,8 @@ class SmallSample:
     leverage : Adjusted or None
         Otherwise, what gives each target its own.
     parameters_df : ndarray or None
-        Or, where that was too large to store, each parameter's. A target then gets the least
-        among those of its parameters.
+        Or, in a fit without its data, each parameter's. A target then gets the least among
+        those of its parameters.
     """
 
     score_variance: Array
@@ -50,22 +49,11 @@ class SmallSample:
     parameters_df: Array | None = None
 
     def plain(self) -> dict[str, Any]:
-        """The stored form."""
-        found = {field.name: getattr(self, field.name) for field in fields(self)}
+        """The fields, for storage. The leverages are left out, since they would reveal the rows."""
         if self.leverage is None:
-            return found
-        moments = self.leverage.moments
-        if moments.roots.size > _MOST_STORED:
-            each = self.df(np.eye(len(self.score_variance)))
-            return {**found, "leverage": None, "parameters_df": each}
-        arrays = {field.name: getattr(moments, field.name) for field in fields(moments)}
-        return {**found, "leverage": {**self.leverage._asdict(), "moments": arrays}}
-
-    @classmethod
-    def from_plain(cls, stored: dict[str, Any]) -> SmallSample:
-        if (leverage := stored["leverage"]) is not None:
-            leverage = Adjusted(**{**leverage, "moments": Satterthwaite(**leverage["moments"])})
-        return cls(**{**stored, "leverage": leverage})
+            return dict(vars(self))
+        each = self.df(np.eye(len(self.score_variance)))
+        return {**vars(self), "leverage": None, "parameters_df": each}
 
     @property
     def note(self) -> str:

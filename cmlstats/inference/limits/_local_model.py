@@ -150,7 +150,7 @@ class LocalModel:
     def from_plain(cls, parts: dict[str, Any]) -> LocalModel:
         metric = Covariance(**parts["metric"])
         covariance = metric if parts["covariance"] is None else Covariance(**parts["covariance"])
-        correction = parts["correction"] and SmallSample.from_plain(parts["correction"])
+        correction = parts["correction"] and SmallSample(**parts["correction"])
         return cls(
             **{**parts, "metric": metric, "covariance": covariance, "correction": correction}
         )

@@ -39,7 +39,7 @@ class Distribution:
         raise NotImplementedError
 
     def why_no_draws(self, rows: RowData) -> str | None:
-        return None
+        return "it has no draws." if type(self).draw is Distribution.draw else None
 
     def information(self, ix: list[Jet], rows: RowData) -> Pairs | None:
         """Each row's expected information in the indices, if it is known."""
