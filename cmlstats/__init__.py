@@ -47,6 +47,7 @@ from cmlstats.problem.constraints._helpers import decreasing, increasing, positi
 from cmlstats.results._criteria import goric_table
 from cmlstats.results._results import ConstrainedLikelihoodResults, load
 from cmlstats.results.tables._backtest import Backtest
+from cmlstats.results.tables._curve import Curve
 from cmlstats.results.tables._derivative_check import DerivativeCheck
 from cmlstats.results.tables._derived import MarginalEffects, Prediction
 from cmlstats.results.tables._draws_results import BayesResults, BootstrapResults
@@ -78,6 +79,7 @@ __all__ = [
     "ConstrainedLikelihoodModel",
     "ConstrainedLikelihoodResults",
     "ConstraintError",
+    "Curve",
     "DataError",
     "DerivativeCheck",
     "Diagnosis",

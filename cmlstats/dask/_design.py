@@ -185,7 +185,8 @@ class DesignSpec:
         if not len(frames[which]):
             return None
         values = self._factors.values(call.argument, frames[which])[0]
-        return values[~pd.isna(values)] if call.skips_gaps else values
+        values = values[~pd.isna(values)] if call.skips_gaps else values
+        return values if len(values) else None
 
     def _survey(self, partition: pd.DataFrame) -> pd.DataFrame | None:
         frame = self._columns(partition)

@@ -96,6 +96,8 @@ class Factors:
         except InputError:
             raise
         except Exception as error:  # the user's code may raise anything
+            if isinstance(error.__cause__, InputError):  # patsy wraps even ours
+                raise error.__cause__ from None
             raise self._explained(error, code) from error
 
     def _explained(self, error: Exception, code: Code) -> DataError:

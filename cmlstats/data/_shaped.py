@@ -47,9 +47,9 @@ def refuse_lost_shapes(design: Design) -> None:
             if other != factor and len(variables) == 1 and variables[0] in code.names:
                 first, second = design.shown([factor, other])
                 raise DataError(
-                    f"{first} has a shape, but {variables[0]} also acts through {second}, so its "
-                    "curve would not have it. Drop that term or, if you mean the shape for one "
-                    "part only, make the other a column of the data."
+                    f"{first} has a shape, but a term with {second} moves with the same variable, "
+                    "so the curve would not have it. Drop that term or, if you mean the shape for "
+                    "one part only, make the other a column of the data."
                 )
 
 

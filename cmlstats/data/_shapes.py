@@ -255,4 +255,5 @@ class _ForPatsy:
 SHAPE_TERMS: dict[str, Any] = {"spline": spline, "ordered": ordered}
 for _term in SHAPE_TERMS.values():
     _term.__is_stateful_transform__ = True
+    _term.get_required_variables = lambda *arguments, **keywords: ()
     _term.__patsy_stateful_transform__ = partial(_ForPatsy, _term)

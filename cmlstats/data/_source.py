@@ -45,11 +45,8 @@ class ToleratedGaps(NamedTuple):
 def variables(names: Iterable[Any], scope: Mapping[str, Any], columns: Any) -> dict[str, Any]:
     """Those of the caller's variables that formulas with these names use."""
     scope = {"np": np, **{name: scope[name] for name in names if name in scope}}
-    own = SHAPE_TERMS  # these need no storing, even if the caller imported them
-    given = {name: scope[name] for name in names if name in scope and name not in columns}
-    return {
-        name: value for name, value in given.items() if value is not SHAPE_TERMS.get(name, given)
-    }
+    imported = {name for name, term in SHAPE_TERMS.items() if scope.get(name) is term}
+    return {n: scope[n] for n in names if n in scope and n not in columns and n not in imported}
 
 
 class _ByName:

@@ -14,6 +14,7 @@ from cmlstats._types import Array
 from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._unrestricted import unrestricted
+from cmlstats.inference.limits._band import band
 from cmlstats.inference.limits._cutoffs import Blend, Boundary
 from cmlstats.inference.limits._inversion import Inverter, Job, Limits
 from cmlstats.inference.limits._local_model import LocalModel
@@ -230,6 +231,14 @@ class Inferred:
         if alpha not in self._limits:
             self._limits[alpha] = self._found(alpha)
         return self._limits[alpha].copy()
+
+    def band(self, alpha: float, seed: int) -> Array:
+        """Limits that hold for all the targets at once, which are a curve's points in order."""
+        alpha = check_alpha(alpha)
+        if self.fit.model is None:
+            return np.full((len(self.targets), 2), np.nan)
+        with np.errstate(all="ignore"):
+            return band(self._local, alpha, seed)
 
     def _found(self, alpha: float) -> Array:
         values = self.targets.values[:, None]

@@ -124,6 +124,10 @@ class BoundaryInference(Inference):
             outcome.notes.append(
                 "Cox and Shi's degrees of freedom count the constraints that bind."
             )
+        if side == "equality" and any(row.term for row in tested):
+            outcome.notes.append(
+                "With equality, a direction makes a term flat and a curvature makes it straight."
+            )
         labels = [_labels(tested.select(tested.equality == kind)) for kind in (False, True)]
         maintained = _labels(row for row in stated.maintained if not row.own)
         cov_type = local.kind.name if name != "lr" or local.kind.robust else "nonrobust"

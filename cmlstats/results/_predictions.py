@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from cmlstats._errors import InputError, ShapeError, describe
-from cmlstats._types import Array, NewData
+from cmlstats._types import Array, NewData, Seed
 from cmlstats.data._frames import as_numbers
 from cmlstats.data._new_rows import NewRows
 from cmlstats.data._row_data import RowData
@@ -22,7 +22,8 @@ from cmlstats.problem._problem import product
 from cmlstats.problem.derivatives._jet import Jet, exp, log_ndtr
 from cmlstats.results._inference import Inference
 from cmlstats.results._predictor import Predictor, require_predictions
-from cmlstats.results.margins._requests import At, Effect, variable_effects
+from cmlstats.results.margins._requests import At, Effect, curve_along, variable_effects
+from cmlstats.results.tables._curve import Band, Curve
 from cmlstats.results.tables._derived import Prediction
 from cmlstats.results.tables._margins import Margins
 
@@ -168,6 +169,56 @@ class Predictions(Inference):
         """
         keywords = kwargs if which is None else {**kwargs, "which": which}
         return variable_effects(self, variables, at, values, method, weights, keywords)
+
+    def curve(
+        self,
+        variable: str,
+        at: ArrayLike | None = None,
+        which: str | None = None,
+        derivative: int = 0,
+        band: Band = "simultaneous",
+        *,
+        values: Mapping[str, Any] | None = None,
+        rng: Seed = 0,
+        **kwargs: Any,
+    ) -> Curve:
+        """The prediction along one variable, averaged over the other data as in :meth:`margins`.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data. It need not have a shape.
+        at : array_like, optional
+            Its values. By default there are 50 across its range, or else a factor's levels.
+        which : str, optional
+            The kind of prediction, as in :meth:`predict`.
+        derivative : {0, 1}
+            The prediction itself, or its slope.
+        band : {"simultaneous", "pointwise"}
+            A band that holds the curve at all those values at once, or limits for each alone.
+        values : dict, optional
+            ``{variable: value}`` holds another variable at that value, as for one group's curve.
+        rng : int or numpy.random.Generator
+            The seed of the simulation that gives the band's critical value.
+        **kwargs
+            Other keywords of :meth:`predict`.
+
+        Returns
+        -------
+        Curve
+            With ``summary``, ``summary_frame`` and ``plot``.
+
+        Examples
+        --------
+        >>> import cmlstats as cml
+        >>> formula = "hours ~ educ + spline(age, shape='decreasing')"
+        >>> res = cml.Tobit.from_formula(formula, cml.datasets.mroz()).fit()
+        >>> res.curve("age").summary_frame()["upper"].is_monotonic_decreasing
+        True
+        """
+        keywords = kwargs if which is None else {**kwargs, "which": which}
+        seed = int(np.random.default_rng(rng).integers(2**63))
+        return curve_along(self, variable, at, derivative, band, values, seed, keywords)
 
 
 def _each_elsewhere(

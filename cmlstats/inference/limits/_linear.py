@@ -196,6 +196,21 @@ class LinearTargets:
                 cutoff = np.clip(cutoff, usual - below, usual + above)
             return np.where(np.isfinite(fit.statistic), fit.root - cutoff, np.inf)
 
+        return self._first_roots(which, excess, critical, side)
+
+    def reach(self, which: Array, critical: Array, side: float) -> Array:
+        """The shifts at which the root of the statistic comes to these fixed values."""
+
+        def excess(chosen: Array, lengths: Array) -> Array:
+            k = which[chosen]
+            fit = self._null_fit(k, self._estimates[k] + side * lengths * self._errors[k])
+            return np.where(np.isfinite(fit.statistic), fit.root - critical[chosen], np.inf)
+
+        return self._first_roots(which, excess, critical, side)
+
+    def _first_roots(
+        self, which: Array, excess: Callable[[Array, Array], Array], critical: Array, side: float
+    ) -> Array:
         unit = (self._errors * self._units)[which]
         with np.errstate(all="ignore"):
             end = side * self.ends[which, int(side > 0)] / unit

@@ -105,10 +105,10 @@ class LocalLimits:
         for column in range(2):
             shifts[which, column] = self._mapped(which, shifts[which, column])
         limits = self.targets.values[:, None] + shifts
-        limits[which] = self._rounded(which, limits[which])
+        limits[which] = self.rounded(which, limits[which])
         return limits
 
-    def _rounded(self, which: Array, limits: Array) -> Array:
+    def rounded(self, which: Array, limits: Array) -> Array:
         """A limit on zero, on the estimate or on a parameter's bound is exactly there."""
         values, tolerance = self.targets.values[which], _SAME_LIMIT * self.errors[which, None]
         marks = [np.zeros(len(which)), values]
@@ -118,6 +118,18 @@ class LocalLimits:
         for mark in marks:
             limits = np.where(np.abs(limits - mark[:, None]) < tolerance, mark[:, None], limits)
         return limits
+
+    def reach(self, which: Array, critical: Array, side: float) -> Array:
+        """As `shifts`, on one side, for a cut-off that does not depend on the inequalities."""
+        return self._linear.reach(which, critical, side)
+
+    def values_at(self, which: Array, points: Array) -> Array:
+        """Each target at a point of its own."""
+        targets = self.targets
+        if targets.at is not None:
+            return targets.at(which, points)
+        moves = points - self.model.params
+        return targets.values[which] + np.einsum("ij,ij->i", moves, targets.gradients[which])
 
     def points(self, which: Array, shifts: Array) -> Array:
         """The parameters at which the linear targets have these shifts."""

@@ -33,7 +33,7 @@ class Term(NamedTuple):
     heights: Mapping[str, Array]
 
     def constraints(self) -> list[Constraint]:
-        title = f"{self.name} {' '.join(self.shape)}"
+        title = f"{self.name}: {' '.join(self.shape)}"
         return [
             Constraint(f"{title}{level} #{k}", False, 0.0, row / size, term=title)
             for level, heights in self.heights.items()

@@ -39,9 +39,13 @@ class Effects:
     held: Sequence[Mapping[Any, Any]]  # the table is repeated for each
     method: str
     weights: Array | None = None
+    points: Sequence[Array] | None = None  # for each of `held`, parameters in place of `params`
 
     def averaged(self, model: Any, at: str) -> Array:
-        """By setting, change and outcome: the effect, and then its gradient."""
+        """By setting, change and outcome: the effect, and then its gradient.
+
+        With `points` it is only the one change's effect, by point and outcome.
+        """
         store, with_frame = model._store, self.variables.by_formula
         if at == "overall":
             weight, totals = store.reduce(model, self._totals, with_frame=with_frame)
@@ -58,13 +62,18 @@ class Effects:
 
     def elsewhere(self, model: Any, at: str, places: Array, which: Array, points: Array) -> Array:
         """Some effects, each at its own point. `places` has their outcome, change and setting."""
-        found = []
-        for (outcome, change, held), params in zip(places[which], points, strict=True):
-            steps = self.steps._replace(lengths=np.zeros(len(params)))
-            one = replace(self, changes=[self.changes[change]], held=[self.held[held]])
-            effect = replace(one, params=params, steps=steps)
-            found.append(effect.averaged(model, at)[0, 0, outcome, 0])
-        return np.array(found)
+        (outcomes, changes, held), found = places[which].T, np.empty(len(which))
+        steps = self.steps._replace(lengths=np.zeros(len(self.params)))
+        for change in np.unique(changes):
+            own = np.flatnonzero(changes == change)
+            own = own[np.argsort(held[own], kind="stable")]
+            numbers, starts = np.unique(held[own], return_index=True)
+            one = replace(
+                self, changes=[self.changes[change]], held=[self.held[k] for k in numbers]
+            )
+            one = replace(one, steps=steps, points=np.split(points[own], starts[1:]))
+            found[own] = one.averaged(model, at)[np.arange(len(own)), outcomes[own]]
+        return found
 
     def predictor(self, model: Any) -> Predictor:
         return model._predictor(self.params, self.steps, self.keywords)
@@ -98,10 +107,21 @@ class Effects:
     def _table(self, setting: Setting) -> Array:
         predictor = self.predictor(setting.model)
         with np.errstate(all="ignore"):
-            settings = (setting.changed(values) for values in self.held)
+            settings = setting.each_changed(self.held)
+            if self.points is not None:
+                pairs = (
+                    (s, p) for s, some in zip(settings, self.points, strict=True) for p in some
+                )
+                return np.array([self._value(predictor.at(p), s) for s, p in pairs])
             return np.array(
                 [[self._total(predictor, s, c) for c in self.changes] for s in settings]
             )
+
+    def _value(self, predictor: Predictor, setting: Setting) -> Array:
+        (change,), rows = self.changes, setting.rows
+        if change.variable is None:
+            return rows.counts @ predictor.values(rows).reshape(len(rows), -1)
+        return self._total(predictor, setting, change)[:, 0]
 
     def _total(self, predictor: Predictor, setting: Setting, change: Change) -> Array:
         name, factor, log = change.variable, setting.rows.counts, self.method.startswith("ey")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from cmlstats.results._inference import Inference
 from cmlstats.results._predictor import Predictor
 from cmlstats.results.margins._effects import Change, Effects
 from cmlstats.results.margins._variables import Variable, Variables
+from cmlstats.results.tables._curve import Band, Curve
 from cmlstats.results.tables._derived import MarginalEffects
 from cmlstats.results.tables._margins import Margins
 from cmlstats.results.tables._summary import listing
@@ -27,6 +28,7 @@ from cmlstats.results.tables._summary import listing
 At = Literal["overall", "mean", "median"]
 ColumnsAt = Literal["overall", "mean", "median", "zero"]
 Effect = Literal["dydx", "eyex", "dyex", "eydx"]
+_POINTS = 50
 
 
 def variable_effects(
@@ -78,6 +80,63 @@ def variable_effects(
         {**again, "weights": effects.weights, **keywords},
         {v.name: [*v.levels.values()] or (v.low, v.high) for v in variables.by_name.values()},
     )
+
+
+def curve_along(
+    results: Inference,
+    name: Any,
+    at: Any,
+    derivative: int,
+    band: Band,
+    values: Mapping[Any, Any] | None,
+    seed: int,
+    keywords: Mapping[str, Any],
+) -> Curve:
+    model, band = results.model, cast(Band, choose("band", band, get_args(Band)))
+    if derivative not in (0, 1):
+        raise InputError(
+            describe("derivative", "must be 0 for the curve, or 1 for its slope", derivative)
+        )
+    predictor, variables = _predictor(results, keywords), Variables.of(model, by_formula=True)
+    (variable,) = _chosen(variables, [_variable(variables, name, "variable").name], predictor)
+    if derivative and variable.levels:
+        raise InputError(f"{name!r} is a factor, so it has no slope. Use margins() for its steps.")
+    held = _grid(variables, values)
+    if name in held or any(len(each) > 1 for each in held.values()):
+        raise InputError(describe("values", "must give one value for each other variable", values))
+    grid = _points_along(variables, variable, at)
+    settings = [{**{key: each[0] for key, each in held.items()}, name: point} for point in grid]
+    change = Change(str(name), name if derivative else None)
+    fit = (results._solution.params, results._steps, keywords)
+    effects = Effects(variables, *fit, [change], settings, "dydx" if derivative else "level")
+    table = effects.averaged(model, "overall").transpose(2, 1, 0, 3)
+    outcomes = {}
+    for k, outcome in enumerate(predictor.outcomes(len(table)) if len(table) > 1 else [""]):
+        targets = _targets(table[[k]], partial(effects.elsewhere, model, "overall"), k)
+        outcomes[outcome] = results._infer(targets)
+    notes = [*results._cautions(), "It is averaged over the data's values of the other variables."]
+    if held:
+        notes.append(f"Held: {listing([f'{key} = {each[0]}' for key, each in held.items()], 12)}.")
+    if derivative:
+        notes += _notes([variable], "dydx")
+    rug = None if variable.levels else np.zeros(0)
+    if rug is not None and model._store.in_memory:
+        rug = variables.frame_of(model)[name].to_numpy(float)
+    label = f"{model.endog_names} ({predictor.which})" if len(table) == 1 else predictor.which
+    label = f"slope of {label}" if derivative else label
+    return Curve(outcomes, pd.Index(grid, name=name), band, seed, label, rug, notes)
+
+
+def _points_along(variables: Variables, variable: Variable, at: Any) -> list[Any]:
+    if at is None and variable.levels:
+        return list(variable.in_order)
+    if at is None:
+        return np.linspace(variable.low, variable.high, _POINTS).tolist()
+    if isinstance(at, Mapping) or (isinstance(at, str) and not variable.levels):
+        rule = f"must list values of {variable.name} (to hold other variables, write values=)"
+        raise InputError(describe("at", rule, at))
+    points = _grid(variables, {variable.name: at})[variable.name]
+    return points if variable.levels else sorted(points)
 
 
 def column_effects(
@@ -189,9 +248,13 @@ def _by_outcome(predictor: Predictor, count: int, changes: Sequence[Change]) -> 
     return [f"{each}: {change.label}" for each in predictor.outcomes(count) for change in changes]
 
 
-def _targets(table: Array, elsewhere: Callable[..., Array]) -> Targets:
+def _targets(table: Array, elsewhere: Callable[..., Array], first_outcome: int = 0) -> Targets:
     """From values and gradients by outcome, change and setting."""
-    places = np.array(list(np.ndindex(table.shape[:-1])))
+    places = np.array(list(np.ndindex(table.shape[:-1])), int).reshape(-1, 3) + [
+        first_outcome,
+        0,
+        0,
+    ]
     table = table.reshape(-1, table.shape[-1])
     table = np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan) + 0.0
     return Targets(table[:, 0], table[:, 1:], at=partial(elsewhere, places), from_data=True)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cmlstats.data._row_data import NotGiven, RowData
 from cmlstats.results._predictor import Moves
 from cmlstats.results.margins._variables import Variable, Variables
 
+_CELLS = 2_000_000  # of designs that are built at a time
 _STEP = 1e-4  # of a value's size, which leaves a smooth term's slope eight digits
 _NEAR_ZERO = 1e-5  # of `small`: the least size of a positive variable, whose log may be taken
 _JUMP = 1e-2  # of a column's span: no smooth term moves so far in one step
@@ -40,7 +42,10 @@ class Setting:
     def values(self, name: Any) -> Array:
         return self.frame[name].to_numpy(float)[: len(self.rows)]
 
-    def changed(self, values: Mapping[Any, Any]) -> Setting:
+    def changed(
+        self, values: Mapping[Any, Any], designs: dict[str, Array] | None = None
+    ) -> Setting:
+        """`designs` are those that the values give, if they are known already."""
         frame, named = self.frame.copy(deep=False), self.model._named_columns()
         for name, value in values.items():
             frame[name] = value[0] if np.ndim(value) and len(self.rows) == 1 else value
@@ -50,8 +55,36 @@ class Setting:
             for argument, name in (named.items() if self.variables.by_formula else ())
             if name in values and argument in self.rows.columns
         }
-        designs = {key: self._design(key, frame) for key in keys}
+        if designs is None:
+            designs = {key: self._design(key, frame) for key in keys}
         return replace(self, frame=frame, rows=self.rows.changed(designs, **columns))
+
+    def each_changed(self, held: Sequence[Mapping[Any, Any]]) -> Iterator[Setting]:
+        """For many values of the same variables. A formula costs little more for many rows."""
+        if len(held) == 1 or self.shares is not None:
+            yield from map(self.changed, held)
+            return
+        names, needs = {*held[0]}, self.variables.needs
+        moved = {key: [bool(names & {*each}) for each in needs[key]] for key in self.rows.designs}
+        keys = {key for name in names for key in self.variables.by_name[name].columns}
+        read = {
+            name
+            for key in keys
+            for each in itertools.compress(needs[key], moved[key])
+            for name in each
+        }
+        size = 1 if read <= names else len(self.frame)  # without interactions, all rows are alike
+        count = max(_CELLS // (size * sum(map(len, needs.values()))), 1)
+        for some in (held[first : first + count] for first in range(0, len(held), count)):
+            frame = self.frame.iloc[np.tile(np.arange(size), len(some))].reset_index(drop=True)
+            for name in names:
+                frame[name] = pd.Series([each[name] for each in some]).repeat(size).array
+            coded = {key: np.split(self._design(key, frame), len(some)) for key in keys}
+            for k, values in enumerate(some):
+                designs = {
+                    key: np.where(moved[key], coded[key][k], self.rows.designs[key]) for key in keys
+                }
+                yield self.changed(values, designs)
 
     def _design(self, key: str, frame: pd.DataFrame) -> Array:
         design = self.variables.design(self.model, key, frame)
@@ -64,6 +97,17 @@ class Setting:
 
     def moves(self, variable: Variable) -> Moves:
         """The slopes of the columns, from values within the data's range, where a spline ends."""
+        if variable.name not in self._moves:
+            self._moves.clear()
+            self._moves[variable.name] = self._slopes_of_columns(variable)
+        return self._moves[variable.name]
+
+    @cached_property
+    def _moves(self) -> dict[Any, Moves]:
+        """The latest, since limits ask for them at many parameters."""
+        return {}
+
+    def _slopes_of_columns(self, variable: Variable) -> Moves:
         x, step = self.values(variable.name), self.steps(variable)
         at_low = (x - step < variable.low) & (x >= variable.low)
         at_high = (x + step > variable.high) & (x <= variable.high) & ~at_low

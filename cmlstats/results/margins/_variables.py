@@ -49,6 +49,7 @@ class Variable:
     levels: dict[tuple[Any, ...], Any] = field(default_factory=dict)
     steps: dict[str, tuple[str, str]] = field(default_factory=dict)
     only_jumps: bool = False
+    in_order: tuple[Any, ...] = ()  # the values in `levels`, sorted
 
     def keys_in(self, model: Any, frame: pd.DataFrame) -> list[tuple[Any, ...]]:
         parts = [
@@ -145,7 +146,8 @@ class Variables:
             pairs = list(zip(factor.keys_in(model, distinct), distinct[name], strict=True))
             levels = dict.fromkeys(key for key, _ in pairs) | dict(pairs[::-1])
             if len(levels) <= _MOST_STEPS or not any(use.flat for use in uses):
-                return _with_base_first(replace(factor, levels=levels), model, frame)
+                factor = replace(factor, levels=levels, in_order=tuple(levels.values()))
+                return _with_base_first(factor, model, frame)
         if not is_number:  # a date has neither slopes nor levels
             return variable
         number = _number(name, variable.columns, values.to_numpy(float))

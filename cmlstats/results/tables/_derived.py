@@ -37,7 +37,11 @@ _AT_EACH_END = 10  # rows that a long prediction shows at the prompt
 
 
 def prediction_summary(
-    frame: pd.DataFrame, alpha: float, notes: Sequence[str], shortened: bool
+    frame: pd.DataFrame,
+    alpha: float,
+    notes: Sequence[str],
+    shortened: bool,
+    title: str = "Predictions",
 ) -> Summary:
     """From four columns: the predictions, their errors and their limits."""
     count, is_cut = len(frame), shortened and len(frame) > 3 * _AT_EACH_END
@@ -54,7 +58,7 @@ def prediction_summary(
         notes = [*notes, f"There are {count} rows; summary_frame() has them all."]
     stub = "row, outcome" if frame.index.names[-1] == "outcome" else ""
     header = [stub, "predicted", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Summary([Table(rows, header, "Predictions")], notes)
+    return Summary([Table(rows, header, title)], notes)
 
 
 class Prediction(Reported):
