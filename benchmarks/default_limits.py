@@ -131,20 +131,20 @@ class Study:
         pairs = zip(covered.mean(axis=1), np.nanmedian(lengths, axis=1) / units, strict=True)
         row(*map(str, labels), *(f"{100 * share:.1f} ({length:.3g})" for share, length in pairs))
 
-    def _of(self, name, function, *targets):
+    def _of(self, name, function, targets, distances=DISTANCES, share=1.0):
         header("Model", "Covariance", "Inequalities", "Distance", *targets)
         for robust in (False, True):
             for which in CONSTRAINTS:
-                for distance in DISTANCES:
+                for distance in distances:
                     labels = (name, "sandwich" if robust else "default", which, distance)
-                    self.run(labels, partial(function, which, distance, robust))
+                    self.run(labels, partial(function, which, distance, robust), share)
 
     def regressions(self, model):
         targets = ("Coefficient", "Contrast", "Ratio", "Prediction", "Margin")
-        self._of(model, partial(in_a_regression, model), *targets)
+        self._of(model, partial(in_a_regression, model), targets)
 
     def garch(self):
-        self._of("GARCH", in_garch, "Coefficient", "Contrast", "Ratio")
+        self._of("GARCH", in_garch, ("Coefficient", "Contrast", "Ratio"), (0, 2, 4), 2 / 3)
 
     def bootstrap(self):
         header("Model", "Inequalities", "Distance", "Default", "Percentile")

@@ -61,9 +61,9 @@ def both_kinds(res, expression, value, unit, number):
     return found + scored(plain, value, unit)
 
 
-def in_a_model(model, design, place, twist, number, rng):
+def in_a_model(model, design, place, number, rng):
     truth, weights = design.truth(place), design.weights()
-    res, unit = sample(model, design, truth, rng, twist), np.sqrt(weights @ design.cov @ weights)
+    res, unit = sample(model, design, truth, rng), np.sqrt(weights @ design.cov @ weights)
     return both_kinds(res, design.expression, weights @ truth, unit, number)
 
 
@@ -124,16 +124,11 @@ class Study:
     def models(self):
         header("Model", "Constraints; target", "Truth", "Profile", "Inverse Wald", "Chi-square")
         cases = [
-            (m, n, p, None)
-            for m in ("linear", "logit", "tobit")
-            for n in IN_MODELS
-            for p in SPACINGS
+            (m, n, p) for m in ("linear", "logit", "tobit") for n in IN_MODELS for p in SPACINGS
         ]
-        twists = ("HC1", "weights", "n = 30")
-        cases += [("linear", IN_MODELS[2], "near", twist) for twist in twists]
-        for model, name, place, twist in cases:
-            function = partial(in_a_model, model, DESIGNS[name], place, twist)
-            self.coverage((", ".join(filter(None, (model, twist))), name, place), model, function)
+        for model, name, place in cases:
+            function = partial(in_a_model, model, DESIGNS[name], place)
+            self.coverage((model, name, place), model, function)
 
     def garch(self):
         header("Model; target", "Truth", "Profile", "Inverse Wald", "Chi-square")

@@ -59,6 +59,8 @@ class Likelihood:
     robust_information : bool
         Whether `information` stays right when only the moments that it models are, as a
         sandwich needs.
+    has_curved_ridge : bool
+        Whether its profiles may be far from quadratic where its values along a line are not.
     n_coefficients : int or None
         In least squares, how many of the parameters, the first, are the mean's.
     linear_mean : bool
@@ -76,6 +78,7 @@ class Likelihood:
     differences_itself = False
     weights: Array | None = None
     robust_information = True
+    has_curved_ridge = False
     n_coefficients: int | None = None
     linear_mean = True
     has_row_information = False
@@ -344,6 +347,7 @@ class ValuesOnly(Likelihood):
     def __init__(self, inner: Likelihood) -> None:
         self._inner, self.n_terms, self.n_coefficients = inner, inner.n_terms, inner.n_coefficients
         self.robust_information = inner.robust_information
+        self.has_curved_ridge = inner.has_curved_ridge
         self.linear_mean, self.has_row_information = inner.linear_mean, inner.has_row_information
 
     def row_information(self, params: Array) -> RowInformation | None:

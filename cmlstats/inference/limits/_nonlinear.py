@@ -262,6 +262,9 @@ def for_likelihood(found: LocalLimits, local: LocalApproximation, wanted: Array)
     moved = np.abs(shifts - free[:, None] - found.wald_shifts(LEVEL)[which]) / errors
     influence = _rising(moved.max(axis=1), _INFLUENCE)
     which, shifts, influence = (each[influence > 0] for each in (which, shifts, influence))
+    if local.problem.likelihood.has_curved_ridge:
+        shares[which] = np.maximum(shares[which], influence)
+        return shares
     highest, unit = local.solution.value, local.problem.unit
     for column in shifts.T if len(which) else ():
         # Just short, since on a bound a formula may give 0 / 0 although its limit is finite.

@@ -39,6 +39,7 @@ class ARCHLikelihood(Likelihood):
         self.mean, self.variance, self.distribution = mean, variance, distribution
         self.n_terms = len(mean.y)
         self.first_shape = mean.size + variance.size
+        self.has_curved_ridge = bool(variance.garch)  # along which omega, alpha and beta trade off
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         k, m = self.mean.size, self.first_shape
