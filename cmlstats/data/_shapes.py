@@ -184,7 +184,7 @@ def spline(
     >>> formula = "lwage ~ spline(exper, shape='increasing concave', df=4)"
     >>> res = cml.Linear.from_formula(formula, cml.datasets.mroz()).fit()
     >>> res.predict({"exper": [0, 10, 20, 30]}).round(2).tolist()
-    [0.76, 1.18, 1.33, 1.33]
+    [0.38, 1.23, 1.29, 1.34]
     """
     state = _state_of("spline", engine)
     if not state:

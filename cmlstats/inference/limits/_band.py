@@ -33,11 +33,10 @@ def band(found: LocalLimits, alpha: float, seed: int) -> Array:
     real = found.values_at(asked, np.tile(points, (3, 1))).reshape(3, 2, -1)
     for column, side in enumerate(sides):
         before, own, after = side * real[:, column]
-        own = np.maximum(own, side * values[which])
-        rounding = _LEVEL * errors[which]
-        forwards = _carried(own, after, rounding)
-        backwards = _carried(own[::-1], before[::-1], rounding[::-1])[::-1]
-        edges[which, column] = side * np.maximum(forwards, backwards)
+        rounding, edge = _LEVEL * errors[which], np.maximum(own, side * values[which])
+        edge = _carried(edge, own, after, rounding)
+        edge = _carried(*(each[::-1] for each in (edge, own, before, rounding)))[::-1]
+        edges[which, column] = side * edge
     edges[which] = found.rounded(which, edges[which])
     return edges
 
@@ -56,12 +55,12 @@ def _critical_values(found: LocalLimits, which: Array, alpha: float, seed: int) 
     return deviate(np.full(len(which), chance), df)
 
 
-def _carried(own: Array, following: Array, rounding: Array) -> Array:
-    """An edge cannot fall where its own curve goes on rising, so a monotone curve's never does."""
-    edge = own.copy()
-    for k in range(len(own) - 1):
-        reached = (
-            max(edge[k], following[k]) if following[k] >= own[k] - rounding[k] else following[k]
-        )
-        edge[k + 1] = max(edge[k + 1], reached)
+def _carried(edge: Array, own: Array, following: Array, rounding: Array) -> Array:
+    """An edge cannot fall where its own curve does not, so a monotone curve has monotone edges."""
+    edge, rises = edge.copy(), following - own
+    for k in range(len(edge) - 1):
+        if abs(rises[k]) > rounding[k]:
+            edge[k + 1] = max(edge[k + 1], following[k])
+        if rises[k] >= -rounding[k]:
+            edge[k + 1] = max(edge[k + 1], edge[k])
     return edge

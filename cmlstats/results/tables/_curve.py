@@ -31,9 +31,9 @@ class Curve(Reported):
     >>> res.curve("educ", at=[8, 12, 16]).summary_frame().round(2)
           estimate  lower  upper
     educ
-    8         0.41   0.31   0.50
-    12        0.56   0.51   0.61
-    16        0.71   0.63   0.78
+    8         0.41   0.30   0.53
+    12        0.55   0.50   0.60
+    16        0.73   0.64   0.81
     """
 
     def __init__(
