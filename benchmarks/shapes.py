@@ -102,7 +102,7 @@ def speed(given):
 def beside_glum(timed):
     from glum import GeneralizedLinearRegressor
 
-    header("Monotone logit, rows", "cmlstats", "glum", "Times as fast", "Gain in log-likelihood")
+    header("Monotone logit, rows", "cmlstats", "glum", "Times as fast", "Largest falls")
     for rows in (1000, 100_000):
         data = sample("logit", "kinked", rows, np.random.default_rng(0))
         peer = GeneralizedLinearRegressor(
@@ -114,9 +114,10 @@ def beside_glum(timed):
         (ours, theirs), (res, peer) = timed(
             lambda data=data: built("logit", data, "increasing").fit(), partial(peer.fit, data)
         )
-        chances = peer.predict(data)
-        gain = res.llf - np.log(np.where(data["y"], chances, 1 - chances)).sum()
-        row(f"{rows:,}", duration(ours), duration(theirs), f"{theirs / ours:.1f}", f"{gain:.2g}")
+        along = pd.DataFrame({"x": np.sort(data["x"]), "z": 0.0})
+        curves = (np.asarray(each.predict(along)) for each in (res, peer))
+        falls = " and ".join(f"{(np.maximum.accumulate(c) - c).max():.3f}" for c in curves)
+        row(f"{rows:,}", duration(ours), duration(theirs), f"{theirs / ours:.1f}", falls)
 
 
 def main():
