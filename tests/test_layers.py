@@ -20,7 +20,7 @@ LAYERS = [
     "problem",
     "datasets",
 ]
-SHARED = ["_errors", "_notes", "_types", "_version"]
+SHARED = ["_errors", "_limits", "_notes", "_types", "_version"]
 PACKAGE = Path(cml.__file__).parent
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from cmlstats._errors import DataError, muted
+from cmlstats._limits import MOST_LEVELS
 from cmlstats._types import Array
 from cmlstats.dask._factors import (
     TAG,
@@ -32,7 +33,7 @@ from cmlstats.data._design import Design
 from cmlstats.data._factors import UnknownName, not_a_column, used_columns
 from cmlstats.data._formula import code_of, names_in, parsed
 from cmlstats.data._frames import column, is_missing, plain_column
-from cmlstats.data._levels import MOST_LEVELS, refuse_numbers_as_text
+from cmlstats.data._levels import refuse_numbers_as_text
 from cmlstats.data._source import Source, ToleratedGaps, tables_of
 from cmlstats.problem.partitioned._partitions import Partitions
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 
+from cmlstats._limits import check_nesting
 from cmlstats.problem._parameters import Parameters
 
 _RECORDS = (optimize.Bounds, optimize.LinearConstraint, optimize.NonlinearConstraint)
@@ -28,12 +29,13 @@ def _is_frozen(array: Any) -> bool:
     return True
 
 
-def copy_input(value: Any) -> Any:
+def copy_input(value: Any, depth: int = 0) -> Any:
     """A copy of data and of plain containers; functions and other objects are shared.
 
     pandas puts off its copy until the user writes, if it can. A read-only array needs none. An
     empty list or dict holds no data, and is shared so that a likelihood can keep a log in it.
     """
+    check_nesting("Lists and dicts", depth)
     twin: Any
     if isinstance(value, list | dict) and not value:
         return value
@@ -47,15 +49,17 @@ def copy_input(value: Any) -> Any:
             twin.design_info = value.design_info
         return twin
     if type(value) in (list, tuple, set):
-        return type(value)(v if isinstance(v, _SCALARS) else copy_input(v) for v in value)
+        return type(value)(
+            v if isinstance(v, _SCALARS) else copy_input(v, depth + 1) for v in value
+        )
     if isinstance(value, dict):
         twin = copy.copy(value)
         for key, item in value.items():
-            twin[key] = copy_input(item)
+            twin[key] = copy_input(item, depth + 1)
         return twin
     if isinstance(value, _RECORDS):
         twin = copy.copy(value)
-        vars(twin).update(copy_input(vars(value)))
+        vars(twin).update(copy_input(vars(value), depth + 1))
         return twin
     if isinstance(value, Parameters | pd.api.extensions.ExtensionArray) or sparse.issparse(value):
         return copy.deepcopy(value)

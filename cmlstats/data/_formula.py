@@ -8,9 +8,11 @@ import re
 import sys
 from collections.abc import Collection, Iterable
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 from cmlstats._errors import DataError, InputError, describe
+from cmlstats._limits import MOST_CHARACTERS, check_length, check_nesting
 from cmlstats.data._engines import Engine, current_engine, engine_called
 
 # Neither is Python, so both are mended or refused before an engine reads the text.
@@ -127,6 +129,11 @@ def parsed(text: Any, engine: str | None = None, verbatim: bool = False) -> Form
     """The formula; unless it is `verbatim`, backticks become ``Q()`` under either engine."""
     if not isinstance(text, str):
         raise InputError(describe("formula", "must be a string", text))
+    check_length("the formula", text, MOST_CHARACTERS)
+    brackets = re.findall(r"[][(){}]", _STRING_OR_BACKTICKS.sub("", text))
+    check_nesting(
+        "The formula", max(accumulate(1 if b in "([{" else -1 for b in brackets), default=0)
+    )
     return _parsed(text if verbatim else _quoted(text), engine or current_engine())
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import DataError, warn
+from cmlstats._limits import MOST_LEVELS
 from cmlstats.data._frames import normalised
 
 if TYPE_CHECKING:
     from cmlstats.data._formula import Code
 
-MOST_LEVELS = 5000
 _FEW = 20  # levels, which may well be codes or doses
 _RATING = 12  # the most points that a rating scale commonly has
 _NUMBER_AS_TEXT = re.compile(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._errors import InfeasibleError, StartError
+from cmlstats._limits import check_product
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._likelihood import Evaluation, Likelihood
@@ -90,6 +91,7 @@ def scattered_starts(
     """Uniform between two bounds; otherwise normal around the start and the estimates in turn."""
     generator, constraints = np.random.default_rng(rng), local.problem.constraints
     params, shape = local.solution.params, (count, len(first))
+    check_product("n_starts times parameters", *shape)
     width = spread * np.max([np.abs(params), np.abs(first), 3 * local.scale], axis=0)
     centres = np.where(np.arange(count)[:, None] % 2, params, first)
     starts = centres + width * generator.standard_normal(shape)

@@ -280,6 +280,10 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         used |= {*clusters, *self._named_columns().values()}
         return {id(frame): frame.loc[:, frame.columns.isin(used)]}
 
+    def _covariance_name(self, cov_type: str) -> str:
+        """Our name for what `cov_type` means in this model."""
+        return cov_type
+
     def _designs(self) -> Mapping[str, Design]:
         """The formulas, by the argument that each stands for."""
         return {} if self._source is None else self._source.designs

@@ -18,6 +18,7 @@ from cmlstats._errors import (
     switched_on,
     warn,
 )
+from cmlstats._limits import check_count
 from cmlstats._types import Array
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -31,7 +32,7 @@ from cmlstats.results._covariance_request import requested_covariance
 from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._methods import OTHER_METHODS, check_method
-from cmlstats.solver._options import SolverOptions, as_options, check_count
+from cmlstats.solver._options import SolverOptions, as_options
 from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import Interrupted, solve

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe, warn
+from cmlstats._limits import MOST_PARAMETERS, check_count, check_length
 from cmlstats._types import Array, Values
 from cmlstats.data._weights import checked_weights
 from cmlstats.model._model import ConstrainedLikelihoodModel
@@ -17,7 +18,7 @@ from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters, as_finite
 from cmlstats.problem._problem import Problem
 from cmlstats.results._results import ConstrainedLikelihoodResults
-from cmlstats.solver._options import as_options, check_count
+from cmlstats.solver._options import as_options
 
 
 class _Bound:
@@ -62,6 +63,7 @@ class FunctionModel(ConstrainedLikelihoodModel):
             self.parameters = start if isinstance(start, Parameters) else Parameters(start)
             names, self.start_params = self.parameters.names, self.parameters.values
         else:
+            check_length("start", start, MOST_PARAMETERS)
             self.start_params = np.atleast_1d(as_finite(start, "start"))
             if self.start_params.ndim > 1:
                 raise ShapeError(describe("start", "must be a vector", self.start_params.shape))

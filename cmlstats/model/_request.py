@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, ShapeError, StartError, describe
+from cmlstats._limits import MOST_PARAMETERS, check_length, check_size
 from cmlstats._types import Array
 from cmlstats.model._likelihood import ModelWithLikelihood
 from cmlstats.problem._likelihood import FunctionLikelihood, ValuesOnly
@@ -38,6 +39,7 @@ def start_vector(model: ModelWithLikelihood, given: Any, use_default: bool = Tru
         # statsmodels teaches subclasses to append their names in `fit`, so on every call.
         model.data.xnames = list(dict.fromkeys(listed))
     names = [str(name) for name in model.exog_names or []]
+    check_size("The number of parameters", len(names), MOST_PARAMETERS)
     if isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given))):
         given = given.to_numpy()
     if given is None or hasattr(given, "items"):
@@ -50,6 +52,7 @@ def start_vector(model: ModelWithLikelihood, given: Any, use_default: bool = Tru
             for position, value in reader.assignments(given, "start_params").items():
                 start[position] = value
         return start
+    check_length("start_params", given, MOST_PARAMETERS)
     start = np.atleast_1d(np.squeeze(as_finite(given, "start_params")))
     may_add = model._likelihood is None and model.parameters is None
     if start.ndim > 1 or len(start) < len(names) or (len(start) > len(names) and not may_add):
@@ -85,6 +88,7 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         *reader.definitions(request.define),
         *(replace(row, own=True) for row in reader.constraints(model.own_constraints())),
     ]
+    reader.check_room(len(rows))
     constraints = ConstraintSet(rows, len(names))
     if isinstance(likelihood, FunctionLikelihood):
         _inspect(likelihood, constraints, start, request.options)

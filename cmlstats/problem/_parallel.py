@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._errors import InputError, describe
+from cmlstats._limits import MOST_JOBS, check_size
 from cmlstats.problem._progress import progress_bar
 from cmlstats.problem.derivatives._differences import Mapper
 
@@ -27,6 +28,7 @@ def worker_count(n_jobs: int) -> int:
     """The number of workers that `n_jobs` stands for, as in joblib."""
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise InputError(describe("n_jobs", "must be a positive whole number, or -1", n_jobs))
+    check_size("n_jobs", n_jobs, MOST_JOBS)
     if n_jobs > 0:
         return int(n_jobs)
     import joblib

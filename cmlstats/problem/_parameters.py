@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, ShapeError, describe, suggestion
+from cmlstats._limits import MOST_NUMBERS, MOST_PARAMETERS, check_length, check_size
 from cmlstats._types import Array
 
 
@@ -95,11 +96,12 @@ class Parameters:
         stored = mask = np.broadcast_to(mask.astype(bool), values.shape)
         if symmetric:
             values, stored = _lower_triangle(name, values, mask)
+        check_size("The number of parameters", len(self) + int(stored.sum()), MOST_PARAMETERS)
         position = np.full(values.shape, -1)
         position[stored] = len(self) + np.arange(stored.sum())
         if symmetric:
             position = np.maximum(position, position.T)
-        owners = [at for at in np.ndindex(values.shape) if stored[at]]
+        owners = np.argwhere(stored).tolist()
         names = numbered = [_element_name(name, at) for at in owners]
         if labels is not None:
             names = [_element_name(name, [*map(list.__getitem__, labels, at)]) for at in owners]
@@ -239,6 +241,7 @@ def _in_order(value: Any, axes: Any, what: str) -> Array:
 
 def as_finite(value: Any, what: str) -> Array:
     """A copy of `value` as finite floats."""
+    check_length(what, value, MOST_NUMBERS)
     try:
         values = np.array(value, dtype=float)
     except (TypeError, ValueError):

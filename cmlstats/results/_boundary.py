@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, KeywordError, choose, describe, warn
+from cmlstats._limits import MOST_REPLICATES, check_count
 from cmlstats._notes import Note, as_warning
 from cmlstats._types import Constraints, Seed
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -24,7 +25,6 @@ from cmlstats.results._simulation import can_simulate, simulator_of
 from cmlstats.results.tables._contrasts import Comparison
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tests import BASES, ChiBarTest, distribution_name, hypotheses_in_words
-from cmlstats.solver._options import check_count
 
 Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
@@ -116,7 +116,7 @@ class BoundaryInference(Inference):
                 f"The score of {listing(flat)} vanishes at zero, so the Wald and score statistics "
                 "do not have their usual distribution. The likelihood ratio does."
             )
-        count = None if draws is None else check_count("draws", draws)
+        count = None if draws is None else check_count("draws", draws, 1, MOST_REPLICATES)
         procedure = Procedure(name, by_rank, count, rng, simulator, bool(nrep), objection)
         outcome = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
         self._conclude(outcome, nrep)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe
+from cmlstats._limits import MOST_POINTS, MOST_STARTS, check_count
 from cmlstats._notes import Note, joined
 from cmlstats._types import Axes, Seed
 from cmlstats.inference._diagnosis import (
@@ -26,7 +27,6 @@ from cmlstats.results.tables._derivative_check import DerivativeCheck
 from cmlstats.results.tables._figures import single
 from cmlstats.results.tables._searches import Diagnosis, Multistart
 from cmlstats.results.tables._summary import listing
-from cmlstats.solver._options import check_count
 from cmlstats.solver._status import Status
 from cmlstats.solver._verify import compare_derivatives
 
@@ -59,7 +59,7 @@ class Checks(Inference):
         local, request = self._local, self._request
         assert request is not None
         starts = scattered_starts(
-            local, request.start, check_count("n_starts", n_starts), spread, rng
+            local, request.start, check_count("n_starts", n_starts, 1, MOST_STARTS), spread, rng
         )
         seed = int(np.random.default_rng(rng).integers(2**32))
         options = replace(request.options, monitor=None, rng=seed)
@@ -194,7 +194,7 @@ class Checks(Inference):
         """
         local = self._local
         objective = Objective(local.problem, reject=local.options.reject)
-        shares = np.linspace(0, 1, check_count("num_points", num_points, 2))
+        shares = np.linspace(0, 1, check_count("num_points", num_points, 2, MOST_POINTS))
         ends = [
             p[objective.space.free]
             for p in (local.solution.history[0].params, local.solution.params)

@@ -23,7 +23,7 @@ def requested_covariance(
     cov_kwds: Mapping[str, Any] | None,
 ) -> CovarianceKind:
     """The kind of covariance, checked before any time is spent on a fit."""
-    keywords = dict(cov_kwds or {})
+    keywords, cov_type = dict(cov_kwds or {}), model._covariance_name(cov_type)
     kind = covariance_kind(cov_type, keywords)
     if model.weights is not None and kind.name == "opg":
         raise InputError("cov_type='opg' is not valid with sampling weights; use 'qml'.")

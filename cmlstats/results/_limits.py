@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe, warn
+from cmlstats._limits import MOST_POINTS, check_count
 from cmlstats._types import Names
 from cmlstats.inference._infer import Search
 from cmlstats.inference._targets import Targets
@@ -19,7 +20,6 @@ from cmlstats.problem._parallel import each_with_progress
 from cmlstats.results._inference import Inference
 from cmlstats.results.tables._inferred import higher_maximum, search_cautions
 from cmlstats.results.tables._profiles import Profile
-from cmlstats.solver._options import check_count
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -198,7 +198,9 @@ class ProfileLimits(Inference):
         targets = {
             label: asked.formula(k, local.solution.params) for k, label in enumerate(asked.labels)
         }
-        count = None if num_points is None else check_count("num_points", num_points, 2)
+        count = (
+            None if num_points is None else check_count("num_points", num_points, 2, MOST_POINTS)
+        )
         settings = {"center": center, "width": width, "increment": increment}
         for name, value in settings.items():
             for key in set(value) - set(targets) if isinstance(value, Mapping) else ():

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, choose, describe, warn
+from cmlstats._limits import MOST_REPLICATES, check_count
 from cmlstats._notes import Note
 from cmlstats._types import Array, Path, Seed
 from cmlstats.inference.resampling._batches import run_replicates
@@ -28,7 +29,6 @@ from cmlstats.results.tables._draws import Origin
 from cmlstats.results.tables._draws_results import BayesResults, BootstrapResults
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tables import csv_text
-from cmlstats.solver._options import check_count
 
 _METHODS = ("poisson", "pairs", "cluster", "m-out-of-n", "parametric")
 
@@ -248,7 +248,7 @@ class Resampling(Inference):
         path: Any,
         progress: bool,
     ) -> tuple[Sample, Refit, say.Notes]:
-        nrep = check_count("nrep", nrep, 2)
+        nrep = check_count("nrep", nrep, 2, MOST_REPLICATES)
         if max_time is not None and not (isinstance(max_time, Real) and max_time > 0):
             raise InputError(describe("max_time", "must be a positive number", max_time))
         deadline = time.monotonic() + (np.inf if max_time is None else max_time)

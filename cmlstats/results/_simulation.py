@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
+from cmlstats._limits import MOST_REPLICATES, check_count
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.resampling._batches import run_replicates
@@ -30,7 +31,6 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._autodiff import with_jax
 from cmlstats.results._estimates import Estimates
 from cmlstats.results.tables import _draws_notes as say
-from cmlstats.solver._options import check_count
 from cmlstats.solver._solution import Solution
 
 DEFAULT_NREP = 299  # with 300 ranks, tests at 1%, 5% and 10% have those levels exactly
@@ -121,7 +121,8 @@ def simulator_of(
         nrep = DEFAULT_NREP
     elif check_count("nrep", nrep, 0) == 0:
         return None
-    return partial(simulated_pvalue, results, check_count("nrep", nrep, 2), rng, n_jobs, progress)
+    nrep = check_count("nrep", nrep, 2, MOST_REPLICATES)
+    return partial(simulated_pvalue, results, nrep, rng, n_jobs, progress)
 
 
 def simulated_pvalue(

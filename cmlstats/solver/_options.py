@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError, choose, describe, reject_unknown
+from cmlstats._limits import MOST_STARTS, check_count
 from cmlstats._types import Differences, LineSearch, Seed, SQPMethod
 
 SQP_METHODS, LINE_SEARCHES = get_args(SQPMethod), get_args(LineSearch)
@@ -168,7 +169,7 @@ class SolverOptions:
         for name in ("max_evaluations", "batch_size", "patience"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
-        check_count("random_tries", self.random_tries, least=0)
+        check_count("random_tries", self.random_tries, 0, MOST_STARTS)
         for name in ("reject", "monitor"):
             if getattr(self, name) is not None and not callable(getattr(self, name)):
                 raise InputError(describe(name, "must be callable", getattr(self, name)))
@@ -199,13 +200,6 @@ def as_options(options: SolverOptions | Mapping[str, Any] | None) -> SolverOptio
         raise InputError(describe("options", "must be a SolverOptions or a dict", options))
     reject_unknown("options", options, [field.name for field in fields(SolverOptions)])
     return SolverOptions(**options)
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Validate a whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(describe(name, f"must be a whole number, at least {least}", value))
-    return int(value)
 
 
 def _check_positive(name: str, value: Any) -> None:

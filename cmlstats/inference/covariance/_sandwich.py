@@ -19,9 +19,9 @@ import numpy as np
 from statsmodels.stats import sandwich_covariance
 
 from cmlstats._errors import InputError, choose, describe, reject_unknown
+from cmlstats._limits import LONGEST_LAG, check_count, check_product
 from cmlstats._types import Array
 from cmlstats.problem._row_information import cluster_sums
-from cmlstats.solver._options import check_count
 
 _KEYWORDS: dict[str, tuple[str, ...]] = {
     "nonrobust": (),
@@ -92,7 +92,9 @@ def covariance_kind(cov_type: str, keywords: Mapping[str, Any]) -> CovarianceKin
     if name == "HAC":
         kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
         kernel = kernel if callable(kernel) else _KERNELS[choose("kernel", kernel, _KERNELS)]
-        lag_weights = np.asarray(kernel(check_count("maxlags", keywords["maxlags"], 0)), float)
+        lag_weights = np.asarray(
+            kernel(check_count("maxlags", keywords["maxlags"], 0, LONGEST_LAG)), float
+        )
     correction = keywords.get("use_correction", name in ("cluster", "HC1"))
     df_correction = keywords.get("df_correction", name in ("cluster", "CR2"))
     if name == "HAC" and df_correction:
@@ -132,6 +134,11 @@ def score_products(
         if freq_weights is not None:
             if (freq_weights % 1).any():
                 raise InputError("cov_type='HAC' needs freq_weights that are whole numbers.")
+            check_product(
+                "For HAC, the sum of freq_weights times parameters",
+                int(freq_weights.sum()),
+                scores.shape[1],
+            )
             scores = np.repeat(scores, freq_weights.astype(int), axis=0)
         lags = min(len(kind.lag_weights), len(scores)) - 1
         return sandwich_covariance.S_hac_simple(scores, lags, lambda _: kind.lag_weights)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cmlstats._errors import InputError, describe
+from cmlstats._limits import MOST_POINTS, check_size
 from cmlstats._types import Array
 from cmlstats.inference._targets import Target
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -90,9 +91,9 @@ class Grid(NamedTuple):
                 raise InputError(describe(name, "must be positive", value))
         reach, count = (self.width or 3.0) * std_err, self.num_points or 21
         if self.increment is not None and self.num_points is None:
-            count = 2 * int(reach / self.increment + 1e-9) + 1
-        if count > 10_000:
-            raise InputError(describe("The grid", "may have at most 10,000 points", count))
+            points = 2 * float(np.floor(float(reach) / self.increment + 1e-9)) + 1
+            check_size("The number of points that increment gives", points, MOST_POINTS)
+            count = int(points)
         spacing = self.increment or 2 * reach / (count - 1)
         centre = estimate if self.center is None else self.center
         return centre + spacing * (np.arange(count) - (count - 1) / 2)

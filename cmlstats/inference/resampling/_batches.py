@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
+from itertools import filterfalse, islice
 from typing import Protocol
 
 from cmlstats.inference.resampling._replicates import Refit, Replicate
@@ -42,12 +43,12 @@ def run_replicates(
             assert isinstance(refit, Refit)
             stored = stack.enter_context(file.opened(refit))
         done = {each.number: each for each in stored if each.number <= nrep}
-        wanted = [number for number in range(1, nrep + 1) if number not in done]
+        wanted = filterfalse(set(done).__contains__, range(1, nrep + 1))  # time may end long before
         bar = stack.enter_context(progress_bar(nrep, "fit", progress, len(done)))
-        if workers == 1 or not wanted:
+        if workers == 1 or len(done) == nrep:
             batches = _here(refit, wanted, deadline)
         else:
-            batches = _on_workers(refit, wanted, deadline, n_jobs, workers)
+            batches = _on_workers(refit, wanted, nrep - len(done), deadline, n_jobs, workers)
         for batch in batches:
             if file is not None:
                 file.append(batch)
@@ -56,7 +57,7 @@ def run_replicates(
     return [done[number] for number in sorted(done)]
 
 
-def _here(refit: Replicator, numbers: Sequence[int], deadline: float) -> Iterator[list[Replicate]]:
+def _here(refit: Replicator, numbers: Iterator[int], deadline: float) -> Iterator[list[Replicate]]:
     for count, number in enumerate(numbers):
         if count >= 2 and time.monotonic() > deadline:  # two are the least that have a spread
             return
@@ -64,20 +65,25 @@ def _here(refit: Replicator, numbers: Sequence[int], deadline: float) -> Iterato
 
 
 def _on_workers(
-    refit: Replicator, numbers: Sequence[int], deadline: float, n_jobs: int | None, workers: int
+    refit: Replicator,
+    numbers: Iterator[int],
+    count: int,
+    deadline: float,
+    n_jobs: int | None,
+    workers: int,
 ) -> Iterator[list[Replicate]]:
     pace = float("inf")  # seconds a replicate; joblib draws the batches as workers fall free
 
     def batches() -> Iterator[Sequence[int]]:
         first, size = 0, 1
-        while first < len(numbers):
+        while first < count:
             left = deadline - time.monotonic()
             if first >= 2 and left < 0:
                 return
             affordable = min(BATCH_SECONDS, left / 4) / pace
-            fair = (len(numbers) - first) / workers / 2  # so that the workers finish together
+            fair = (count - first) / workers / 2  # so that the workers finish together
             size = max(1, int(min(affordable, max(fair, affordable / 16), 4 * size)))
-            yield numbers[first : first + size]
+            yield list(islice(numbers, size))
             first += size
 
     for batch, seconds in process_map(partial(_run_batch, Payload(refit)), batches(), n_jobs):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlstats._errors import DataError, InfeasibleError, InputError, StartError
+from cmlstats._limits import check_product
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
@@ -175,6 +176,11 @@ class Samples:
             return None
         if (counts % 1).any():
             raise no_simulation("its freq_weights are not whole numbers.")
+        check_product(
+            "To simulate, the sum of freq_weights times parameters",
+            int(counts.sum()),
+            len(self.params),
+        )
         return np.repeat(np.arange(len(counts)), counts.astype(int))
 
     def __call__(self, number: int) -> Problem:

@@ -17,10 +17,16 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from cmlstats._errors import InputError, ShapeError, choose, describe
+from cmlstats._limits import (
+    MOST_EXACT_INEQUALITIES,
+    MOST_REPLICATES,
+    check_count,
+    check_product,
+    check_size,
+)
 from cmlstats._types import Array, Seed
 from cmlstats.problem._linalg import diagonal_scale, row_norms
 from cmlstats.problem._parameters import as_finite
-from cmlstats.solver._options import check_count
 
 _NODE_COUNTS = (32, 48, 72, 128, 256)
 _CELLS = 100_000  # subsets x pairs x nodes at a time, to stay in the cache
@@ -121,6 +127,8 @@ def cone_weights(
     count, rank = root.shape
     if not count:
         return Weights(np.eye(rank + 1)[-1])
+    if method == "exact":
+        check_size("For method='exact', the number of inequalities", count, MOST_EXACT_INEQUALITIES)
     if method != "simulate" and count == rank and (count <= MOST_EXACT or method == "exact"):
         weights, error = exact_weights(root @ root.T)
         if error < 1e-5:
@@ -215,7 +223,12 @@ def chibar_weights(
     method = choose("method", method, ("auto", "exact", "simulate"))
     if method == "exact" and len(matrix) > 20:
         raise InputError(describe("method='exact'", "takes at most 20 inequalities", len(matrix)))
-    found = cone_weights(root_of((matrix + matrix.T) / 2), method, check_count("draws", draws), rng)
+    found = cone_weights(
+        root_of((matrix + matrix.T) / 2),
+        method,
+        check_count("draws", draws, 1, MOST_REPLICATES),
+        rng,
+    )
     padding = (0, len(matrix) + 1 - len(found.values))
     weights = np.pad(found.values, padding)
     return (weights, np.pad(found.std_errors, padding)) if return_std_err else weights
@@ -289,6 +302,10 @@ class ChiBarSquared:
 
     def rvs(self, size: int | tuple[int, ...] | None = None, rng: Seed = None) -> Any:
         """Random draws; `rng` is a seed or a Generator."""
+        if size is not None:
+            check_product(
+                "size", *(check_count("size", side, 0) for side in np.ravel(size).tolist())
+            )
         generator = np.random.default_rng(rng)
         drawn = generator.gamma(generator.choice(len(self.weights), size, p=self.weights) / 2, 2.0)
         return drawn if np.isinf(self.df) else drawn * self.df / generator.chisquare(self.df, size)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from cmlstats._limits import check_product
 from cmlstats._types import Array
 from cmlstats.inference.testing._polyhedra import Polyhedron
 
@@ -32,6 +33,7 @@ def deviate(chance: Array | float, df: Array | float) -> Any:
 
 def standard_draws(count: int, size: int, df: float, rng: np.random.Generator) -> Array:
     """Standard normal rows, or Student's with one estimate of scale a row."""
+    check_product("draws times constraints", count, size)
     draws = rng.standard_normal((count, size))
     return draws if np.isinf(df) else draws / np.sqrt(rng.chisquare(df, (count, 1)) / df)
 

@@ -93,7 +93,7 @@ class IndexPredictor(Predictor):
         if new.matrix is None:
             return own
         if any(key in index.offsets for index in self._indices):
-            return 0.0  # as in statsmodels
+            return self.model._offset_not_given(key, new.rows)
         return NotGiven(InputError(_varies(argument))) if np.ndim(own) else own
 
     def _jets(self, rows: RowData, order: int, log: bool = False) -> tuple[list[Jet], bool]:

@@ -248,6 +248,9 @@ class Regression(ConstrainedLikelihoodModel):
                 return float(params[index.positions.start] ** 2)
         return 1.0
 
+    def _offset_not_given(self, key: str, rows: Rows) -> Any:
+        return 0.0  # as in statsmodels
+
     def _new_column(self, key: str, values: Array) -> Array:
         if key == "exposure" and np.any(values <= 0):
             raise DataError(describe(key, "must be positive", float(np.min(values))))

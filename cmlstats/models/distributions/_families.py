@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._errors import InputError, describe
+from cmlstats._limits import MOST_SETTINGS, check_length
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData, rows_of
 from cmlstats.model.engine._likelihood import Distribution
@@ -36,7 +38,9 @@ def counts_to_predict(which: str, y_values: Any, observed: Array) -> Array | Non
         if y_values is not None:
             raise InputError("y_values has no effect without which='prob'.")
         return None
-    counts = np.arange(observed.max() + 1) if y_values is None else np.ravel(y_values)
+    y_values = range(math.ceil(observed.max()) + 1) if y_values is None else y_values
+    check_length("y_values (by default, all counts up to the largest)", y_values, MOST_SETTINGS)
+    counts = np.ravel(y_values)
     if not len(counts) or not is_whole(counts) or (counts < 0).any():
         raise InputError(describe("y_values", "must be counts", y_values))
     return counts

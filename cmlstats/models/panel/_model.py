@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._limits import MOST_NODES, check_count
 from cmlstats._types import Array, NewData
 from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite, take
 from cmlstats.data._row_data import RowData
@@ -31,7 +32,6 @@ from cmlstats.models.regression._tobit_likelihood import tobit_start
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._jet import Jet
-from cmlstats.solver._options import check_count
 
 _FIRST_SIGMA = 0.8  # on the scale of a probit
 _FIRST_NODES = 16
@@ -100,7 +100,7 @@ class RandomEffects(Regression):
         if nodes is not None and self.family == "normal":
             raise InputError("The normal family is integrated exactly, so it takes no nodes=.")
         nodes = _FIRST_NODES if nodes is None else nodes
-        self.nodes = 3 if self.family == "normal" else check_count("nodes", nodes, 4)
+        self.nodes = 3 if self.family == "normal" else check_count("nodes", nodes, 4, MOST_NODES)
         endog = one_column(as_numbers(endog, "endog"), "endog")
         if self.family == "tobit" and kwds.get("left") is None and kwds.get("right") is None:
             refuse_negative(endog, getattr(endog, "name", "y"))

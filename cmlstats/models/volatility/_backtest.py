@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import DataError, InputError, describe, warn
+from cmlstats._limits import MOST_FORECASTS, MOST_PATHS, check_count
 from cmlstats._types import Array, Seed
 from cmlstats.data._row_data import rows_of
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -28,7 +29,7 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem._progress import progress_bar
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results.tables._backtest import Backtest, BacktestSettings
-from cmlstats.solver._options import SolverOptions, check_count
+from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solve import solve
 
 _CHAIN = 25  # fits that each start from the last; fixed, so that the workers' number is no matter
@@ -154,12 +155,15 @@ def backtest(
         rule = "must be a number of rows for a rolling window, or None for an expanding one"
         raise InputError(describe("window", rule, window))
     window = None if window is None else check_count("window", window)
-    every, horizon = check_count("refit_every", refit_every), check_count("horizon", horizon)
+    every, horizon = (
+        check_count("refit_every", refit_every),
+        check_count("horizon", horizon, 1, MOST_FORECASTS),
+    )
     alphas = list(dict.fromkeys(map(check_chance, np.ravel(alpha).tolist())))
     if not alphas:
         raise InputError(describe("alpha", "must hold at least one chance", alpha))
     for each in alphas:
-        check_tail(each, horizon, check_count("paths", paths))
+        check_tail(each, horizon, check_count("paths", paths, 1, MOST_PATHS))
     first, y = _first_period(model, start, window, horizon), whole.mean.y
     refuse_foresight(model, model._source, horizon)
     origins = np.arange(first - 1, len(y) - horizon, horizon)

@@ -8,10 +8,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError
+from cmlstats._limits import MOST_LAGS, check_count
 from cmlstats._types import NewData
 from cmlstats.models.volatility._exponential import LogVariance
 from cmlstats.models.volatility._model import ARCH, Errors, InMean
-from cmlstats.solver._options import check_count
 
 _ORDERS = {"p": "arch", "o": "asym", "q": "garch"}
 
@@ -49,7 +49,9 @@ class GARCH(ARCH):
         for letter, name in _ORDERS.items():
             if name in kwds:
                 raise InputError(f"GARCH has no keyword {name!r}: write {letter}=, or use ARCH.")
-        self.p, self.o, self.q = (check_count(*pair, 0) for pair in (("p", p), ("o", o), ("q", q)))
+        self.p, self.o, self.q = (
+            check_count(*pair, 0, MOST_LAGS) for pair in (("p", p), ("o", o), ("q", q))
+        )
         super().__init__(endog, exog, arch=p, asym=o, garch=q, **kwds)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import DataError, InputError, ShapeError, describe
+from cmlstats._limits import MOST_FORECASTS, MOST_PATHS, MOST_SIMULATED, check_count, check_product
 from cmlstats._types import Array, NewData, Seed
 from cmlstats.data._frames import as_frame
 from cmlstats.data._new_rows import are_named, as_table, design_matrix, in_time_order
@@ -22,7 +23,6 @@ from cmlstats.models.volatility._future import (
 from cmlstats.models.volatility._regressors import refuse_foresight, rows_ahead
 from cmlstats.models.volatility._series import labels_of, period_of
 from cmlstats.models.volatility._volatility import Volatility
-from cmlstats.solver._options import check_count
 
 _PATHS = 100_000
 _RISKS = ("value_at_risk", "expected_shortfall")
@@ -61,8 +61,10 @@ class Forecasting(Volatility):
         self, horizon: int, exog: Any, variance: Any, origins: Array | None = None
     ) -> Future:
         pieces, model, source = self._pieces, self.model, self._formulas
-        horizon, known = check_count("horizon", horizon), pieces.mean.regressors
+        known = pieces.mean.regressors
         origins = np.array([len(known) - 1]) if origins is None else origins
+        width = max(known.shape[1], len(pieces.variance.regressors), 1)
+        check_product("horizon times origins times regressors", horizon, len(origins), width)
         beyond = max(int(origins[-1]) + horizon + 1 - len(known), 0)
         if not beyond and (exog is not None or variance is not None):
             raise InputError("These forecasts end within the sample, whose regressors are known.")
@@ -138,10 +140,13 @@ class Forecasting(Volatility):
         """
         if steps is not None and horizon not in (1, steps):
             raise InputError("steps is another name for horizon: give one of them.")
-        horizon = horizon if steps is None else check_count("steps", steps)
+        name, horizon = ("horizon", horizon) if steps is None else ("steps", steps)
+        horizon = check_count(name, horizon, 1, MOST_FORECASTS)
         origins = self._origins(start, end)
         future = self._future(horizon, exog, variance, origins)
-        found = future.moments(check_count("paths", paths), np.random.default_rng(rng))
+        found = future.moments(
+            check_count("paths", paths, 1, MOST_PATHS), np.random.default_rng(rng)
+        )
         warn_of_noise(found.noise)
         columns = {name: getattr(found, name).ravel() for name in found._fields[:3]}
         columns["volatility"] = np.sqrt(columns["residual_variance"])
@@ -171,8 +176,9 @@ class Forecasting(Volatility):
         >>> res.simulate(10, paths=500, rng=0)["response"].shape
         (10, 500)
         """
+        horizon = check_count("horizon", horizon, 1, MOST_SIMULATED)
         future = self._future(horizon, exog, variance)
-        draws = future.draws(check_count("paths", paths), np.random.default_rng(rng))
+        draws = future.draws(check_count("paths", paths, 1, MOST_PATHS), np.random.default_rng(rng))
         columns = pd.MultiIndex.from_product(
             [["response", "volatility"], range(paths)], names=[None, "path"]
         )
@@ -260,9 +266,10 @@ class Forecasting(Volatility):
                 )
             tail = tail_of(pieces.distribution, alpha, pieces.split(self._values)[2])[kind]
             return -self.fittedvalues - tail * np.asarray(self.conditional_volatility)
+        horizon = check_count("horizon", horizon, 1, MOST_FORECASTS)
         origins = self._origins(start, end)
         future = self._future(horizon, exog, variance, origins)
-        check_tail(alpha, horizon, check_count("paths", paths))
+        check_tail(alpha, horizon, check_count("paths", paths, 1, MOST_PATHS))
         values = future.risks([alpha], paths, np.random.default_rng(rng))[kind]
         return pd.Series(values.ravel(), self._ahead_index(horizon, origins), name=name)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlstats._errors import InputError, check_alpha, describe, warn
+from cmlstats._limits import check_product
 from cmlstats._types import Array
 from cmlstats.models.volatility._distributions import Distribution
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
@@ -106,9 +107,11 @@ class Future:
 
     def draws(self, paths: int, rng: np.random.Generator) -> Array:
         """Standardised errors, a row a period."""
-        return np.array(
-            [self.distribution.draw(rng, (paths,), self.shape) for _ in range(self.horizon)]
-        )
+        check_product("horizon times paths", self.horizon, paths)
+        found = np.empty((self.horizon, paths))
+        for row in found:
+            row[:] = self.distribution.draw(rng, (paths,), self.shape)
+        return found
 
     def _log_sigmas(self, draws: Array) -> Array:
         """On the paths from one origin: a row a path."""
@@ -211,6 +214,7 @@ def check_chance(alpha: Any) -> float:
 
 
 def check_tail(alpha: float, horizon: int, paths: int) -> None:
+    check_product("horizon times paths", horizon, paths)
     if horizon != 1 and paths * min(alpha, 1 - alpha) < 10:
         raise InputError(describe("paths", f"must put ten or more beyond alpha={alpha}", paths))
 

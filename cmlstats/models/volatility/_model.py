@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._limits import LONGEST_LAG, MOST_LAGS, check_count, check_length
 from cmlstats._types import Array, Missing, NewData
 from cmlstats.data._frames import (
     as_numbers,
@@ -31,7 +32,6 @@ from cmlstats.models.volatility._volatility import UNSTABLE
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._lag_polynomial import LagPolynomial
 from cmlstats.problem.constraints._rows import bound
-from cmlstats.solver._options import check_count
 from cmlstats.solver._solution import Solution
 
 _KEYWORDS = (
@@ -125,7 +125,8 @@ class ARCH(SeriesModel):
         self.ar, self.ma = _lags("ar", ar), _lags("ma", ma)
         self.in_mean = None if in_mean is None else choose("in_mean", in_mean, EXPONENTS)
         self.arch, self.garch, self.asym = (
-            check_count(*pair, 0) for pair in (("arch", arch), ("garch", garch), ("asym", asym))
+            check_count(*pair, 0, MOST_LAGS)
+            for pair in (("arch", arch), ("garch", garch), ("asym", asym))
         )
         self.power = _number_or("power", power, ("estimate",))
         self.presample = _number_or("presample", presample, ("mean", "backcast"))
@@ -320,9 +321,10 @@ class ARCH(SeriesModel):
 
 
 def _lags(argument: str, given: Any) -> tuple[int, ...]:
+    check_length(argument, given, MOST_LAGS)
     if isinstance(given, int) or not np.ndim(given):
-        return tuple(range(1, check_count(argument, given, 0) + 1))
-    lags = sorted(check_count(f"Each lag in {argument}", lag) for lag in given)
+        return tuple(range(1, check_count(argument, given, 0, MOST_LAGS) + 1))
+    lags = sorted(check_count(f"Each lag in {argument}", lag, 1, LONGEST_LAG) for lag in given)
     if len(set(lags)) < len(lags):
         raise InputError(describe(argument, "must not repeat a lag", given))
     return tuple(lags)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from cmlstats._errors import InputError, describe
+from cmlstats._limits import check_product
 from cmlstats._types import Array
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
 from cmlstats.results.tables._residual_tests import ResidualTests
@@ -31,6 +32,7 @@ def residual_tests(
     )
     if not lags < len(z) // 2 - 1:
         raise InputError(describe("lags", f"must be below half of the {len(z)} rows", lags))
+    check_product("lags times rows", lags, len(z))
     correlations = pd.DataFrame(
         {"residuals": autocorrelations(z, lags), "squares": autocorrelations(z * z, lags)},
         pd.RangeIndex(1, lags + 1, name="lag"),

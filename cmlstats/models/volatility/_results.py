@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError
+from cmlstats._limits import MOST_LAGS, check_count
 from cmlstats._types import Array, Seed
 from cmlstats.data._row_data import rows_of
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -26,7 +27,6 @@ from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.results.tables._backtest import Backtest
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tests import ChiBarTest
-from cmlstats.solver._options import check_count
 from cmlstats.solver._solution import Solution
 
 
@@ -179,7 +179,7 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
         True
         """
         self._require_data()
-        lags = max(self.model.arch, 1) if lags is None else check_count("lags", lags)
+        lags = max(self.model.arch, 1) if lags is None else check_count("lags", lags, 1, MOST_LAGS)
         return effects_test(self, lags)
 
     def _comparable(self, restricted: Any) -> LocalApproximation:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from cmlstats._limits import MOST_LAGS, check_count
 from cmlstats._types import Array, Axes
 from cmlstats.data._frames import as_numbers
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
@@ -17,7 +18,6 @@ from cmlstats.models.volatility._residual_tests import residual_tests
 from cmlstats.results.tables import _volatility_plots
 from cmlstats.results.tables._numbers import fixed
 from cmlstats.results.tables._residual_tests import ResidualTests
-from cmlstats.solver._options import check_count
 
 INTEGRATED = 1 - 1e-9  # persistence that a binding constraint has made 1
 UNSTABLE = (
@@ -167,7 +167,7 @@ class Volatility:
         pieces, z = self._pieces, pd.Series(self.std_resid)
         first, count = pieces.mean.regressors.shape[1], len(pieces.mean.lags) + len(pieces.mean.ma)
         fitted = int(self._is_estimated()[first : first + count].sum())
-        lags = check_count("lags", lags)
+        lags = check_count("lags", lags, 1, MOST_LAGS)
         return residual_tests(pieces, self._values, z, lags, fitted, self.model._title())
 
     def plot_diagnostics(self, lags: int = 10) -> Any:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
+import numpy as np
 from statsmodels.base.model import Model, Results
 from statsmodels.base.wrapper import ResultsWrapper
 
@@ -12,6 +14,7 @@ from cmlstats.data._formula import caller_scope
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.models.wrapped._counts import Counts, ZeroInflated
 from cmlstats.models.wrapped._cox import Cox
+from cmlstats.models.wrapped._formula import CONTEXT
 from cmlstats.models.wrapped._generic import Generic
 from cmlstats.models.wrapped._glm import Beta, Binary, Generalised
 from cmlstats.models.wrapped._linear import LeastSquares
@@ -51,12 +54,28 @@ _REASONS = {
     "QuantReg": "it minimises a check loss, which is neither smooth nor a likelihood.",
     "GLSAR": "it estimates the autocorrelation outside the likelihood. Use SARIMAX with exog.",
     "GLMGam": _PENALISED,
+    "TheilGLS": _PENALISED,
     "PenalizedMixin": _PENALISED,
     "MarkovAutoregression": "of the switching models, only MarkovRegression has an adapter.",
     "MLEModel": "its parameters' domain is known only to its transform_params, and outside it "
     "the filter returns wrong values. SARIMAX, ARIMA and UnobservedComponents have adapters.",
 }
-_HARMLESS = ("fit", "fit_regularized", "fit_constrained", "from_formula", "start_params")
+_HARMLESS = ("fit_regularized", "fit_constrained", "from_formula", "start_params")
+# What statsmodels' constructors hand to each other, beyond their signatures.
+_HANDED_ON = ("formula", "design_info", "model_spec", "missing", "missing_idx", "hasconst")
+_HANDED_ON_BY = {
+    "GLS": ("cholsigmainv",),
+    "Binomial": ("n_trials",),
+    "TLinearModel": ("fix_df",),
+}
+_OF_FILTERS = (
+    "dates",
+    "freq",
+    "constant",
+    "initial_state",
+    "initial_state_cov",
+    "alternate_timing",
+)
 
 
 def constrain(model: Model) -> ConstrainedLikelihoodModel:
@@ -79,7 +98,8 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
     Raises
     ------
     InputError
-        With the reason, for a model that cannot be treated correctly.
+        With the reason, for a model whose own fit does not maximise a likelihood that is known
+        here, or that was built with a keyword which statsmodels ignores.
 
     Examples
     --------
@@ -100,31 +120,73 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
     if not isinstance(model, Model):
         raise InputError(describe("model", "must be a statsmodels model, built on its data", model))
     scope = caller_scope(2)  # past this frame
-    adapter = _adapter(model)
+    is_stored = CONTEXT in vars(getattr(model, "data", model))  # a saved fit must keep opening
+    known = _known_class(model, is_stored)
     if model.endog is None:
         raise DataError("The model's data have been removed. Build it again.")
-    return adapter(snapshot(model, scope), spec_of(model))
+    if not is_stored:
+        _refuse_differences(model, known)
+    return _ADAPTERS[known.__name__](snapshot(model, scope), spec_of(model))
 
 
-def _adapter(model: Any) -> type[WrappedModel]:
-    lineage = type(model).__mro__
+def _is_statsmodels(kind: type) -> bool:
+    return kind.__module__.startswith("statsmodels.")
+
+
+def _known_class(model: Any, is_stored: bool) -> type:
+    """The nearest of statsmodels' classes. Its subclasses there are other estimators."""
+    lineage = [kind for kind in type(model).__mro__ if _is_statsmodels(kind)]
     for kind in lineage:
-        name = kind.__name__ if kind.__module__.startswith("statsmodels.") else ""
-        if name in _REASONS:
+        name = kind.__name__
+        if name in _REASONS and not is_stored:
             raise refusal(model, _REASONS[name])
         if name in _ADAPTERS:
-            if _ADAPTERS[name] is not Generic and (changed := _overridden(model, kind)):
-                raise refusal(
-                    model,
-                    f"it overrides {name}'s {', '.join(changed)}, so its likelihood may not be "
-                    f"{name}'s. Write it as a subclass of ConstrainedLikelihoodModel.",
-                )
-            return _ADAPTERS[name]
+            if kind is lineage[0] or _ADAPTERS[name] is Generic or is_stored:
+                return kind
+            break
     raise refusal(
         model,
         f"there is no adapter for it. There are adapters for {', '.join(_ADAPTERS)}. For another "
         "likelihood, subclass ConstrainedLikelihoodModel or call maximize.",
     )
+
+
+def _refuse_differences(model: Any, known: type) -> None:
+    """An adapter stands for `known` as it is: with no method replaced, and no keyword unread."""
+    if _ADAPTERS[known.__name__] is Generic:  # its own methods are run, and may read any keyword
+        if not _is_statsmodels(known := type(model)):
+            return
+    elif changed := _overridden(model, known):
+        raise refusal(
+            model,
+            f"it overrides {known.__name__}'s {', '.join(changed)}, so it may not maximise "
+            f"{known.__name__}'s likelihood. Write it as a subclass of ConstrainedLikelihoodModel.",
+        )
+    if ignored := _ignored(model, known):
+        advice = "Build it without, and give any options of the fit to fit."
+        if any("weight" in name for name in ignored):
+            advice = (
+                "WLS takes weights=, GLM takes freq_weights= and var_weights=, and cmlstats' own "
+                "Linear, Logit, Probit and Poisson take weights= and freq_weights=."
+            )
+        raise refusal(model, f"statsmodels' fit ignores its {'=, '.join(ignored)}=. {advice}")
+
+
+def _ignored(model: Any, known: type) -> list[str]:
+    """The keywords that statsmodels kept, though neither the model nor its filter reads them."""
+    given, ssm = list(model._init_keys), getattr(model, "ssm", None)
+    if known.__name__ == "OLS" and np.any(model.weights != 1):  # it strikes them from its keys
+        given.append("weights")
+    read = {*_HANDED_ON, *inspect.signature(known).parameters}
+    if ssm is not None:
+        read.update(_OF_FILTERS, dir(ssm))
+    for kind in (known, type(getattr(model, "family", None))):
+        read.update(_HANDED_ON_BY.get(kind.__name__, ()))
+    return [
+        name
+        for name in dict.fromkeys(given)
+        if name not in read and getattr(model, name, True) is not None
+    ]
 
 
 def _overridden(model: Any, known: type) -> list[str]:

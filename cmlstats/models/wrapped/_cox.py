@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from cmlstats._errors import DataError, InputError, reject_unknown
+from cmlstats._errors import DataError, InputError, describe, reject_unknown
 from cmlstats._types import Array
+from cmlstats.data._frames import as_numbers
 from cmlstats.data._new_rows import NewRows
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
@@ -149,18 +151,22 @@ class Cox(WrappedRegression):
             raise refusal(original, "status must be 1 for an event or 0, with at least one event.")
         self._failed, self._entry = status == 1, self._by_row("entry", np.zeros(len(status)))
         strata = np.zeros(len(status)) if original.strata is None else original.strata
-        codes = np.unique(strata, return_inverse=True)[1]
+        self._strata, codes = np.unique(strata, return_inverse=True)
         self._members = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
         self._build(
             [self._main(constant=False)], Distribution()
         )  # a term here is no one row's density
 
+    def _spans(self, rows: Array) -> tuple[Array, Array, Array]:
+        """A stratum's event times, and the span of them at which each row is at risk."""
+        times = np.unique(self.endog[rows][self._failed[rows]])
+        first = np.searchsorted(times, self._entry[rows])
+        return times, first, np.searchsorted(times, self.endog[rows], "right")
+
     def _likelihood_of(self, data: RowData) -> Likelihood:
         strata, offset = [], self._offset(data) + np.zeros(len(self.endog))
         for rows in self._members:
-            times = np.unique(self.endog[rows][self._failed[rows]])
-            first = np.searchsorted(times, self._entry[rows])
-            stop = np.searchsorted(times, self.endog[rows], "right")
+            _, first, stop = self._spans(rows)
             present = first < stop
             rows, first, stop = rows[present], first[present], stop[present]
             if len(rows):
@@ -213,19 +219,41 @@ class Cox(WrappedRegression):
         if which not in ("cumhaz", "surv"):
             return super()._predict(params, new, given)
         reject_unknown("predict", given, ("which", "offset", "endog", "strata"))
-        ratios = super()._predict(params, new, {"which": "hr", "offset": given.get("offset")})
+        index = super()._predict(params, new, {"which": "lhr", "offset": given.get("offset")})
         found = {}
         for name, own in (("endog", self.endog), ("strata", self._original.strata)):
             values = given.get(name)
             if values is None and new.matrix is not None and own is not None:
                 raise InputError(f"which={which!r} needs {name}= for the new rows.")
+            if values is not None and own is None:
+                raise InputError("This model has no strata, so predict takes no strata=.")
             values = own if values is None else new.rows.pair_or_spread(values, name)
-            found[name] = None if values is None else np.broadcast_to(values, ratios.shape)
-        baseline = self._original.predict(
-            params, np.zeros((len(ratios), len(params))), pred_type="cumhaz", **found
-        )
-        hazards = baseline.predicted_values * ratios
+            found[name] = np.broadcast_to(0 if values is None else values, index.shape)
+        times, codes = np.asarray(as_numbers(found["endog"], "endog")), self._codes(found["strata"])
+        fitted, hazards = self.exog @ params + self._offset(self._rows), np.full(len(index), np.nan)
+        for code in np.unique(codes[codes >= 0]):
+            rows, asked = self._members[code], (codes == code) & ~np.isnan(times)
+            top = fitted[rows].max()  # risks are relative to the largest, lest they overflow
+            events, baseline = self._breslow(rows, np.exp(fitted[rows] - top))
+            passed = np.searchsorted(events, times[asked], "right")
+            hazards[asked] = baseline[passed] * np.exp(index[asked] - top)
         return hazards if which == "cumhaz" else np.exp(-hazards)
+
+    def _codes(self, strata: Array) -> Array:
+        """The strata's numbers, with -1 for a missing one."""
+        codes = pd.Index(self._strata).get_indexer(strata)
+        if (unknown := (codes < 0) & ~pd.isna(strata)).any():
+            rule = "must be among those that were fitted"
+            raise DataError(describe("strata", rule, strata[unknown].tolist()[0]))
+        return codes
+
+    def _breslow(self, rows: Array, risks: Array) -> tuple[Array, Array]:
+        """A stratum's event times, and its cumulative hazard at the start and after each."""
+        times, first, stop = self._spans(rows)
+        size, risks = len(times) + 1, risks * (first < stop)
+        changes = np.bincount(stop, risks, size) - np.bincount(first, risks, size)
+        events = np.bincount(stop[self._failed[rows]], minlength=size)[1:]
+        return times, np.append(0.0, np.cumsum(events / np.cumsum(changes[:0:-1])[::-1]))
 
     def _notes(self) -> list[str]:
         ties = self._original.ties.capitalize()

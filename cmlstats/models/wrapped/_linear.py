@@ -13,7 +13,6 @@ from cmlstats.data._source import MAIN
 from cmlstats.model.engine._equations import Scalar
 from cmlstats.models.distributions._normal_distributions import Censored
 from cmlstats.models.regression._tobit_likelihood import TobitLikelihood, rough_fit, tobit_start
-from cmlstats.models.wrapped._model import refusal
 from cmlstats.models.wrapped._regression import WrappedRegression
 from cmlstats.problem._likelihood import Evaluation, Likelihood, refuse_repeats
 from cmlstats.problem._row_information import RowInformation
@@ -67,12 +66,6 @@ class LeastSquares(WrappedRegression):
     _cox_snell = True
 
     def _read(self, original: Any) -> None:
-        if getattr(original, "offset", None) is not None:
-            raise refusal(
-                original,
-                "statsmodels uses its offset in loglike but not in fit. Subtract it from the "
-                "response.",
-            )
         if hasattr(original, "cholsigmainv"):
             root = np.asarray(1.0 if original.sigma is None else original.cholsigmainv)
             self._independent_rows = root.ndim < 2 or np.count_nonzero(root) == len(root)

@@ -41,8 +41,6 @@ class Multinomial(WrappedRegression):
     _fitted_is_linear = True
 
     def _read(self, original: Any) -> None:
-        if getattr(original, "offset", None) is not None:
-            raise refusal(original, "statsmodels' MNLogit ignores its offset.")
         chosen = np.asarray(original.wendog, dtype=float)
         if chosen.shape[1] < 2:
             raise refusal(original, "its response has only one outcome.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from cmlstats._errors import DataError, ShapeError, describe
 from cmlstats._types import Array
 from cmlstats.data._frames import as_numbers, refuse_non_finite
 from cmlstats.data._row_data import RowData
+from cmlstats.data._rows import Rows
 from cmlstats.data._source import MAIN
 from cmlstats.model.engine._equations import Equation, Scalar
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._regression import Regression
 from cmlstats.models.wrapped._model import WrappedModel, as_advice_on_building, refusal
+from cmlstats.models.wrapped._offsets import read_shift, sources
 
 
 class WrappedRegression(WrappedModel, Regression):
@@ -53,6 +56,23 @@ class WrappedRegression(WrappedModel, Regression):
 
     def _offset(self, rows: RowData) -> Any:
         return sum((rows[name] for name in self._shifts), 0.0)
+
+    @cached_property
+    def _shift_sources(self) -> dict[str, dict[Any, bool]]:
+        """For each offset or exposure that the model has, the data's columns that give it."""
+        frame, shifts = getattr(self.data, "frame", None), self._rows.columns
+        keys = [key for key in self._shifts if np.any(shifts[key])]
+        if frame is None or len(frame) != self._n_given:
+            return {key: {} for key in keys}
+        return {key: sources(shifts[key], frame.iloc[self._kept]) for key in keys}
+
+    def _offset_not_given(self, key: str, rows: Rows) -> Any:
+        known = self._shift_sources
+        return read_shift(key, known[key], rows.frame) if key in known else 0.0
+
+    def _frames_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
+        shifts = [name for known in self._shift_sources.values() for name in known]
+        return super()._frames_to_store([*clusters, *shifts])
 
     def _by_row(self, name: str, default: Any = None) -> Any:
         """One of the original's arrays, checked."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlstats._errors import StartError
+from cmlstats._errors import InputError, StartError, describe
 from cmlstats._types import Array
 from cmlstats.model.engine._identification import refuse_collinear, refuse_too_few_rows
 from cmlstats.models.wrapped import _series_draws
@@ -114,6 +114,10 @@ class Series(WrappedModel):
         """The model's domain, which statsmodels keeps to by transforming the parameters."""
         return list(self._domain)
 
+    def _covariance_name(self, cov_type: str) -> str:
+        names = {"approx": "nonrobust", "robust_approx": "qml"}
+        return names.get(str(cov_type).casefold(), cov_type)
+
     def _working_copy(self) -> Any:
         return copy.deepcopy(self._original)
 
@@ -204,6 +208,16 @@ class StateSpace(Series):
         self._likelihood.typical = self._typical(own, spread)
         lags = [[_polynomial(own, f"{p}.{s}", 1.0).last for p in ("ar", "ma")] for s in ("", "S.")]
         self._likelihood.last_lags = [[*a, *b] for a, b in lags if a and b]
+
+    def _covariance_name(self, cov_type: str) -> str:
+        if str(cov_type).casefold() in ("oim", "robust", "robust_oim"):
+            rule = (
+                "must not name Harvey's approximation to the information, which statsmodels "
+                "computes for this model and cmlstats does not. Use 'approx' for the observed "
+                "information, 'robust_approx' for its sandwich, or 'opg'"
+            )
+            raise InputError(describe("cov_type", rule, cov_type))
+        return super()._covariance_name(cov_type)
 
     def _typical(self, names: Sequence[str], spread: float) -> Array:
         """A size for each parameter in the data's units. Regressors are named ""."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from cmlstats._errors import ConstraintError, describe
+from cmlstats._limits import MOST_CONSTRAINTS, check_length
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,8 @@ class NamedConstraint:
 def _names(helper: str, names: str | Iterable[str]) -> str | tuple[str, ...]:
     if isinstance(names, str):
         return names
-    listed = tuple(names) if isinstance(names, Iterable) else ()
+    listed = tuple(islice(names, MOST_CONSTRAINTS + 1)) if isinstance(names, Iterable) else ()
+    check_length(f"names in {helper}()", listed, MOST_CONSTRAINTS)
     if len(listed) < 2 or not all(isinstance(name, str) for name in listed):
         rule = "must be two or more parameter names, or the name of a block"
         raise ConstraintError(describe(f"names in {helper}()", rule, names))

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 from cmlstats._errors import ParseError, suggestion
+from cmlstats._limits import MOST_CHARACTERS, MOST_NESTING
 from cmlstats.problem.constraints._expression import (
     FUNCTION_ALIASES,
     FUNCTIONS,
@@ -21,8 +22,6 @@ from cmlstats.problem.constraints._expression import (
     Product,
     Sum,
 )
-
-MAX_LENGTH = 100_000
 
 _PIECE = re.compile(
     r"(?P<quoted>`[^`]*`)"
@@ -40,8 +39,6 @@ _SPELLINGS = {
     **{"÷": "/", "⁄": "/", "^": "**", "≠": "!=", "＋": "+", "（": "(", "）": ")"},
 }
 _OPERATORS = {"+", "-", "*", "/", "**", "<=", ">=", "==", ","}
-
-MAX_NESTING = 50
 
 _COMPARISONS = ("<=", ">=", "==")
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
@@ -95,8 +92,10 @@ class Vocabulary:
 
         With `names_first`, what is both a name and arithmetic, such as ``0/1``, is the name.
         """
-        if len(text) > MAX_LENGTH:
-            fail(text, MAX_LENGTH, f"The string is longer than {MAX_LENGTH:,} characters.")
+        if len(text) > MOST_CHARACTERS:
+            fail(
+                text, MOST_CHARACTERS, f"The string is longer than {MOST_CHARACTERS:,} characters."
+            )
         pieces, tokens, at = _pieces(text), [], 0
         while at < len(pieces):
             piece = pieces[at]
@@ -275,8 +274,8 @@ class _Reader:
         return depth > 0
 
     def descend(self) -> None:
-        if self.depth > MAX_NESTING:
-            fail(self.text, self.token.start, f"Nesting is deeper than {MAX_NESTING} levels.")
+        if self.depth > MOST_NESTING:
+            fail(self.text, self.token.start, f"Nesting is deeper than {MOST_NESTING} levels.")
         self.depth += 1
 
     def chain(self, or_zero: bool = False) -> list[Comparison]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any
 
@@ -20,6 +20,14 @@ from cmlstats._errors import (
     describe,
     reject_unknown,
     suggestion,
+)
+from cmlstats._limits import (
+    MOST_CONSTRAINTS,
+    MOST_PARAMETERS,
+    check_length,
+    check_nesting,
+    check_product,
+    check_size,
 )
 from cmlstats._types import Array
 from cmlstats.problem._parameters import Parameters, as_finite
@@ -54,6 +62,11 @@ class ConstraintReader:
     @cached_property
     def parser(self) -> Parser:
         return Parser(self.names, aliases=self.aliases)
+
+    def check_room(self, count: int) -> None:
+        """Refuse too many rows before they are built: each has a number for every parameter."""
+        check_size("The number of constraints", count, MOST_CONSTRAINTS, ConstraintError)
+        check_product("Constraints times parameters", count, self.size)
 
     def position(self, name: Any, argument: str) -> int:
         """Where a parameter, given by name or by index, stands in the vector."""
@@ -109,6 +122,7 @@ class ConstraintReader:
             else:
                 rule = "must be strings, SciPy constraints, SciPy-style dicts or helpers"
                 raise ConstraintError(describe("constraints", rule, item))
+            self.check_room(len(rows))
         return rows
 
     def bounds(self, bounds: Any) -> list[Constraint]:
@@ -120,6 +134,7 @@ class ConstraintReader:
         if isinstance(bounds, Mapping):
             pairs = [(j, p) for name, p in bounds.items() for j in self.positions(name, "bounds")]
         else:
+            check_length("bounds", bounds, 2 * MOST_PARAMETERS)
             table = np.array(bounds, dtype=object)
             if table.shape not in ((2,), (1, 2), (self.size, 2)):
                 rule = f"must be a dict, one (low, high) pair, or of shape ({self.size}, 2)"
@@ -138,6 +153,7 @@ class ConstraintReader:
         if hasattr(fixed, "items") and getattr(fixed, "dtype", None) != bool:  # noqa: E721
             held = self.assignments(fixed, "fixed")
         else:
+            check_length("fixed", fixed, MOST_CONSTRAINTS)
             if hasattr(fixed, "items"):
                 fixed = [name for name, flag in fixed.items() if flag]
             listed = list(fixed) if np.ndim(fixed) or isinstance(fixed, set) else [fixed]
@@ -177,7 +193,9 @@ class ConstraintReader:
         return rows
 
     def _string(self, text: str) -> list[Constraint]:
-        return [self._compare(*comparison) for comparison in self.parser.comparisons(text)]
+        comparisons = self.parser.comparisons(text)
+        self.check_room(len(comparisons))
+        return [self._compare(*comparison) for comparison in comparisons]
 
     def _compare(self, left: Expression, sign: str, right: Expression, label: str) -> Constraint:
         gap = difference(right, left) if sign == "<=" else difference(left, right)
@@ -200,6 +218,7 @@ class ConstraintReader:
         entries = np.array(target, dtype=object)
         if item.intent == "positive_definite":
             return self._positive_definite(item, entries)
+        self.check_room(entries.size - 1)
         terms = [self._term(entry) for entry in entries.flat]
         if len(terms) < 2:
             raise ConstraintError(describe(f"{item.intent}()", "needs two or more names", target))
@@ -240,6 +259,7 @@ class ConstraintReader:
         ]
 
     def _linear(self, item: LinearConstraint) -> list[Constraint]:
+        self.check_room(item.A.shape[0])
         matrix = item.A.toarray() if hasattr(item.A, "toarray") else item.A
         matrix = np.atleast_2d(as_finite(matrix, "LinearConstraint.A"))
         if matrix.shape[1] != self.size:
@@ -276,6 +296,7 @@ class ConstraintReader:
             function = UserFunction(
                 name, lambda x: fun(x, *extra), with_extra(jac), with_extra(hess), self.start
             )
+        self.check_room(function.size)
         rows = []
         for k, pair in enumerate(_pairs(low, high, function.size)):
             text = name if function.size == 1 else f"{name}[{k}]"
@@ -305,19 +326,26 @@ def _is_symmetric(matrix: list[list[Expression]], size: int) -> bool:
 
 
 def flatten(items: Any) -> list[Any]:
-    """The items of a possibly nested list of constraints; one item is a list of one."""
-    if items is None:
-        return []
+    """The single constraints in any nesting of lists."""
+    found = list(islice(_leaves(items, 0), MOST_CONSTRAINTS + 1))  # a generator may have no end
+    check_size("The number of constraints", len(found), MOST_CONSTRAINTS, ConstraintError)
+    return found
+
+
+def _leaves(items: Any, depth: int) -> Iterator[Any]:
+    check_nesting("constraints", depth)
     if isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
-        return [LinearConstraint(np.asarray(items[0]), items[1], items[1])]  # statsmodels' (R, q)
-    if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
-        return [items]
-    return [leaf for item in items for leaf in flatten(item)]
+        yield LinearConstraint(np.asarray(items[0]), items[1], items[1])  # statsmodels' (R, q)
+    elif isinstance(items, Iterable) and not isinstance(items, str | bytes | Mapping):
+        for item in items:
+            yield from _leaves(item, depth + 1)
+    elif items is not None:
+        yield items
 
 
 def _is_matrix(item: Any) -> bool:
     rows = item if isinstance(item, list | np.ndarray) else ()
-    return len(rows) > 0 and all(isinstance(entry, Real) for entry in flatten(list(rows)))
+    return len(rows) > 0 and all(isinstance(entry, Real) for entry in _leaves(list(rows), 0))
 
 
 def linear_text(coefficients: Array, names: Sequence[str]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, get_args
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, describe, suggestion
+from cmlstats._limits import MOST_SETTINGS, check_length, check_product, check_size
 from cmlstats._notes import Note
 from cmlstats._types import Array
 from cmlstats.data._weights import checked_weights
@@ -51,6 +53,9 @@ def variable_effects(
     changes = [change for v in chosen for change in _changes(v)] or [Change("prediction")]
     grid = _grid(variables, values)
     held = [dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())]
+    check_product(
+        "Settings times effects times parameters", len(held), len(changes), len(results.params)
+    )
     fit = (results._solution.params, results._steps, keywords)
     effects = Effects(variables, *fit, changes, held, method, _weights(model, weights))
     table = effects.averaged(model, at).transpose(2, 1, 0, 3)
@@ -167,12 +172,16 @@ def _grid(variables: Variables, values: Any) -> dict[Any, list[Any]]:
         raise InputError(describe("values", "must map variables to one value or several", values))
     grid = {}
     for name, given in () if values is None else values.items():
+        check_length(f"values[{name!r}]", given, MOST_SETTINGS)
         variable, listed = _variable(variables, name, "values"), np.ravel(np.array(given, object))
         if not np.isnan(variable.low):
             as_finite(listed, f"values[{name!r}]")
         if not len(listed) or pd.isna(listed).any() or len(set(listed)) < len(listed):
             raise InputError(describe(f"values[{name!r}]", "must hold distinct values", given))
         grid[name] = listed.tolist()
+    check_size(
+        "The number of settings in values", math.prod(map(len, grid.values())), MOST_SETTINGS
+    )
     return grid
 
 
