@@ -19,9 +19,10 @@ MOST_FORECASTS = 100_000  # periods ahead
 MOST_SIMULATED = 1_000_000  # periods of a path
 MOST_PATHS = 10_000_000
 MOST_POINTS = 10_000  # of a profile
-MOST_SETTINGS = 100_000  # of the variables, in a grid of margins
+MOST_VALUES = 100_000  # that are asked about: settings of margins, counts, shocks, quantities
 MOST_PARAMETERS = 10_000
 MOST_CONSTRAINTS = 100_000
+MOST_RESTRICTIONS = 10_000  # in a joint test
 MOST_EXACT_INEQUALITIES = 20
 MOST_LEVELS = 5_000
 MOST_CHARACTERS = 100_000
@@ -57,7 +58,8 @@ def check_length(name: str, values: Any, most: int) -> None:
         size = math.prod(shape)
     else:
         size = len(values) if isinstance(values, Sized) else 1
-    check_size(f"The length of {name}", size, most)
+    if size > most:
+        raise InputError(describe(name, f"must have a length of at most {most:,}", size))
 
 
 def check_nesting(name: str, depth: int) -> None:

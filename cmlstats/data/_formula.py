@@ -129,11 +129,10 @@ def parsed(text: Any, engine: str | None = None, verbatim: bool = False) -> Form
     """The formula; unless it is `verbatim`, backticks become ``Q()`` under either engine."""
     if not isinstance(text, str):
         raise InputError(describe("formula", "must be a string", text))
-    check_length("the formula", text, MOST_CHARACTERS)
+    check_length("The formula", text, MOST_CHARACTERS)
     brackets = re.findall(r"[][(){}]", _STRING_OR_BACKTICKS.sub("", text))
-    check_nesting(
-        "The formula", max(accumulate(1 if b in "([{" else -1 for b in brackets), default=0)
-    )
+    depths = accumulate(1 if bracket in "([{" else -1 for bracket in brackets)
+    check_nesting("The formula", max(depths, default=0))
     return _parsed(text if verbatim else _quoted(text), engine or current_engine())
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe
+from cmlstats._limits import MOST_VALUES, check_length
 from cmlstats._types import Array
 from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._delta import Steps
@@ -29,6 +30,7 @@ def named_targets(
     as_given: Callable[[Array], Any],
 ) -> Targets:
     """`as_given` puts parameters into the form that a user's function takes."""
+    check_length(argument, quantities, MOST_VALUES)
     pairs: Iterable[tuple[Any, Any]]
     if isinstance(quantities, Mapping):
         pairs = ((str(name), item) for name, item in quantities.items())
@@ -41,7 +43,7 @@ def named_targets(
     for name, item in pairs:
         if callable(item) and name is not None:
             targets = _of_function(name, partial(_called, item, as_given), reader.start, steps)
-        elif isinstance(item, str) or (name is None and not callable(item)):
+        elif isinstance(item, str) or (name is None and np.isscalar(item)):
             targets = _of_text(name, item, argument, reader)
         else:
             rule = "must map each name to a string or a function"

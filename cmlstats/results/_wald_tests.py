@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, ShapeError, choose, describe, warn
+from cmlstats._limits import MOST_NUMBERS, MOST_RESTRICTIONS, check_length, check_size
 from cmlstats._types import Array
 from cmlstats.inference._infer import Fit, Method
 from cmlstats.inference._joint import Joint, joint_test
@@ -27,6 +28,7 @@ class WaldTests(Inference):
     def _restrictions(self, hypothesis: Any) -> Targets:
         """The left side of each, with its value under the hypothesis."""
         params = self._solution.params
+        check_length("r_matrix", hypothesis, MOST_NUMBERS)
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if not (isinstance(texts, list) and texts and all(isinstance(t, str) for t in texts)):
             try:  # a matrix, a matrix with its constants, or a dict
@@ -125,6 +127,7 @@ class WaldTests(Inference):
         74.04
         """
         targets, use_f = self._restrictions(r_matrix), self.use_t if use_f is None else use_f
+        check_size("The number of rows in r_matrix", len(targets.values), MOST_RESTRICTIONS)
         method, fit = choose("limits", limits, ("auto", "wald")), self._fit_for(cov_p, use_f)
         if invcov is None:
             found = joint_test(fit, targets, partial(self._infer, fit=fit), method)

@@ -18,11 +18,9 @@ from scipy import optimize, special
 
 from cmlstats._errors import InputError, ShapeError, choose, describe
 from cmlstats._limits import (
-    MOST_EXACT_INEQUALITIES,
     MOST_REPLICATES,
     check_count,
     check_product,
-    check_size,
 )
 from cmlstats._types import Array, Seed
 from cmlstats.problem._linalg import diagonal_scale, row_norms
@@ -127,8 +125,6 @@ def cone_weights(
     count, rank = root.shape
     if not count:
         return Weights(np.eye(rank + 1)[-1])
-    if method == "exact":
-        check_size("For method='exact', the number of inequalities", count, MOST_EXACT_INEQUALITIES)
     if method != "simulate" and count == rank and (count <= MOST_EXACT or method == "exact"):
         weights, error = exact_weights(root @ root.T)
         if error < 1e-5:
@@ -221,14 +217,11 @@ def chibar_weights(
     if np.abs(scaled - scaled.T).max() > 1e-6 or np.linalg.eigvalsh(scaled)[0] < -1e-8:
         raise InputError(describe("cov", "must be symmetric and positive semi-definite", cov))
     method = choose("method", method, ("auto", "exact", "simulate"))
-    if method == "exact" and len(matrix) > 20:
-        raise InputError(describe("method='exact'", "takes at most 20 inequalities", len(matrix)))
-    found = cone_weights(
-        root_of((matrix + matrix.T) / 2),
-        method,
-        check_count("draws", draws, 1, MOST_REPLICATES),
-        rng,
-    )
+    if method == "exact" and len(matrix) > MOST_EXACT_INEQUALITIES:
+        rule = f"takes at most {MOST_EXACT_INEQUALITIES} inequalities"
+        raise InputError(describe("method='exact'", rule, len(matrix)))
+    draws = check_count("draws", draws, 1, MOST_REPLICATES)
+    found = cone_weights(root_of((matrix + matrix.T) / 2), method, draws, rng)
     padding = (0, len(matrix) + 1 - len(found.values))
     weights = np.pad(found.values, padding)
     return (weights, np.pad(found.std_errors, padding)) if return_std_err else weights

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from cmlstats._errors import InputError, describe
-from cmlstats._limits import MOST_SETTINGS, check_length
+from cmlstats._limits import MOST_VALUES, check_length, check_product
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData, rows_of
 from cmlstats.model.engine._likelihood import Distribution
@@ -39,7 +39,7 @@ def counts_to_predict(which: str, y_values: Any, observed: Array) -> Array | Non
             raise InputError("y_values has no effect without which='prob'.")
         return None
     y_values = range(math.ceil(observed.max()) + 1) if y_values is None else y_values
-    check_length("y_values (by default, all counts up to the largest)", y_values, MOST_SETTINGS)
+    check_length("y_values (by default, all counts up to the largest)", y_values, MOST_VALUES)
     counts = np.ravel(y_values)
     if not len(counts) or not is_whole(counts) or (counts < 0).any():
         raise InputError(describe("y_values", "must be counts", y_values))
@@ -183,6 +183,7 @@ class CountDistribution(Family):
 
     def chances(self, ix: list[Jet], counts: Any) -> list[Jet]:
         size, found = len(ix[0].value), []
+        check_product("y_values times rows", len(counts), size)
         for count in counts:
             chance = exp(self.density(ix, np.full(size, float(count))))
             if self.kind == "generalized":  # with alpha < 0, large counts cannot occur

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cmlstats._limits import MOST_LAGS, check_count
+from cmlstats._limits import MOST_LAGS, MOST_VALUES, check_count, check_length
 from cmlstats._types import Array, Axes
 from cmlstats.data._frames import as_numbers
 from cmlstats.models.volatility._likelihood import ARCHLikelihood
@@ -104,6 +104,7 @@ class Volatility:
         path = self._pieces.recursion(self._values)
         if shocks is None:
             shocks = np.linspace(-4, 4, 201) * path.e.std()
+        check_length("shocks", shocks, MOST_VALUES)
         shocks, c, usual = np.ravel(as_numbers(shocks, "shocks")), path.c, path.s.mean()
         s = c.omega + c.slopes @ path.variance.regressors.mean(axis=1) + c.beta.sum() * usual
         latest = replace(path.variance, rounding=1e-30 * path.mean.scale).news(

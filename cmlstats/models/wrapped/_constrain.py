@@ -185,7 +185,7 @@ def _ignored(model: Any, known: type) -> list[str]:
     return [
         name
         for name in dict.fromkeys(given)
-        if name not in read and getattr(model, name, True) is not None
+        if name not in read and (ssm is not None or getattr(model, name, None) is not None)
     ]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, choose, describe, suggestion
-from cmlstats._limits import MOST_SETTINGS, check_length, check_product, check_size
+from cmlstats._limits import MOST_VALUES, check_length, check_product, check_size
 from cmlstats._notes import Note
 from cmlstats._types import Array
 from cmlstats.data._weights import checked_weights
@@ -150,6 +150,7 @@ def _chosen(variables: Variables, names: Any, predictor: Predictor) -> list[Vari
         found = [v for v in variables.by_name.values() if {*predictor.acting} & {*v.columns}]
         found = list(filter(varies, found))
     else:
+        check_length("variables", names, MOST_VALUES)
         listed = [names] if np.isscalar(names) else dict.fromkeys(names)
         found = [_variable(variables, name, "variables") for name in listed]
     for variable in itertools.filterfalse(varies, found):
@@ -172,16 +173,14 @@ def _grid(variables: Variables, values: Any) -> dict[Any, list[Any]]:
         raise InputError(describe("values", "must map variables to one value or several", values))
     grid = {}
     for name, given in () if values is None else values.items():
-        check_length(f"values[{name!r}]", given, MOST_SETTINGS)
+        check_length(f"values[{name!r}]", given, MOST_VALUES)
         variable, listed = _variable(variables, name, "values"), np.ravel(np.array(given, object))
         if not np.isnan(variable.low):
             as_finite(listed, f"values[{name!r}]")
         if not len(listed) or pd.isna(listed).any() or len(set(listed)) < len(listed):
             raise InputError(describe(f"values[{name!r}]", "must hold distinct values", given))
         grid[name] = listed.tolist()
-    check_size(
-        "The number of settings in values", math.prod(map(len, grid.values())), MOST_SETTINGS
-    )
+    check_size("The number of settings in values", math.prod(map(len, grid.values())), MOST_VALUES)
     return grid
 
 
