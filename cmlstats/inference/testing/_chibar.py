@@ -17,11 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from cmlstats._errors import InputError, ShapeError, choose, describe
-from cmlstats._limits import (
-    MOST_REPLICATES,
-    check_count,
-    check_product,
-)
+from cmlstats._limits import MOST_EXACT_INEQUALITIES, MOST_REPLICATES, check_count, check_product
 from cmlstats._types import Array, Seed
 from cmlstats.problem._linalg import diagonal_scale, row_norms
 from cmlstats.problem._parameters import as_finite

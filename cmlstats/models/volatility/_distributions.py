@@ -93,7 +93,9 @@ class Distribution:
         """log E exp(a |z| + b z) for each pair (a, b), with z held in its usual range."""
         z, mass = self._nodes(0.0, shape)
         z = np.clip(z, *self.usual_range(shape))
-        return special.logsumexp(by_size[:, None] * np.abs(z) + by_sign[:, None] * z, 1, mass)
+        # In blocks, since a long horizon times the nodes would take gigabytes.
+        blocks = np.array_split(np.column_stack([by_size, by_sign]), len(by_size) // 256 + 1)
+        return np.concatenate([special.logsumexp(ab @ [np.abs(z), z], 1, mass) for ab in blocks])
 
     def _nodes(self, centre: float, shape: Any) -> tuple[Array, Array]:
         """Points and their probabilities, for averaging a function with a kink at `centre`."""

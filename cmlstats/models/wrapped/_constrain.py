@@ -53,6 +53,7 @@ _REASONS = {
     "RLM": "it minimises a robust loss, which is not a likelihood.",
     "QuantReg": "it minimises a check loss, which is neither smooth nor a likelihood.",
     "GLSAR": "it estimates the autocorrelation outside the likelihood. Use SARIMAX with exog.",
+    "GLSHet": "it estimates its weights outside the likelihood. Use cmlstats.Linear with scale=.",
     "GLMGam": _PENALISED,
     "TheilGLS": _PENALISED,
     "PenalizedMixin": _PENALISED,

@@ -12,6 +12,8 @@ from statsmodels.base._penalized import PenalizedMixin
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.miscmodels.tmodel import TLinearModel
+from statsmodels.regression.feasible_gls import GLSHet, GLSHet2
+from statsmodels.sandbox.regression.penalized import TheilGLS
 from test_wrapped import DATA, families, fingerprint, links, pair, quietly
 
 import cmlstats as cml
@@ -106,6 +108,11 @@ class Penalised(PenalizedMixin, sm.Poisson):
     pass
 
 
+class Shrunk(sm.Logit):
+    def fit(self):
+        return self.fit_regularized(alpha=5.0)
+
+
 class OwnFamily(families.Poisson):
     pass
 
@@ -151,6 +158,17 @@ REFUSED = {
     "overrides Logit's cdf": lambda: Scobit(DATA.b, X),
     "overrides OrderedModel's loglikeobs": lambda: OwnOrdered(DATA.k, DATA[["x"]]),
     "overrides Poisson's loglike": lambda: changed(sm.Poisson(DATA.c, X), loglike=np.sum),
+    "overrides Logit's fit": lambda: Shrunk(DATA.b, X),
+    "TheilGLS.*penalised": lambda: TheilGLS(DATA.y, X),
+    "weights outside the likelihood": lambda: GLSHet(DATA.y, X, X),
+    "GLSHet2.*no adapter": lambda: GLSHet2(DATA.y, X, X),
+    "RecursiveLS": lambda: sm.RecursiveLS(DATA.y.to_numpy(), X.to_numpy()),
+    "OLS.*ignores its weights=": lambda: sm.OLS(DATA.y, X, weights=DATA.w),
+    "OLS.*ignores its offset=": lambda: sm.OLS(DATA.y, X, offset=DATA.o),
+    "ignores its cov_type=": lambda: smf.ols("y ~ x", DATA, cov_type="HC1"),
+    "ignores its exposure=": lambda: sm.Logit(DATA.b, X, exposure=DATA.t),
+    "ignores its n_trials=": lambda: sm.GLM(DATA.y, X, n_trials=DATA.f),
+    "MNLogit.*ignores its offset=": lambda: sm.MNLogit(DATA.k, X, offset=DATA.o),
     "Pass their .model": lambda: pair("logit")[1],
     "results of a fit": lambda: pair("logit")[0],
     "must be a statsmodels model": lambda: sm.Logit,
@@ -174,3 +192,19 @@ def test_refusals_give_their_reason(reason):
     model = quietly(REFUSED[reason])
     with pytest.raises(cml.InputError, match=reason):
         cml.constrain(model)
+
+
+@pytest.mark.parametrize(
+    "kind", [sm.GLS, sm.GLM, sm.Probit, sm.Poisson, sm.ZeroInflatedPoisson, sm.PHReg, OrderedModel]
+)
+def test_weights_that_statsmodels_ignores_are_refused(kind):
+    model = quietly(kind.from_formula, "b ~ x", DATA, weights=DATA.w)
+    with pytest.raises(cml.InputError, match=r"ignores its weights=\. WLS takes"):
+        cml.constrain(model)
+
+
+def test_a_stored_model_opens_though_it_would_now_be_refused():
+    stored = cml.constrain(sm.Logit(DATA.b, X))
+    stored._original._init_keys.append("weights")
+    stored._original.weights = DATA.w.to_numpy()
+    assert_allclose(pickle.loads(pickle.dumps(stored)).fit().llf, pair("logit")[0].llf)

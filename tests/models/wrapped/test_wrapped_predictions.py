@@ -45,7 +45,7 @@ def test_predictions_for_new_rows():
     cases = {
         "gls": {},
         "poisson": {"exposure": NEW.t, "offset": NEW.o},
-        "glm poisson": {"exposure": NEW.t},
+        "glm poisson": {"exposure": NEW.t, "offset": NEW.o},
         "probit": {"offset": NEW.o, "which": "linear"},
         "ologit": {"offset": NEW.o},
         "zip": {"exog_infl": second_design(NEW), "exposure": NEW.t},
@@ -58,10 +58,10 @@ def test_predictions_for_new_rows():
         assert_allclose(ours.predict(NEW, **given), theirs.predict(NEW, **given), rtol=1e-5)
     ours = pair("nbp")[0]
     assert_allclose(ours.predict(NEW, offset="o"), ours.predict()[NEW.index])
-    assert_allclose(ours.predict(NEW) * np.exp(NEW.o), ours.predict()[NEW.index])
-    assert_allclose(ours.predict(offset=0), ours.predict(DATA))
+    assert_allclose(ours.predict(NEW, offset=0) * np.exp(NEW.o), ours.predict()[NEW.index])
+    assert_allclose(ours.predict(offset=0), ours.predict(DATA, offset=0))
     design = sm.add_constant(NEW[["x", "z"]]).to_numpy()
-    assert_allclose(ours.predict(design, transform=False), ours.predict(NEW))
+    assert_allclose(ours.predict(design, transform=False, offset=NEW.o.values), ours.predict(NEW))
     assert_allclose(ours.predict(NEW.iloc[0]), ours.predict(NEW).iloc[0])
     assert ours.predict(NEW.assign(x=[1, np.nan, 2])).isna().tolist() == [False, True, False]
 
@@ -81,10 +81,64 @@ def test_bad_requests_for_predictions_are_named():
             pair(name)[0].predict(NEW, **given)
 
 
+@pytest.mark.parametrize("name", ["gaussian", "gamma log", "probit", "poisson", "ologit", "efron"])
+def test_new_rows_bring_their_own_offset_and_exposure(name):
+    ours = pair(name)[0]
+    assert_allclose(ours.predict(DATA[::-1]), ours.predict()[::-1])
+
+
+def test_the_column_of_an_offset_is_found_by_its_values(tmp_path):
+    d = DATA.assign(x=DATA.x.where(DATA.g > 0), again=DATA.t)
+    res = cml.constrain(smf.glm("c ~ x", d, family=sm.families.Poisson(), offset=np.log(d.t))).fit()
+    res.save(tmp_path / "fit")
+    d = d.dropna()
+    for each in (res, cml.load(tmp_path / "fit", trusted=True)):
+        assert_allclose(each.predict(d[["x"]].assign(t=2 * d.t)), 2 * res.predict())
+    with pytest.raises(cml.DataError, match=r"any of the columns \['t', 'again'\]"):
+        res.predict(d.assign(t=1.0))
+    with pytest.raises(cml.DataError, match="'t' must be positive"):
+        res.predict({"x": [1], "t": [0]})
+    with pytest.warns(UserWarning, match="Give offset=, or the column 't'"):
+        assert_allclose(res.predict(d[["x"]]) * d.t, res.predict())
+    by_arrays = cml.constrain(sm.Poisson(d.c, d[["x"]], exposure=d.t)).fit()
+    with pytest.warns(UserWarning, match="exposure=1 confirms"):
+        assert_allclose(by_arrays.predict(d[["x"]]) * d.t, by_arrays.predict())
+
+
+# R's survival 3.5.3: coxph(Surv(entry - 0.5, time, event) ~ x + z + strata(s) + offset(o)), then
+# survfit(ctype = 1) at x = 0.5, z = -0.2, o = 0.3. A row for each stratum; times 1, 4.5, 12, 40.
+CUMULATIVE_HAZARDS = {
+    "breslow": [
+        [0.22373578914, 0.60329705589, 1.4415555315, 4.6216281187],
+        [0.20663802227, 0.68018875396, 2.0171914224, 4.7369278006],
+        [0.27722787812, 0.79580461083, 2.1483192036, 4.670135882],
+    ],
+    "efron": [
+        [0.22092346404, 0.59934782795, 1.4402426625, 4.7237830061],
+        [0.20266308028, 0.67467097854, 2.0191404674, 4.8222021857],
+        [0.27278219577, 0.78827322413, 2.1578387563, 4.7640755469],
+    ],
+}
+
+
+@pytest.mark.parametrize("ties", CUMULATIVE_HAZARDS)
+def test_cox_curves_are_breslows(ties):
+    d = DATA.assign(s=DATA.s.map(dict(enumerate("abc"))), x=DATA.x + 5000)  # exp(x'b) overflows
+    columns = {"status": "event", "entry": "entry", "strata": "s", "offset": "o"}
+    res = cml.constrain(smf.phreg("time ~ x + z", d, ties=ties, **columns)).fit()
+    new = pd.DataFrame({"x": 5000.5, "z": -0.2, "o": 0.3, "time": [1, 4.5, 12, 40, 0.5, np.nan]})
+    for stratum, row in zip("abc", CUMULATIVE_HAZARDS[ties], strict=True):
+        given, expected = {"endog": "time", "strata": [stratum]}, np.array([*row, 0, np.nan])
+        assert_allclose(res.predict(new, which="cumhaz", **given), expected, rtol=1e-7)
+        assert_allclose(res.predict(new, which="surv", **given), np.exp(-expected), rtol=1e-7)
+    with pytest.raises(cml.DataError, match="strata must be among"):
+        res.predict(new, which="surv", endog="time", strata=["d"])
+
+
 def test_cox_predictions():
     for name in ("breslow", "efron"):
         ours, theirs = pair(name)
-        for kind in ("lhr", "hr", "cumhaz", "surv"):
+        for kind in ("lhr", "hr"):
             expected = theirs.predict(pred_type=kind).predicted_values
             assert_allclose(ours.predict(pred_type=kind), expected, rtol=1e-6, atol=1e-9)
     ours, theirs = pair("breslow")

@@ -176,3 +176,15 @@ def test_logs_converge_despite_the_diffuse_start():
     ours = cml.constrain(model).fit()
     assert ours.converged and ours.llf > quietly(model.fit, disp=0).llf - 1e-4
     assert_allclose(ours.llf, model.loglike(ours.params), atol=1e-3)  # its own rounding
+
+
+def test_a_covariance_is_statsmodels_own_of_that_name_or_is_refused():
+    flow = sm.datasets.nile.load().data["volume"].to_numpy() / 100
+    model = sm.tsa.SARIMAX(flow, order=(1, 0, 1), trend="c", tolerance=0, loglikelihood_burn=0)
+    res = cml.constrain(model).fit(cov_type="approx")
+    for name in ("approx", "opg", "robust_approx"):
+        expected = model.smooth(res.params, cov_type=name).bse
+        assert_allclose(res.get_robustcov_results(name).bse, expected, rtol=1e-3)
+    for name in ("oim", "OIM", "robust", "robust_oim"):
+        with pytest.raises(cml.InputError, match=f"Harvey's.*received '{name}'"):
+            res.model.fit(cov_type=name)
