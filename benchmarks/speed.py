@@ -107,29 +107,42 @@ def large_tobit():
     report("The same, n = 10,000,000", tenfold, "n = 1,000,000", free, peak_memory(y, x))
 
 
-def wrapped():
-    """On a model that is built already, as `constrain` gets it."""
+def discrete():
     import statsmodels.api as sm
 
-    rng, x = np.random.default_rng(1), censored_data(200_000)[1]
-    index = x @ np.linspace(-0.5, 0.5, 10)
-    responses = {
-        sm.Logit: 1.0 * (index + rng.logistic(size=len(x)) > 0),
-        sm.Probit: 1.0 * (index + rng.normal(size=len(x)) > 0),
-        sm.Poisson: rng.poisson(np.exp(index)),
-    }
-    for kind, y in responses.items():
-        model = kind(y, x)
+    for n in (200_000, 500):
+        rng, x = np.random.default_rng(1), censored_data(n)[1]
+        index = x @ np.linspace(-0.5, 0.5, 10)
+        responses = {
+            "Logit": 1.0 * (index + rng.logistic(size=n) > 0),
+            "Probit": 1.0 * (index + rng.normal(size=n) > 0),
+            "Poisson": rng.poisson(np.exp(index)),
+        }
+        for name, y in responses.items():
 
-        def theirs(model=model):
-            res = model.fit(disp=0)
-            return res.bse, res
+            def theirs(name=name, y=y, x=x):
+                res = getattr(sm, name)(y, x).fit(disp=0)
+                return res.bse, res
 
-        (ours, peer), (res, (_, other)) = race(
-            lambda model=model: fitted(cml.constrain(model)), theirs, least=7
-        )
-        work = f"`constrain({kind.__name__})`, 10 regressors, n = 200,000"
-        report(work, ours, "statsmodels' `fit`", peer, agreement(res.llf, other.llf))
+            def ours(name=name, y=y, x=x):
+                return fitted(getattr(cml, name)(y, x))
+
+            times, (res, (_, other)) = race(ours, theirs, least=7, clock=time.process_time)
+            work = f"{name}, 10 regressors, n = {n:,}"
+            report(work, times[0], "statsmodels", times[1], agreement(res.llf, other.llf))
+
+
+def margins_of_a_factor():
+    rng = np.random.default_rng(3)
+    x, draws = rng.normal(size=10_000), rng.random(10_000)
+    y, levels = 1.0 * (x + rng.logistic(size=len(x)) > 0), (50, 100, 200)
+    tables = ({"y": y, "x": x, "f": (draws * count).astype(int)} for count in levels)
+    fits = [fitted(cml.Logit.from_formula("y ~ x + C(f)", table)) for table in tables]
+    runners = (lambda res=res: res.margins().summary_frame() for res in fits)
+    (base, *times), _ = race(*runners, clock=time.process_time)
+    for count, seconds in zip(levels[1:], times, strict=True):
+        work = f"`margins` of a logit, a factor of {count} levels, n = 10,000"
+        report(work, seconds, f"{levels[0]} levels", base)
 
 
 def index_model():
@@ -300,7 +313,8 @@ def importing():
 
 
 CASES = [garch, large_tobit, small_tobit, bootstrap, profile, own_likelihood, many_constraints]
-CASES += [wrapped, index_model, many_constraints_on_other_data, weights, importing]
+CASES += [discrete, margins_of_a_factor, index_model, many_constraints_on_other_data]
+CASES += [weights, importing]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

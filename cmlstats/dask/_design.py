@@ -17,7 +17,6 @@ from cmlstats.dask._factors import (
     TAG,
     PartitionFactors,
     column_of,
-    telling_rows,
     without_tags,
 )
 from cmlstats.dask._transforms import (
@@ -31,7 +30,7 @@ from cmlstats.dask._transforms import (
 from cmlstats.data._design import Design
 from cmlstats.data._factors import UnknownName, not_a_column, used_columns
 from cmlstats.data._formula import code_of, names_in, parsed
-from cmlstats.data._frames import column, is_missing, plain_column
+from cmlstats.data._frames import column, is_missing, plain_column, telling_rows
 from cmlstats.data._levels import MOST_LEVELS, refuse_numbers_as_text
 from cmlstats.data._source import Source, ToleratedGaps, tables_of
 from cmlstats.problem.partitioned._partitions import Partitions

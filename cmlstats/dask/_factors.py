@@ -15,7 +15,7 @@ from cmlstats._types import Array
 from cmlstats.data._engines import engine_called
 from cmlstats.data._factors import Factors
 from cmlstats.data._formula import Code, code_of
-from cmlstats.data._frames import is_missing
+from cmlstats.data._frames import telling_rows
 
 TAG = re.compile(r"__cml\d+_")  # marks a call whose state is learnt from all partitions
 _ACROSS_ROWS = frozenset(
@@ -119,17 +119,6 @@ class PartitionFactors:
             size = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
             return np.allclose(found, expected, rtol=1e-11, atol=1e-14 * size, equal_nan=True)
         return bool(((found == expected) | (pd.isna(found) & pd.isna(expected))).all())
-
-
-def telling_rows(table: pd.DataFrame) -> Array:
-    """The first row, and for each column the rows of its extremes and of its first gap."""
-    rows = [0]
-    for _, series in table.items():
-        gaps = is_missing(series)
-        rows.append(int(gaps.argmax()))
-        if series.dtype.kind in "biufmM" and not gaps.all():
-            rows += [int(series.argmin()), int(series.argmax())]
-    return np.unique(rows)
 
 
 def across_rows(code: str, fault: str = "depends on other rows than its own") -> DataError:

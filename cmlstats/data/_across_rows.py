@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from cmlstats._errors import InputError
+from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
 from cmlstats.data._design import Design
+from cmlstats.data._frames import is_missing, same_values, telling_rows
 from cmlstats.data._new_rows import design_matrix
 
 _SINGLE = 1e-5  # statsmodels may have evaluated a term in single precision
@@ -22,7 +24,9 @@ def terms_across_rows(
     """Those of the `fitted` columns that change when rows come alone or in other company."""
     some = np.unique(np.linspace(0, len(frame) - 1, _TRIAL_ROWS).astype(int))[::-1]
     rounding = _SINGLE / 10 * np.nan_to_num(np.abs(fitted[some])).max(axis=0, initial=0.0)
-    for trial in (some, some[:1], some[-1:]):
+    read = {n for name in design.unusual_factors() for n in design.formula.regressors[name].names}
+    alone = np.union1d(some[:1], telling_rows(frame.loc[:, frame.columns.isin(read)]))
+    for trial in (some, *alone[:, None]):
         rows = frame.iloc[trial] if keep_labels else frame.iloc[trial].reset_index(drop=True)
         again = design_matrix(design.apply(rows), names, "exog")
         near = np.abs(again - fitted[trial]) <= rounding + _SINGLE * np.abs(fitted[trial])
@@ -31,6 +35,66 @@ def terms_across_rows(
         if (differs := ~same.all(axis=0)).any():
             return suspects(design, names, differs, frame)
     return ""
+
+
+def refuse_across_rows(
+    design: Design, seen: pd.DataFrame, new: pd.DataFrame, allow_lags: bool = False
+) -> None:
+    """New rows must give each term the meaning that it had in the rows that the fit has `seen`.
+
+    With `allow_lags` they are a series of their own, whose first rows may lack a value.
+    """
+    if not (factors := design.unusual_factors()) or not len(new):
+        return
+    new = design.new_columns(new)
+    vectors = {name: v.array for name, v in design.variables(seen).items() if name in new}
+    seen = pd.DataFrame(vectors, seen.index, copy=False)
+    for name in factors:
+        old, found = (design.known_values(frame, name) for frame in (seen, new))
+        read = [n for n in new if n in design.formula.regressors[name].names] or list(new)
+        if not (
+            _repeats_the_fit(seen[read], new[read], old, found)
+            or _same_in_company(design, name, [seen, new], old, found, allow_lags)
+        ):
+            raise DataError(
+                f"{design.shown([name])[0]} looks across rows, so in these new rows it would not "
+                "mean what it did in the fit. Make it a column of the data, or use center() or "
+                "standardize(), which remember what they learnt."
+            )
+
+
+def _repeats_the_fit(
+    seen: pd.DataFrame, new: pd.DataFrame, old: pd.DataFrame, found: pd.DataFrame
+) -> bool:
+    """Whether one frame begins with the other's rows, which have the same values in both."""
+    size = min(len(seen), len(new))
+    if len(new) < len(seen) and not new.index.equals(seen.index[:size]):
+        return False
+    return _same(seen.iloc[:size], new.iloc[:size]) and _same(old.iloc[:size], found.iloc[:size])
+
+
+def _same_in_company(
+    design: Design,
+    name: str,
+    frames: list[pd.DataFrame],
+    old: pd.DataFrame,
+    found: pd.DataFrame,
+    allow_lags: bool,
+) -> bool:
+    """Whether the fit's rows and the new ones keep their values when they are put together."""
+    counted = ~is_missing(found) if allow_lags else slice(None)
+    for renumbered in (False, True):  # the code may read the labels, or need distinct ones
+        with suppress(InputError):
+            both = design.known_values(pd.concat(frames, ignore_index=renumbered), name)
+            before, after = both.iloc[: len(old)], both.iloc[len(old) :]
+            return _same(before, old) and _same(after[counted], found[counted])
+    return False
+
+
+def _same(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    if first.shape != second.shape:  # without any value, a basis may lack its columns
+        return bool(is_missing(first).all() and is_missing(second).all())
+    return all(same_values(first.iloc[:, j], second.iloc[:, j]) for j in range(first.shape[1]))
 
 
 def lags_in(design: Design, row: pd.DataFrame) -> list[str]:

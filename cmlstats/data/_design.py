@@ -16,6 +16,8 @@ from cmlstats.data._factors import Factors, UnknownName, not_a_column
 from cmlstats.data._formula import Code, Formula
 from cmlstats.data._frames import holds_text, plain_column, take
 from cmlstats.data._levels import check_column, check_factor
+from cmlstats.data._ordinary import is_ordinary
+from cmlstats.data._overflow import widened
 
 
 @dataclass
@@ -163,7 +165,11 @@ class Design:
                 check_factor(
                     value.data, code, value.declared, np.inf if self._sample else len(rows)
                 )
-            values[name] = value.wrap(_as_categories(value.data), levels)
+            # formulaic would multiply the factors of an interaction as integers.
+            data = (
+                value.data if value.declared or levels is not None else widened(float, value.data)
+            )
+            values[name] = value.wrap(_as_categories(data), levels)
         matrix, spec = self._built(self.formula.right, values, len(rows))
         self.spec = spec if self.spec is None else self.spec
         if not learnt.terms:
@@ -223,16 +229,35 @@ class Design:
         code, state = self.formula.regressors[name], self.learnt.states.get(name)
         return self.factors_on(frame).value(code, state, longer=False)[0].data
 
-    def apply(self, frame: pd.DataFrame, response: bool = False) -> pd.DataFrame:
-        """The right-hand side for new rows, or the left; NaN where a value is missing."""
+    def known_values(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+        """A factor's values in each of the frame's rows, with NaN where it has none."""
+        code = self.formula.regressors[name]
+        evaluated, known = self._read_factor(name, code, self.factors_on(frame), None)
+        data = _cut(evaluated, rows := np.flatnonzero(known)).data
+        return pd.DataFrame(data).set_axis(rows).reindex(range(len(frame)))
+
+    def new_columns(self, frame: pd.DataFrame, response: bool = False) -> pd.DataFrame:
+        """Those that the formula reads, in the types that they had in the fit."""
         codes = self.formula.factors if response else self.formula.regressors
         names = [name for code in codes.values() for name in code.names]
         held = Factors(frame, names, self._namespace, self.formula.engine).columns
         columns = {name: self.learnt.as_fitted(name, c).array for name, c in held.items()}
         if absent := [n for n in names if n not in held and n in self.learnt.text]:
             raise DataError(not_a_column(absent[0], frame.columns))
-        factors = self.factors_on(pd.DataFrame(columns, frame.index, copy=False))
-        reading = self.read(factors, None, response)
+        return pd.DataFrame(columns, frame.index, copy=False)
+
+    def unusual_factors(self) -> list[str]:
+        """The regressors whose code alone does not show that each row is made of itself."""
+        own = {name for name, value in self._namespace.items() if callable(value)}
+        return [
+            name
+            for name, code in self.formula.regressors.items()
+            if own & code.functions or not is_ordinary(code, self.learnt.text, self._namespace)
+        ]
+
+    def apply(self, frame: pd.DataFrame, response: bool = False) -> pd.DataFrame:
+        """The right-hand side for new rows, or the left; NaN where a value is missing."""
+        reading = self.read(self.factors_on(self.new_columns(frame, response)), None, response)
         rows = np.flatnonzero(reading.present)
         if not len(rows):
             return pd.DataFrame(np.nan, frame.index, ["response"] if response else self.columns)

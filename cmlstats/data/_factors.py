@@ -22,6 +22,7 @@ from cmlstats.data._frames import (
     take,
 )
 from cmlstats.data._levels import refuse_numbers_as_text
+from cmlstats.data._overflow import without_overflow
 from cmlstats.data._rows import aligned, is_labelled, is_numbered
 
 _UNKNOWN_NAME = re.compile(r"name '([^']+)' is not defined|no data named '?([^']+?)'? found")
@@ -92,7 +93,7 @@ class Factors:
         shown = {name: _shown(series) for name, series in self.columns.items()}
         try:
             with np.errstate(all="ignore"):
-                return self._engine.evaluate(code.text, shown, self._namespace, state)
+                return without_overflow(self._engine, code, shown, self._namespace, state)
         except InputError:
             raise
         except Exception as error:  # the user's code may raise anything

@@ -16,6 +16,21 @@ from cmlstats.data._engines import Engine, current_engine, engine_called
 # Neither is Python, so both are mended or refused before an engine reads the text.
 _STRING_OR_BACKTICKS = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`""")
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_INNERMOST = re.compile(r"(\w\s*)?\(([^()]*)\)|\[[^][]*\]|\{[^{}]*\}")
+_FOREIGN = (
+    (
+        r"\|",
+        "| does not bring in fixed effects, random effects or instruments. For a dummy for each "
+        "group write + C(group), and for random effects use RandomEffects with groups=. For a "
+        "logical or, write I(a | b).",
+    ),
+    (r"&", "& is no interaction: write a:b for that, or I(a & b) for a logical and."),
+    (
+        r"\w\s*(\*\*|\^)",
+        "a power outside I() only crosses a term with itself: write ** inside it, as in I(x ** 2).",
+    ),
+    (r"^[^~]*\w[\s>]*-[^~]*~", "- on the left side does not subtract: write I(y - z) for that."),
+)
 
 # Methods that answer for a missing value as if it were known.
 _COMPARISONS = frozenset(
@@ -121,6 +136,22 @@ class Formula:
                 raise DataError(
                     f"The column {name!r} has the name of a function in the formula. Rename it."
                 )
+
+
+def _outlined(brackets: re.Match[str]) -> str:
+    """Python code becomes one name. Terms that are grouped stay, between < and >."""
+    called, inside = brackets.groups()
+    return "x" if called or inside is None or inside.strip().isidentifier() else f"<{inside}>"
+
+
+def refuse_foreign_syntax(text: str) -> None:
+    """Catch the habits of other programs, which an engine would fit as another model."""
+    outline, count = _STRING_OR_BACKTICKS.sub("x", text), 1
+    while count:
+        outline, count = _INNERMOST.subn(_outlined, outline)
+    for pattern, advice in _FOREIGN:
+        if re.search(pattern, outline):
+            raise DataError(f"In the formula {text!r}, {advice}")
 
 
 def parsed(text: Any, engine: str | None = None, verbatim: bool = False) -> Formula:

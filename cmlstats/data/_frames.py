@@ -88,13 +88,19 @@ def plain_column(series: pd.Series) -> pd.Series:
         kinds = {"boolean": "b", "integer": "i", "empty": "f"}
         kind = "f" if inferred in ("floating", "mixed-integer-float", "decimal") else None
         kind = kind or kinds.get(inferred, "O")
-    if kind in "biu" and not missing.any():
+    if kind in "biu" and not missing.any() and _fits_int64(series):
         return series.astype(bool if kind == "b" else np.int64)
     values = np.where(missing, np.nan, series.astype(object)) if kind in "bO" else None
     if values is None:
         values = np.full(len(series), np.nan)
         values[~missing] = series[~missing].to_numpy(dtype=float)
     return pd.Series(values, index=series.index, name=series.name, dtype=values.dtype)
+
+
+def _fits_int64(series: pd.Series) -> bool:
+    if series.dtype.kind in "bi" or not len(series):
+        return True
+    return int(series.min()) >= -(2**63) and int(series.max()) < 2**63
 
 
 def holds_text(series: pd.Series) -> bool:
@@ -161,6 +167,35 @@ def is_missing(values: Any) -> Array:
     """Which rows have a missing value."""
     missing: Any = np.asarray(pd.isna(values))
     return missing if missing.ndim == 1 else missing.reshape(len(missing), -1).any(axis=1)
+
+
+def same_values(first: Any, second: Any) -> bool:
+    """Whether two vectors or tables, or dicts of them, agree but for rounding."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        keys = (key for key in first if not str(key).startswith("__"))
+        return first.keys() == second.keys() and all(same_values(first[k], second[k]) for k in keys)
+    a, b = np.asarray(first), np.asarray(second)
+    if a.shape != b.shape or not a.ndim or (pd.isna(a) != pd.isna(b)).any():
+        return False
+    a, b = a[~pd.isna(a)], b[~pd.isna(b)]
+    if a.dtype.kind not in "iuf" and b.dtype.kind not in "iuf":
+        return bool((a == b).all())
+    try:
+        a, b = a.astype(float), b.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return np.allclose(a, b, 1e-9, 1e-12 * np.abs(a[np.isfinite(a)]).max(initial=0.0))
+
+
+def telling_rows(table: pd.DataFrame) -> Array:
+    """The first row, and for each column the rows of its extremes and of its first gap."""
+    rows = [0]
+    for _, series in table.items():
+        gaps = is_missing(series)
+        rows.append(int(gaps.argmax()))
+        if series.dtype.kind in "biufmM" and not gaps.all():
+            rows += [int(series.argmin()), int(series.argmax())]
+    return np.unique(rows)
 
 
 def normalised(name: Any) -> Any:

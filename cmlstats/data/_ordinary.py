@@ -1,4 +1,4 @@
-"""Which formulas can be evaluated for a file that is not trusted."""
+"""Which terms are plain enough to work row by row, and to be run from an untrusted file."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cmlstats.data._formula import parsed
+from cmlstats.data._formula import Code, parsed
 from cmlstats.data._frames import normalised
 
 _TRANSFORMS = frozenset(
@@ -24,14 +24,17 @@ _LARGEST = 1e6  # of whole numbers that are combined without a column, which cou
 def unusual_term(
     formula: str, engine: str, columns: Collection[Any], namespace: Mapping[str, Any]
 ) -> str | None:
-    """The first term that is more than columns, plain variables, arithmetic, the formula
-    transforms and NumPy's elementwise functions."""
+    """The first term that is not ordinary."""
+    codes = parsed(formula, engine).factors.values()
+    return next((code.text for code in codes if not is_ordinary(code, columns, namespace)), None)
+
+
+def is_ordinary(code: Code, columns: Collection[Any], namespace: Mapping[str, Any]) -> bool:
+    """Whether it is only columns, plain variables, arithmetic, the formula transforms and NumPy's
+    elementwise functions."""
     modules = {name for name, value in namespace.items() if value is np}
     variables = {*columns, *map(normalised, columns), *namespace} - modules
-    for code in parsed(formula, engine).factors.values():
-        if not _is_ordinary(ast.parse(code.text, mode="eval").body, variables, modules):
-            return code.text
-    return None
+    return _is_ordinary(ast.parse(code.text, mode="eval").body, variables, modules)
 
 
 def _is_ordinary(node: ast.AST, variables: set[Any], modules: set[str]) -> bool:

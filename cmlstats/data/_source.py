@@ -97,10 +97,15 @@ class Source:
             "learnt": {key: vars(design.learnt) for key, design in self.designs.items()},
         }
 
+    @property
+    def seen(self) -> pd.DataFrame:
+        """The rows that the formulas saw."""
+        return _some_rows(self.frame, self.learnt_from)
+
     @cached_property
     def designs(self) -> dict[str, Design]:
         """A loaded model's are read again, since the engines' specs do not pickle."""
-        designs, seen = {}, _some_rows(self.frame, self.learnt_from)
+        designs, seen = {}, self.seen
         used = np.isin(self.learnt_from, self.rows)
         for key, text in self.formulas.items():
             learnt = Learnt(**self._learnt.get(key, {}))

@@ -22,10 +22,11 @@ from cmlstats._errors import (
     warn_of_settings,
 )
 from cmlstats._types import Array, Data, Missing, NewData
+from cmlstats.data._across_rows import refuse_across_rows
 from cmlstats.data._copies import copy_input
 from cmlstats.data._design import Design
 from cmlstats.data._factors import used_columns
-from cmlstats.data._formula import caller_scope, names_in, parsed
+from cmlstats.data._formula import caller_scope, names_in, parsed, refuse_foreign_syntax
 from cmlstats.data._frames import (
     as_frame,
     as_numbers,
@@ -239,6 +240,8 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         for name in list(kwargs):
             if cls._takes_formula(name) and isinstance(kwargs[name], str):
                 formulas[name] = kwargs.pop(name)
+        for text in formulas.values() if isinstance(formula, str) else ():
+            refuse_foreign_syntax(text)
         if not (isinstance(formula, str) and "~" in formula and parsed(formula).left):
             raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
         for name, text in formulas.items():
@@ -324,7 +327,25 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
             self._store.require_rows(what, "Give predict a pandas DataFrame.")
             return NewRows(None, self._fitted_rows(), self.data.row_labels)
         design = self._main_design() if transform else None
-        return read_new_rows(exog, design, self._regressor_names(), self._labelled)
+        new = read_new_rows(exog, design, self._regressor_names(), self._labelled)
+        if design is not None:
+            self._refuse_across_rows(design, new.rows.frame)
+        return new
+
+    def _refuse_across_rows(self, design: Design, new: Any, allow_lags: bool = False) -> None:
+        if self._store.in_memory:  # on partitions, such terms were refused from the start
+            seen = self.data.frame if self._source is None else self._source.seen
+            refuse_across_rows(design, seen, new, allow_lags)
+
+    def _named_column(self, argument: str, new: NewRows, keyword: str) -> str | None:
+        """The column that the model named for the argument, which new rows must then have."""
+        name, frame = self._named_columns().get(argument), new.rows.frame
+        if name is not None and (frame is None or name not in frame.columns):
+            raise DataError(
+                f"The model takes its {argument} from the column {name!r}, which the new rows "
+                f"lack. Add that column, or pass {keyword}=."
+            )
+        return name
 
 
 def _in_memory(call: FormulaCall) -> Any:

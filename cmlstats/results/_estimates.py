@@ -270,6 +270,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                [0.5, 0.5]])
         """
         factor = 1.0 if scale is None else scale / self.scale
+        r_matrix = self._reader.in_order(r_matrix, "r_matrix")
         if r_matrix is not None and np.shape(r_matrix)[-1:] != (len(self._names),):
             rule = f"must have {len(self._names)} columns"
             raise ShapeError(describe("r_matrix", rule, np.shape(r_matrix)))

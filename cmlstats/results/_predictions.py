@@ -74,8 +74,8 @@ class Predictions(Inference):
         row_labels : array_like, optional
             In place of the data's index.
         average : bool
-            Average over the rows, weighted by `agg_weights` or, for the fitted rows, by
-            the model's weights.
+            Average over the rows, weighted by `agg_weights`. The default is the model's weights
+            for the fitted rows, and for new ones the columns that it named as weights.
 
         Examples
         --------
@@ -94,10 +94,7 @@ class Predictions(Inference):
         index, (values, jacobian) = new.index, predictor.linearised(rows)
         at = partial(_each_elsewhere, predictor, rows, values[0].size if len(values) else 1)
         if average:
-            weights = product(self.model.freq_weights, self.model.weights) if exog is None else None
-            if agg_weights is not None:
-                paired = new.rows.pair(agg_weights, "agg_weights")
-                weights = np.asarray(as_numbers(paired, "agg_weights"))
+            weights = _averaging_weights(self.model, new, agg_weights)
             if weights is not None and weights.shape != values.shape[:1]:
                 rule = f"must have {len(values)} values"
                 raise ShapeError(describe("agg_weights", rule, weights.shape))
@@ -168,6 +165,19 @@ class Predictions(Inference):
         """
         keywords = kwargs if which is None else {**kwargs, "which": which}
         return variable_effects(self, variables, at, values, method, weights, keywords)
+
+
+def _averaging_weights(model: Any, new: NewRows, given: Any) -> Array | None:
+    def paired(values: Any) -> Array | None:
+        name = "agg_weights"
+        return None if values is None else np.asarray(as_numbers(new.rows.pair(values, name), name))
+
+    if given is not None:
+        return paired(given)
+    if new.matrix is None:
+        return product(model.freq_weights, model.weights)
+    named = (model._named_column(kind, new, "agg_weights") for kind in ("freq_weights", "weights"))
+    return product(*map(paired, named))
 
 
 def _each_elsewhere(

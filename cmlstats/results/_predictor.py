@@ -42,6 +42,7 @@ class Predictor:
     """
 
     is_probability = False
+    reads_designs = True  # and does not only multiply them by vectors
 
     def __init__(
         self, model: Any, params: Array, steps: Steps | None, keywords: Mapping[str, Any]

@@ -7,12 +7,14 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, ShapeError, choose, describe, warn
 from cmlstats._types import Array
+from cmlstats.data._rows import aligned
 from cmlstats.inference._infer import Fit, Method
 from cmlstats.inference._joint import Joint, joint_test
 from cmlstats.inference._targets import Target, Targets
@@ -29,6 +31,12 @@ class WaldTests(Inference):
         params = self._solution.params
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if not (isinstance(texts, list) and texts and all(isinstance(t, str) for t in texts)):
+            matrix, *constants = hypothesis if isinstance(hypothesis, tuple) else (hypothesis,)
+            if isinstance(matrix, pd.Series | pd.DataFrame):
+                if constants and isinstance(constants[0], pd.Series) and matrix.ndim == 2:
+                    constants = [aligned(constants[0], matrix.index, "r_matrix's constants")]
+                matrix = self._reader.in_order(matrix, "r_matrix")
+                hypothesis = (matrix, *constants) if constants else matrix
             try:  # a matrix, a matrix with its constants, or a dict
                 linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
             except (patsy.PatsyError, ValueError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlstats._errors import DataError, InputError, reject_unknown
 from cmlstats._types import Array
-from cmlstats.data._frames import as_numbers, column
+from cmlstats.data._frames import as_numbers
 from cmlstats.data._new_rows import NewRows, design_matrix
 from cmlstats.data._row_data import NotGiven, RowData
 from cmlstats.data._source import MAIN
@@ -75,6 +75,8 @@ class IndexPredictor(Predictor):
             return own
         if new.by_formula and key in model._designs():
             table = model._designs()[key].apply(new.rows.frame)
+            if key in self.acting:
+                model._refuse_across_rows(model._designs()[key], new.rows.frame)
             return design_matrix(table, model._design_columns()[key], argument)
         if key in self.acting and (own != own[0]).any():
             raise InputError(_varies(argument))
@@ -82,19 +84,19 @@ class IndexPredictor(Predictor):
 
     def _column(self, new: NewRows, argument: str, key: str) -> Any:
         own, given = self._own_rows.columns[key], self.keywords.get(argument)
-        if given is None and new.by_formula and (named := self.model._named_columns().get(key)):
+        if given is None and new.matrix is not None:
             try:
-                given = column(new.rows.frame, named, "exog").name
+                given = self.model._named_column(key, new, argument)
             except DataError as error:
-                return 0.0 if self.model._offsets_are_optional else NotGiven(error)
+                return NotGiven(error)
         if given is not None:
             values = np.asarray(as_numbers(new.rows.pair_or_spread(given, argument), argument))
             return self.model._new_column(key, values.ravel() if values.ndim else values)
-        if new.matrix is None:
+        if new.matrix is None or not np.ndim(own):
             return own
         if any(key in index.offsets for index in self._indices):
             return 0.0  # as in statsmodels
-        return NotGiven(InputError(_varies(argument))) if np.ndim(own) else own
+        return NotGiven(InputError(_varies(argument)))
 
     def _jets(self, rows: RowData, order: int, log: bool = False) -> tuple[list[Jet], bool]:
         """A prediction for each outcome, and whether the outcomes are several."""

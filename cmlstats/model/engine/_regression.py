@@ -63,7 +63,6 @@ class Regression(ConstrainedLikelihoodModel):
     _takes_scalars_by_row = True  # whether `_predicted` may get an array for each `Scalar`
     _labels_outcomes = False  # statsmodels' own models number the columns of their predictions
     _options: Sequence[str] = ()
-    _offsets_are_optional = False  # whether new rows may lack the column that an offset named
     _cox_snell = False  # whether the pseudo R-squared is theirs, and not McFadden's
     _quasi: str | None = None  # why the response cannot have this distribution
     _likelihood: Likelihood

@@ -69,8 +69,8 @@ class IndexResults(Goodness):
         **kwargs
             ``which``, and the model's further equations and columns by their names. Those of a
             statsmodels model are ``offset``, ``exposure``, ``exog_infl``, ``exog_precision`` and
-            ``y_values``. An offset or exposure may name a column. New rows that are given none
-            have an offset of 0 and an exposure of 1.
+            ``y_values``. Each may name a column, and by default is the column that the model
+            named. If the model had its offset or exposure as an array, new rows have none.
 
         Examples
         --------

@@ -18,6 +18,7 @@ from cmlstats.data._row_data import RowData
 from cmlstats.data._rows import Rows, subset_rows
 from cmlstats.data._source import Source
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.model._data import WEIGHTS
 from cmlstats.model._likelihood import residual_variance
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._identification import refuse_constant, refuse_too_few_rows
@@ -150,13 +151,14 @@ class NonlinearLS(ConstrainedLikelihoodModel):
         values = equation.observed({name: observed[name].to_numpy() for name in observed})
         if (np.isnan(values) & observed.notna().all(axis=1)).any():
             raise DataError(f"The response {equation.name!r} is undefined in some complete rows.")
-        for name in ("freq_weights", "weights"):
+        named = {n: kwargs[n] for n in WEIGHTS if isinstance(kwargs.get(n), str)}
+        for name in WEIGHTS:
             if kwargs.get(name) is not None:
                 kwargs[name] = Rows.of(frame, rows).pair(kwargs[name], name)
         endog = pd.Series(values, exog.index, name=equation.name)
         model = cls(endog, exog, equation.mean, start, **{"missing": "drop", **kwargs})
         rows = np.delete(rows, model._dropped)
-        model._attach(Source({}, frame, {}, "patsy", rows, rows, {}))  # for clusters by name
+        model._attach(Source({}, frame, {}, "patsy", rows, rows, named))  # for clusters by name
         return model
 
     def _regressor_names(self) -> list[str]:

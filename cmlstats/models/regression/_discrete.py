@@ -37,7 +37,6 @@ from cmlstats.results._predictor import InverseLink
 class DiscreteRegression(Regression):
     """One index, to which each of `_row_arguments` is added, and a concave likelihood."""
 
-    _offsets_are_optional = True
     endog: Array
 
     def __init__(self, endog: Any, exog: Any, kwds: dict[str, Any]) -> None:

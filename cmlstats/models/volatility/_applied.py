@@ -185,6 +185,8 @@ def _by_formulas(
         variance = source.designs["variance"].apply(frame)
     elif variance is None and "variance" in source.named_columns:
         variance = frame.get([source.named_columns["variance"]])
+    for design in source.designs.values():
+        model._refuse_across_rows(design, frame, allow_lags=True)
     return main.apply(frame, response=True).iloc[:, -1], main.apply(frame), variance
 
 

@@ -30,7 +30,7 @@ def refuse_collinear_regressors(likelihood: ARCHLikelihood, problem: Problem) ->
 
 def rows_ahead(source: Source, key: str, ahead: pd.DataFrame) -> pd.DataFrame:
     """A formula's columns in the periods ahead, where a trend or a lag would start afresh."""
-    design, seen = source.designs[key], source.frame.iloc[source.learnt_from]
+    design, seen = source.designs[key], source.seen
     table = design.apply(ahead)
     if any(code.column is None for code in design.formula.regressors.values()):
         fitted = design.apply(seen).to_numpy(float)
@@ -71,7 +71,7 @@ def _made_of_response(source: Source, horizon: int) -> str:
     own = {name for code in codes for name in code.names if name in source.frame}
     if len(own) != 1:  # of several, some may be known in advance, as a riskless rate is
         return ""
-    (name,), seen = own, source.frame.iloc[source.learnt_from]
+    (name,), seen = own, source.seen
     middle = len(seen) // 2
     for design in source.designs.values():
         if any(name in code.names for code in design.formula.regressors.values()):

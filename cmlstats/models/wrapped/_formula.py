@@ -17,7 +17,7 @@ from cmlstats._types import Array
 from cmlstats.data._copies import copy_input
 from cmlstats.data._design import Design, Learnt
 from cmlstats.data._factors import used_columns
-from cmlstats.data._formula import parsed
+from cmlstats.data._formula import parsed, refuse_foreign_syntax
 from cmlstats.data._levels import check_factor
 from cmlstats.data._source import variables
 
@@ -73,6 +73,7 @@ def _again(design: Design, original: Any, kept: Array) -> Array:
 def check_columns(design: Design, original: Any, kept: Array) -> None:
     """Refuse regressors that statsmodels made from columns that it misread."""
     formula, frame = design.formula, original.data.frame
+    refuse_foreign_syntax(formula.text)
     formula.refuse_slips(frame.columns)
     for name, code in formula.regressors.items():
         levels = design.learnt.levels.get(name)
@@ -87,20 +88,25 @@ def check_columns(design: Design, original: Any, kept: Array) -> None:
             else column.astype(object)
         )
         check_factor(column, code, codes or "C" in code.functions, len(frame))
-    names = [n for code in formula.regressors.values() for n in code.names if n in frame.columns]
-    narrow = [
-        name
-        for name in dict.fromkeys(names)
-        if frame[name].dtype.kind in "iu" and frame[name].dtype.itemsize < 8
-    ]
-    whole = len(frame) == len(kept) + len(getattr(original.data, "missing_row_idx", []))
-    fitted = original.data.orig_exog
-    if (
-        narrow
-        and whole
-        and (np.abs(_again(design, original, kept) - fitted.to_numpy()) > 100).any()
-    ):
+    if len(frame) == len(kept) + len(getattr(original.data, "missing_row_idx", [])):
+        _refuse_overflow(design, original, kept)
+
+
+def _refuse_overflow(design: Design, original: Any, kept: Array) -> None:
+    frame, fitted = original.data.frame, original.data.orig_exog
+    whole = [name for name, dtype in frame.dtypes.items() if dtype.kind in "iu"]
+    needs = dict(zip(design.columns, design.variables_of(design.columns, whole), strict=True))
+    plain = {*frame.columns, *(c for f in design.learnt.levels for c in design.terms.get(f, ()))}
+    if not (computed := [name for name in fitted if needs.get(name) and name not in plain]):
+        return
+    try:
+        again = design.apply(frame).iloc[kept][computed].to_numpy()
+    except DataError:  # a dropped row may have a level that the fit has not
+        return
+    rounding = 1e-4 * np.fmax.reduce(np.abs(again))  # statsmodels may have used single precision
+    for j in np.flatnonzero((np.abs(again - fitted[computed].to_numpy()) > rounding).any(axis=0)):
+        name = computed[j]
         raise DataError(
-            f"The formula overflowed in a narrow integer column ({', '.join(map(str, narrow))}). "
-            "Convert it with astype('int64'), and build the model again."
+            f"The formula overflowed in {name}, since it holds whole numbers. Convert "
+            f"{', '.join(map(str, needs[name]))} with astype(float), and build the model again."
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.results._predictor import Predictor
+from cmlstats.results.margins._levels import Levels
 from cmlstats.results.margins._setting import Setting, typical_setting, weighted_sums
 from cmlstats.results.margins._variables import Variables
 
@@ -99,9 +101,21 @@ class Effects:
         predictor = self.predictor(setting.model)
         with np.errstate(all="ignore"):
             settings = (setting.changed(values) for values in self.held)
-            return np.array(
-                [[self._total(predictor, s, c) for c in self.changes] for s in settings]
-            )
+            return np.array([list(self._column(predictor, each)) for each in settings])
+
+    def _column(self, predictor: Predictor, setting: Setting) -> Iterator[Array]:
+        """The changes of one factor share the work of setting it to its levels."""
+        factor, log = setting.rows.counts, self.method.startswith("ey")
+        for name, group in itertools.groupby(self.changes, lambda change: change.variable):
+            changes = list(group)
+            if name is None or not (variable := setting.variables.by_name[name]).levels:
+                yield from (self._total(predictor, setting, change) for change in changes)
+                continue
+            pairs = [change.ends for change in changes if change.ends is not None]
+            values = list(dict.fromkeys(itertools.chain(*pairs)))
+            levels, full = Levels(setting, variable, values), predictor.reads_designs
+            totals = {v: predictor.total(levels.rows(v, full), factor, log) for v in values}
+            yield from (totals[high] - totals[low] for low, high in pairs)
 
     def _total(self, predictor: Predictor, setting: Setting, change: Change) -> Array:
         name, factor, log = change.variable, setting.rows.counts, self.method.startswith("ey")
