@@ -170,12 +170,14 @@ def is_missing(values: Any) -> Array:
 
 
 def same_values(first: Any, second: Any) -> bool:
-    """Whether two vectors or tables, or dicts of them, agree but for rounding."""
+    """Whether two vectors or tables, or dicts or tuples of them, agree but for rounding."""
     if isinstance(first, dict) and isinstance(second, dict):
         keys = (key for key in first if not str(key).startswith("__"))
         return first.keys() == second.keys() and all(same_values(first[k], second[k]) for k in keys)
-    a, b = np.asarray(first), np.asarray(second)
-    if a.shape != b.shape or not a.ndim or (pd.isna(a) != pd.isna(b)).any():
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(same_values, first, second))
+    a, b = np.atleast_1d(np.asarray(first), np.asarray(second))
+    if a.shape != b.shape or (pd.isna(a) != pd.isna(b)).any():
         return False
     a, b = a[~pd.isna(a)], b[~pd.isna(b)]
     if a.dtype.kind not in "iuf" and b.dtype.kind not in "iuf":

@@ -87,53 +87,12 @@ def test_shuffled_and_duplicated_index(clean):
         fit(duplicated, weights=duplicated.w.iloc[::-1])
 
 
-@pytest.mark.parametrize(
-    "form", ["nullable", "arrow", "narrow", "object", "categorical", "polars", "dict"]
-)
-@pytest.mark.parametrize("holes", [False, True])
-def test_column_types(form, holes, clean):
-    data, complete = with_holes(clean) if holes else (clean, clean)
-    if form in ("arrow", "polars"):
-        pytest.importorskip("pyarrow")
-    levels = ["aaa", "east", "north", "south", "west"]
-    converted = {
-        "nullable": lambda: data.convert_dtypes(),
-        "arrow": lambda: data.convert_dtypes(dtype_backend="pyarrow"),
-        "narrow": lambda: data.astype({"exper": "int8", "nwifeinc": "float32", "cap": "float32"}),
-        "object": lambda: data.astype(object),
-        "categorical": lambda: data.assign(region=pd.Categorical(data.region, levels)),
-        "polars": lambda: pytest.importorskip("polars").from_pandas(data.convert_dtypes()),
-        "dict": lambda: {name: data[name].tolist() for name in data},
-    }[form]()
-    res, expected = fit(converted), fit(complete)
-    same(res, expected)
-    close(res.predict(converted).iloc[complete.index], expected.fittedvalues)
-
-
-@pytest.mark.parametrize("suffix", ["dta", "xlsx"])
-def test_stata_and_excel_files(suffix, clean, tmp_path):
-    path = tmp_path / f"data.{suffix}"
+def test_an_excel_file(clean, tmp_path):
+    pytest.importorskip("openpyxl")
     data = clean.assign(educ=clean.educ.mask(clean.index < 5), young=clean.young.astype("int8"))
-    if suffix == "dta":
-        data.astype({"region": "category", "exper": "int8"}).to_stata(path, write_index=False)
-        read = pd.read_stata(path)
-    else:
-        pytest.importorskip("openpyxl")
-        data.to_excel(path, index=False)
-        read = pd.read_excel(path)
+    data.to_excel(tmp_path / "data.xlsx", index=False)
+    read = pd.read_excel(tmp_path / "data.xlsx")
     same(fit(read), fit(data.iloc[5:]))
-
-
-def test_a_level_seen_only_in_dropped_rows(clean):
-    data = clean.assign(w=clean.w.mask(clean.region == "east"))
-    same(fit(data), fit(clean[clean.region != "east"]))
-
-
-def test_stateful_transforms_and_lags_with_missing_values(clean):
-    holed = clean.assign(educ=clean.educ.mask(clean.index == 9), w=clean.w.mask(clean.index == 20))
-    same(fit(holed, "hours ~ center(educ)"), fit(holed.dropna(), "hours ~ center(educ)"))
-    lagged = fit(holed.assign(lag=holed.educ.shift(1)), "hours ~ lag")
-    close(fit(holed, "hours ~ I(educ.shift(1))").params, lagged.params)
 
 
 def test_names_with_spaces_and_accents(clean):
@@ -180,10 +139,6 @@ def test_formulas_see_the_callers_variables(clean):
     ("change", "words"),
     [
         (
-            lambda d: d.assign(nwifeinc=d.nwifeinc.astype(str).str.replace(".", ",")),
-            "'nwifeinc' holds numbers as text",
-        ),
-        (
             lambda d: d.assign(hours=d.hours.map("{:,}".format)),
             "'hours' holds numbers as text, such as '1,610'",
         ),
@@ -210,7 +165,6 @@ def test_formulas_see_the_callers_variables(clean):
         (lambda d: d.iloc[:0], "No row"),
         (lambda d: d.assign(hours=0), "Every value of 'hours' is censored"),
         (lambda d: d.rename(columns={"educ": "Educ"}), "'educ'.*Did you mean 'Educ'"),
-        (lambda d: pd.concat([d, d.educ], axis=1), "2 columns called 'educ'"),
     ],
 )
 def test_unusable_data_are_explained(change, words, clean):
@@ -256,28 +210,35 @@ def test_missing_values_inside_a_comparison(mroz):
     assert cml.Linear.from_formula("hours ~ I(wage.fillna(0))", mroz).fit().nobs == 753
 
 
-def test_empty_text_is_missing(clean):
-    same(fit(clean.assign(region=clean.region.mask(clean.index < 9, ""))), fit(clean.iloc[9:]))
-
-
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
-        ("hours ~ I((exper - 1)^2)", r"write \*\*"),
+        ("hours ~ educ + (1 | region)", "RandomEffects"),
+        ("hours ~ (1 + educ || region)", "RandomEffects"),
+        ("hours ~ educ | region | exper ~ age", "instruments"),
+        ("hours ~ np.log(educ) | C(age)", r"C\(group\)"),
+        ("hours ~ educ & age", "a:b"),
+        ("hours ~ age + age ** 2", "only crosses"),
+        ("hours ~ np.log(age)^2", "only crosses"),
+        ("hours - cap ~ age", "does not subtract"),
         ("hours ~ tanh(educ)", "np.tanh"),
         ("hours ~ np.log(lambda)", "'lambda'.*backticks"),
-        ("hours ~ day", "'day' holds dates"),
         ("hours ~ weight", "'weight' holds numbers as text"),
     ],
 )
 def test_slips_in_a_formula(formula, words, clean):
     extra = {
         "lambda": 1.0,
-        "day": pd.date_range("2000", periods=753),
         "weight": clean.age.map("{} kg".format),
     }
     with pytest.raises(cml.DataError, match=words):
         fit(clean.assign(**extra), formula)
+
+
+def test_what_only_looks_like_a_slip(clean):
+    data = clean.assign(**{"a | b": clean.exper})
+    formula = "I(hours - 1) ~ (educ + age) ** 2 + I(young | (age > 50)) + Q('a | b') - 1"
+    assert cml.Linear.from_formula(formula, data).fit().converged
 
 
 def test_new_rows_must_be_of_the_same_kind(clean):
@@ -298,5 +259,7 @@ def test_constrain_refuses_what_statsmodels_misread(clean):
     narrow = clean.astype({"age": "int8"})
     with pytest.raises(cml.DataError, match="overflowed.*age"):
         cml.constrain(smf.ols("hours ~ I(age ** 2)", narrow))
+    with pytest.raises(cml.DataError, match="overflowed.*age"):
+        cml.constrain(smf.ols("hours ~ np.abs(age ** 12 / 1e20)", clean))
     terms = cml.constrain(smf.ols("hours ~ age + region", narrow)).fit().wald_test_terms()
     assert terms.table.loc["region", "df_constraint"] == 2

@@ -298,3 +298,28 @@ def test_single_precision_and_negative_predictions():
     close(*(res.margins().params for res in fits), 1e-4)
     linear = cml.Linear.from_formula("latent ~ x + C(d)", DATA).fit()
     assert linear.margins("d", method="eydx").params.isna().all()
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + C(m)",
+        "C(m, Sum) * x + z",
+        "0 + C(m):z + C(m):g",
+        "C(m) + m:x",  # at the base level, 0, nothing shows that x is there
+        "C(m) + I(x * (m == 4))",
+    ],
+)
+def test_a_factor_of_many_levels(terms, engine):
+    data = DATA.assign(m=np.arange(400) % 6)
+    res = cml.Tobit.from_formula(f"y ~ {terms}", data, scale="~ C(m)", weights="w").fit()
+    found = res.margins("m")
+    close(
+        found.params, [by_level(res, data, m) - by_level(res, data, 0) for m in range(1, 6)], 1e-9
+    )
+    levels = res.margins(method="level", values={"m": [0, 5]})
+    close(found.bse.iloc[-1] ** 2, [-1, 1] @ np.asarray(levels.cov_params()) @ [-1, 1], 1e-8)
+
+
+def by_level(res, data, level):
+    return np.average(res.predict(data.assign(m=level)), weights=data.w)

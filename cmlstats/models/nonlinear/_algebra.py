@@ -10,7 +10,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, describe
 from cmlstats.data._formula import code_of
-from cmlstats.data._frames import as_numbers
+from cmlstats.data._frames import as_numbers, column
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._expression import Column, Expression
 from cmlstats.problem.constraints._parser import Parser
@@ -80,8 +80,13 @@ def as_formulas(equations: Sequence[Algebra], data: Any) -> tuple[list[str], lis
             data = data.assign(**{name: _computed(each, data)})
         formulas.append(f"{term} ~ {'1' if j else terms}")
         names.append(name)
-    truths = {name: float for name in used if data[name].dtype.kind == "b"}
-    return formulas, names, data.astype(truths) if truths else data
+    # A formula would make dummies of booleans.
+    columns = {name: column(data, name, "The formula") for name in used}
+    if is_dask(data):
+        numbers = {name: c.astype(float) for name, c in columns.items() if c.dtype.kind == "b"}
+    else:
+        numbers = {name: as_numbers(c, name) for name, c in columns.items()}
+    return formulas, names, data.assign(**numbers)
 
 
 def _computed(equation: Algebra, data: Any) -> Any:

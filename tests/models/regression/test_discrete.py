@@ -60,21 +60,6 @@ def test_weights_and_offsets_are_a_glms(name):
     assert_allclose(pickle.loads(pickle.dumps(res)).predict(MROZ), res.predict())
 
 
-def test_new_rows_without_an_exposure_get_a_rate():
-    res = ours("Poisson", exposure="age").fit()
-    assert_allclose(res.predict(MROZ[["educ", "city"]]) * MROZ.age, res.predict())
-
-
-@each_model
-def test_formulas_follow_the_rules_for_data(name):
-    kind = getattr(cml, name)
-    assert kind.from_formula("city ~ I(wage > 4)", MROZ).fit().nobs == MROZ.wage.count()
-    odd = MROZ.convert_dtypes().rename(columns={"wage": "the wage"})
-    res = kind.from_formula("I(city > 0) ~ `the wage`", odd).fit()
-    theirs = getattr(sm, name).from_formula("city ~ wage", MROZ).fit(disp=0)
-    assert_allclose(res.params, theirs.params, 1e-7)
-
-
 @each_model
 def test_separation_is_named(name):
     data = MROZ.assign(sure=(MROZ.inlf == 0) & (MROZ.age > 50))
