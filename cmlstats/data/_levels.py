@@ -19,7 +19,8 @@ MOST_LEVELS = 5000
 _FEW = 20  # levels, which may well be codes or doses
 _RATING = 12  # the most points that a rating scale commonly has
 _NUMBER_AS_TEXT = re.compile(
-    r"\s*[-+−(]?[$€£¥]?\s*(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?[%$€£)]?\s*"
+    r"\s*[-+−(]?[$€£¥]?\s*(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+    r"\s*[%$€£)−-]?\s*"
 )
 _UNIT, _NO_UNIT = re.compile(r"(?<=\d) [^\W\d]{1,8}$"), re.compile(r"$^")
 _MISSING_AS_TEXT = re.compile(r"\s*(?:\.[a-z]?|\.\.+|[-–—?]|#?n/?a|nan|null|none|)\s*", re.I)
@@ -51,6 +52,10 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def _is_plain_number(text: str) -> bool:
+    return re.fullmatch(r"-?[0-9]*\.?[0-9]+", text) is not None
+
+
 def refuse_numbers_as_text(series: pd.Series) -> None:
     """Stop a column of numbers that was read as something else from becoming dummies."""
     name = series.name
@@ -78,7 +83,7 @@ def refuse_numbers_as_text(series: pd.Series) -> None:
             "it really is categorical."
         )
     if text and numbers and numbers >= 4 * (len(words) - len(blanks)):
-        odd = [t for t in text if "," in t] + words + text
+        odd = [t for t in text if "," in t] + words + sorted(text, key=_is_plain_number)
         raise DataError(
             f"Column {name!r} holds numbers as text, such as {odd[0]!r}, and would become "
             "one dummy a value. Convert it (read_csv takes decimal=, thousands= and na_values=; "

@@ -146,6 +146,8 @@ def test_formulas_see_the_callers_variables(clean):
             lambda d: d.assign(educ=d.educ.astype(object).mask(d.index == 3, ".")),
             r"'educ' holds numbers as text, such as '\.'",
         ),
+        (lambda d: d.assign(educ=d.educ.map("{}-".format)), "'educ' holds numbers as text"),
+        (lambda d: d.assign(educ=d.educ.map("{} €".format)), "'educ' holds numbers as text"),
         (lambda d: d.assign(educ=d.educ.astype("string")), "'educ' holds numbers as text"),
         (lambda d: d.assign(cap=d.cap.astype(str)), "'cap' must hold numbers"),
         (lambda d: d.assign(hours=d.region), "'hours' must be one column of numbers"),

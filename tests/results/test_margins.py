@@ -317,6 +317,8 @@ def test_a_factor_of_many_levels(terms, engine):
     close(
         found.params, [by_level(res, data, m) - by_level(res, data, 0) for m in range(1, 6)], 1e-9
     )
+    typical = res.margins(method="level", at="mean", values={"m": [0, 5]}).params
+    close(res.margins("m", at="mean").params.iloc[-1], np.diff(typical)[0], 1e-9)
     levels = res.margins(method="level", values={"m": [0, 5]})
     close(found.bse.iloc[-1] ** 2, [-1, 1] @ np.asarray(levels.cov_params()) @ [-1, 1], 1e-8)
 

@@ -94,7 +94,7 @@ class IndexPredictor(Predictor):
             return self.model._new_column(key, values.ravel() if values.ndim else values)
         if new.matrix is None or not np.ndim(own):
             return own
-        if any(key in index.offsets for index in self._indices):
+        if self.model._source is None and any(key in index.offsets for index in self._indices):
             return 0.0  # as in statsmodels
         return NotGiven(InputError(_varies(argument)))
 

@@ -70,7 +70,8 @@ class IndexResults(Goodness):
             ``which``, and the model's further equations and columns by their names. Those of a
             statsmodels model are ``offset``, ``exposure``, ``exog_infl``, ``exog_precision`` and
             ``y_values``. Each may name a column, and by default is the column that the model
-            named. If the model had its offset or exposure as an array, new rows have none.
+            named. In a model from arrays or from statsmodels, new rows that are given no
+            offset or exposure have none.
 
         Examples
         --------

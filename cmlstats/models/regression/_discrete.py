@@ -107,6 +107,9 @@ class BinaryRegression(DiscreteRegression):
         design = rows.designs[MAIN]
         return -level(design, rows.offset) if np.any(rows.offset) else np.zeros(design.shape[1])
 
+    def _is_allowed(self, params: Array) -> bool:
+        return True  # any index gives a chance, so a pass over the rows can be saved
+
     def _separation(self) -> IndexSeparation:
         return IndexSeparation(self, {MAIN: 1.0 * (self.endog == 1) - (self.endog == 0)})
 

@@ -166,7 +166,8 @@ def log_expit(x: Jet) -> Jet:
     if not x.order:
         return Jet(value)
     likelier = 1 / (1 + odds)
-    return x.through(value, np.exp(value - x.value), -odds * likelier * likelier)
+    slope = np.maximum(odds, x.value < 0) * likelier  # far quicker than np.where
+    return x.through(value, slope, -odds * likelier * likelier)
 
 
 def log_pdf(x: Jet) -> Jet:

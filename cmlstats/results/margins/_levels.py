@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from cmlstats._types import Array
@@ -19,6 +20,8 @@ from cmlstats.data._row_data import RowData
 from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.results.margins._setting import Setting
 from cmlstats.results.margins._variables import Variable
+
+_MOST_PROBES = 4  # times the rows, which limits the memory
 
 
 @dataclass(frozen=True)
@@ -60,14 +63,19 @@ class Levels:
         """Unless they are `full`, the designs can only be multiplied by vectors."""
         if self._designs is None:
             return self._setting.changed({self._name: value}).rows
-        designs = {key: each[self._values.index(value)] for key, each in self._designs.items()}
-        found: Any = {key: each.full() for key, each in designs.items()} if full else designs
-        return self._setting.rows.changed(found)
+        designs: dict[str, Any] = {}
+        for key, by_level in self._designs.items():
+            design, shares = by_level[self._values.index(value)], self._setting.shares
+            if shares is None:
+                designs[key] = design.full() if full else design
+            else:
+                designs[key] = (shares[key] * design.full()).sum(axis=0, keepdims=True)
+        return self._setting.rows.changed(designs)
 
     def _separates(self, variable: Variable) -> bool:
         """Whether each column is a function of the level times one of the other variables."""
         setting, model = self._setting, self._setting.model
-        if len(self._values) <= 3 or setting.shares is not None:  # nothing would be saved
+        if not 3 < len(self._values) <= len(setting.frame):  # nothing would be saved
             return False
         if self._name in model._named_columns().values() or any(
             key in setting.variables.sources for key in variable.columns
@@ -80,37 +88,44 @@ class Levels:
         return all(names == {self._name} for names in read)
 
     def _combinations(self, variable: Variable) -> dict[str, list[_LevelDesign]] | None:
-        setting, values, found = self._setting, self._values, {}
-        count, size = len(values), len(setting.frame)
-        at_base = setting.changed({self._name: values[0]}).rows.designs
-        in_turn = setting.changed(
-            {self._name: [values[i % count] for i in range(size)]}
-        ).rows.designs
+        found = {}
         for key, columns in variable.columns.items():
-            needs = setting.variables.needs[key]
-            partners = {name for j in columns for name in needs[j]}
-            vectors = at_base[key][:, [{*names} <= partners for names in needs]]
-            if not np.isfinite(vectors).all():
+            found[key] = self._by_level(key, columns)
+            if not found[key]:
                 return None
-            basis = _independent(np.column_stack([np.ones(size), vectors[:, vectors.any(axis=0)]]))
-            if basis.shape[1] * count > size:
-                return None
-            probes = linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-            trial = setting.frame.iloc[np.tile(probes, count)].reset_index(drop=True)
-            trial[self._name] = [value for value in values for _ in probes]
-            coded = setting.variables.design(setting.model, key, trial)[:, columns]
-            loadings = np.linalg.solve(basis[probes][None], coded.reshape(count, len(probes), -1))
-            expected = in_turn[key][:, columns]
-            rounding = ROUNDING * np.abs(expected).max(axis=0)
-            for k in range(count):  # a coding of the user's own may hide a vector at the base
-                if not (
-                    np.abs(basis[k::count] @ loadings[k] - expected[k::count]) <= rounding
-                ).all():
-                    return None
-            moved = np.isin(np.arange(len(needs)), columns)
-            rest = np.asfortranarray(at_base[key][:, ~moved])
-            found[key] = [_LevelDesign(rest, moved, basis, each) for each in loadings]
         return found
+
+    def _built(self, key: str, rows: Array, levels: Array) -> Array:
+        """The design of these rows, with the variable at the values that have these numbers."""
+        setting = self._setting
+        frame = setting.frame.iloc[rows].reset_index(drop=True)
+        frame[self._name] = pd.Series(self._values).array[levels]
+        return setting.variables.design(setting.model, key, frame)
+
+    def _by_level(self, key: str, columns: Array) -> list[_LevelDesign]:
+        """Empty if a few vectors do not give the columns."""
+        rows, count = np.arange(len(self._setting.frame)), len(self._values)
+        at_base, needs = self._built(key, rows, 0 * rows), self._setting.variables.needs[key]
+        partners = {name for j in columns for name in needs[j]}
+        vectors = at_base[:, [{*names} <= partners for names in needs]]
+        if not np.isfinite(vectors).all():
+            return []
+        basis = _independent(np.column_stack([np.ones(len(rows)), vectors[:, vectors.any(axis=0)]]))
+        if (rank := basis.shape[1]) * count > _MOST_PROBES * len(rows):
+            return []
+        probes = linalg.qr(basis.T, mode="r", pivoting=True)[1][:rank]
+        coded = self._built(key, np.tile(probes, count), np.arange(count).repeat(rank))[:, columns]
+        loadings = np.linalg.solve(basis[probes][None], coded.reshape(count, rank, -1))
+        # A vector may vanish at the base level, as x does in `dose:x` at a dose of zero.
+        expected = self._built(key, rows, rows % count)[:, columns]
+        found = np.empty_like(expected)
+        for k, each in enumerate(loadings):
+            found[k::count] = basis[k::count] @ each
+        if not (np.abs(found - expected) <= ROUNDING * np.abs(coded).max(axis=0)).all():
+            return []
+        moved = np.isin(np.arange(len(needs)), columns)
+        rest = np.asfortranarray(at_base[:, ~moved])
+        return [_LevelDesign(rest, moved, basis, each) for each in loadings]
 
 
 def _independent(vectors: Array) -> Array:

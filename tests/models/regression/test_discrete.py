@@ -104,6 +104,7 @@ def test_a_subclass_may_write_its_own_likelihood():
         (lambda: cml.Poisson([0, 1, 2], exposure=[1, 0, 1]), "exposure must be positive"),
         (lambda: cml.Logit([0, 1, 1], offset=[1, np.inf, 1]), "offset"),
         (lambda: cml.Logit([0, 1, 1], exposure=[1, 1, 1]), "exposure"),
+        (lambda: ours("Poisson", exposure=MROZ.age).fit().predict(MROZ), "give exposure="),
         (lambda: ours("Poisson").fit().predict(y_values=[1]), "which='prob'"),
     ],
 )
