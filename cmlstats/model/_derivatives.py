@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array, Bounds, Differences, Values
+from cmlstats.data._bounds import plain_bounds
 from cmlstats.model._maximize import FunctionModel
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model._request import Request, build_problem, start_vector
@@ -35,6 +36,7 @@ def _problem_at(
             functions, params, args if isinstance(args, tuple) else (args,), None, None, None
         )
         start = model.start_params
+    bounds = plain_bounds(bounds, model.exog_names)
     problem = build_problem(model, Request(bounds=bounds, options=options, start=start))
     constraints = problem.constraints
     if constraints.space.has_equalities or not constraints.space.contains(start):

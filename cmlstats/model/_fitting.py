@@ -19,6 +19,7 @@ from cmlstats._errors import (
     warn,
 )
 from cmlstats._types import Array
+from cmlstats.data._bounds import plain_bounds
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._likelihood import ModelWithLikelihood
@@ -106,6 +107,7 @@ def fit(
     use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))
+    request = replace(request, bounds=plain_bounds(request.bounds, model.exog_names))
     options, size = request.options, len(request.start)
     if np.shape(options.diff_step) not in ((), (size,)):
         raise ShapeError(describe("diff_step", f"must be one number or {size}", options.diff_step))

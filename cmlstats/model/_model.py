@@ -111,8 +111,8 @@ class ConstrainedLikelihoodModel(DisplayedModel):
             Limit on iterations in all.
         constraints : str, SciPy constraint, dict, helper, or a list of them
             Such as ``"a + b <= 1"``, ``"0 <= a <= b"`` or ``"a*b == c*d"``.
-        bounds : dict, pair, array_like or scipy.optimize.Bounds
-            ``{name: (low, high)}``, with None for an open end.
+        bounds : dict, DataFrame, pair, array_like or scipy.optimize.Bounds
+            ``{name: (low, high)}``, with None for an open end. A DataFrame is read by its labels.
         fixed : dict, names or mask
             ``{name: value}``, or the parameters to hold at their start values.
         define : dict, optional

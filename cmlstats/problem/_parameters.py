@@ -209,6 +209,11 @@ class Parameters:
             self._add(name, values, free, symmetric, state.get("labels", {}).get(name))
 
 
+def has_names(value: Any) -> bool:
+    """Whether it is a Series, or has columns, with text for labels."""
+    return any(isinstance(label, str) for label in getattr(value, "axes", [()])[-1])
+
+
 def _axes_of(value: Any) -> tuple[list[str], ...]:
     def text(label: Any) -> str:
         return ",".join(map(str, label)) if isinstance(label, tuple) else str(label)

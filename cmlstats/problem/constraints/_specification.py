@@ -10,7 +10,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from cmlstats._errors import (
@@ -23,14 +22,12 @@ from cmlstats._errors import (
     suggestion,
 )
 from cmlstats._types import Array
-from cmlstats.problem._parameters import Parameters, as_finite
+from cmlstats.problem._parameters import Parameters, as_finite, has_names
 from cmlstats.problem.constraints._expression import Expression, Number, Parameter, Sum, difference
 from cmlstats.problem.constraints._functions import Eigenvalues, UserFunction
 from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import Constraint, bound, from_expression
-
-_ENDS = (("lo", "lb", "min"), ("up", "ub", "max", "hi"))  # how a table's labels for them begin
 
 
 class ConstraintReader:
@@ -78,7 +75,7 @@ class ConstraintReader:
         for name, value in values.items():
             if self._blocks is not None and name in self._blocks:
                 value = self._blocks._paired(name, value, f"{argument}[{name!r}]")
-            elif _is_named(value) and value.ndim == 1 and len(value) > 1:
+            elif has_names(value) and value.ndim == 1 and len(value) > 1:
                 family = [self.names[j] for j in self.positions(name, argument)]
                 if sorted(value.index) != sorted(family):
                     rule = f"must have the labels {family}, or none"
@@ -121,12 +118,11 @@ class ConstraintReader:
         return rows
 
     def bounds(self, bounds: Any) -> list[Constraint]:
-        """Rows for `{name: (low, high)}`, a table, one pair, K pairs or SciPy's Bounds."""
+        """Rows for `{name: (low, high)}`, one pair, K pairs or SciPy's Bounds."""
         if bounds is None:
             return []
         if isinstance(bounds, Bounds):
             bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-        bounds = self._bounds_by_label(bounds)
         if isinstance(bounds, Mapping):
             pairs = [(j, p) for name, p in bounds.items() for j in self.positions(name, "bounds")]
         else:
@@ -141,28 +137,9 @@ class ConstraintReader:
                 rows.append(bound(self.names[j], j, operator, limit, self.size))
         return rows
 
-    def _bounds_by_label(self, bounds: Any) -> Any:
-        """A dict, if pandas' labels say whose bounds they are."""
-        if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(map(_is_named, bounds)):
-            bounds = pd.DataFrame(dict(enumerate(bounds)))  # the lower ones, and the upper ones
-        if isinstance(bounds, pd.Series) and _is_named(bounds):
-            is_pair = sorted(map(_end_called, bounds.index)) == [0, 1]
-            if not is_pair or bounds.index.isin(self._positions).any():
-                return dict(bounds.items())
-            return _sorted_ends(bounds.to_frame().T)[0]
-        if not isinstance(bounds, pd.DataFrame):
-            return bounds
-        if bounds.columns.isin(self.names).any() or {*map(_end_called, bounds.index)} == {0, 1}:
-            bounds = bounds if bounds.index.isin(self.names).all() else bounds.T
-        if bounds.index.equals(pd.RangeIndex(len(bounds))):
-            return _sorted_ends(bounds)
-        if bounds.index.has_duplicates:
-            raise ConstraintError(describe("bounds", "must not repeat a label", list(bounds.index)))
-        return dict(zip(bounds.index, _sorted_ends(bounds), strict=True))
-
     def in_order(self, matrix: Any, argument: str) -> Any:
         """A matrix with a column for each parameter, from one whose labels name some of them."""
-        if not _is_named(matrix):
+        if not has_names(matrix):
             return matrix
         positions = [self.position(name, argument) for name in matrix.axes[-1]]
         return as_finite(matrix, argument) @ np.eye(self.size)[positions]
@@ -324,26 +301,6 @@ class ConstraintReader:
         return rows
 
 
-def _is_named(values: Any) -> bool:
-    """Whether it is a Series, or has columns, with text for labels."""
-    labelled = isinstance(values, pd.Series | pd.DataFrame)
-    return labelled and any(isinstance(label, str) for label in values.axes[-1])
-
-
-def _end_called(label: Any) -> int:
-    """0 for a name of the lower end, 1 for one of the upper end, and otherwise -1."""
-    word = str(label).casefold()
-    return next((k for k, names in enumerate(_ENDS) if word.startswith(names)), -1)
-
-
-def _sorted_ends(table: pd.DataFrame) -> Array:
-    """Rows of (low, high). pandas stores None as NaN, so that is an open end."""
-    ends = list(map(_end_called, table.columns))
-    if ends in ([0], [1], [1, 0]):
-        table = table.set_axis(ends, axis=1).reindex(columns=[0, 1])
-    return np.where(table.isna(), None, table.to_numpy(object))  # type: ignore[call-overload]
-
-
 def _is_symmetric(matrix: list[list[Expression]], size: int) -> bool:
     """Entries that are spelt differently, as a*b and b*a, must agree wherever they are tried."""
     points = np.random.default_rng(0).uniform(0.1, 0.9, (4, size))
@@ -364,7 +321,7 @@ def flatten(items: Any) -> list[Any]:
     """The items of a possibly nested list of constraints; one item is a list of one."""
     if items is None:
         return []
-    if isinstance(items, tuple) and len(items) == 2 and _is_named(items[0]):
+    if isinstance(items, tuple) and len(items) == 2 and has_names(items[0]):
         return _equations(*items)
     if isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
         return [LinearConstraint(np.asarray(items[0]), items[1], items[1])]  # statsmodels' (R, q)
@@ -376,7 +333,8 @@ def flatten(items: Any) -> list[Any]:
 def _equations(matrix: Any, constants: Any) -> list[str]:
     """(R, q) as text, if R's columns name the parameters."""
     table = matrix if matrix.ndim == 2 else matrix.to_frame().T
-    constants = pd.Series(constants, table.index) if np.size(constants) > 1 else constants
+    if hasattr(constants, "axes") and len(table) > 1:
+        constants = constants.reindex(table.index)
     values = np.broadcast_to(as_finite(constants, "The q of (R, q)").ravel(), len(table))
     return [
         f"{linear_text(row, list(table.columns), '')} == {value}"
@@ -385,7 +343,7 @@ def _equations(matrix: Any, constants: Any) -> list[str]:
 
 
 def _is_matrix(item: Any) -> bool:
-    item = item.to_numpy() if isinstance(item, pd.DataFrame) else item
+    item = item.to_numpy() if hasattr(item, "columns") else item
     rows = item if isinstance(item, list | np.ndarray) else ()
     return len(rows) > 0 and all(isinstance(entry, Real) for entry in flatten(list(rows)))
 
