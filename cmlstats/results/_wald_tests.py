@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
@@ -14,6 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 from cmlstats._errors import InputError, ShapeError, choose, describe, warn
 from cmlstats._limits import MOST_NUMBERS, MOST_RESTRICTIONS, check_length, check_size
 from cmlstats._types import Array
+from cmlstats.data._rows import aligned
 from cmlstats.inference._infer import Fit, Method
 from cmlstats.inference._joint import Joint, joint_test
 from cmlstats.inference._targets import Target, Targets
@@ -31,6 +33,12 @@ class WaldTests(Inference):
         check_length("r_matrix", hypothesis, MOST_NUMBERS)
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if not (isinstance(texts, list) and texts and all(isinstance(t, str) for t in texts)):
+            matrix, *constants = hypothesis if isinstance(hypothesis, tuple) else (hypothesis,)
+            if isinstance(matrix, pd.Series | pd.DataFrame):
+                if constants and isinstance(constants[0], pd.Series) and matrix.ndim == 2:
+                    constants = [aligned(constants[0], matrix.index, "r_matrix's constants")]
+                matrix = self._reader.in_order(matrix, "r_matrix")
+                hypothesis = (matrix, *constants) if constants else matrix
             try:  # a matrix, a matrix with its constants, or a dict
                 linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
             except (patsy.PatsyError, ValueError) as error:

@@ -70,9 +70,9 @@ class WrappedRegression(WrappedModel, Regression):
         known = self._shift_sources
         return read_shift(key, known[key], rows.frame) if key in known else 0.0
 
-    def _frames_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
+    def _data_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
         shifts = [name for known in self._shift_sources.values() for name in known]
-        return super()._frames_to_store([*clusters, *shifts])
+        return super()._data_to_store([*clusters, *shifts])
 
     def _by_row(self, name: str, default: Any = None) -> Any:
         """One of the original's arrays, checked."""

@@ -30,7 +30,7 @@ from cmlstats._limits import (
     check_size,
 )
 from cmlstats._types import Array
-from cmlstats.problem._parameters import Parameters, as_finite
+from cmlstats.problem._parameters import Parameters, as_finite, has_names
 from cmlstats.problem.constraints._expression import Expression, Number, Parameter, Sum, difference
 from cmlstats.problem.constraints._functions import Eigenvalues, UserFunction
 from cmlstats.problem.constraints._helpers import NamedConstraint
@@ -95,6 +95,12 @@ class ConstraintReader:
         for name, value in values.items():
             if self._blocks is not None and name in self._blocks:
                 value = self._blocks._paired(name, value, f"{argument}[{name!r}]")
+            elif has_names(value) and value.ndim == 1 and len(value) > 1:
+                family = [self.names[j] for j in self.positions(name, argument)]
+                if sorted(value.index) != sorted(family):
+                    rule = f"must have the labels {family}, or none"
+                    raise ShapeError(describe(f"{argument}[{name!r}]", rule, list(value.index)))
+                value = value[family]
             where, numbers = (
                 self.positions(name, argument),
                 as_finite(value, f"{argument}[{name!r}]"),
@@ -152,6 +158,13 @@ class ConstraintReader:
             for operator, limit in _sides(self.names[j], pair):
                 rows.append(bound(self.names[j], j, operator, limit, self.size))
         return rows
+
+    def in_order(self, matrix: Any, argument: str) -> Any:
+        """A matrix with a column for each parameter, from one whose labels name some of them."""
+        if not has_names(matrix):
+            return matrix
+        positions = [self.position(name, argument) for name in matrix.axes[-1]]
+        return as_finite(matrix, argument) @ np.eye(self.size)[positions]
 
     def fixed(self, fixed: Any) -> list[Constraint]:
         """Rows for `{name: value}`, or for names or a mask held at their start values."""
@@ -363,7 +376,9 @@ def flatten(items: Any) -> list[Any]:
 
 def _leaves(items: Any, depth: int) -> Iterator[Any]:
     check_nesting("constraints", depth)
-    if isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
+    if isinstance(items, tuple) and len(items) == 2 and has_names(items[0]):
+        yield from _equations(*items)
+    elif isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
         yield LinearConstraint(np.asarray(items[0]), items[1], items[1])  # statsmodels' (R, q)
     elif isinstance(items, Iterable) and not isinstance(items, str | bytes | Mapping):
         for item in items:
@@ -372,18 +387,31 @@ def _leaves(items: Any, depth: int) -> Iterator[Any]:
         yield items
 
 
+def _equations(matrix: Any, constants: Any) -> list[str]:
+    """(R, q) as text, if R's columns name the parameters."""
+    table = matrix if matrix.ndim == 2 else matrix.to_frame().T
+    if hasattr(constants, "axes") and len(table) > 1:
+        constants = constants.reindex(table.index)
+    values = np.broadcast_to(as_finite(constants, "The q of (R, q)").ravel(), len(table))
+    return [
+        f"{linear_text(row, list(table.columns), '')} == {value}"
+        for row, value in zip(as_finite(table, "The R of (R, q)"), values, strict=True)
+    ]
+
+
 def _is_matrix(item: Any) -> bool:
+    item = item.to_numpy() if hasattr(item, "columns") else item
     rows = item if isinstance(item, list | np.ndarray) else ()
     return len(rows) > 0 and all(isinstance(entry, Real) for entry in _leaves(list(rows), 0))
 
 
-def linear_text(coefficients: Array, names: Sequence[str]) -> str:
+def linear_text(coefficients: Array, names: Sequence[str], digits: str = ".6g") -> str:
     """A linear combination of parameters in words, such as ``a - 2*b``."""
     text = ""
     for j in np.flatnonzero(coefficients).tolist():
         size = abs(coefficients[j])
         text += " - " if coefficients[j] < 0 else " + "
-        text += names[j] if size == 1 else f"{size:.6g}*{names[j]}"
+        text += names[j] if size == 1 else f"{size:{digits}}*{names[j]}"
     return ("-" if text.startswith(" -") else "") + text[3:] or "0"
 
 
