@@ -167,7 +167,7 @@ class DesignSpec:
         frames, states = partitions.map(self._whole_and_kept), {}
         found = _some(frames.reduce(partial(self._moments, calls), partial(_merged_moments, calls)))
         for call, (whole, kept) in zip(calls, found, strict=True):
-            has_gaps = whole is None or np.isnan(whole.mean).any()
+            has_gaps = whole is None or call.skips_gaps or np.isnan(whole.mean).any()
             moments = _some(kept if has_gaps else whole)
             values = frames.map(partial(self._argument, call, int(has_gaps)))
             quantiles = partial(exact_quantiles, values, moments)

@@ -144,6 +144,10 @@ class Design:
             return _Evaluated(value, None, on.holds_whole_numbers(code)), known, state
 
         failure = None
+        is_new = name in self._short and name not in self.learnt.states
+        if is_new and complete is not None and complete.any() and not complete.all():
+            fitted = factors.on(np.flatnonzero(complete))  # knots need data on both sides
+            self.learnt.states[name] = attempt(fitted)[2]
         try:
             evaluated, known, state = attempt(factors)
         except UnknownName:
@@ -190,9 +194,8 @@ class Design:
                 _refuse_other_values(value.data, code, levels)
                 value = value if levels is not None else _as_floats(value)
             else:
-                check_factor(
-                    value.data, code, value.declared, np.inf if self._sample else len(rows)
-                )
+                meant = value.declared or name in self._short
+                check_factor(value.data, code, meant, np.inf if self._sample else len(rows))
             # formulaic would multiply the factors of an interaction as integers.
             data = (
                 value.data if value.declared or levels is not None else widened(float, value.data)
@@ -221,7 +224,7 @@ class Design:
             elif name in given:
                 data = given[name] if levels is None else pd.Series(given[name], dtype=object)
             values[name] = value.wrap(data, levels)
-        return self._built(self.formula.right, values, size)[0].set_axis(self.columns, axis=1)
+        return self._built(self.formula.right, values, size)[0][self.columns]
 
     def _built(self, terms: Any, values: dict[str, Any], size: int) -> tuple[pd.DataFrame, Any]:
         try:

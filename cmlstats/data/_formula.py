@@ -17,6 +17,8 @@ from cmlstats.data._engines import Engine, current_engine, engine_called
 
 # Neither is Python, so both are mended or refused before an engine reads the text.
 _STRING_OR_BACKTICKS = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`""")
+# patsy lets a transform learn only if it is called by a bare name.
+_OUR_PREFIX = re.compile(r"(?<![\w.])(?:cml|cmlstats)\.(?=(?:spline|ordered)\s*\()")
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _INNERMOST = re.compile(r"(\w\s*)?\(([^()]*)\)|\[[^][]*\]|\{[^{}]*\}")
 _FOREIGN = (
@@ -182,7 +184,9 @@ def parsed(text: Any, engine: str | None = None, verbatim: bool = False) -> Form
     brackets = re.findall(r"[][(){}]", _STRING_OR_BACKTICKS.sub("", text))
     depths = accumulate(1 if bracket in "([{" else -1 for bracket in brackets)
     check_nesting("The formula", max(depths, default=0))
-    return _parsed(text if verbatim else _quoted(text), engine or current_engine())
+    return _parsed(
+        text if verbatim else _OUR_PREFIX.sub("", _quoted(text)), engine or current_engine()
+    )
 
 
 @lru_cache(maxsize=256)

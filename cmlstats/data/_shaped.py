@@ -31,7 +31,7 @@ def _state(design: Design, factor: str) -> dict[str, Any]:
 
 def refuse_lost_shapes(design: Design) -> None:
     """Refuse a formula in which the curve along a term's variable would not have its shape."""
-    factors, known = design.formula.regressors, design.learnt.text
+    factors = design.formula.regressors
     for name, code in design.formula.factors.items():
         if design.is_shape_term(name) and name in factors and len(design.shape_calls(code)) == 1:
             continue
@@ -42,15 +42,6 @@ def refuse_lost_shapes(design: Design) -> None:
             )
     for factor in (name for name in factors if shape_of(design, name)):
         _crossed_with(design, factor)
-        variables = [name for name in factors[factor].names if name in known]
-        for other, code in factors.items():
-            if other != factor and len(variables) == 1 and variables[0] in code.names:
-                first, second = design.shown([factor, other])
-                raise DataError(
-                    f"{first} has a shape, but a term with {second} moves with the same variable, "
-                    "so the curve would not have it. Drop that term or, if you mean the shape for "
-                    "one part only, make the other a column of the data."
-                )
 
 
 def _terms_with(design: Design, factor: str) -> list[list[str]]:
@@ -59,13 +50,23 @@ def _terms_with(design: Design, factor: str) -> list[list[str]]:
 
 
 def _crossed_with(design: Design, factor: str) -> list[str]:
+    """The factors for each of whose levels the term has a curve. Raise if it has no such curves."""
+    factors = design.formula.regressors
     others = dict.fromkeys(name for term in _terms_with(design, factor) for name in term)
-    for other in (name for name in others if name != factor and name not in design.learnt.levels):
+    variables = [name for name in factors[factor].names if name in design.learnt.text]
+    for other in (name for name in factors if name != factor):
         first, second = design.shown([factor, other])
-        raise DataError(
-            f"{first} is multiplied by the number {second}, so its shape would not hold. If that "
-            f"is a dummy, write C({second}) to get a curve for each of its levels."
-        )
+        if other in others and other not in design.learnt.levels:
+            raise DataError(
+                f"{first} is multiplied by the number {second}, so its shape would not hold. For a "
+                "curve at each value of a dummy, put C() around the dummy."
+            )
+        if len(variables) == 1 and variables[0] in factors[other].names:
+            raise DataError(
+                f"A term with {second} moves with the same variable as {first}, so the curve would "
+                "not have its shape. Drop that term or, if you mean the shape for one part only, "
+                "make the other a column of the data."
+            )
     return [name for name in others if name != factor]
 
 
@@ -75,7 +76,9 @@ def term_of(design: Design, factor: str) -> Term | None:
     if factor in levels:
         spaced = all(isinstance(level, Real) for level in levels[factor])
         spaced = spaced and (np.diff(np.array(levels[factor], dtype=float)) > 0).all()
-        positions = np.array(levels[factor] if spaced else range(len(levels[factor])), dtype=float)
+        every = list(_state(design, factor).get("categories", levels[factor]))
+        ranks = [every.index(level) for level in levels[factor]] if not spaced else []
+        positions = np.array(levels[factor] if spaced else ranks, dtype=float)
         corners: Any = np.array([*levels[factor], None], dtype=object)[:-1]
     elif (found := _coefficients(design, factor)) is None:
         return None

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from cmlstats._errors import DataError, InputError, describe
+from cmlstats._limits import MOST_PARAMETERS, check_count
 from cmlstats._types import Array
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._shapes import CURVATURES, DIRECTIONS
-from cmlstats.solver._options import check_count
 
 _DEFAULT_DF = 6
 _HIGHEST_DEGREE = 5
@@ -59,8 +59,7 @@ class Basis:
         shape = read_shape(shape)
         if degree is None:
             degree = 2 if shape and set(shape) <= set(DIRECTIONS) else 3
-        if check_count("degree", degree) > _HIGHEST_DEGREE:
-            raise InputError(describe("degree", f"must be at most {_HIGHEST_DEGREE}", degree))
+        check_count("degree", degree, 1, _HIGHEST_DEGREE)
         if not np.isfinite(ends).all() or ends[0] == ends[1]:
             raise DataError("spline() needs finite values that are not all the same.")
         given, bounds = bounds, np.array(ends) if bounds is None else as_finite(bounds, "bounds")
@@ -68,7 +67,10 @@ class Basis:
             rule = f"must be a low and a high value that overlap the data, {_span(ends)}"
             raise InputError(describe("bounds", rule, given))
         if knots is None:
-            count = check_count("df", _DEFAULT_DF if df is None else df, degree) - degree
+            count = (
+                check_count("df", _DEFAULT_DF if df is None else df, degree, MOST_PARAMETERS)
+                - degree
+            )
             inner = quantiles(np.linspace(0, 1, count + 2)[1:-1], bounds)
         else:
             inner = np.sort(np.ravel(as_finite(knots, "knots")))
@@ -170,8 +172,8 @@ def spline(
         The number of coefficients, which is 6 unless `knots` are given. The curve is zero at its
         lower bound, so the formula needs an intercept.
     knots : array_like, optional
-        The inner knots. By default they are quantiles of `x` or, if those tie, of its distinct
-        values.
+        The inner knots. By default they are quantiles of `x` in the complete rows, whatever their
+        weights. If those tie, they are quantiles of its distinct values.
     degree : int, optional
         From 1 to 5. By default it is 2 for a direction alone, and otherwise 3. With a higher one,
         the constraints also rule out some curves that have the shape.
@@ -212,8 +214,10 @@ def ordered(x: ArrayLike, shape: str | None = None, **engine: Any) -> pd.Series:
     >>> res.predict({"dose": [0, 1, 2]}).round(6).tolist()
     [1.5, 3.5, 3.5]
     """
-    _state_of("ordered", engine)["shape"], column = read_shape(shape), pd.Series(x)
+    state, column = _state_of("ordered", engine), pd.Series(x)
+    state["shape"] = read_shape(shape)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        state.setdefault("categories", column.cat.categories)  # with those that no row has
         return column
     column = column.astype(object).infer_objects()
     if column.dtype.kind not in "biuf":
@@ -232,7 +236,9 @@ def _state_of(name: str, engine: dict[str, Any]) -> dict[str, Any]:
     """formulaic passes what a call has learnt, and more that we do not need, as keywords."""
     for keyword in set(engine) - {"_state", "_context", "_metadata", "_spec"}:
         raise InputError(f"{name}() has no keyword {keyword!r}.")
-    return engine.get("_state", {})
+    if "_state" not in engine:
+        raise InputError(f"{name}() works only as a term of a formula, under that bare name.")
+    return engine["_state"]
 
 
 class _ForPatsy:

@@ -31,15 +31,15 @@ curves = {name: res.curve("exper", at=[15, 30, 45]).summary_frame() for name, re
 print(pd.concat(curves, axis=1).round(2))
 
 # %%
-# Few women have over thirty years of experience, so there the free curve knows very little. Its band
-# at 45 years reaches down to **0.00**. The parabola is bound to turn down somewhere, whatever the data
-# say.
+# Few women have over thirty years of experience, so there the free curve knows very little. Its
+# band at 45 years reaches down to **0.00**. The parabola is bound to turn down somewhere, whatever
+# the data say.
 #
 # Stating the shape
 # -----------------
 #
-# Now we tell the spline what theory says. The shape applies to the probit's index, and becomes a set
-# of inequalities on the spline's coefficients.
+# Now we tell the spline what theory says. The shape applies to the probit's index, and becomes a
+# set of inequalities on the spline's coefficients.
 
 fits["shaped"] = shaped = fit("spline(exper, shape='increasing concave', df=7)")
 print(shaped.curve("exper", at=[15, 30, 45]).summary_frame().round(2))
@@ -52,28 +52,30 @@ axes[0].set_ylabel("chance of working")
 plt.show()
 
 # %%
-# The lower edge at 45 years is now **0.78**. A curve that cannot fall must stay at least as high as it
-# was where the data are plentiful. Each band is *simultaneous*: it holds the whole true curve with 95%
-# confidence, and not just one point of it.
+# The lower edge at 45 years is now **0.78**. A curve that cannot fall must stay at least as high as
+# it was where the data are plentiful. Each band is *simultaneous*: it holds the whole true curve
+# with 95% confidence, and not just one point of it.
 #
 # Is the shape right?
 # -------------------
 #
-# The narrower band is only as good as the theory. The first test below has the shape as its null, and
-# any spline as its alternative. GORIC, from lesson 4, weighs the three models against each other.
+# The narrower band is only as good as the theory. The first test below has the shape as its null,
+# and any spline as its alternative. GORIC, from lesson 4, weighs the three models against each
+# other.
 
 print(f"The shape holds: p = {shaped.chibarsq('spline(exper)', null='inequality').pvalue:.2f}")
 print(cml.goric_table(fits)[["penalty", "goric", "weight"]].round(2))
 
 # %%
 # With a p-value of **0.75**, the data have nothing against the shape. The shaped curve has as many
-# coefficients as the free one, but its penalty is **5.1** and not **11**, because its constraints leave
-# it less room to follow noise.
+# coefficients as the free one, but its penalty is **5.1** and not **11**, because its constraints
+# leave it less room to follow noise.
 #
 # Exercises
 # ---------
 #
-# 1. Plot the slope with ``shaped.curve("exper", derivative=1)``. Up to what experience does the band
-#    rule out a slope of zero?
+# 1. Plot the slope with ``shaped.curve("exper", derivative=1)``. Up to what experience does the
+#    band rule out a slope of zero?
 # 2. Replace ``age`` by a decreasing spline. Does the test of its shape reject?
-# 3. Fit ``C(city) * spline(exper, shape='increasing')``, and plot each city's curve with ``values=``.
+# 3. Fit ``C(city) * spline(exper, shape='increasing')``, and plot each city's curve with
+#    ``values=``.

@@ -176,6 +176,26 @@ def test_shapes_are_tested_by_name_and_ranked(data):
         free.chibarsq("spline(x)")
 
 
+def test_knots_come_from_the_rows_that_are_fitted(data, engine):
+    data.loc[data.x > 0.6, "y"] = np.nan
+    fits = (cml.Linear.from_formula(f"y ~ cml.{UP}", d).fit() for d in (data, data.dropna()))
+    pd.testing.assert_series_equal(*(res.params for res in fits))
+
+
+def test_a_level_without_rows_keeps_its_place(engine):
+    dose = pd.Categorical.from_codes([0, 0, 1, 1, 3, 3], ["low", "mid", "high", "top"], True)
+    data = pd.DataFrame({"dose": dose, "y": dose.codes + np.tile([-0.1, 0.1], 3)})
+    res = cml.Linear.from_formula("y ~ ordered(dose, 'concave')", data).fit()
+    close(reloaded(res, trusted=False).model.fit().predict(), dose.codes, 0, 1e-8)
+
+
+def test_a_model_without_an_intercept_takes_a_shape(data, engine):
+    from cmlstats import spline  # noqa: F401
+
+    res = cml.constrain(smf.phreg(f"np.exp(y) ~ {UP}", data)).fit()
+    assert has_shape([0, *res.params], "increasing") and res.lagrangeans["active"].any()
+
+
 def test_tied_quantiles_give_way_to_those_of_the_distinct_values(data):
     res = cml.Linear.from_formula("y ~ spline(np.maximum(x, 0.7), 'increasing')", data).fit()
     assert res.converged and len(res.params) == 8

@@ -77,6 +77,13 @@ def test_pointwise_limits_are_those_of_margins(data):
     close(res.curve("x", AT).summary_frame().estimate, expected)
 
 
+def test_a_variable_that_is_also_the_exposure_moves_that_too(data):
+    res = cml.Poisson.from_formula("b ~ x", data, exposure="x").fit()
+    expected = np.array([res.predict(data.assign(x=x)).mean() for x in AT])
+    close(res.curve("x", AT).summary_frame().estimate, expected)
+    close(res.margins(values={"x": AT}).params, expected * (1 / AT + res.params["x"]))
+
+
 def test_factors_outcomes_plots_and_copies(data):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     res = cml.SUR.from_formula(["y ~ x + g", "z ~ x"], data).fit()

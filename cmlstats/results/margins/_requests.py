@@ -137,7 +137,7 @@ def _points_along(variables: Variables, variable: Variable, at: Any) -> list[Any
         return list(variable.in_order)
     if at is None:
         return np.linspace(variable.low, variable.high, _POINTS).tolist()
-    if isinstance(at, Mapping) or (isinstance(at, str) and not variable.levels):
+    if isinstance(at, Mapping) or not np.size(at) or (isinstance(at, str) and not variable.levels):
         rule = f"must list values of {variable.name} (to hold other variables, write values=)"
         raise InputError(describe("at", rule, at))
     points = _grid(variables, {variable.name: at})[variable.name]

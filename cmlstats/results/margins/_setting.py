@@ -51,7 +51,7 @@ class Setting:
             frame[name] = value[0] if np.ndim(value) and len(self.rows) == 1 else value
         keys = {key for name in values for key in self.variables.by_name[name].columns}
         columns = {
-            argument: np.asarray(values[name], dtype=float)
+            argument: self.model._new_column(argument, np.asarray(values[name], dtype=float))
             for argument, name in (named.items() if self.variables.by_formula else ())
             if name in values and argument in self.rows.columns
         }
