@@ -23,7 +23,7 @@ def shape_of(design: Design, factor: str) -> tuple[str, ...]:
 def _state(design: Design, factor: str) -> dict[str, Any]:
     """What `spline` or `ordered` has learnt, if the factor is a call of either."""
     code = design.formula.regressors[factor]
-    if isinstance(known := design.namespace.get(code.call), Basis):  # learnt from partitions
+    if isinstance(known := design.namespace.get(code.call or ""), Basis):  # learnt from partitions
         return vars(known)
     states = design.formula.engine.states_of(code.text, design.learnt.states.get(factor) or {})
     return next((state for state in states if "shape" in state), {})
@@ -75,7 +75,7 @@ def term_of(design: Design, factor: str) -> Term | None:
     levels = design.learnt.levels
     if factor in levels:
         spaced = all(isinstance(level, Real) for level in levels[factor])
-        spaced = spaced and (np.diff(np.array(levels[factor], dtype=float)) > 0).all()
+        spaced = spaced and all(np.diff(np.array(levels[factor], dtype=float)) > 0)
         every = list(_state(design, factor).get("categories", levels[factor]))
         ranks = [every.index(level) for level in levels[factor]] if not spaced else []
         positions = np.array(levels[factor] if spaced else ranks, dtype=float)

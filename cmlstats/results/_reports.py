@@ -217,8 +217,7 @@ class Reports(Inference):
             estimates_table(shown, alpha, "t" if self.use_t else "z", marks.tolist()),
         ]
         if (listed := self._worth_listing()).any():
-            rows = self._constraints
-            terms = dict(zip(rows.labels, rows.terms, strict=False))
+            terms = dict(zip(self._constraints.labels, self._constraints.terms, strict=False))
             tables.append(constraints_table(self.lagrangeans.loc[listed], terms))
         notes = self._cautions() + table_notes(found, alpha)
         if pinned.any():
