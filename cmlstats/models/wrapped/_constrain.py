@@ -127,7 +127,10 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
         raise DataError("The model's data have been removed. Build it again.")
     if not is_stored:
         _refuse_differences(model, known)
-    return _ADAPTERS[known.__name__](snapshot(model, scope), spec_of(model))
+    adapted = _ADAPTERS[known.__name__](snapshot(model, scope), spec_of(model))
+    if not is_stored:
+        adapted._check_formula()
+    return adapted
 
 
 def _is_statsmodels(kind: type) -> bool:

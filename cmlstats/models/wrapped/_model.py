@@ -68,9 +68,12 @@ class WrappedModel(ConstrainedLikelihoodModel):
             self.formula = self.data.formula = formula
             self.data.frame = data.frame
             self._design = design_of(original, spec, self._kept)
-            check_columns(self._design, original, self._kept)
-            refuse_lost_shapes(self._design)
         self._set_up()
+
+    def _check_formula(self) -> None:
+        if self._design is not None:
+            check_columns(self._design, self._original, self._kept)
+            refuse_lost_shapes(self._design)
 
     def _arrays(self) -> tuple[Any, Any]:
         """The response and the regressors."""
