@@ -183,11 +183,9 @@ def _ignored(model: Any, known: type) -> list[str]:
         read.update(_OF_FILTERS, dir(ssm))
     for kind in (known, type(getattr(model, "family", None))):
         read.update(_HANDED_ON_BY.get(kind.__name__, ()))
-    return [
-        name
-        for name in dict.fromkeys(given)
-        if name not in read and (ssm is not None or getattr(model, name, None) is not None)
-    ]
+    # None asks for nothing. But a filter keeps no values, and PHReg resets its groups.
+    unset = {name for name in given if ssm is None and getattr(model, name, None) is None}
+    return sorted(set(given) - read - (unset - {"groups"}))
 
 
 def _overridden(model: Any, known: type) -> list[str]:

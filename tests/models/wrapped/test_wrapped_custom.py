@@ -167,6 +167,7 @@ REFUSED = {
     "OLS.*ignores its offset=": lambda: sm.OLS(DATA.y, X, offset=DATA.o),
     "ignores its cov_type=": lambda: smf.ols("y ~ x", DATA, cov_type="HC1"),
     "ignores its exposure=": lambda: sm.Logit(DATA.b, X, exposure=DATA.t),
+    "ignores its groups=": lambda: sm.PHReg(DATA.time, DATA[["x"]], groups=DATA.g),
     "ignores its n_trials=": lambda: sm.GLM(DATA.y, X, n_trials=DATA.f),
     "MNLogit.*ignores its offset=": lambda: sm.MNLogit(DATA.k, X, offset=DATA.o),
     "Pass their .model": lambda: pair("logit")[1],
