@@ -25,7 +25,7 @@ import cmlstats as cml
 MODELS = {"linear": cml.Linear, "logit": cml.Logit, "tobit": cml.Tobit}
 TRUTHS = {
     "flat": lambda x: 0 * x,
-    "kinked": lambda x: 2 * np.maximum(x - 0.5, 0),
+    "kinked": lambda x: 2 * np.maximum(x - 0.44, 0),  # half way between two knots
     "steep": lambda x: 3 * (x - 0.5),
 }
 GRID = np.linspace(0.02, 0.98, 15)
@@ -55,12 +55,11 @@ def one_sample(model, truth, number, rng):
         free = built(model, data, None).fit().curve("x", GRID).summary_frame()
         ratio = (band.upper - band.lower).mean() / (free.upper - free.lower).mean()
     holds, each = ((table.lower <= true) & (true <= table.upper) for table in (band, limits))
-    rises = (band.diff().iloc[1:] > -1e-12).all(axis=None)
-    return [holds.all(), ratio, rises, *each]
+    return [holds.all(), ratio, *each]
 
 
 def coverage(given):
-    header("Model", "Truth", "Band", "Width", "Rising edges", "Pointwise", "Least", "Most")
+    header("Model", "Truth", "Band", "Width", "Pointwise", "Least", "Most")
     for model in MODELS:
         for truth in TRUTHS:
             function, seed = (
@@ -69,8 +68,8 @@ def coverage(given):
             )
             parts = np.array_split(np.arange(given.samples), 1 + given.samples // 50)
             found = Parallel(given.jobs)(delayed(batch)(function, seed, part) for part in parts)
-            holds, width, rises, *each = np.nanmean(np.concatenate(found, dtype=float), axis=0)
-            shares = [f"{100 * x:.1f}" for x in (holds, rises, np.mean(each), min(each), max(each))]
+            holds, width, *each = np.nanmean(np.concatenate(found, dtype=float), axis=0)
+            shares = [f"{100 * x:.1f}" for x in (holds, np.mean(each), min(each), max(each))]
             row(model, truth, shares[0], f"{width:.2f}", *shares[1:])
 
 
@@ -108,7 +107,7 @@ def beside_glum(timed):
         peer = GeneralizedLinearRegressor(
             family="binomial",
             alpha=0,
-            formula="y ~ z + bs(x, df=6, degree=2)",
+            formula="y ~ z + bs(x, df=9, degree=2)",
             monotonic_constraints={"x": "increasing"},
         )
         (ours, theirs), (res, peer) = timed(

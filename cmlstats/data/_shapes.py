@@ -18,7 +18,7 @@ from cmlstats._types import Array
 from cmlstats.problem._parameters import as_finite
 from cmlstats.problem.constraints._shapes import CURVATURES, DIRECTIONS
 
-_DEFAULT_DF = 6
+_DEFAULT_DF = 9  # with 6, the bias at a kink took a band's coverage down to 91%
 _HIGHEST_DEGREE = 5
 
 
@@ -169,7 +169,7 @@ def spline(
         ``"increasing"``, ``"decreasing"``, ``"convex"``, ``"concave"``, or a direction with a
         curvature, such as ``"increasing concave"``.
     df : int, optional
-        The number of coefficients, which is 6 unless `knots` are given. The curve is zero at its
+        The number of coefficients, which is 9 unless `knots` are given. The curve is zero at its
         lower bound, so the formula needs an intercept.
     knots : array_like, optional
         The inner knots. By default they are quantiles of `x` in the complete rows, whatever their

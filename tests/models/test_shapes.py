@@ -198,7 +198,7 @@ def test_a_model_without_an_intercept_takes_a_shape(data, engine):
 
 def test_tied_quantiles_give_way_to_those_of_the_distinct_values(data):
     res = cml.Linear.from_formula("y ~ spline(np.maximum(x, 0.7), 'increasing')", data).fit()
-    assert res.converged and len(res.params) == 8
+    assert res.converged and len(res.params) == 11
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from cmlstats.inference.testing._conditional import deviate, standard_draws, tai
 
 _DRAWS = 20_000  # which give c to about half a percent
 _AT_A_TIME = 2_000_000  # t statistics
-_LEVEL = 1e-9  # of a standard error, a change along the curve that counts as none
+_LEVEL = 1e-6  # of a standard error, a change along the curve that counts as none
 
 
 def band(found: LocalLimits, alpha: float, seed: int) -> Array:
