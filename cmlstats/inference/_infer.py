@@ -28,6 +28,7 @@ from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.inference.limits._quadratic import quadratic_fit
 from cmlstats.inference.testing._conditional import deviate, tail
 from cmlstats.inference.testing._safeguards import unreachable_constraints
+from cmlstats.problem._basis import Basis
 from cmlstats.problem._parallel import each_with_progress
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -53,6 +54,8 @@ class Fit:
         Whether the likelihood is cheap enough to be looked at unasked.
     simulate : callable or None
         Gives the p-value of a target's value from samples of the model, or else NaN.
+    basis : Basis or None
+        If all the above are in its working parameters.
     """
 
     params: Array
@@ -64,6 +67,7 @@ class Fit:
     in_memory: bool = False
     converged: bool = True
     simulate: Callable[[Target, float], float] | None = None
+    basis: Basis | None = None
 
 
 class Search(NamedTuple):
@@ -98,6 +102,7 @@ class Inferred:
         search: Search = Search(),  # noqa: B008
         settled: Settled | None = None,
     ) -> None:
+        targets = targets.in_basis(fit.basis)
         self.fit, self.targets, self.search, self._settled = fit, targets, search, settled
         self.method = choose("limits", method, METHODS)
         if fit.model is None:

@@ -19,6 +19,7 @@ from cmlstats.inference.testing._conditional import ZERO
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.inference.testing._wald import joint_form
+from cmlstats.problem._basis import separating
 
 
 class Joint(NamedTuple):
@@ -39,24 +40,28 @@ def joint_test(
     fit: Fit, targets: Targets, infer: Callable[[Targets], Inferred], method: Method = "auto"
 ) -> Joint:
     """That every target is at its null. For one target it is the test that `infer` gives."""
-    model, gaps = fit.model, targets.values - targets.nulls
+    targets = targets.in_basis(fit.basis)
+    model, rows, gaps = fit.model, targets.gradients, targets.values - targets.nulls
+    if fit.basis is not None:
+        mixing = separating(rows * fit.covariance.scale)
+        rows, gaps = mixing @ rows, mixing @ gaps
     if method == "wald" or model is None:
-        form = joint_form(fit.covariance, targets.gradients, gaps, fit.params)
+        form = joint_form(fit.covariance, rows, gaps, fit.params)
         return Joint.plain(form.statistic, form.rank, fit.df, form.contradicted)
-    form = joint_form(model.covariance, targets.gradients, gaps, fit.params)
+    form = joint_form(model.covariance, rows, gaps, fit.params)
     if form.rank == 1 and not form.contradicted:
         return _single(infer(targets))
-    if model.saddle or np.isnan(fit.covariance.std_errors(targets.gradients)).any():
+    if model.saddle or np.isnan(fit.covariance.std_errors(rows)).any():
         form = form._replace(statistic=np.nan)
     if model.correction is not None and np.isfinite(form.statistic):
-        factor, df = model.correction.hotelling(targets.gradients, form.rank)
+        factor, df = model.correction.hotelling(rows, form.rank)
         form = form._replace(statistic=form.statistic / factor)
         model = replace(model.with_covariance(model.covariance.matrix * factor), df=df)
     plain = Joint.plain(form.statistic, form.rank, model.df, form.contradicted)
     if np.isnan(form.statistic) or model.inequalities.unreachable.all():
         return plain
     try:
-        found = _beside_inequalities(model, targets.gradients, gaps, plain)
+        found = _beside_inequalities(model, rows, gaps, plain)
     except InputError:
         return plain._replace(statistic=np.nan, pvalue=np.nan, contradicted=True)
     if found.pvalue > CERTAIN and _loses_a_parameter(fit, targets):

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.problem._basis import Basis
 from cmlstats.problem.constraints._expression import Expression, Number, Power, Product, Sum
 from cmlstats.problem.constraints._functions import UserFunction
 from cmlstats.problem.constraints._rows import Constraint, from_expression
@@ -32,12 +33,16 @@ class Target:
     def linear(self) -> bool:
         return self.row.coefficients is not None
 
+    def in_basis(self, basis: Basis) -> Target:
+        quotient = self.quotient and tuple(basis.expression(part) for part in self.quotient)
+        return Target(basis.rows([self.row])[0], quotient)
+
     def equal_to(self, value: float, size: int) -> Constraint:
         """A quotient is multiplied out, so that a refit can pass where its denominator is 0."""
         if self.quotient is None:
             return replace(self.row, offset=self.row.offset - value)
         gap = Sum(((1.0, self.quotient[0]), (-value, self.quotient[1])))
-        return from_expression(self.row.label, gap, True, size)
+        return replace(from_expression(self.row.label, gap, True, size), working=self.row.working)
 
     def normal(self, params: Array, value: float) -> Array:
         """A gradient of the surface on which the target has this value."""
@@ -113,6 +118,8 @@ class Targets:
         The same functions in a form that a refit can hold fixed.
     from_data : bool
         Whether they are predictions or their effects, which are too dear to profile unasked.
+    working : bool
+        Whether they have been restated on the working parameters of a basis.
     """
 
     values: Array
@@ -122,6 +129,7 @@ class Targets:
     at: Evaluator | None = None
     formulas: Sequence[Target] | None = None
     from_data: bool = False
+    working: bool = False
 
     @classmethod
     def of(cls, formulas: Sequence[Target], params: Array, nulls: Array | float = 0.0) -> Targets:
@@ -133,6 +141,18 @@ class Targets:
     def __len__(self) -> int:
         return len(self.values)
 
+    def in_basis(self, basis: Basis | None) -> Targets:
+        """The same functions, of the working parameters."""
+        if basis is None or self.working:
+            return self
+        return replace(
+            self,
+            gradients=self.gradients @ basis.matrix,
+            at=self.at and partial(_at_working, self.at, basis),
+            formulas=self.formulas and [each.in_basis(basis) for each in self.formulas],
+            working=True,
+        )
+
     def label(self, k: int) -> str:
         return self.labels[k] if len(self.labels) else f"row {k}"
 
@@ -141,14 +161,19 @@ class Targets:
             return self.formulas[k]
         label, gradient = self.label(k), self.gradients[k]
         if self.at is None:
-            return Target(Constraint(label, True, self.values[k] - gradient @ params, gradient))
+            offset = self.values[k] - gradient @ params
+            return Target(Constraint(label, True, offset, gradient, working=self.working))
         function = UserFunction(label, partial(_value, self.at, k), None, None, params)
-        return Target(Constraint(label, True, function=function))
+        return Target(Constraint(label, True, function=function, working=self.working))
 
 
 def _values(formulas: Sequence[Target], which: Array, points: Array) -> Array:
     pairs = zip(which, points, strict=True)
     return np.array([ConstraintSet([formulas[k].row], len(p)).values(p)[0] for k, p in pairs])
+
+
+def _at_working(at: Evaluator, basis: Basis, which: Array, points: Array) -> Array:
+    return at(which, basis.params(points))
 
 
 def _value(at: Evaluator, k: int, params: Array) -> Array:

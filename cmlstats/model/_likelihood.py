@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,11 @@ from cmlstats.inference._separation import Separation
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._data import ModelWithData
+from cmlstats.problem._basis import Basis
 from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._predictor import Predictor
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
@@ -33,6 +35,15 @@ _NOT_USER_STATE = (
     *("endog", "exog", "data", "formula", "_data_attr", "_init_keys", "_spec"),
     *("_source", "_likelihood", "_distribution", "_equations", "_indices", "_rows"),
 )
+
+
+class WorkingLikelihood(NamedTuple):
+    """Makes the likelihood of the working parameters, for a regression in memory."""
+
+    basis: Basis
+
+    def __call__(self, model: Any) -> Likelihood:
+        return model._likelihood_of(model._in_basis(self.basis.matrix))
 
 
 class ModelWithLikelihood(ModelWithData):
@@ -185,6 +196,10 @@ class ModelWithLikelihood(ModelWithData):
         if by_row and self._written("loglike"):
             likelihood.own_total = self.loglike
         return likelihood
+
+    def _working_likelihood(self, constraints: ConstraintSet) -> WorkingLikelihood | None:
+        """If the model's own parameters are too badly conditioned to work in."""
+        return None
 
     def _with_response(self, response: Array) -> ModelWithLikelihood:
         """The model built again, so that all that it derives from the response follows."""

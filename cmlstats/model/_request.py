@@ -72,9 +72,8 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
     if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
         raise InputError(f"Two parameters are called {twice!r}; rename that column.")
-    likelihood, items = model._store.sample(model)._build_likelihood(), request.constraints
-    for _ in range(request.refinements):
-        likelihood = likelihood.refined()
+    sample = model._store.sample(model)
+    likelihood, items = sample._build_likelihood(), request.constraints
     if request.derivatives == "jax":
         likelihood, items = with_jax(likelihood, items, start)
     reader = ConstraintReader(names, start, model.parameters)
@@ -86,12 +85,19 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         *(replace(row, own=True) for row in reader.constraints(model.own_constraints())),
     ]
     constraints = ConstraintSet(rows, len(names))
+    working = model._working_likelihood(constraints)
+    if working is not None:
+        likelihood = working(sample)
+    for _ in range(request.refinements):
+        likelihood = likelihood.refined()
     if isinstance(likelihood, FunctionLikelihood):
         _inspect(likelihood, constraints, start, request.options)
         likelihood = likelihood.limited(1) if request.drop_hessian else likelihood
     if request.derivatives == "numeric":
         likelihood = ValuesOnly(likelihood)
-    return model._store.problem(model, Problem(likelihood, constraints, tuple(names)), request)
+    problem = Problem(likelihood, constraints, tuple(names))
+    problem = model._store.problem(model, problem, request, working)
+    return problem if working is None else problem.rebased(working.basis)
 
 
 def _inspect(

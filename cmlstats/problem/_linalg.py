@@ -15,6 +15,7 @@ DEPENDENT = 1e-8  # the same for rows that were differenced, or scaled by differ
 _SWAPS, _WELL_APART = 8, 1e-4  # beyond these, and for nearly dependent rows, daqp does better
 _MISSED = 1e-13  # a gap, against the step, that is more than its rounding
 _DAQP_EQUALITY, _DAQP_AT_LOWER = 5, 3
+_DAQP_CYCLE, _DAQP_ITERATION_LIMIT = -2, -4  # exit flags that say nothing of feasibility
 
 
 def row_norms(matrix: Array) -> Array:
@@ -70,9 +71,23 @@ def split_space(rows: Array, tolerance: float = RANK_TOLERANCE) -> tuple[Array, 
     size = rows.shape[1]
     if not rows.size:
         return np.zeros((size, 0)), np.eye(size)
-    _, singular, right = np.linalg.svd(rows / row_norms(rows)[:, None])
+    _, singular, right = np.linalg.svd(rows / row_norms(rows)[:, None], len(rows) < size)
     rank = int((singular > tolerance).sum())
     return right[:rank].T, right[rank:].T
+
+
+def orthogonalising(columns: Array, tolerance: float) -> Array:
+    """Gram and Schmidt's combinations. A column that the earlier ones make up is left as it is."""
+    found, norms = np.eye(columns.shape[1]), row_norms(columns.T)
+    earlier: list[int] = []
+    for j in range(len(found)):
+        rest, done = found[:, j].copy(), columns @ found[:, earlier]
+        for _ in range(2):  # the second round removes the first's rounding
+            rest -= found[:, earlier] @ (columns @ rest @ done / (done * done).sum(axis=0))
+        if np.linalg.norm(columns @ rest) > tolerance * np.linalg.norm(rest * norms):
+            found[:, j] = rest
+            earlier.append(j)
+    return found
 
 
 def follows(row: Array, rows: Array) -> bool:
@@ -92,11 +107,27 @@ def without_room(rows: Array, equality: Array) -> Array:
         rows = rows @ split_space(rows[equality], DEPENDENT)[1]
     found = ~equality & (np.linalg.norm(rows, axis=1) > DEPENDENT)
     cone = rows[found] / row_norms(rows[found])[:, None]
-    weighted = np.column_stack([cone, np.ones(len(cone))])  # the weights sum to 1
-    if follows(np.eye(1, weighted.shape[1], cone.shape[1])[0], weighted):
-        found[found] = [follows(-row, cone) for row in cone]
-        return found
-    return np.zeros(len(rows), dtype=bool)
+    if found.any():
+        found[found] = _reversible(cone)
+    return found
+
+
+def _reversible(cone: Array) -> Array:
+    """The rows that a positive combination cancels. Each round adds to the span of those found."""
+    found, left = np.zeros(len(cone), dtype=bool), cone
+    while True:
+        open_rows = np.flatnonzero(~found)
+        system = np.vstack([(left / row_norms(left)[:, None]).T, np.ones(len(left))])
+        goal = np.eye(1, len(system), len(system) - 1)[0]
+        weights, miss = optimize.nnls(system, goal, maxiter=30 * max(system.shape))
+        if not miss < DEPENDENT:
+            return found
+        found[open_rows[weights > DEPENDENT]] = True
+        rest = cone @ split_space(cone[found], DEPENDENT)[1]
+        found |= np.linalg.norm(rest, axis=1) <= DEPENDENT
+        if found.all():
+            return found
+        left = rest[~found]
 
 
 def solve_qp(
@@ -140,15 +171,41 @@ def solve_qp(
     attempts = [(sense, 1e-13), (sense, 1e-9)]
     if likely is not None:
         attempts.insert(0, (np.where(likely & ~equality, _DAQP_AT_LOWER, sense), 1e-13))
+    undecided = False
     for start, tolerance in attempts:
         step, _, flag, info = daqp.solve(*arguments, start.astype(np.intc), primal_tol=tolerance)
+        undecided |= flag in (_DAQP_CYCLE, _DAQP_ITERATION_LIMIT)
         gaps = arguments[2] @ step - lower
         worst = np.where(equality, np.abs(gaps), -gaps).max(initial=0.0)
         if flag > 0 and worst <= 1e-7 * max(1.0, np.abs(step).max()):
             held = equality | (info["lam"] != 0)
             step = _onto_rows(step, arguments[2][held], gaps[held])
             return step * size, info["lam"] * -size / norms
-    return None
+    found = _least_distance(*arguments[:3], lower, equality) if undecided else None
+    return found and (found[0] * size, found[1] * size / norms)
+
+
+def _least_distance(
+    hessian: Array, cost: Array, rows: Array, lower: Array, equality: Array
+) -> tuple[Array, Array] | None:
+    """The same program by non-negative least squares (Lawson and Hanson), which cannot cycle."""
+    if (factor := cholesky(hessian)) is None:
+        return None
+    both = np.append(np.arange(len(rows)), np.flatnonzero(equality))
+    signs = np.where(np.arange(len(both)) < len(rows), 1.0, -1.0)
+    free = -lapack.dpotrs(factor, cost)[0]
+    normals = lapack.dtrtrs(factor, rows.T, trans=1)[0]
+    system = np.vstack([normals, lower - rows @ free])[:, both] * signs
+    goal = np.eye(1, len(system), len(cost))[0]
+    weights, miss = optimize.nnls(system, goal, maxiter=30 * max(system.shape))
+    if miss < DEPENDENT:  # a combination of the rows states that 0 >= 1
+        return None
+    multipliers = np.bincount(both, signs * weights, len(rows)) / miss**2
+    step = free + lapack.dtrtrs(factor, normals @ multipliers)[0]
+    gaps, held = rows @ step - lower, equality | (multipliers != 0)
+    if np.where(equality, np.abs(gaps), -gaps).max() > 1e-7 * max(1.0, np.abs(step).max()):
+        return None
+    return _onto_rows(step, rows[held], gaps[held]), multipliers
 
 
 def _onto_rows(step: Array, rows: Array, gaps: Array) -> Array:

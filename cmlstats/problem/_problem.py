@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.problem._basis import Basis, Rebased
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -39,6 +40,29 @@ class Problem:
     totals: Totals | None = None
     # If this stands in for the user's problem: a point and its value, in that one's terms.
     original: Callable[[Array, float], tuple[Array, float]] | None = None
+    basis: Basis | None = None  # if its parameters are working ones
+
+    @cached_property
+    def working(self) -> Problem | None:
+        """The problem in a better basis, if the likelihood has one."""
+        if not isinstance(self.likelihood, Rebased):
+            return None
+        likelihood, basis = self.likelihood.working, self.likelihood.basis
+        constraints, totals = basis.constraints(self.constraints), self.totals
+        if totals is not None:
+            totals = totals._replace(pilot=totals.pilot.working or totals.pilot)
+        return replace(
+            self, likelihood=likelihood, constraints=constraints, totals=totals, basis=basis
+        )
+
+    def rebased(self, basis: Basis) -> Problem:
+        """Given that its likelihood is one of working parameters, and its constraints are not."""
+        totals = self.totals and self.totals._replace(pilot=self.totals.pilot.rebased(basis))
+        return replace(self, likelihood=Rebased(self.likelihood, basis), totals=totals)
+
+    def as_stated(self, params: Array) -> Array:
+        """The user's parameters at a point of this problem."""
+        return params if self.basis is None else self.basis.params(params)
 
     @cached_property
     def weights(self) -> Array | None:

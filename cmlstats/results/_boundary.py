@@ -17,6 +17,7 @@ from cmlstats.inference.testing._hypothesis import Hypothesis, Test
 from cmlstats.inference.testing._nested import nested_test, restrictions
 from cmlstats.inference.testing._null_distribution import UNAVAILABLE
 from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, all_hold_strictly
+from cmlstats.problem._basis import separated
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._inference import Inference
@@ -101,7 +102,7 @@ class BoundaryInference(Inference):
             raise InputError("n_jobs has no effect without nrep.")
         if nrep and draws is not None:
             raise InputError("Give nrep, to simulate the model, or draws; not both.")
-        local = simplified_fit(self._for_inference, by_equalities=False)
+        local = simplified_fit(self._for_inference.working, by_equalities=False)
         tested = simplified(self._tested(hypothesis), local)
         if side == "any-fails" and tested.equality.all():
             raise InputError("null='any-fails' needs a hypothesis with inequalities.")
@@ -132,14 +133,17 @@ class BoundaryInference(Inference):
         return ChiBarTest(outcome, name, words, maintained, cov_type)
 
     def _tested(self, hypothesis: Any) -> ConstraintSet:
+        local = self._local.working
         if hypothesis is None:
             rows = [row for row in self._users_rows() if not row.equality]
-            written = self._local.problem.constraints  # a null fit's equalities absorb them all
+            written = local.problem.constraints  # a null fit's equalities absorb them all
             rows = rows or [row for row in written if not (row.own or row.equality)]
         else:
             rows = self._reader.constraints(hypothesis)
         if not rows:
             raise InputError("There is nothing to test: give a hypothesis, such as 'b >= 0'.")
+        if (basis := local.problem.basis) is not None:
+            rows = separated(basis.rows(rows), local.scale)
         return ConstraintSet(rows, len(self._names))
 
     def tests(
@@ -184,7 +188,7 @@ class BoundaryInference(Inference):
         return pd.DataFrame(rows, pd.Index(list(_TESTS), name="test"), columns)
 
     def _users_rows(self) -> list[Constraint]:
-        local = self._local
+        local = self._local.working
         return [row for row in simplified(local.problem.constraints, local) if not row.own]
 
     def _or_equalities(self, hypothesis: Any) -> Any:

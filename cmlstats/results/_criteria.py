@@ -22,7 +22,7 @@ class Criteria(Inference):
     by its design effect."""
 
     def _for_criteria(self) -> LocalApproximation:
-        local = self._for_inference
+        local = self._for_inference.working
         if self._record.sampled:  # a design effect is a ratio of large-sample variances
             return LocalApproximation(local.problem, local.solution, local.kind, local.options)
         return local.with_kind(CovarianceKind())

@@ -19,6 +19,7 @@ from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.testing._boundaries import simplified_fit
+from cmlstats.problem._basis import Basis
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._estimates import Estimates
@@ -42,33 +43,42 @@ class Inference(Estimates):
     @cached_property
     def _fit(self) -> Fit:
         params, df = self._solution.params, self.df_resid_inference if self.use_t else np.inf
-        plain = Fit(params, self._covariance, df, converged=self.converged)
+        matrix = self._covariance.basis
+        basis, covariance = (
+            None if matrix is None else Basis(matrix),
+            self._covariance._replace(basis=None),
+        )
+        params = params if basis is None else basis.working(params)
+        plain = Fit(params, covariance, df, converged=self.converged, basis=basis)
         if not self._has_likelihood:
             stored = self._plain_local_model
             model = None if stored is None else LocalModel.from_plain(stored)
-            return replace(plain, model=model, constraints=self._stored_constraints())
+            constraints = self._stored_constraints()
+            if basis is not None and constraints is not None:
+                constraints = basis.constraints(constraints)
+            return replace(plain, model=model, constraints=constraints)
         if not np.isfinite(self._covariance.matrix).all():
             return plain
         return self._with_likelihood(plain)
 
     def _local_model(self, local: LocalApproximation) -> LocalModel:
-        is_same = local.problem is self._local.problem
+        is_same = local.problem in (self._local.problem, self._local.problem.working)
         powers = (self._constraints if is_same else ConstraintTable.of(self.model, local)).powers
         with np.errstate(all="ignore"):
             known = self._covariance if local is self._local else local.covariance()
             return LocalModel.of(local, known, powers)
 
     def _with_likelihood(self, fit: Fit) -> Fit:
-        local = self._for_inference
+        local = self._for_inference.working
         model = self._local_model(local)
         is_odd = self.converged and (model.curved.any() or local.hides_an_equality)
         if is_odd and (plain := simplified_fit(local)) is not local:
             local, model = plain, self._local_model(plain)
         in_memory = self.model._store.in_memory
         parts = (model, local.problem.constraints, local, in_memory, self.converged)
-        return Fit(
-            fit.params, fit.covariance, fit.df, *parts, self._simulated if in_memory else None
-        )
+        simulate = self._simulated if in_memory else None
+        params = fit.params if fit.basis is None else local.solution.params
+        return Fit(params, fit.covariance, fit.df, *parts, simulate, fit.basis)
 
     def _stored_constraints(self) -> ConstraintSet | None:
         """Linear constraints can be read back from the solution."""
@@ -95,7 +105,7 @@ class Inference(Estimates):
         held = fit.covariance if fit.model is None else fit.model.metric
         lengths = _STEP * held.scale * ~held.pinned(np.eye(size))
         bounds = fit.constraints or ConstraintSet([], size)
-        return Steps(lengths, bounds.lower, bounds.upper)
+        return Steps(lengths, bounds.lower, bounds.upper, fit.basis)
 
     def _infer(
         self,

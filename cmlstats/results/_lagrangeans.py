@@ -168,7 +168,7 @@ class Lagrangeans(Inference):
 
     def _score_test(self, tested: np.ndarray) -> TestOutcome:
         """The test of the fit's own equalities, allowing for its inequalities."""
-        fit = self._for_inference
+        fit = self._for_inference.working
         fit = LocalApproximation(fit.problem, fit.solution, fit.kind, fit.options)
         constraints = fit.problem.constraints
         null, maintained = (simplified(constraints.select(k), fit) for k in (tested, ~tested))

@@ -192,8 +192,8 @@ class ProfileLimits(Inference):
         if width is not None and increment is not None and num_points is not None:
             raise InputError("Give at most two of width, increment and num_points.")
         self._check_jobs(n_jobs)
-        local, asked = self._maximum(), self._asked(params)
-        model = self._infer(asked, "profile").fit.model
+        local, inferred = self._maximum().working, self._infer(self._asked(params), "profile")
+        asked, model = inferred.targets, inferred.fit.model
         assert model is not None
         targets = {
             label: asked.formula(k, local.solution.params) for k, label in enumerate(asked.labels)

@@ -92,9 +92,9 @@ def drawing(model: Any, local: LocalApproximation, request: Any) -> Draw:
     return draw
 
 
-def samples_of(results: Estimates, params: Array, seed: int) -> Samples:
+def samples_of(results: Estimates, params: Array, seed: int, working: bool = False) -> Samples:
     """Draws from the model. One is made here, so that a model that cannot says so at once."""
-    local = results._local
+    local = results._local.working if working else results._local
     samples = Samples(local.problem, drawing(results.model, local, results._request), params, seed)
     with suppress(DataError, ArithmeticError):
         samples(0)
@@ -137,13 +137,14 @@ def simulated_pvalue(
 ) -> tuple[float, float]:
     """The share of samples from the null with as large a statistic, and its error."""
     truth, remarks = hypothesis.least_favourable(nesting), hypothesis.remarks
-    samples = samples_of(results, truth.solution.params, seed_from(rng))
+    basis = truth.problem.basis
+    samples = samples_of(results, truth.solution.params, seed_from(rng), basis is not None)
     source = f"The p-value is from {nrep:,} samples of the model fitted under the null."
     if not statistic:
         remarks.note(source)
         return 1.0, 0.0
     assert results._request is not None
-    start = results._request.start
+    start = results._request.start if basis is None else basis.working(results._request.start)
     search = partial(_search, results.model, start) if hypothesis.unidentified else None
     replicator = NullReplicates(hypothesis, test, truth, samples, search)
     sample = Sample.of(run_replicates(replicator, nrep, n_jobs, np.inf, None, progress))

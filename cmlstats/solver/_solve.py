@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._rows import violations
 from cmlstats.problem.constraints._set import magnitudes
 from cmlstats.problem.derivatives._differences import Mapper
 from cmlstats.problem.derivatives._noise import WIDE
@@ -23,6 +27,7 @@ from cmlstats.solver._start import feasible_point, first_point
 from cmlstats.solver._status import Status
 from cmlstats.solver._substitution import search_without_definitions
 from cmlstats.solver._tracker import Iteration, Tracker
+from cmlstats.solver._working import restated, working_options
 from cmlstats.solver.convergence._check import STUCK, check_convergence
 from cmlstats.solver.convergence._held import along_kinks, on_flat_maximum
 from cmlstats.solver.convergence._probe import Finding
@@ -46,7 +51,15 @@ def offer_recovery_steps(sqp: SQP) -> None:
 
 
 def run_and_check(sqp: SQP) -> Outcome:
-    """Iterate until the KKT check agrees, going on from any higher point that it uncovers."""
+    """Iterate until the KKT check agrees. A factorisation that fails ends this run alone."""
+    try:
+        return _run_and_check(sqp)
+    except LinAlgError:
+        return Outcome(sqp.point, Status.HESSIAN_FAILED, None, sqp.curvature.name)
+
+
+def _run_and_check(sqp: SQP) -> Outcome:
+    """Go on from any higher point that the check uncovers."""
     objective, retried, finding = sqp.objective, False, Finding()
     offer_recovery_steps(sqp)
     for _ in range(_MOST_RESTARTS):
@@ -127,6 +140,31 @@ def solve(
     needs no `second_run`, and may give its `patience`, the limit where there is no `maxiter`.
     Raises InfeasibleError or StartError; any other failure is the solution's status.
     """
+    if (working := problem.working) is not None:
+        basis = working.basis
+        assert basis is not None
+        if after is not None:
+            steps = [step._replace(params=basis.working(step.params)) for step in after.history]
+            after = replace(after, history=steps)
+        try:
+            found = solve(
+                replace(working, original=basis.original),
+                basis.working(start),
+                method,
+                working_options(options, basis),
+                maxiter=maxiter,
+                metric=_working_metric(working, basis.working(start)),
+                callback=callback,
+                log=log,
+                mapper=mapper,
+                after=after,
+                on_call=on_call,
+                second_run=second_run,
+                patience=patience,
+            )
+        except Interrupted as interruption:
+            raise Interrupted(restated(interruption.solution, basis, problem)) from None
+        return restated(found, basis, problem)
     tracker = Tracker(options, patience if maxiter is None else maxiter, callback, log)
     tracker.original = problem.original
     with np.errstate(all="ignore"):
@@ -159,6 +197,17 @@ def solve(
             stopped = Outcome(point, Status.STOPPED, None, tracker.history[-1].method)
             raise Interrupted(as_solution(objective, tracker, stopped)) from None
         return as_solution(objective, tracker, outcome)
+
+
+def _working_metric(problem: Problem, start: Array) -> Array | None:
+    """The information in which to project a start. One in the user's basis has lost its digits."""
+    rows, likelihood = problem.constraints, problem.weighted
+    gaps = violations(rows.matrix @ start + rows.offsets, rows.equality)[rows.linear]
+    if likelihood.order < 2 or not gaps.any():
+        return None
+    with np.errstate(all="ignore"):
+        hessian = likelihood.evaluate(start, 2).hessian
+    return -hessian if hessian is not None and np.isfinite(hessian).all() else None
 
 
 def _is_far_infeasible(
@@ -211,7 +260,8 @@ def _search(
             break
     assert best is not None
     if method == "auto" and best.status is Status.CONVERGED and best.suspect and second_run:
-        best = _best_of_two_runs(objective, tracker, origin, best)
+        with suppress(LinAlgError):  # the first maximum stands
+            best = _best_of_two_runs(objective, tracker, origin, best)
     resumed = tracker.latest is None and np.array_equal(
         tracker.history[-1].params, best.point.params
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.problem._basis import Basis
 
 
 class Steps(NamedTuple):
@@ -16,8 +17,13 @@ class Steps(NamedTuple):
     lengths: Array  # 0 for a parameter that the equalities set, since it adds no variance
     lower: Array
     upper: Array
+    basis: Basis | None = None  # if the three are those of working parameters
 
     def jacobian(self, function: Callable[[Array], Array], params: Array) -> Array:
+        if (basis := self.basis) is not None:
+            steps, start = self._replace(basis=None), basis.working(params)
+            found = steps.jacobian(lambda w: function(params + basis.params(w - start)), start)
+            return found @ basis.inverse
         values = function(params)
         jacobian = np.zeros((len(values), len(params)))
         for j in np.flatnonzero(self.lengths):

@@ -45,10 +45,14 @@ from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._multipliers import completed, parameter_scale
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
+from cmlstats.solver._working import working_options
 
 _EXPLODED = 1e3  # expected information over the observed one plus the squared score
 _GROUPED = 10.0  # an outer product over the Hessian; or terms for each parameter
+_POLISH = 10  # iterations, to undo the rounding of a change of basis
+_WORKING_RESOLUTION = 1e-13  # a coefficient is mostly made of the last working parameters
 _SEVERAL = 5  # terms in the average cluster
 
 
@@ -66,17 +70,23 @@ class Covariance(NamedTuple):
     model_based: Array | None = None
     missed: Array | None = None
     empty: Array | None = None
+    resolution: float = 1e-8  # the least share of a gradient that counts
+    basis: Array | None = None  # if all the above are in working parameters, and gradients are not
+
+    def _working(self, rows: Array) -> Array:
+        return rows if self.basis is None else rows @ self.basis
 
     def pinned(self, rows: Array) -> Array:
         """Which linear functions the constraints hold constant."""
+        rows = self._working(rows)
         reach = np.linalg.norm(rows @ self.tangent, axis=1)
-        return reach <= 1e-8 * np.linalg.norm(rows * self.scale, axis=1)
+        return reach <= self.resolution * np.linalg.norm(rows * self.scale, axis=1)
 
     def unidentified(self, rows: Array) -> Array:
         """Which linear functions change along a flat direction."""
         if not self.flat.size:
             return np.zeros(len(rows), dtype=bool)
-        flat = self.flat / row_norms((self.flat / self.scale[:, None]).T)
+        rows, flat = self._working(rows), self.flat / row_norms((self.flat / self.scale[:, None]).T)
         return np.abs(rows @ flat).max(axis=1) > 1e-4 * np.linalg.norm(rows * self.scale, axis=1)
 
     def unmeasured(self, rows: Array) -> Array:
@@ -84,14 +94,17 @@ class Covariance(NamedTuple):
         if self.model_based is None:
             return np.zeros(len(rows), dtype=bool)
         whole, missed, empty = (
-            ((rows @ each) * rows).sum(axis=1)
-            for each in (self.model_based, self.missed, self.empty)
+            self._variances(rows, each) for each in (self.model_based, self.missed, self.empty)
         )
         return ((missed > SHARE * whole) | (empty > WHOLE * whole)) & ~self.pinned(rows)
 
+    def _variances(self, rows: Array, matrix: Any) -> Array:
+        rows = self._working(rows)
+        return ((rows @ matrix) * rows).sum(axis=1)
+
     def of(self, rows: Array) -> Array:
         """The covariance of linear functions: 0 where pinned, NaN where it is not known."""
-        matrix = rows @ self.matrix @ rows.T
+        matrix = self._working(rows) @ self.matrix @ self._working(rows).T
         unknown = self.unidentified(rows) | self.unmeasured(rows) | (matrix.diagonal() < 0)
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         pinned = self.pinned(rows)
@@ -100,7 +113,7 @@ class Covariance(NamedTuple):
 
     def std_errors(self, rows: Array) -> Array:
         """The root of the diagonal of `of`, without forming the rest."""
-        variances = ((rows @ self.matrix) * rows).sum(axis=1)
+        variances = self._variances(rows, self.matrix)
         variances[self.unidentified(rows) | self.unmeasured(rows) | (variances < 0)] = np.nan
         return np.sqrt(np.where(self.pinned(rows), 0.0, variances))
 
@@ -140,6 +153,30 @@ class LocalApproximation:
             other.df += 0 if self.kind.df_correction else self.n_counted - other.n_counted
             other.exact = self.exact and other.exact
         return other
+
+    @property
+    def working(self) -> LocalApproximation:
+        """This fit in the better basis, if its problem has one. Inference is made there."""
+        problem = self.problem.working
+        if problem is None or problem.basis is None:
+            return self
+        options = working_options(self.options, problem.basis)
+        other = LocalApproximation(problem, self._working_solution, self.kind, options, self.df)
+        other.exact = self.exact
+        return other
+
+    @cached_property
+    def _working_solution(self) -> Solution:
+        """Found again from the estimates, since the derivatives cannot be carried back."""
+        problem, given = self.problem.working, self.solution
+        assert problem is not None and problem.basis is not None
+        basis, most = problem.basis, _POLISH * given.converged
+        options = replace(self.options, monitor=None, max_time=None, max_evaluations=None)
+        start = basis.working(given.params)
+        found = solve(problem, start, "newton", working_options(options, basis), maxiter=most)
+        history = [step._replace(params=basis.working(step.params)) for step in given.history]
+        flat = found.flat if found.converged else basis.inverse @ given.flat
+        return replace(found, status=given.status, flat=flat, history=history)
 
     def about(self, rows: Array) -> LocalApproximation:
         """This, for inference on functions with these gradients: t is not exact for the scale."""
@@ -401,10 +438,15 @@ class LocalApproximation:
         sound = values > 1e-14 * len(values) * values.max(initial=0.0)
         axes = solid @ vectors
         root = axes[:, sound] / np.sqrt(values[sound])
-        return Covariance(root @ root.T, tangent, np.column_stack([flat, axes[:, ~sound]]), scale)
+        found = Covariance(root @ root.T, tangent, np.column_stack([flat, axes[:, ~sound]]), scale)
+        if self.problem.basis is None:
+            return found
+        return found._replace(resolution=_WORKING_RESOLUTION)
 
     def covariance(self, binding: Array | None = None) -> Covariance:
         """The covariance of this kind, holding the active constraints or the `binding` rows."""
+        if (problem := self.problem.working) is not None and problem.basis is not None:
+            return self.working.covariance(binding)._replace(basis=problem.basis.matrix)
         binding = self.solution.active if binding is None else binding
         if self.kind.name == "none":
             return self.bread(binding, np.full_like(self.solution.face_information, np.nan))
@@ -475,8 +517,8 @@ class LocalApproximation:
         (J A^-1 J')^-1 without inverting A, and the sandwich M B M'. A is the expected
         information if the model has it, since the observed one grows with the score itself.
         """
-        local = self.complete
-        solution, constraints = local.solution, self.problem.constraints
+        local = self.working.complete
+        solution, constraints = local.solution, local.problem.constraints
         count = len(constraints)
         values, matrix = np.full(count, np.nan), np.zeros((0, 0))
         usable = solution.complete and np.isfinite(solution.hessian).all()
@@ -485,8 +527,8 @@ class LocalApproximation:
         information = -solution.hessian
         if self.kind.name == "opg":
             information = local.score_variance
-        elif self.trusts_expectation and self.expected_information is not None:
-            information = self.expected_information
+        elif self.trusts_expectation and local.expected_information is not None:
+            information = local.expected_information
         diagonal = np.abs(information.diagonal())
         scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, local.scale)
         priority = np.lexsort((solution.multipliers == 0, ~constraints.equality))

@@ -127,7 +127,7 @@ def profile_on_grid(
     tau = np.sign(grid - estimate) * np.sqrt(np.maximum(deviance, 0.0))
     table = np.column_stack([grid, (grid - estimate) / std_err, tau, value])
     table[~np.isfinite(deviance), 2:] = params[~np.isfinite(deviance)] = np.nan
-    return GridProfile(table, params, estimate, std_err, profiler.higher)
+    return GridProfile(table, local.problem.as_stated(params), estimate, std_err, profiler.higher)
 
 
 class Limit(NamedTuple):

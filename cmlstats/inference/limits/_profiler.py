@@ -254,7 +254,8 @@ class Profiler:
             fit = LocalApproximation(problem, found, self.local.kind, self.options)
             point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
             if self.is_above_the_fit(point):
-                self.higher = max(point, self.higher or point, key=lambda p: p.value)
+                stated = point._replace(params=problem.as_stated(point.params))
+                self.higher = max(stated, self.higher or stated, key=lambda p: p.value)
             yield point
 
     def _starts(self, phi: float) -> Iterator[Start]:

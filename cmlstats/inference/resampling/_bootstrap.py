@@ -101,6 +101,7 @@ def conditional(fit: Fit, targets: Targets, refit: Refit, sample: Sample) -> Con
     assert model is not None and local is not None
     if not len(model.rows):
         return None
+    targets = targets.in_basis(fit.basis)
     if not model.saddle:
         power, matrix = for_powers(model), _covariance(model, local, refit, sample)
         matrix += power * (model.covariance.matrix - matrix)  # there is no score to resample
@@ -130,11 +131,16 @@ def _covariance(
 ) -> Array:
     space, share, options = local.problem.constraints.space, refit.scheme.share, refit.options
     bread = model.metric.matrix / (model.inflation * local.problem.unit * share)
-    draws = np.where(np.isnan(sample.params), model.params, sample.params)
+    draws = np.where(np.isnan(sample.params), refit.estimates, sample.params)
+    scale = refit.scale
+    if (basis := local.problem.basis) is not None:
+        draws, scale = basis.working(draws), local.scale * np.sqrt(local.problem.unit)
     for k in np.flatnonzero(sample.binding):
         problem = refit.resampled(int(sample.numbers[k]))
-        objective = Objective(problem, steps=options.diff_step, reject=options.reject)
-        objective.seed(refit.scale[space.free], local.solution.noise)
+        objective = Objective(
+            problem.working or problem, steps=options.diff_step, reject=options.reject
+        )
+        objective.seed(scale[space.free], local.solution.noise)
         with np.errstate(all="ignore"):
             gradient = objective.gradient(objective.at(draws[k, space.free], 1))
         draws[k] += bread @ np.nan_to_num(space.embed(gradient), posinf=0.0, neginf=0.0)

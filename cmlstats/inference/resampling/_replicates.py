@@ -66,7 +66,8 @@ class Refit:
         problem, solution = local.problem, local.solution
         influence = np.zeros((1, len(solution.params)))
         if problem.likelihood.n_terms is not None:
-            influence = local.scores() @ local.bread(solution.active).matrix
+            at = local.working
+            influence = at.problem.as_stated(at.scores() @ at.bread(solution.active).matrix)
         if problem.sampling_weights is not None:
             influence *= problem.sampling_weights[:, None]
         with np.errstate(all="ignore"):
@@ -98,9 +99,9 @@ class Refit:
             return self._failed(number, solution.status)
         params = solution.params
         if solution.flat.size:  # these stayed at the start, which would pass for precision
-            bread = LocalApproximation(problem, solution, CovarianceKind(), self.options).bread(
-                solution.active
-            )
+            bread = LocalApproximation(
+                problem, solution, CovarianceKind(), self.options
+            ).covariance()
             each = np.eye(len(params))
             idle = bread.unidentified(each) & ~bread.pinned(each)
             if solution.kinks is not None:  # a kink hides the curvature, but settles the estimate

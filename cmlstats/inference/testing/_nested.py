@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
@@ -36,6 +37,7 @@ from cmlstats.inference.testing._null_distribution import (
 )
 from cmlstats.inference.testing._one_sided import Procedure, TestOutcome, no_pvalue
 from cmlstats.inference.testing._polyhedra import Polyhedron
+from cmlstats.problem._basis import separated, separating
 from cmlstats.problem._linalg import DEPENDENT, independent_rows, row_norms, split_space
 from cmlstats.problem._tolerances import ACTIVE
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
@@ -69,7 +71,8 @@ def nested_test(
     if objection or procedure.simulate:
         outcome = _simulated(pair, replace(procedure, objection=objection))
         return replace(outcome, statistic=statistic), difference
-    full, tested = full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
+    pair = pair.working()
+    full, tested = pair.full.about(np.vstack([pair.ties, pair.extra_rows()])), statistic
     nesting, crowded = pair.nesting(full)
     if full.exact:
         tested = as_f_statistic(statistic, full, unrestricted(full))
@@ -88,9 +91,12 @@ def nested_test(
 
 
 def _simulated(pair: _Pair, procedure: Procedure) -> TestOutcome:
-    outer = pair.full.problem.constraints
     try:
-        added = ConstraintSet(pair.added(), outer.size)
+        rows, pair = pair.added(), pair.working()
+        outer, basis = pair.full.problem.constraints, pair.full.problem.basis
+        if basis is not None:
+            rows = separated(basis.rows(rows), pair.full.scale)
+        added = ConstraintSet(rows, outer.size)
         hypothesis = Hypothesis(pair.full, added, outer, True, False)
         null = hypothesis.null_constraints
         hypothesis.smaller = hypothesis.fitted(null, "under the null", pair.point)
@@ -173,6 +179,26 @@ class _Pair:
         zeros = np.zeros(len(self.ties))
         self.unfolded = unfolded(self.outer, self.ties, zeros, self.point, full.scale)
         self.unreachable = cache(lambda: unreachable_at(full))
+
+    def working(self) -> _Pair:
+        """The pair in the full fit's better basis, as far as the null's distribution needs it."""
+        full = self.full.working
+        if (basis := full.problem.basis) is None:
+            return self
+        other = copy.copy(self)
+        other.full, other.point = full, basis.working(self.point)
+        other.rows, other.ties = self.rows @ basis.matrix, self.ties @ basis.matrix
+        other.ties = separating(other.ties * full.scale) @ other.ties
+        other.outer = full.problem.constraints.extended(
+            basis.rows(self.outer.rows[len(full.problem.constraints) :])
+        )
+        null = self.null.solution
+        moved = {"params": other.point, "value": null.value, "flat": basis.inverse @ null.flat}
+        other.null = full.at(full.problem, replace(full.solution, **moved))
+        zeros = np.zeros(len(self.ties))
+        other.unfolded = unfolded(other.outer, other.ties, zeros, other.point, full.scale)
+        other.unreachable = cache(lambda: unreachable_at(full))
+        return other
 
     def _with_finite_ends(self, outer: ConstraintSet) -> tuple[ConstraintSet, Array]:
         """Infinity is an end of a parameter's range, for which its bound or a far value stands."""

@@ -7,14 +7,17 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
+from cmlstats.problem._basis import Rebased
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
 from cmlstats.results.tables._summary import listing
 
 SAMPLE = 20_000
+COLLINEAR = 1e-12  # a singular value of the unit columns that is only their rounding
 
 
 @lru_cache(maxsize=4)
@@ -57,7 +60,7 @@ def refuse_collinear_designs(model: Any, problem: Problem) -> None:
         if sample is model:
             raise
         # The sample's columns may be collinear where the data's are not.
-        roots = model._store.reduce(model, _roots, _merged_roots)
+        roots = model._store.reduce(model, design_roots, _merged_roots)
         try:
             for root, (_, first) in zip(roots, designs, strict=True):
                 refuse_collinear(root, first, problem, weighted=False)
@@ -72,7 +75,7 @@ def _counted_designs(model: Any) -> list[tuple[Array, int]]:
     return model._identifying(rows)
 
 
-def _roots(model: Any) -> list[Array]:
+def design_roots(model: Any) -> list[Array]:
     """Triangular matrices with the same cross-products as the designs."""
     return _merged_roots([[design for design, _ in _counted_designs(model)]])
 
@@ -101,8 +104,12 @@ def refuse_collinear(design: Array, first: int, problem: Problem, weighted: bool
         values, vectors = np.linalg.eigh(products / norms / norms[:, None] + scaled.T @ scaled)
         if values[0] > 1e-13 * size:
             return
-    names = problem.names[first : first + size]
-    raise DataError(_in_words(vectors[:, values <= 1e-13 * size], names, part))
+    null = vectors[:, values <= 1e-13 * size]
+    if isinstance(problem.likelihood, Rebased):  # which needs only what the design itself keeps
+        root = np.linalg.qr(np.vstack([part / norms, scaled]), mode="r")
+        null = linalg.null_space(root, COLLINEAR / np.linalg.norm(root, 2))
+    if null.size:
+        raise DataError(_in_words(null, problem.names[first : first + size], part))
 
 
 def _in_words(null: Array, names: Sequence[str], design: Array) -> str:

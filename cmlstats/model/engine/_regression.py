@@ -19,7 +19,9 @@ from cmlstats.data._rows import Rows, is_labelled
 from cmlstats.data._source import MAIN
 from cmlstats.inference._separation import Separation
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.model._likelihood import WorkingLikelihood
 from cmlstats.model._model import ConstrainedLikelihoodModel
+from cmlstats.model.engine._conditioning import better_basis
 from cmlstats.model.engine._equations import Equation, Scalar, laid_out
 from cmlstats.model.engine._identification import (
     refuse_collinear_designs,
@@ -34,6 +36,7 @@ from cmlstats.model.engine._starts import newton_steps
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem, frequencies_of, product
 from cmlstats.problem.constraints._rows import Constraint, bound, violations
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.results._predictor import InverseLink
 from cmlstats.solver._solution import Solution
@@ -136,6 +139,16 @@ class Regression(ConstrainedLikelihoodModel):
 
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         return IndexLikelihood(self._distribution, laid_out(self._equations, rows), rows)
+
+    def _working_likelihood(self, constraints: ConstraintSet) -> WorkingLikelihood | None:
+        is_own = self._store.sample(self)._is_ready() and not self._written("simulate")
+        basis = better_basis(self, constraints) if is_own else None
+        return basis and WorkingLikelihood(basis)
+
+    def _in_basis(self, basis: Array) -> RowData:
+        """The rows, with the designs of the working parameters."""
+        blocks = ((i.design, basis[i.positions, i.positions]) for i in self._indices if i.design)
+        return self._row_data().changed({key: self._rows.designs[key] @ t for key, t in blocks})
 
     def _row_data(self) -> RowData:
         return self._rows.weighted(product(self.freq_weights, self.weights))

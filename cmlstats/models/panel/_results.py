@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,11 +36,12 @@ class RandomEffectsResults(IndexResults):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The `mean` and `std` of each group's intercept given its rows, at the estimates."""
-        likelihood: Any = self._local.problem.likelihood
+        local = self._local.working
+        likelihood, params = local.problem.likelihood, local.solution.params
         if not isinstance(likelihood, GroupLikelihood):
-            likelihood = self.model._likelihood
+            likelihood, params = self.model._likelihood, self._solution.params
         with np.errstate(all="ignore"):
-            found = likelihood.intercepts(self._solution.params)
+            found = likelihood.intercepts(params)
         return pd.DataFrame(found, self.model.group_labels, ["mean", "std"])
 
     def _model_facts(self) -> list[tuple[str, str]]:
@@ -50,7 +50,7 @@ class RandomEffectsResults(IndexResults):
     def _model_notes(self) -> list[str]:
         notes, problem = super()._model_notes(), self._local.problem
         if (change := refinement_gain(problem, self._solution.params)) is not None:
-            nodes = getattr(problem.likelihood, "nodes", self.model.nodes)
+            nodes = getattr((problem.working or problem).likelihood, "nodes", self.model.nodes)
             notes.append(
                 f"The intercepts are integrated out by adaptive quadrature on {nodes} nodes. "
                 f"Twice as many change the log-likelihood by {abs(change):.0e}."

@@ -18,8 +18,9 @@ from cmlstats.data._across_rows import lags_in
 from cmlstats.data._frames import as_frame
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN, Source
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
-from cmlstats.model.engine._identification import refuse_collinear_designs
+from cmlstats.model.engine._identification import COLLINEAR, refuse_collinear_designs
 from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import Regression
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
@@ -39,7 +40,7 @@ from cmlstats.models.regression._multivariate_normal import (
 )
 from cmlstats.models.regression._system import System, check_formulas, design_key, mentions
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem._linalg import cholesky, solve_symmetric
+from cmlstats.problem._linalg import cholesky, row_norms, solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
@@ -49,7 +50,9 @@ from cmlstats.solver._solution import Solution
 
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?![\w.(])")
 _ROUNDS, _SETTLED = 50, 1e-3  # of generalised least squares, and the gain at which they end
-_SINGULAR = 1e-10  # the least eigenvalue of the residuals' correlations
+# The least eigenvalue of the residuals' correlations. The information has about its square.
+_SINGULAR = 1e-6
+_EXACT, _ROUNDING = 1e-6, 1e-13  # residuals that are none: against a response's spread, and size
 _ROUNDED = 0.02  # by how much printed shares may miss a sum of one
 
 
@@ -285,22 +288,26 @@ class SUR(System):
         _refuse_shares(sample.endog, self.responses)
         refuse_collinear_designs(self, problem)
         rows = sample._row_data()
+        rows = rows.take(rows.counts > 0)
+        if self._values:
+            return
+        designs = list(rows.designs.values())
+        alone = [_unexplained(x, y) for x, y in zip(designs, rows.endog.T, strict=True)]
+        _refuse_identity(np.column_stack(alone), rows.endog, self.responses)
+        # An identity may also run through the regressors of several equations.
+        pooled = np.hstack(designs)
+        if len(pooled) > pooled.shape[1] + 2 * len(designs) and not self._uses.any():
+            _refuse_identity(_unexplained(pooled, rows.endog), rows.endog, self.responses)
+
+    def _checked_solution(self, local: LocalApproximation) -> Solution:
+        """A nonlinear or recursive system shows an identity only as the search nears it."""
+        sample = self._store.sample(self)
+        rows = sample._row_data().take(sample._row_data().counts > 0)
         with np.errstate(all="ignore"):
-            residuals = sample._residuals(sample._start(rows), rows)[rows.counts > 0]
-            residuals = residuals / np.maximum(np.abs(rows.endog).max(axis=0), 1e-300)
-            products = residuals.T @ residuals
-            scale = np.maximum(products.diagonal(), _SINGULAR**2) ** -0.5
-        if np.isfinite(products).all():
-            values, vectors = np.linalg.eigh(products * scale * scale[:, None])
-            if values[0] < _SINGULAR:
-                names = listing(
-                    [n for n, v in zip(self.responses, vectors[:, 0], strict=True) if abs(v) > 1e-3]
-                )
-                raise DataError(
-                    f"The residuals of {names} are linearly dependent, or zero, so their "
-                    "covariance is singular. Drop an equation that the others imply, or use more "
-                    "rows."
-                )
+            residuals = sample._residuals(local.solution.params, rows)
+        if local.solution.flat.size or not local.solution.converged:
+            _refuse_identity(residuals, rows.endog, self.responses)
+        return super()._checked_solution(local)
 
     def _without_regressors(self) -> Regression:
         twin: Any = super()._without_regressors()
@@ -354,3 +361,29 @@ def _refuse_shares(endog: Array, names: Sequence[str]) -> None:
                 "equation: the estimates do not depend on which, and its coefficients follow from "
                 "the others'."
             )
+
+
+def _unexplained(design: Array, endog: Array) -> Array:
+    design = design / row_norms(design.T)
+    return endog - design @ np.linalg.lstsq(design, endog, rcond=COLLINEAR)[0]
+
+
+def _refuse_identity(residuals: Array, endog: Array, names: Sequence[str]) -> None:
+    if not np.isfinite(residuals).all():
+        return
+    sizes = np.linalg.norm(residuals, axis=0)
+    spreads = np.linalg.norm(endog - endog.mean(axis=0), axis=0)
+    exact = sizes <= _EXACT * spreads + _ROUNDING * np.linalg.norm(endog, axis=0)
+    if exact.any():
+        raise DataError(
+            f"The regressors fit {names[exact.argmax()]} exactly, or to its rounding, so the errors' "
+            "covariance is singular. Drop that equation: it is an identity."
+        )
+    values, vectors = np.linalg.eigh((residuals / sizes).T @ (residuals / sizes))
+    if values[0] < _SINGULAR:
+        involved = np.abs(vectors[:, 0]) > max(10 * np.sqrt(abs(values[0])), 1e-6)
+        raise DataError(
+            f"The residuals of {listing([names[j] for j in np.flatnonzero(involved)], 12)} are "
+            "linearly dependent, exactly or to their rounding, so their covariance is singular. "
+            "Drop an equation that the others imply, or use more rows."
+        )

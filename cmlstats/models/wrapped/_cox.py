@@ -184,12 +184,16 @@ class Cox(WrappedRegression):
     def _require_margins(self) -> None:
         raise InputError("PHReg has no mean for marginal effects to act on.")
 
-    def _check_problem(self, problem: Problem) -> None:
+    def _identifying(self, rows: RowData) -> list[tuple[Array, int]]:
+        """Contrasts within the strata, which are those of the model's own rows."""
         contrasts = self.exog.copy()
-        for rows in self._members:
-            contrasts[rows] -= self.exog[rows[0]]
+        for members in self._members:
+            contrasts[members] -= self.exog[members[0]]
+        return [(contrasts, 0)]
+
+    def _check_problem(self, problem: Problem) -> None:
         try:
-            refuse_collinear(contrasts, 0, problem)
+            refuse_collinear(*self._identifying(self._rows)[0], problem)
         except DataError as error:
             raise DataError(
                 "The baseline hazard absorbs whatever is constant within a stratum. Measured "

@@ -178,6 +178,11 @@ class Ordered(WrappedRegression):
         """The first cutpoint plays the part of a constant."""
         return [(np.column_stack([rows.designs[MAIN], -np.ones(len(rows))]), 0)]
 
+    def _in_basis(self, basis: Array) -> RowData:
+        rows = self._row_data()
+        design = self._identifying(rows)[0][0]
+        return rows.changed({MAIN: design @ basis[: design.shape[1], : design.shape[1] - 1]})
+
     def _predicted(
         self, which: str, ix: list[Jet], rows: RowData, **options: Any
     ) -> Jet | list[Jet]:

@@ -125,7 +125,7 @@ class Eigenvalues(VectorFunction):
     exact_jacobian = True
 
     def __init__(self, entries: Sequence[Sequence[Expression]]) -> None:
-        self.order = len(entries)
+        self.entries, self.order = entries, len(entries)
         self._entries = [entry for row in entries for entry in row]
         axes = np.eye(self.order)
         between = [

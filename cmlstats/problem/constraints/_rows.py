@@ -36,6 +36,7 @@ class Constraint:
     own: bool = False  # declared by the model, not the user
     implied: bool = False  # follows from other rows, and is kept out of tables unless it binds
     defines: int | None = None  # the parameter that this equality substitutes out
+    working: bool = False  # restated on the working parameters of a `Basis`
 
     @property
     def kind(self) -> str:

@@ -13,12 +13,16 @@ from cmlstats._types import Array
 from cmlstats.problem._likelihood import Evaluation, FunctionLikelihood, Likelihood
 
 
-def _double_precision() -> Any:
-    """A context, so that the user's own JAX settings stay as they are."""
+def _jax() -> Any:
+    """JAX, if the user has switched on 64 bits. Doing that for them corrupts JAX's caches."""
     jax = import_extra("jax", "jax")
-    if hasattr(jax, "enable_x64"):
-        return jax.enable_x64(True)
-    return import_extra("jax.experimental", "jax").enable_x64(True)
+    if not jax.config.jax_enable_x64:
+        raise InputError(
+            "derivatives='jax' needs 64-bit numbers, and JAX is set to 32. Call "
+            "jax.config.update('jax_enable_x64', True) at the start of your program, before any "
+            "JAX array is made, or set the environment variable JAX_ENABLE_X64=1."
+        )
+    return jax
 
 
 class _Compiled:
@@ -29,11 +33,10 @@ class _Compiled:
         self._compiled: Any = None
 
     def __call__(self, *arrays: Any) -> Any:
-        jax = import_extra("jax", "jax")
-        with _double_precision():
-            if self._compiled is None:
-                self._compiled = jax.jit(self._derive(jax, self._source))
-            return jax.tree.map(np.asarray, self._compiled(*arrays))
+        jax = _jax()
+        if self._compiled is None:
+            self._compiled = jax.jit(self._derive(jax, self._source))
+        return jax.tree.map(np.asarray, self._compiled(*arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Compiled, (self._derive, self._source)
@@ -59,21 +62,32 @@ def _hessian(jax: Any, function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.hessian(_total(jax, function))
 
 
+def _has_short_floats(jax: Any, program: Any) -> bool:
+    """Whether any step, here or inside a jit, scan or branch, reads floats of under 64 bits."""
+    for step in program.eqns:
+        kinds = (getattr(each.aval, "dtype", float) for each in step.invars if each.aval.shape)
+        if any(kind in (np.float16, np.float32, jax.numpy.bfloat16) for kind in kinds):
+            return True
+        inner = (getattr(each, "jaxpr", each) for each in jax.tree.leaves(dict(step.params)))
+        if any(_has_short_floats(jax, each) for each in inner if hasattr(each, "eqns")):
+            return True
+    return False
+
+
 def _traced_size(function: Callable[..., Any], start: Array, what: str) -> int:
     """The length of the function's value, found by tracing: nothing is computed."""
-    jax = import_extra("jax", "jax")
+    jax = _jax()
     try:
-        with _double_precision():
-            program = jax.make_jaxpr(_values(jax, function))(start)
+        program = jax.make_jaxpr(_values(jax, function))(start)
     except (TypeError, IndexError) as error:
         raise InputError(
             f"derivatives='jax' needs {what} to be written in jax.numpy, without Python "
             f"branches on the parameters. Tracing it raised {type(error).__name__}."
         ) from error
-    if any(getattr(constant, "dtype", None) == np.float32 for constant in program.consts):
+    if _has_short_floats(jax, program.jaxpr):
         raise InputError(
-            f"derivatives='jax' works in 64 bits, but {what} uses 32-bit arrays. Keep the data "
-            "in NumPy float64 arrays: jax.numpy rounds them to 32 bits by default."
+            f"derivatives='jax' works in 64 bits, but {what} uses 32-bit arrays. Make the data "
+            "float64, from their source: JAX rounds the arrays that it makes before 64 bits are on."
         )
     return int(program.out_avals[0].size)
 

@@ -109,4 +109,6 @@ def dual_basis(steps: Array) -> Array:
     """D with D @ steps = I: derivatives along the steps, times D, are the gradient."""
     scale = row_norms(steps)[:, None]
     lengths = row_norms((steps / scale).T)
+    if not np.isfinite(steps / scale / lengths).all():  # as where a parameter has overflowed
+        return np.full(steps.T.shape, np.nan)
     return np.linalg.pinv(steps / scale / lengths, 1e-14) / scale.T / lengths[:, None]
