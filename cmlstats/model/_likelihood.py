@@ -248,6 +248,10 @@ class ModelWithLikelihood(ModelWithData):
         """Why a search that ended here found no maximum, and what to do, if the model can tell."""
         return None
 
+    def _why_no_errors(self, problem: Problem) -> str | None:
+        """Why a maximum of this problem has no covariance, if the model knows it to have none."""
+        return None
+
     def _term_weights(self) -> list[Array | None]:
         """The frequencies and the sampling weights, by term of the likelihood."""
         return [self.freq_weights, self.weights]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import daqp
 import numpy as np
 from scipy import optimize
@@ -13,6 +15,7 @@ EPS = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-10
 DEPENDENT = 1e-8  # the same for rows that were differenced, or scaled by differenced curvature
 _SWAPS, _WELL_APART = 8, 1e-4  # beyond these, and for nearly dependent rows, daqp does better
+_MANY_ROWS = 100
 _MISSED = 1e-13  # a gap, against the step, that is more than its rounding
 _DAQP_EQUALITY, _DAQP_AT_LOWER = 5, 3
 _DAQP_CYCLE, _DAQP_ITERATION_LIMIT = -2, -4  # exit flags that say nothing of feasibility
@@ -95,6 +98,22 @@ def follows(row: Array, rows: Array) -> bool:
     if not rows.size:
         return False
     return bool(optimize.nnls(rows.T, row, maxiter=30 * max(rows.shape))[1] < DEPENDENT)
+
+
+def irredundant(rows: Array, is_implied: Callable[[int, Array], bool]) -> Array:
+    """The marked rows, less those that the rest imply. `is_implied` gets a row and those others.
+
+    Of many rows, most follow from the few that were kept before them in a random order.
+    """
+    kept = rows.copy()
+    if rows.sum() > _MANY_ROWS:
+        kept[:] = False
+        for k in np.random.default_rng(0).permutation(np.flatnonzero(rows)):
+            kept[k] = not is_implied(k, kept)
+    for k in np.flatnonzero(kept)[::-1]:
+        kept[k] = False
+        kept[k] = not is_implied(k, kept)
+    return kept
 
 
 def without_room(rows: Array, equality: Array) -> Array:

@@ -354,6 +354,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._warn_of_covariance()
 
     def _warn_of_covariance(self) -> None:
+        if self.cov_type != "none" and self._record.why_no_errors:
+            warn(self._record.why_no_errors)
         if self.converged and self.cov_type != "none" and self._covariance.flat.size:
             warn(_advice.on_missing_errors(self))
         if self.converged or self.status is Status.NO_MAXIMUM:

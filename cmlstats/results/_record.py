@@ -110,6 +110,7 @@ class FitRecord:
     parameters: Parameters | None
     numeric_hessian: bool
     cause: str | None
+    why_no_errors: str | None = None
 
     @classmethod
     def of(
@@ -131,6 +132,8 @@ class FitRecord:
             found = local.solution
             solution = replace(solution, params=found.params, value=found.value, flat=found.flat)
         usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
+        no_errors = model._why_no_errors(problem)
+        usable = usable and not no_errors
         failed = not solution.converged and solution.status not in STOPPED
         return cls(
             names=list(problem.names),
@@ -157,6 +160,7 @@ class FitRecord:
             k_constant=model.k_constant,
             parameters=model.parameters,
             numeric_hessian=request.drop_hessian,
+            why_no_errors=no_errors,
             cause=model._store.sample(model)._cause(solution.params)
             if failed and len(solution.history) > 1
             else None,

@@ -122,7 +122,9 @@ class Reports(Inference):
                 else f"No standard error: here the likelihood has no peak in {listing(unknown)}."
             )
         if self.converged:
-            notes += filter(None, [_advice.on_kinks(self), _advice.on_noise(self)])
+            notes += filter(
+                None, [self._record.why_no_errors, _advice.on_kinks(self), _advice.on_noise(self)]
+            )
         model = self._fit.model
         released = self._covariance_notes(model.covariance) if model is not None else []
         notes += released or self._covariance_notes()

@@ -12,14 +12,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from cmlstats._errors import InfeasibleError, InputError, StartError
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._wald import quadratic_form
-from cmlstats.problem._linalg import row_norms, split_space
+from cmlstats.problem._linalg import follows, irredundant, row_norms, split_space
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._tolerances import ACTIVE
 from cmlstats.problem.constraints._rows import Constraint
@@ -116,11 +116,9 @@ def _outer_product(local: LocalApproximation) -> Array | None:
 
 def _needed(normals: Array) -> Array:
     """The rows that the others do not imply, as the other shares' bounds imply `share <= 1`."""
-    needed = np.asarray(normals.any(axis=1))
-    for k in np.flatnonzero(needed):
-        needed[k] = False
-        needed[k] = not needed.any() or optimize.nnls(normals[needed].T, normals[k])[1] > 1e-8
-    return needed
+    rows = normals[::-1]  # of two that are the same, the later is kept
+    needed = irredundant(np.asarray(rows.any(axis=1)), lambda k, rest: follows(rows[k], rows[rest]))
+    return needed[::-1]
 
 
 class Across:

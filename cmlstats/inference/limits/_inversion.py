@@ -26,6 +26,8 @@ _LAST_STEP = 1e-8  # of the last step's squared length, in standard errors
 _TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
 _SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
 _MOST_REFITS, _MOST_FAILURES, _MOST_BRANCHES = 250, 12, 4
+_PATIENCE, _LEAST_COST = 60, 15  # iterations of failed refits for each of the fit's, and its least
+_FAR, _LEVEL = 20.0, 0.1  # standard errors; and a rise, against what is left to the cut-off
 _GROWTH = 4.0  # of the distance covered, in one step
 _NONQUADRATIC = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
 
@@ -260,6 +262,7 @@ class Inversion:
         """
         profiler, origin = self.profiler, inside.phi
         previous, reach, failures = inside, np.inf, 0
+        allowed = profiler.wasted + _PATIENCE * max(profiler.local.solution.n_iter, _LEAST_COST)
         for _ in range(_MOST_REFITS):
             end = (
                 profiler.end(side, phi)
@@ -272,6 +275,11 @@ class Inversion:
                 trial = self._connected(inside, trial)
             if profiler.is_above_the_fit(trial.point):
                 return _FAILED
+            if not trial.point.converged:
+                if outside is None and np.isinf(end) and self._has_levelled(side):
+                    return Limit(side * np.inf, "unbounded")
+                if profiler.wasted > allowed:
+                    return _FAILED
             if np.isnan(trial.excess):
                 reach, failures = abs(trial.phi - inside.phi) / 2, failures + 1
                 failures -= trial.point.deviance == np.inf  # these cost next to nothing
@@ -345,6 +353,16 @@ class Inversion:
         still = stride > profiler.std_err and move.max() < 1e-6 * np.sqrt(profiler.problem.unit)
         level = trial.excess - before.excess < -1e-3 * trial.excess
         return far > 1e9 or (level and (distant or still))
+
+    def _has_levelled(self, side: int) -> bool:
+        """Whether F had all but stopped rising before the refits gave out, as by overflow."""
+        profiler = self.profiler
+        seen = [(side * (t.phi - profiler.estimate), t.excess) for t in self._accepted]
+        farthest, excess = max(seen, default=(0.0, 0.0))
+        before = max((each for each in seen if 0 < each[0] < farthest / _GROWTH), default=None)
+        if before is None or farthest < _FAR * profiler.std_err:
+            return False
+        return bool(excess - before[1] < -_LEVEL * excess)
 
     def _next(
         self,

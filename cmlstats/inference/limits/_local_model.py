@@ -23,6 +23,7 @@ from cmlstats.problem.constraints._set import ConstraintSet
 
 _NEGLIGIBLE = 1e-9  # the chance of getting half way to a boundary that is left out
 _NEAR_UNDER_T = 25.0  # standard errors, which t with very few degrees of freedom can span
+_MANY = 10  # rows for each parameter, beyond which their own covariance is too large to factor
 _MOST_PROJECTIONS, _ANCHORED, _MET = 40, 12, 1e-9
 
 
@@ -216,7 +217,10 @@ class LocalModel:
         near = tail(distances / 2, self.df) > _NEGLIGIBLE
         rows = self.rows[near] / sizes[near, None]
         offsets = np.maximum(self.slack[near], 0.0) / sizes[near] + rows @ self.step
-        root = root_of(rows @ self.metric.matrix @ rows.T)
+        if len(rows) > _MANY * rows.shape[1]:
+            root = rows @ root_of(self.metric.matrix)
+        else:
+            root = root_of(rows @ self.metric.matrix @ rows.T)
         allowed = Polyhedron(root, offsets, np.zeros(len(rows), dtype=bool))
         needed = allowed.needed()
         rows, df = rows[needed], self.df

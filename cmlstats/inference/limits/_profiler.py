@@ -101,6 +101,7 @@ class Profiler:
             )
         self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
         self.higher: ProfilePoint | None = None
+        self.wasted = 0  # iterations of refits that failed
         self.troubled = False  # whether a refit has failed
         self._ends: dict[int, tuple[float, float]] = {}
 
@@ -245,6 +246,7 @@ class Profiler:
             # A supremum that a nuisance parameter only approaches is still the profile's value.
             levelled = found.status is Status.NO_MAXIMUM and found.kkt.stationarity < 1e-4
             settled = found.converged or levelled or found.kinks is not None
+            self.wasted += 0 if settled else found.n_iter + 1
             # Errors in cell probabilities cancel at the maximum, and grow away from it.
             self._noise = max(self.local.solution.noise, found.noise * found.converged)
             deviance, rate = self.deviance(found.value, found.params, phi)

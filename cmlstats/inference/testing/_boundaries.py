@@ -19,6 +19,7 @@ from cmlstats.problem._linalg import (
     equilibrating_scale,
     follows,
     independent_rows,
+    irredundant,
     row_norms,
     without_room,
 )
@@ -216,10 +217,13 @@ def _needed(constraints: ConstraintSet, fit: LocalApproximation) -> Array:
     rows, linear, equality = _unit_free(constraints), constraints.linear, constraints.equality
     keep, candidates = np.ones(len(rows), dtype=bool), np.flatnonzero(~equality)[::-1]
     if len(independent_rows(rows[linear, :-1])) < linear.sum():
-        given = np.vstack([np.eye(rows.shape[1])[-1], -rows[linear & equality]])
-        for k in candidates[linear[candidates]]:
-            keep[k] = False
-            keep[k] = not follows(rows[k], np.vstack([rows[keep & linear], given]))
+        ties, straight = rows[linear & equality], linear & ~equality
+        given = np.vstack([np.eye(rows.shape[1])[-1], ties, -ties])
+        keep = ~straight | irredundant(
+            straight, lambda k, others: follows(rows[k], np.vstack([rows[others], given]))
+        )
+    if linear.all():
+        return keep
     for k in sorted(candidates[keep[candidates]], key=lambda k: linear[k]):  # curved ones first
         keep[k] = False
         others = constraints.select(keep)

@@ -20,6 +20,7 @@ from cmlstats.inference.testing._safeguards import (
     is_far_outside,
     pvalue_cap,
 )
+from cmlstats.problem._linalg import split_space
 from cmlstats.problem._tolerances import ACTIVE
 
 MAY_BIND = 4.0  # estimated slack in standard errors, within which a row may bind at the truth
@@ -137,8 +138,9 @@ class Nesting:
         """Cox and Shi's test: chi-square on the rank of the rows that bind at the projection."""
         active = self.null.equality | ((self._slack <= ACTIVE) & self.null.varies)
         linked = active & self._is_extra
-        for _ in range(len(self.null)):  # a maintained row counts if it bears on the tested ones
-            overlap = np.abs(self.null.rows @ self.null.rows[linked].T).max(axis=1, initial=0.0)
+        for _ in range(min(self.null.rows.shape)):  # a row counts if it bears on the tested ones
+            span = split_space(self.null.rows[linked], ZERO_LENGTH)[0]
+            overlap = np.linalg.norm(self.null.rows @ span, axis=1)
             linked = linked | (active & (overlap > ZERO_LENGTH))
         rank = self.null.binding(linked).select(linked).span.shape[1]
         weights = np.eye(rank + 1)[-1]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.problem._linalg import independent_rows, row_norms, solve_qp
+from cmlstats.problem._linalg import independent_rows, irredundant, row_norms, solve_qp
 from cmlstats.problem._tolerances import ACTIVE
 
 ZERO_LENGTH = 1e-6  # a singular value of unit rows, or a part of one of them, that counts as zero
@@ -176,12 +176,13 @@ class Polyhedron:
         needed = self.varies.copy()
         if len(self) < 2 or len(independent_rows(self.rows[needed], ZERO_LENGTH)) == needed.sum():
             return needed
-        for k in np.flatnonzero(needed)[::-1]:
-            needed[k] = False
-            rows = np.vstack([self.rows[needed], -self.rows[k]])
-            beyond = np.append(self.offsets[needed], -self.offsets[k] - 10 * ACTIVE)
-            needed[k] = _nearest(rows, beyond) is not None
-        return needed
+
+        def is_implied(k: int, others: Array) -> bool:
+            rows = np.vstack([self.rows[others], -self.rows[k]])
+            beyond = np.append(self.offsets[others], -self.offsets[k] - 10 * ACTIVE)
+            return _nearest(rows, beyond) is None
+
+        return irredundant(needed, is_implied)
 
     def forced(self) -> Array:
         """The rows that hold with equality all over the set, which must not be empty."""

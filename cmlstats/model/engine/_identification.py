@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from cmlstats._types import Array
 from cmlstats.problem._basis import Rebased
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results.tables._summary import listing
 
 SAMPLE = 20_000
@@ -28,12 +30,29 @@ def sample_rows(n_rows: int) -> Array | slice:
     return np.sort(np.random.default_rng(0).choice(n_rows, SAMPLE, replace=False))
 
 
-def refuse_too_few_rows(problem: Problem) -> None:
+def too_few_rows(problem: Problem) -> str | None:
+    """That there are more free parameters than rows."""
     constraints, weights = problem.constraints, problem.weights
     rows = problem.nobs if weights is None or weights.all() else np.count_nonzero(weights)
     free = constraints.space.size - int((constraints.equality & ~constraints.linear).sum())
     if rows is not None and rows < free:
-        raise DataError(f"There are {free} free parameters but only {rows} rows to fit them to.")
+        return f"There are {free} free parameters but only {rows} rows to fit them to."
+    return None
+
+
+def refuse_too_few_rows(problem: Problem) -> None:
+    if reason := too_few_rows(problem):
+        raise DataError(reason)
+
+
+def as_if_binding(problem: Problem, rows: Array) -> Problem:
+    """For the checks alone: these of the user's linear inequalities, as equalities through zero."""
+    constraints = problem.constraints
+    tied = (
+        replace(row, equality=True, offset=0.0) if on and straight and not row.own else row
+        for row, on, straight in zip(constraints, rows, constraints.linear, strict=True)
+    )
+    return replace(problem, constraints=ConstraintSet(tied, constraints.size))
 
 
 def refuse_constant(response: Array, name: str, problem: Problem) -> None:

@@ -19,14 +19,17 @@ from cmlstats.data._rows import Rows, is_labelled
 from cmlstats.data._source import MAIN
 from cmlstats.inference._separation import Separation
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._likelihood import WorkingLikelihood
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._conditioning import better_basis
 from cmlstats.model.engine._equations import Equation, Scalar, laid_out
 from cmlstats.model.engine._identification import (
+    as_if_binding,
     refuse_collinear_designs,
     refuse_too_few_rows,
     sample_rows,
+    too_few_rows,
 )
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import IndexPredictor
@@ -40,6 +43,7 @@ from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.results._predictor import InverseLink
 from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import STOPPED, Status
 
 ROW_KEYWORDS = ("freq_weights", "weights", "missing", "hasconst")
 
@@ -212,8 +216,39 @@ class Regression(ConstrainedLikelihoodModel):
         return [(rows.designs[i.design], i.positions.start) for i in self._indices if i.design]
 
     def _check_problem(self, problem: Problem) -> None:
+        """Inequalities may make the estimate unique, as in a synthetic control. The fit shows."""
+        try:
+            self._refuse_undetermined(problem)
+        except DataError as error:
+            try:
+                every = np.ones(len(problem.constraints), dtype=bool)
+                self._refuse_undetermined(as_if_binding(problem, every))
+            except DataError:
+                raise error from None
+
+    def _refuse_undetermined(self, problem: Problem) -> None:
         refuse_too_few_rows(problem)
         refuse_collinear_designs(self, problem)
+
+    def _checked_solution(self, local: LocalApproximation) -> Solution:
+        problem, solution = local.problem, local.solution
+        cut_short = solution.status in (*STOPPED, Status.MAX_ITERATIONS)
+        stated = any(not (row.own or row.equality) for row in problem.constraints)
+        if stated and not cut_short and (solution.flat.size or not solution.converged):
+            try:
+                self._refuse_undetermined(as_if_binding(problem, solution.active))
+            except DataError as error:
+                raise DataError(
+                    "The inequalities that bind do not make the estimate unique, or leave an exact "
+                    f"fit. {error}"
+                ) from None
+        return super()._checked_solution(local)
+
+    def _why_no_errors(self, problem: Problem) -> str | None:
+        return (reason := too_few_rows(problem)) and (
+            f"{reason} Only the inequalities make the estimate unique, so it has no standard "
+            "errors, limits or p-values."
+        )
 
     def _telling_rows(self) -> list[int]:
         """The first row of each sign, and those that tell apart the columns of two designs."""

@@ -7,7 +7,7 @@ import numpy as np
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.models.distributions._bernoulli import LOGIT, PROBIT
-from cmlstats.models.distributions._count_densities import poisson
+from cmlstats.models.distributions._count_densities import log_factorial, poisson
 from cmlstats.models.distributions._normal import expectation
 from cmlstats.models.distributions._normal_distributions import Censored
 from cmlstats.problem.derivatives._jet import (
@@ -17,6 +17,7 @@ from cmlstats.problem.derivatives._jet import (
     log,
 )
 
+_LARGE_COUNT = 1e3
 _REACH, _STRIDE = 8.5, 0.5  # the trapezoid rule is exact to rounding on so smooth a function
 
 
@@ -72,7 +73,15 @@ class LogitGiven(GivenGroup):
 
 class PoissonGiven(GivenGroup):
     def log_density(self, ix: list[Jet], rows: RowData) -> Jet:
-        return poisson(ix, rows.endog)
+        """In the gap from log y: for large counts, the usual terms are huge and cancel."""
+        y, index = rows.endog, ix[0]
+        if y.max(initial=0.0) < _LARGE_COUNT:
+            return poisson(ix, y)
+        size = np.maximum(y, 1.0)
+        gap = index.value - np.log(size)
+        excess = size * np.expm1(gap)
+        value = y * gap - excess + (y * np.log(size) - size - log_factorial(y))
+        return index.through(value, y - size - excess, -size * np.exp(gap))
 
     def draw(self, ix: list[Jet], rows: RowData, rng: np.random.Generator) -> RowData:
         return rows.changed(endog=1.0 * rng.poisson(np.exp(ix[0].value)))

@@ -214,8 +214,11 @@ class RandomEffects(Regression):
         with np.errstate(all="ignore"):
             return np.nan_to_num(-problem.weighted.derivative(start, 2))
 
-    def _check_problem(self, problem: Problem) -> None:
+    def _refuse_undetermined(self, problem: Problem) -> None:
         refuse_collinear_designs(self, problem)
+
+    def _why_no_errors(self, problem: Problem) -> None:
+        """Its terms are groups, which may be fewer than the parameters."""
 
     def _separation(self) -> IndexSeparation:
         y, rows = self.endog, self._rows

@@ -1,6 +1,7 @@
 """A normal intercept for each group, integrated out by adaptive Gauss-Hermite quadrature.
 
 The derivatives are posterior moments of those given the intercept, taken on the same nodes.
+Where a wide posterior ends at a cliff, which no polynomial follows, the trapezoid rule takes over.
 """
 
 from __future__ import annotations
@@ -16,13 +17,16 @@ from scipy import special
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._equations import Index, jets_at, total_hessian
-from cmlstats.model.engine._likelihood import Distribution
+from cmlstats.models.panel._families import GivenGroup
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
-from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet, Pairs
 
 _CELLS = 100_000  # rows times nodes at a time
 _MOST_STEPS, _SETTLED = 50, 1e-7  # of the search for the modes; a step, in posterior deviations
 _LONGEST = 3.0  # a step of the index, beyond which a count's exponential would overshoot
+_WIDE, _STRIDE = 1.0, 0.4  # a posterior deviation, and a trapezoid's step, against a row's error
+_DROP, _HALVINGS = 25.0, 7  # of the log posterior, at the ends of that rule; and to find them
+_MOST_NODES = 2000
 
 
 @cache
@@ -46,6 +50,15 @@ class _Block(NamedTuple):
         return np.add.reduceat(values, self.firsts, axis=-1)
 
 
+class _Derivatives(NamedTuple):
+    terms: Array
+    scores: Array  # by parameter and group, as are the last two
+    gaps: Array  # of the nodes' scores from those, times the roots of their chances
+    bends: Pairs  # the posterior mean of each row's
+    drift: Array  # of the standardised intercept with each parameter
+    cross: Array  # the second derivative in those two
+
+
 class GroupLikelihood(Likelihood):
     """One term for each group. The indices are x'b, sigma_u, and any further ones."""
 
@@ -54,7 +67,7 @@ class GroupLikelihood(Likelihood):
     robust_information = False
 
     def __init__(
-        self, distribution: Distribution, indices: Sequence[Index], rows: RowData, nodes: int
+        self, distribution: GivenGroup, indices: Sequence[Index], rows: RowData, nodes: int
     ) -> None:
         """`rows.group` numbers the groups from 0. A rule of 3 `nodes` is taken to be exact."""
         self.distribution, self.indices, self.nodes = distribution, indices, nodes
@@ -95,16 +108,36 @@ class GroupLikelihood(Likelihood):
                 break
         return z, precision**-0.5
 
+    def _nodes(self, block: _Block, values: list[Any]) -> tuple[Array, Array]:
+        """By node and group: the standardised intercept, and the log of its weight."""
+        (mean, sigma, *further), (mode, spread) = values, self._modes(block, values)
+        ratio = abs(sigma) / (further[0] if further else np.sqrt(self.distribution.variance))
+        if self.nodes == 3 or not _WIDE < ratio * spread.max() < np.inf:
+            nodes, log_weights = _rule(self.nodes)
+            return mode + spread * nodes, log_weights + np.log(spread)
+
+        def height(z: Array) -> Array:
+            ix = map(Jet, [mean + sigma * z[:, block.members], *further])
+            return block.summed(self.distribution.log_density([*ix], block.rows).value) - z * z / 2
+
+        # The posterior is log-concave, and falls at least as fast as the prior.
+        floor, sides = height(mode[None]) - _DROP, np.array([[-1.0], [1.0]])
+        near, far = np.tile(np.minimum(spread, 1 / ratio), (2, 1)), np.sqrt(2 * _DROP)
+        for _ in range(_HALVINGS):
+            middle = np.sqrt(near * far)
+            inside = height(mode + sides * middle) > floor
+            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+        width = far.sum(axis=0)
+        needed = (width / np.minimum(_STRIDE / ratio, 0.6 * spread)).max()
+        shares = np.linspace(0, 1, int(np.fmin(needed, _MOST_NODES)) + 2)[:, None]
+        return mode - far[0] + width * shares, np.log(width * shares[1])
+
     def _integrated(
         self, block: _Block, params: Array, order: int
     ) -> tuple[Array, Array, Array, Jet]:
         """Each group's term; and at each node, z, its posterior chance, and the rows' densities."""
         ix = jets_at(self.indices, block.rows, params, order)
-        (nodes, log_weights), (mode, spread) = (
-            _rule(self.nodes),
-            self._modes(block, [x.value for x in ix]),
-        )
-        z = mode + spread * nodes
+        z, log_weights = self._nodes(block, [x.value for x in ix])
         found = self.distribution.log_density(
             [ix[0] + ix[1] * z[:, block.members], *ix[2:]], block.rows
         )
@@ -112,28 +145,39 @@ class GroupLikelihood(Likelihood):
         top = logs.max(axis=0)
         chances = np.exp(logs - top)
         total = chances.sum(axis=0)
-        return top + np.log(total * spread) - LOG_ROOT_2PI, z, chances / total, found
+        return top + np.log(total) - LOG_ROOT_2PI, z, chances / total, found
 
-    def _node_scores(self, block: _Block, found: Jet, chances: Array, size: int) -> Array:
-        """By parameter, node and group. A node without weight may hold anything."""
-        scores = np.zeros((size, *chances.shape))
-        for k, slope in found.first.items():
+    def _derivatives(self, block: _Block, params: Array) -> _Derivatives:
+        """Each intercept is made to move with its posterior as the parameters do.
+
+        The integral is the same. But where a group's level is all but known, the mean of the
+        Hessian and the variance of the score would otherwise be huge, and cancel.
+        """
+        terms, z, chances, jet = self._integrated(block, params, 2)
+        sigma, mass = params[self.indices[1].positions.start], chances[:, block.members]
+
+        def mean(values: Any) -> Array:  # a node without weight may hold anything
+            return np.where(mass > 0, mass * values, 0.0).sum(axis=0)
+
+        bends = {pair: mean(bend) for pair, bend in jet.second.items()}
+        scores, cross = np.zeros((len(params), *z.shape)), np.zeros((len(params), len(terms)))
+        for k, slope in jet.first.items():
             index = self.indices[k]
+            bend = sigma * bends.get((0, k), 0.0) + (mean(jet.first[0]) if k == 1 else 0.0)
             for j, column in enumerate(index.matrix(block.rows).T, index.positions.start):
-                scores[j] = block.summed(slope * column)
-        return np.where(chances > 0, scores, 0.0)
+                scores[j], cross[j] = block.summed(slope * column), block.summed(bend * column)
+        drift = cross / (1 - sigma**2 * block.summed(bends[0, 0]))
+        scores += drift[:, None] * (sigma * block.summed(jet.first[0]) - z)
+        scores = np.where(chances > 0, scores, 0.0)
+        means = (scores * chances).sum(axis=1)
+        gaps = (scores - means[:, None]) * np.sqrt(chances)
+        return _Derivatives(terms, means, gaps, bends, drift, cross)
 
     def terms(self, params: Array) -> Array:
         return np.concatenate([self._integrated(block, params, 0)[0] for block in self._blocks()])
 
     def scores(self, params: Array) -> Array:
-        found = []
-        for block in self._blocks():
-            _, _, chances, jet = self._integrated(block, params, 1)
-            found.append(
-                (self._node_scores(block, jet, chances, len(params)) * chances).sum(axis=1)
-            )
-        return np.hstack(found).T
+        return np.hstack([self._derivatives(block, params).scores for block in self._blocks()]).T
 
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
         if not order:
@@ -141,20 +185,14 @@ class GroupLikelihood(Likelihood):
         size = len(params)
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         for block in self._blocks():
-            terms, _, chances, jet = self._integrated(block, params, order)
+            terms, scores, gaps, bends, drift, cross = self._derivatives(block, params)
             weights = np.ones(len(terms)) if self.weights is None else self.weights[block.groups]
-            scores = self._node_scores(block, jet, chances, size)
-            means = (scores * chances).sum(axis=1)
-            value, gradient = value + float(weights @ terms), gradient + means @ weights
-            if order > 1:
-                mass = chances * weights
-                gaps = ((scores - means[:, None]) * np.sqrt(mass)).reshape(size, -1)
-                mass = mass[:, block.members]
-                bends = {
-                    p: np.where(mass > 0, mass * b, 0.0).sum(axis=0) for p, b in jet.second.items()
-                }
-                hessian += gaps @ gaps.T + total_hessian(self.indices, block.rows, bends, size)
-        return Evaluation(float(value), gradient, hessian if order > 1 else None)
+            value, gradient = value + float(weights @ terms), gradient + scores @ weights
+            gaps = (gaps * np.sqrt(weights)).reshape(size, -1)
+            bends = {pair: bend * weights[block.members] for pair, bend in bends.items()}
+            hessian += total_hessian(self.indices, block.rows, bends, size)
+            hessian += (drift * weights) @ cross.T + gaps @ gaps.T
+        return Evaluation(float(value), gradient, (hessian + hessian.T) / 2 if order > 1 else None)
 
     def intercepts(self, params: Array) -> Array:
         """The posterior mean and standard deviation of each group's, as two columns."""

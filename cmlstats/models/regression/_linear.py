@@ -23,9 +23,8 @@ from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._equations import laid_out
 from cmlstats.model.engine._identification import (
-    refuse_collinear_designs,
     refuse_constant,
-    refuse_too_few_rows,
+    too_few_rows,
 )
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import IndexPredictor
@@ -128,9 +127,9 @@ class NormalRegression(WithScale):
         return super()._default_start()
 
     def _check_problem(self, problem: Problem) -> None:
-        refuse_too_few_rows(problem)
-        refuse_constant(self._store.sample(self).endog, self.endog_names, problem)
-        refuse_collinear_designs(self, problem)
+        if not too_few_rows(problem):
+            refuse_constant(self._store.sample(self).endog, self.endog_names, problem)
+        super()._check_problem(problem)
 
     @property
     def _arguments_of_rows(self) -> dict[str, str]:

@@ -286,7 +286,7 @@ class SUR(System):
         _refuse_simultaneous(self._uses)
         sample = self._store.sample(self)
         _refuse_shares(sample.endog, self.responses)
-        refuse_collinear_designs(self, problem)
+        super()._check_problem(problem)
         rows = sample._row_data()
         rows = rows.take(rows.counts > 0)
         if self._values:
@@ -298,6 +298,12 @@ class SUR(System):
         pooled = np.hstack(designs)
         if len(pooled) > pooled.shape[1] + 2 * len(designs) and not self._uses.any():
             _refuse_identity(_unexplained(pooled, rows.endog), rows.endog, self.responses)
+
+    def _refuse_undetermined(self, problem: Problem) -> None:
+        refuse_collinear_designs(self, problem)
+
+    def _why_no_errors(self, problem: Problem) -> None:
+        """A row has several responses, so the rows may be fewer than the parameters."""
 
     def _checked_solution(self, local: LocalApproximation) -> Solution:
         """A nonlinear or recursive system shows an identity only as the search nears it."""
@@ -376,8 +382,8 @@ def _refuse_identity(residuals: Array, endog: Array, names: Sequence[str]) -> No
     exact = sizes <= _EXACT * spreads + _ROUNDING * np.linalg.norm(endog, axis=0)
     if exact.any():
         raise DataError(
-            f"The regressors fit {names[exact.argmax()]} exactly, or to its rounding, so the errors' "
-            "covariance is singular. Drop that equation: it is an identity."
+            f"The regressors fit {names[exact.argmax()]} exactly, or to its rounding, so the "
+            "errors' covariance is singular. Drop that equation: it is an identity."
         )
     values, vectors = np.linalg.eigh((residuals / sizes).T @ (residuals / sizes))
     if values[0] < _SINGULAR:

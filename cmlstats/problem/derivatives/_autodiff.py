@@ -39,7 +39,13 @@ class _Compiled:
         return jax.tree.map(np.asarray, self._compiled(*arrays))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Compiled, (self._derive, self._source)
+        return _in_worker, (), {"_derive": self._derive, "_source": self._source}
+
+
+def _in_worker() -> _Compiled:
+    """A worker process does not inherit the user's setting, and needs it before any data arrive."""
+    import_extra("jax", "jax").config.update("jax_enable_x64", True)
+    return _Compiled(_values, np.asarray)
 
 
 def _values(jax: Any, function: Callable[..., Any]) -> Callable[..., Any]:
