@@ -119,6 +119,8 @@ class Inference(Estimates):
         if method in ("profile", "inverse-wald"):
             if not self.converged:
                 raise InputError(f"This needs a fit that converged. {self.message}")
+            if self._record.why_no_errors:
+                raise InputError(self._record.why_no_errors)
             if method == "profile":
                 self._require_data()
             if fit.model is None and self._has_likelihood:

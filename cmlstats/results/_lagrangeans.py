@@ -14,6 +14,7 @@ from cmlstats._errors import InputError, suggestion, warn
 from cmlstats._notes import as_warning
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
+from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.testing._boundaries import simplified
 from cmlstats.inference.testing._hypothesis import Hypothesis, undetermined
 from cmlstats.inference.testing._one_sided import Procedure, TestOutcome
@@ -58,7 +59,10 @@ class Lagrangeans(Inference):
 
     @cached_property
     def _multiplier_moments(self) -> list[Array]:
-        return list(self._local.multiplier_covariance())
+        local = self._local
+        if self._record.why_no_errors:
+            local = local.with_kind(CovarianceKind("none"))
+        return list(local.multiplier_covariance())
 
     def _multiplier_covariance(self, rows: Array) -> Array:
         """For the marked constraints; NaN for those that are idle or repeated."""

@@ -133,7 +133,9 @@ class FitRecord:
             solution = replace(solution, params=found.params, value=found.value, flat=found.flat)
         usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
         no_errors = model._why_no_errors(problem)
-        usable = usable and not no_errors
+        # Without errors, an estimate that rests on a bound is not known to lie there.
+        held = problem.constraints.equality if no_errors else None
+        source = local if usable and not no_errors else local.with_kind(CovarianceKind("none"))
         failed = not solution.converged and solution.status not in STOPPED
         return cls(
             names=list(problem.names),
@@ -141,7 +143,7 @@ class FitRecord:
             solution=solution,
             constraints=constraints,
             kind=kind,
-            covariance=(local if usable else local.with_kind(CovarianceKind("none"))).covariance(),
+            covariance=source.covariance(held),
             use_t=bool(use_t),
             chosen_use_t=chosen,
             nobs=nobs,

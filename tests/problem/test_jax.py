@@ -8,7 +8,15 @@ from support import SHORT, Logit, close
 
 import cmlstats as cml
 
-jnp = pytest.importorskip("jax.numpy")
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
 
 
 class ExactLogit(Logit):
@@ -30,7 +38,7 @@ def test_likelihood_and_constraint(mroz):
     peer = ExactLogit.from_formula(**keywords).fit(constraints="exp(educ) <= 1.1")
     close([*res.params, *res.bse], [*peer.params, *peer.bse])
     close(res.llf, peer.llf, 1e-12)
-    assert res.n_evaluations < 20 and jnp.ones(1).dtype == np.float32  # JAX's own setting stays
+    assert res.n_evaluations < 20
     close(
         pickle.loads(pickle.dumps(res)).profile_limits(params="age").iloc[0, :2],
         peer.profile_limits(params="age").iloc[0, :2],
@@ -61,6 +69,22 @@ def test_a_ready_model_with_a_jax_constraint(mroz):
 def test_what_jax_cannot_do_exactly_is_refused():
     with pytest.raises(cml.InputError, match="jax.numpy"):
         cml.maximize(lambda p: -np.exp(p[0]) + p[0], [1.0], derivatives="jax")
-    rounded = jnp.asarray([0.1, 0.2])
-    with pytest.raises(cml.InputError, match="32-bit"):
-        cml.maximize(lambda p: -((rounded - p[0]) ** 2), [1.0], derivatives="jax")
+    rounded = jnp.asarray([0.1, 0.2], dtype=np.float32)
+
+    def loglike(p):
+        return -((rounded - p[0]) ** 2)
+
+    def in_a_branch(p):
+        return jax.lax.cond(p[0] > 0, jax.jit(loglike), loglike, p)
+
+    for function in (loglike, jax.jit(loglike), in_a_branch):
+        with pytest.raises(cml.InputError, match="32-bit"):
+            cml.maximize(function, [1.0], derivatives="jax")
+
+
+def test_the_user_switches_on_64_bits():
+    jax.config.update("jax_enable_x64", False)
+    y = np.arange(5.0)
+    with pytest.raises(cml.InputError, match="jax_enable_x64"):
+        cml.maximize(lambda p: -jnp.square(y - p[0]), [0.0], derivatives="jax")
+    assert jnp.mean(y) == 2

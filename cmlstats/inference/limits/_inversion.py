@@ -276,8 +276,8 @@ class Inversion:
             if profiler.is_above_the_fit(trial.point):
                 return _FAILED
             if not trial.point.converged:
-                if outside is None and np.isinf(end) and self._has_levelled(side):
-                    return Limit(side * np.inf, "unbounded")
+                if outside is None and self._has_levelled(side, end):
+                    return Limit(end, "unbounded" if np.isinf(end) else "bound")
                 if profiler.wasted > allowed:
                     return _FAILED
             if np.isnan(trial.excess):
@@ -354,15 +354,18 @@ class Inversion:
         level = trial.excess - before.excess < -1e-3 * trial.excess
         return far > 1e9 or (level and (distant or still))
 
-    def _has_levelled(self, side: int) -> bool:
+    def _has_levelled(self, side: int, end: float) -> bool:
         """Whether F had all but stopped rising before the refits gave out, as by overflow."""
         profiler = self.profiler
-        seen = [(side * (t.phi - profiler.estimate), t.excess) for t in self._accepted]
-        farthest, excess = max(seen, default=(0.0, 0.0))
-        before = max((each for each in seen if 0 < each[0] < farthest / _GROWTH), default=None)
-        if before is None or farthest < _FAR * profiler.std_err:
+        trials = [t for t in self._accepted if side * (t.phi - profiler.estimate) > 0]
+        # Progress is the distance covered or, towards a finite end, the inverse of that left.
+        origin, power = (profiler.estimate, 1) if np.isinf(end) else (end, -1)
+        gone = (np.abs([t.phi - origin for t in trials]) / profiler.std_err) ** power
+        excess = np.array([t.excess for t in trials])
+        if not gone.max(initial=0.0) > _FAR:
             return False
-        return bool(excess - before[1] < -_LEVEL * excess)
+        last, before = excess[gone.argmax()], excess[gone < gone.max() / 2].max(initial=-np.inf)
+        return bool(last - before < -_LEVEL * last)
 
     def _next(
         self,

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
@@ -46,8 +47,8 @@ def signatures(constraints: ConstraintSet, local: LocalApproximation) -> Array:
 
 def restated(rows: Array, others: Array) -> Array:
     """Which signatures in `rows` are also in `others`."""
-    signed = np.vstack([others, -others])
-    return np.array([(np.abs(signed - row).max(axis=1) < 1e-7).any() for row in rows], dtype=bool)
+    signed = KDTree(np.unique(np.vstack([others, -others]), axis=0))
+    return np.asarray(signed.query(rows, p=np.inf, distance_upper_bound=1e-7)[0] < 1e-7)
 
 
 def implied(rows: Array, equalities: Array) -> Array:
