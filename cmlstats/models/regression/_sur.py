@@ -20,7 +20,7 @@ from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN, Source
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
-from cmlstats.model.engine._identification import COLLINEAR, refuse_collinear_designs
+from cmlstats.model.engine._identification import refuse_collinear_designs
 from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import Regression
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
@@ -32,6 +32,11 @@ from cmlstats.models.nonlinear._algebra import (
     start_values,
     variable_of,
 )
+from cmlstats.models.regression._identities import (
+    refuse_identity,
+    refuse_linear_identity,
+    refuse_shares,
+)
 from cmlstats.models.regression._multivariate_normal import (
     Correlated,
     RecursiveLikelihood,
@@ -40,20 +45,15 @@ from cmlstats.models.regression._multivariate_normal import (
 )
 from cmlstats.models.regression._system import System, check_formulas, design_key, mentions
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem._linalg import cholesky, row_norms, solve_symmetric
+from cmlstats.problem._linalg import cholesky, solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.problem.partitioned._partitions import is_dask
-from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?![\w.(])")
 _ROUNDS, _SETTLED = 50, 1e-3  # of generalised least squares, and the gain at which they end
-# The least eigenvalue of the residuals' correlations. The information has about its square.
-_SINGULAR = 1e-6
-_EXACT, _ROUNDING = 1e-6, 1e-13  # residuals that are none: against a response's spread, and size
-_ROUNDED = 0.02  # by how much printed shares may miss a sum of one
 
 
 class SURResults(IndexResults):
@@ -285,19 +285,14 @@ class SUR(System):
     def _check_problem(self, problem: Problem) -> None:
         _refuse_simultaneous(self._uses)
         sample = self._store.sample(self)
-        _refuse_shares(sample.endog, self.responses)
+        refuse_shares(sample.endog, self.responses)
         super()._check_problem(problem)
         rows = sample._row_data()
         rows = rows.take(rows.counts > 0)
         if self._values:
             return
         designs = list(rows.designs.values())
-        alone = [_unexplained(x, y) for x, y in zip(designs, rows.endog.T, strict=True)]
-        _refuse_identity(np.column_stack(alone), rows.endog, self.responses)
-        # An identity may also run through the regressors of several equations.
-        pooled = np.hstack(designs)
-        if len(pooled) > pooled.shape[1] + 2 * len(designs) and not self._uses.any():
-            _refuse_identity(_unexplained(pooled, rows.endog), rows.endog, self.responses)
+        refuse_linear_identity(designs, rows.endog, self.responses, bool(self._uses.any()))
 
     def _refuse_undetermined(self, problem: Problem) -> None:
         refuse_collinear_designs(self, problem)
@@ -312,7 +307,7 @@ class SUR(System):
         with np.errstate(all="ignore"):
             residuals = sample._residuals(local.solution.params, rows)
         if local.solution.flat.size or not local.solution.converged:
-            _refuse_identity(residuals, rows.endog, self.responses)
+            refuse_identity(residuals, rows.endog, self.responses)
         return super()._checked_solution(local)
 
     def _without_regressors(self) -> Regression:
@@ -352,44 +347,4 @@ def _refuse_simultaneous(uses: Array) -> None:
         raise DataError(
             "The responses are regressors of each other, or of themselves, and SUR's estimates of "
             "such simultaneous equations would be inconsistent. Fit the reduced form."
-        )
-
-
-def _refuse_shares(endog: Array, names: Sequence[str]) -> None:
-    for whole in (1.0, 100.0):
-        shares = np.flatnonzero(((endog >= 0) & (endog <= whole)).all(axis=0))
-        total = endog[:, shares].sum(axis=1)
-        steady = len(shares) > 1 and total.std() < endog[:, shares].std(axis=0).min() / 2
-        if steady and (np.abs(total - whole) < _ROUNDED * whole).all():
-            raise DataError(
-                f"The shares {listing([names[j] for j in shares.tolist()], 12)} add up to "
-                f"{whole:g} in every row, so their errors have a singular covariance. Drop one "
-                "equation: the estimates do not depend on which, and its coefficients follow from "
-                "the others'."
-            )
-
-
-def _unexplained(design: Array, endog: Array) -> Array:
-    design = design / row_norms(design.T)
-    return endog - design @ np.linalg.lstsq(design, endog, rcond=COLLINEAR)[0]
-
-
-def _refuse_identity(residuals: Array, endog: Array, names: Sequence[str]) -> None:
-    if not np.isfinite(residuals).all():
-        return
-    sizes = np.linalg.norm(residuals, axis=0)
-    spreads = np.linalg.norm(endog - endog.mean(axis=0), axis=0)
-    exact = sizes <= _EXACT * spreads + _ROUNDING * np.linalg.norm(endog, axis=0)
-    if exact.any():
-        raise DataError(
-            f"The regressors fit {names[exact.argmax()]} exactly, or to its rounding, so the "
-            "errors' covariance is singular. Drop that equation: it is an identity."
-        )
-    values, vectors = np.linalg.eigh((residuals / sizes).T @ (residuals / sizes))
-    if values[0] < _SINGULAR:
-        involved = np.abs(vectors[:, 0]) > max(10 * np.sqrt(abs(values[0])), 1e-6)
-        raise DataError(
-            f"The residuals of {listing([names[j] for j in np.flatnonzero(involved)], 12)} are "
-            "linearly dependent, exactly or to their rounding, so their covariance is singular. "
-            "Drop an equation that the others imply, or use more rows."
         )
