@@ -34,7 +34,8 @@ class Target:
         return self.row.coefficients is not None
 
     def in_basis(self, basis: Basis) -> Target:
-        quotient = self.quotient and tuple(basis.expression(part) for part in self.quotient)
+        parts = self.quotient
+        quotient = parts and (basis.expression(parts[0]), basis.expression(parts[1]))
         return Target(basis.rows([self.row])[0], quotient)
 
     def equal_to(self, value: float, size: int) -> Constraint:

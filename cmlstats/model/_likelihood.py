@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,8 @@ _NOT_USER_STATE = (
 )
 
 
-class WorkingLikelihood(NamedTuple):
+@dataclass(frozen=True)
+class WorkingLikelihood:
     """Makes the likelihood of the working parameters, for a regression in memory."""
 
     basis: Basis

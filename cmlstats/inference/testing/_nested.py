@@ -193,8 +193,8 @@ class _Pair:
             basis.rows(self.outer.rows[len(full.problem.constraints) :])
         )
         null = self.null.solution
-        moved = {"params": other.point, "value": null.value, "flat": basis.inverse @ null.flat}
-        other.null = full.at(full.problem, replace(full.solution, **moved))
+        moved = replace(full.solution, params=other.point, value=null.value)
+        other.null = full.at(full.problem, replace(moved, flat=basis.inverse @ null.flat))
         zeros = np.zeros(len(self.ties))
         other.unfolded = unfolded(other.outer, other.ties, zeros, other.point, full.scale)
         other.unreachable = cache(lambda: unreachable_at(full))

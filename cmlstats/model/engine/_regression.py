@@ -147,7 +147,7 @@ class Regression(ConstrainedLikelihoodModel):
     def _working_likelihood(self, constraints: ConstraintSet) -> WorkingLikelihood | None:
         is_own = self._store.sample(self)._is_ready() and not self._written("simulate")
         basis = better_basis(self, constraints) if is_own else None
-        return basis and WorkingLikelihood(basis)
+        return None if basis is None else WorkingLikelihood(basis)
 
     def _in_basis(self, basis: Array) -> RowData:
         """The rows, with the designs of the working parameters."""
