@@ -16,6 +16,7 @@ from cmlstats._errors import (
     WeightsError,
 )
 from cmlstats._version import __version__
+from cmlstats.data._shapes import ordered, spline
 from cmlstats.inference.testing._chibar import ChiBarSquared, chibar_weights
 from cmlstats.model._derivatives import check_derivatives, numeric_gradient, numeric_hessian
 from cmlstats.model._fitting import FitInterrupted
@@ -46,6 +47,7 @@ from cmlstats.problem.constraints._helpers import decreasing, increasing, positi
 from cmlstats.results._criteria import goric_table
 from cmlstats.results._results import ConstrainedLikelihoodResults, load
 from cmlstats.results.tables._backtest import Backtest
+from cmlstats.results.tables._curve import Curve
 from cmlstats.results.tables._derivative_check import DerivativeCheck
 from cmlstats.results.tables._derived import MarginalEffects, Prediction
 from cmlstats.results.tables._draws_results import BayesResults, BootstrapResults
@@ -77,6 +79,7 @@ __all__ = [
     "ConstrainedLikelihoodModel",
     "ConstrainedLikelihoodResults",
     "ConstraintError",
+    "Curve",
     "DataError",
     "DerivativeCheck",
     "Diagnosis",
@@ -130,6 +133,8 @@ __all__ = [
     "maximize",
     "numeric_gradient",
     "numeric_hessian",
+    "ordered",
     "positive_definite",
     "simplex",
+    "spline",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,12 +12,12 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from cmlstats._errors import DataError, muted
+from cmlstats._limits import MOST_LEVELS
 from cmlstats._types import Array
 from cmlstats.dask._factors import (
     TAG,
     PartitionFactors,
     column_of,
-    telling_rows,
     without_tags,
 )
 from cmlstats.dask._transforms import (
@@ -31,8 +31,8 @@ from cmlstats.dask._transforms import (
 from cmlstats.data._design import Design
 from cmlstats.data._factors import UnknownName, not_a_column, used_columns
 from cmlstats.data._formula import code_of, names_in, parsed
-from cmlstats.data._frames import column, is_missing, plain_column
-from cmlstats.data._levels import MOST_LEVELS, refuse_numbers_as_text
+from cmlstats.data._frames import column, is_missing, plain_column, telling_rows
+from cmlstats.data._levels import refuse_numbers_as_text
 from cmlstats.data._source import Source, ToleratedGaps, tables_of
 from cmlstats.problem.partitioned._partitions import Partitions
 
@@ -41,8 +41,8 @@ class TaggedDesign(Design):
     """A design whose columns are named as if its formula had no tags."""
 
     @staticmethod
-    def shown(names: Iterable[str]) -> list[str]:
-        return [TAG.sub("", name) for name in names]
+    def as_typed(text: str) -> str:
+        return TAG.sub("", text)
 
     def apply(self, frame: pd.DataFrame, response: bool = False) -> pd.DataFrame:
         with without_tags():
@@ -167,7 +167,7 @@ class DesignSpec:
         frames, states = partitions.map(self._whole_and_kept), {}
         found = _some(frames.reduce(partial(self._moments, calls), partial(_merged_moments, calls)))
         for call, (whole, kept) in zip(calls, found, strict=True):
-            has_gaps = whole is None or np.isnan(whole.mean).any()
+            has_gaps = whole is None or call.skips_gaps or np.isnan(whole.mean).any()
             moments = _some(kept if has_gaps else whole)
             values = frames.map(partial(self._argument, call, int(has_gaps)))
             quantiles = partial(exact_quantiles, values, moments)
@@ -175,12 +175,18 @@ class DesignSpec:
         return replace(self, namespace={**self.namespace, **states})
 
     def _moments(self, calls: list[Call], frames: list[pd.DataFrame]) -> list[list[Moments | None]]:
-        measures = {call.name: Moments.of for call in calls}
+        measures = {
+            call.name: Moments.of_known if call.skips_gaps else Moments.of for call in calls
+        }
         factors = PartitionFactors({**self.namespace, **measures}, self.engine)
         return [[factors.raw(c.code, f) if len(f) else None for f in frames] for c in calls]
 
     def _argument(self, call: Call, which: int, frames: list[pd.DataFrame]) -> Array | None:
-        return self._factors.values(call.argument, frames[which])[0] if len(frames[which]) else None
+        if not len(frames[which]):
+            return None
+        values = self._factors.values(call.argument, frames[which])[0]
+        values = values[~pd.isna(values)] if call.skips_gaps else values
+        return values if len(values) else None
 
     def _survey(self, partition: pd.DataFrame) -> pd.DataFrame | None:
         frame = self._columns(partition)

@@ -8,14 +8,33 @@ import re
 import sys
 from collections.abc import Collection, Iterable
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any
 
 from cmlstats._errors import DataError, InputError, describe
+from cmlstats._limits import MOST_CHARACTERS, check_length, check_nesting
 from cmlstats.data._engines import Engine, current_engine, engine_called
 
 # Neither is Python, so both are mended or refused before an engine reads the text.
 _STRING_OR_BACKTICKS = re.compile(r""""[^"]*"|'[^']*'|`([^`]*)`""")
+# patsy lets a transform learn only if it is called by a bare name.
+_OUR_PREFIX = re.compile(r"(?<![\w.])(?:cml|cmlstats)\.(?=(?:spline|ordered)\s*\()")
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_INNERMOST = re.compile(r"(\w\s*)?\(([^()]*)\)|\[[^][]*\]|\{[^{}]*\}")
+_FOREIGN = (
+    (
+        r"\|",
+        "| does not bring in fixed effects, random effects or instruments. For a dummy for each "
+        "group write + C(group), and for random effects use RandomEffects with groups=. For a "
+        "logical or, write I(a | b).",
+    ),
+    (r"&", "& is no interaction: write a:b for that, or I(a & b) for a logical and."),
+    (
+        r"\w\s*(\*\*|\^)",
+        "a power outside I() only crosses a term with itself: write ** inside it, as in I(x ** 2).",
+    ),
+    (r"^[^~]*\w[\s>]*-[^~]*~", "- on the left side does not subtract: write I(y - z) for that."),
+)
 
 # Methods that answer for a missing value as if it were known.
 _COMPARISONS = frozenset(
@@ -43,6 +62,10 @@ def _label(node: ast.AST) -> Any:
     return None
 
 
+def _constant(node: ast.AST) -> Any:
+    return node.value if isinstance(node, ast.Constant) else None
+
+
 def _calls(node: ast.AST, function: str) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
 
@@ -56,6 +79,8 @@ class Code:
         Every name and quoted column label in it.
     column
         The label, if the code is only that or ``C`` of it; otherwise None.
+    call, argument
+        If the code is a call of a named function: that name, and the first argument's code.
     """
 
     def __init__(self, text: str) -> None:
@@ -65,6 +90,8 @@ class Code:
         self.names = list(dict.fromkeys(label for label in labels if label is not None))
         inner = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
         self.column = _label(inner if _calls(tree, "C") else tree)
+        self.call = getattr(getattr(tree, "func", None), "id", None)
+        self.argument = ast.unparse(inner)
         self.methods = {node.attr for node in self._nodes if isinstance(node, ast.Attribute)}
         self.functions = {
             node.func.id
@@ -75,6 +102,16 @@ class Code:
     @property
     def has_caret(self) -> bool:
         return any(isinstance(node, ast.BitXor) for node in self._nodes)
+
+    def labels_read_from(self, table: str) -> list[Any]:
+        """For each use of a variable: the label in ``table.a`` or ``table["a"]``, or else None."""
+        return [
+            node.attr
+            if isinstance(node, ast.Attribute)
+            else _constant(getattr(node, "slice", node))
+            for node in self._nodes
+            if any(_label(child) == table for child in ast.iter_child_nodes(node))
+        ] + ([None] if self.column == table else [])
 
     def compared(self) -> list[Code]:
         """The operands of its comparisons, which would read a missing value as false."""
@@ -123,11 +160,33 @@ class Formula:
                 )
 
 
+def _outlined(brackets: re.Match[str]) -> str:
+    """Python code becomes one name. Terms that are grouped stay, between < and >."""
+    called, inside = brackets.groups()
+    return "x" if called or inside is None or inside.strip().isidentifier() else f"<{inside}>"
+
+
+def refuse_foreign_syntax(text: str) -> None:
+    """Catch the habits of other programs, which an engine would fit as another model."""
+    outline, count = _STRING_OR_BACKTICKS.sub("x", text), 1
+    while count:
+        outline, count = _INNERMOST.subn(_outlined, outline)
+    for pattern, advice in _FOREIGN:
+        if re.search(pattern, outline):
+            raise DataError(f"In the formula {text!r}, {advice}")
+
+
 def parsed(text: Any, engine: str | None = None, verbatim: bool = False) -> Formula:
     """The formula; unless it is `verbatim`, backticks become ``Q()`` under either engine."""
     if not isinstance(text, str):
         raise InputError(describe("formula", "must be a string", text))
-    return _parsed(text if verbatim else _quoted(text), engine or current_engine())
+    check_length("The formula", text, MOST_CHARACTERS)
+    brackets = re.findall(r"[][(){}]", _STRING_OR_BACKTICKS.sub("", text))
+    depths = accumulate(1 if bracket in "([{" else -1 for bracket in brackets)
+    check_nesting("The formula", max(depths, default=0))
+    return _parsed(
+        text if verbatim else _OUR_PREFIX.sub("", _quoted(text)), engine or current_engine()
+    )
 
 
 @lru_cache(maxsize=256)

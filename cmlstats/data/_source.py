@@ -18,6 +18,7 @@ from cmlstats.data._engines import current_engine
 from cmlstats.data._formula import Code, Formula, parsed
 from cmlstats.data._frames import is_missing, take
 from cmlstats.data._rows import Rows, is_labelled, subset_rows
+from cmlstats.data._shapes import SHAPE_TERMS
 
 MAIN = "exog"
 
@@ -44,7 +45,8 @@ class ToleratedGaps(NamedTuple):
 def variables(names: Iterable[Any], scope: Mapping[str, Any], columns: Any) -> dict[str, Any]:
     """Those of the caller's variables that formulas with these names use."""
     scope = {"np": np, **{name: scope[name] for name in names if name in scope}}
-    return {name: scope[name] for name in names if name in scope and name not in columns}
+    imported = {name for name, term in SHAPE_TERMS.items() if scope.get(name) is term}
+    return {n: scope[n] for n in names if n in scope and n not in columns and n not in imported}
 
 
 class _ByName:
@@ -97,10 +99,33 @@ class Source:
             "learnt": {key: vars(design.learnt) for key, design in self.designs.items()},
         }
 
+    def cut_down(self, frame: pd.DataFrame) -> dict[int, Any]:
+        """What to store for each of its parts, by id, given the columns of the frame to keep.
+
+        That leaves out the rows outside the subset, and the unread columns of other frames.
+        """
+        found = {
+            id(self.frame): _some_rows(frame, self.learnt_from),
+            id(self.rows): np.searchsorted(self.learnt_from, self.rows),
+            id(self.learnt_from): np.arange(len(self.learnt_from)),
+        }
+        codes = [c for design in self.designs.values() for c in design.formula.factors.values()]
+        for name, table in self.namespace.items():
+            if isinstance(table, pd.DataFrame):
+                labels = [label for code in codes for label in code.labels_read_from(name)]
+                if all(label in table.columns for label in labels):
+                    found[id(table)] = table.loc[:, table.columns.isin(labels)]
+        return found
+
+    @property
+    def seen(self) -> pd.DataFrame:
+        """The rows that the formulas saw."""
+        return _some_rows(self.frame, self.learnt_from)
+
     @cached_property
     def designs(self) -> dict[str, Design]:
         """A loaded model's are read again, since the engines' specs do not pickle."""
-        designs, seen = {}, _some_rows(self.frame, self.learnt_from)
+        designs, seen = {}, self.seen
         used = np.isin(self.learnt_from, self.rows)
         for key, text in self.formulas.items():
             learnt = Learnt(**self._learnt.get(key, {}))

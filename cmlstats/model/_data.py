@@ -22,10 +22,11 @@ from cmlstats._errors import (
     warn_of_settings,
 )
 from cmlstats._types import Array, Data, Missing, NewData
+from cmlstats.data._across_rows import refuse_across_rows
 from cmlstats.data._copies import copy_input
 from cmlstats.data._design import Design
 from cmlstats.data._factors import used_columns
-from cmlstats.data._formula import caller_scope, names_in, parsed
+from cmlstats.data._formula import caller_scope, names_in, parsed, refuse_foreign_syntax
 from cmlstats.data._frames import (
     as_frame,
     as_numbers,
@@ -39,10 +40,12 @@ from cmlstats.data._frames import (
 from cmlstats.data._new_rows import NewRows, read_new_rows
 from cmlstats.data._row_data import RowData
 from cmlstats.data._rows import Rows, aligned
+from cmlstats.data._shaped import refuse_lost_shapes
 from cmlstats.data._source import MAIN, Source, ToleratedGaps, read, response_key, variables
 from cmlstats.data._spec import BuiltFromSpec, ModelSpec, refuse_formula
 from cmlstats.data._weights import checked_weights
 from cmlstats.model._store import IN_MEMORY, FormulaCall, Store
+from cmlstats.model._terms import Terms
 from cmlstats.problem._problem import product
 from cmlstats.problem.partitioned._partitions import is_dask
 
@@ -239,6 +242,8 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         for name in list(kwargs):
             if cls._takes_formula(name) and isinstance(kwargs[name], str):
                 formulas[name] = kwargs.pop(name)
+        for text in formulas.values() if isinstance(formula, str) else ():
+            refuse_foreign_syntax(text)
         if not (isinstance(formula, str) and "~" in formula and parsed(formula).left):
             raise InputError(describe("formula", "must have the form 'response ~ terms'", formula))
         for name, text in formulas.items():
@@ -269,20 +274,32 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         self.data.frame = source.frame
         self.data.missing_row_idx = np.delete(np.arange(len(source.frame)), source.rows).tolist()
         self.data.design_info = self.data.model_spec = source.designs[MAIN].spec
+        for design in source.designs.values():
+            refuse_lost_shapes(design)
 
-    def _frames_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
-        """By the id of the user's frame: the columns that the model reads, and the `clusters`."""
-        frame = getattr(self.data, "frame", None) if self._source is None else self._source.frame
+    def _data_to_store(self, clusters: Sequence[str]) -> dict[int, Any]:
+        """By the id of each of the user's tables, the part of it that the fit uses."""
+        source = self._source
+        frame = getattr(self.data, "frame", None) if source is None else source.frame
         if frame is None:
             return {}
-        names = [name for design in self._designs().values() for name in design.names]
+        designs = self._designs().values()
+        names = [name for design in designs for name in design.names]
         used = {column.name for column in used_columns(names, frame).values()}
         used |= {*clusters, *self._named_columns().values()}
-        return {id(frame): frame.loc[:, frame.columns.isin(used)]}
+        kept = frame.loc[:, frame.columns.isin(used)]
+        return {id(frame): kept} if source is None else source.cut_down(kept)
+
+    def _covariance_name(self, cov_type: str) -> str:
+        """Our name for what `cov_type` means in this model."""
+        return cov_type
 
     def _designs(self) -> Mapping[str, Design]:
         """The formulas, by the argument that each stands for."""
         return {} if self._source is None else self._source.designs
+
+    def _terms(self) -> Terms:
+        return Terms(self)
 
     def _main_design(self) -> Design | None:
         return self._designs().get(MAIN)
@@ -324,7 +341,25 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
             self._store.require_rows(what, "Give predict a pandas DataFrame.")
             return NewRows(None, self._fitted_rows(), self.data.row_labels)
         design = self._main_design() if transform else None
-        return read_new_rows(exog, design, self._regressor_names(), self._labelled)
+        new = read_new_rows(exog, design, self._regressor_names(), self._labelled)
+        if design is not None:
+            self._refuse_across_rows(design, new.rows.frame)
+        return new
+
+    def _refuse_across_rows(self, design: Design, new: Any, allow_lags: bool = False) -> None:
+        if self._store.in_memory:  # on partitions, such terms were refused from the start
+            seen = self.data.frame if self._source is None else self._source.seen
+            refuse_across_rows(design, seen, new, allow_lags)
+
+    def _named_column(self, argument: str, new: NewRows, keyword: str) -> str | None:
+        """The column that the model named for the argument, which new rows must then have."""
+        name, frame = self._named_columns().get(argument), new.rows.frame
+        if name is not None and (frame is None or name not in frame.columns):
+            raise DataError(
+                f"The model takes its {argument} from the column {name!r}, which the new rows "
+                f"lack. Add that column, or pass {keyword}=."
+            )
+        return name
 
 
 def _in_memory(call: FormulaCall) -> Any:

@@ -18,7 +18,9 @@ from cmlstats._errors import (
     switched_on,
     warn,
 )
+from cmlstats._limits import check_count
 from cmlstats._types import Array
+from cmlstats.data._bounds import plain_bounds
 from cmlstats.data._copies import copy_input
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._likelihood import ModelWithLikelihood
@@ -31,7 +33,7 @@ from cmlstats.results._covariance_request import requested_covariance
 from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._methods import OTHER_METHODS, check_method
-from cmlstats.solver._options import SolverOptions, as_options, check_count
+from cmlstats.solver._options import SolverOptions, as_options
 from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import Interrupted, solve
@@ -106,6 +108,7 @@ def fit(
     use_t = None if use_t is None else switched_on(use_t)
     log = bool(disp) and str(disp).casefold() != "final"
     request = replace(_checked(request, legacy), start=start_vector(model, start_params))
+    request = replace(request, bounds=plain_bounds(request.bounds, model.exog_names))
     options, size = request.options, len(request.start)
     if np.shape(options.diff_step) not in ((), (size,)):
         raise ShapeError(describe("diff_step", f"must be one number or {size}", options.diff_step))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, KeywordError, choose, describe, warn
+from cmlstats._limits import MOST_REPLICATES, check_count
 from cmlstats._notes import Note, as_warning
 from cmlstats._types import Constraints, Seed
 from cmlstats.inference.covariance._local import LocalApproximation
@@ -25,7 +26,6 @@ from cmlstats.results._simulation import can_simulate, simulator_of
 from cmlstats.results.tables._contrasts import Comparison
 from cmlstats.results.tables._summary import listing
 from cmlstats.results.tables._tests import BASES, ChiBarTest, distribution_name, hypotheses_in_words
-from cmlstats.solver._options import check_count
 
 Null = Literal["equality", "inequality", "any-fails"]
 _TESTS: dict[str, Test] = {"Wald": "wald", "LR": "lr", "LM": "score"}
@@ -33,7 +33,7 @@ SIMULATE = Note("", "Use the same call without nrep=0, which simulates the model
 
 
 def _labels(rows: Iterable[Constraint]) -> list[str]:
-    return list(dict.fromkeys(row.label for row in rows if not row.implied))
+    return list(dict.fromkeys(row.term or row.label for row in rows if not row.implied))
 
 
 class BoundaryInference(Inference):
@@ -117,13 +117,17 @@ class BoundaryInference(Inference):
                 f"The score of {listing(flat)} vanishes at zero, so the Wald and score statistics "
                 "do not have their usual distribution. The likelihood ratio does."
             )
-        count = None if draws is None else check_count("draws", draws)
+        count = None if draws is None else check_count("draws", draws, 1, MOST_REPLICATES)
         procedure = Procedure(name, by_rank, count, rng, simulator, bool(nrep), objection)
         outcome = all_hold_strictly(stated, procedure) if side == "any-fails" else procedure(stated)
         self._conclude(outcome, nrep)
         if by_rank and outcome.basis == "weights":
             outcome.notes.append(
                 "Cox and Shi's degrees of freedom count the constraints that bind."
+            )
+        if side == "equality" and any(row.term for row in tested):
+            outcome.notes.append(
+                "With equality, a direction makes a term flat and a curvature makes it straight."
             )
         labels = [_labels(tested.select(tested.equality == kind)) for kind in (False, True)]
         maintained = _labels(row for row in stated.maintained if not row.own)

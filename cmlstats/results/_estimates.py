@@ -58,6 +58,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     _stored: ClassVar[tuple[str, ...]] = ()
     _stored_if_known: ClassVar[tuple[str, ...]] = ()  # too dear to work out unasked
     _why_no_model = WITHOUT_DATA
+    _unopened_file: bytes | None = None  # whose model was not loaded, and must not be lost
 
     def __init__(
         self,
@@ -152,7 +153,10 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     def _reader(self) -> ConstraintReader:
-        return ConstraintReader(self._names, self._solution.params, self.model.parameters)
+        given = self._names, self._solution.params, self.model.parameters
+        if not self._has_likelihood:
+            return ConstraintReader(*given)
+        return ConstraintReader(*given, self.model._terms().find)
 
     def _index(self, title: str | None = None) -> pd.Index:
         return pd.Index(self._names, name=title)
@@ -270,6 +274,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
                [0.5, 0.5]])
         """
         factor = 1.0 if scale is None else scale / self.scale
+        r_matrix = self._reader.in_order(r_matrix, "r_matrix")
         if r_matrix is not None and np.shape(r_matrix)[-1:] != (len(self._names),):
             rule = f"must have {len(self._names)} columns"
             raise ShapeError(describe("r_matrix", rule, np.shape(r_matrix)))

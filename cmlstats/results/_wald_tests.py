@@ -7,12 +7,15 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults
 
 from cmlstats._errors import InputError, ShapeError, choose, describe, warn
+from cmlstats._limits import MOST_NUMBERS, MOST_RESTRICTIONS, check_length, check_size
 from cmlstats._types import Array
+from cmlstats.data._rows import aligned
 from cmlstats.inference._infer import Fit, Method
 from cmlstats.inference._joint import Joint, joint_test
 from cmlstats.inference._targets import Target, Targets
@@ -27,8 +30,15 @@ class WaldTests(Inference):
     def _restrictions(self, hypothesis: Any) -> Targets:
         """The left side of each, with its value under the hypothesis."""
         params = self._solution.params
+        check_length("r_matrix", hypothesis, MOST_NUMBERS)
         texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
         if not (isinstance(texts, list) and texts and all(isinstance(t, str) for t in texts)):
+            matrix, *constants = hypothesis if isinstance(hypothesis, tuple) else (hypothesis,)
+            if isinstance(matrix, pd.Series | pd.DataFrame):
+                if constants and isinstance(constants[0], pd.Series) and matrix.ndim == 2:
+                    constants = [aligned(constants[0], matrix.index, "r_matrix's constants")]
+                matrix = self._reader.in_order(matrix, "r_matrix")
+                hypothesis = (matrix, *constants) if constants else matrix
             try:  # a matrix, a matrix with its constants, or a dict
                 linear = patsy.DesignInfo(self._names).linear_constraint(hypothesis)
             except (patsy.PatsyError, ValueError) as error:
@@ -125,6 +135,7 @@ class WaldTests(Inference):
         74.04
         """
         targets, use_f = self._restrictions(r_matrix), self.use_t if use_f is None else use_f
+        check_size("The number of rows in r_matrix", len(targets.values), MOST_RESTRICTIONS)
         method, fit = choose("limits", limits, ("auto", "wald")), self._fit_for(cov_p, use_f)
         if invcov is None:
             found = joint_test(fit, targets, partial(self._infer, fit=fit), method)

@@ -9,6 +9,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from support import SHORT, Logit, close, reloaded
 
@@ -109,6 +110,7 @@ BUILT_IN = {
     ),
     "weighted": lambda d: cml.Linear.from_formula("hours ~ educ + I(age > 40)", d, weights="age"),
     "arrays": lambda d: cml.Linear(d.hours.to_numpy(), d[["educ", "age"]].to_numpy()),
+    "patsy": lambda d: cml.Linear(*patsy.dmatrices("hours ~ 0 + educ + age", d)),
     "logit": lambda d: cml.Logit.from_formula("inlf ~ educ + age", d),
     "curve": lambda d: cml.NonlinearLS.from_formula(
         "hours ~ a * exp(b * educ)", d, start={"a": 400, "b": 0}
@@ -128,7 +130,10 @@ def test_a_built_in_model_predicts_and_refits_without_trust(name, mroz):
     content = saved(res)
     assert "code.pickle" not in members_of(content) and b"Jane Roe" not in content
     assert b"person" not in content and b"nwifeinc" not in content
-    again, new = cml.load(io.BytesIO(content)), res.model.exog[:3] if name == "arrays" else mroz[:3]
+    again, new = (
+        cml.load(io.BytesIO(content)),
+        res.model.exog[:3] if name in ("arrays", "patsy") else mroz[:3],
+    )
     close(again.predict(new), res.predict(new), 1e-12)
     close(again.model.fit().params, res.params, 1e-9)
 
@@ -153,6 +158,9 @@ def test_code_waits_for_trust(mroz):
         "I(Q('educ').to_csv(PATH))",
         "I([open(PATH, 'w') for _ in educ])",
         "I(educ + 9 ** 9 ** 9)",
+        "Q('educ', a=open(PATH, 'w'))",
+        "Q(open(PATH, 'w').close() or 'educ')",
+        "C(educ, contr.sum(open(PATH, 'w')))",
     ],
 )
 def test_a_formula_in_a_file_runs_no_code(term, mroz, tmp_path, engine):
@@ -164,6 +172,35 @@ def test_a_formula_in_a_file_runs_no_code(term, mroz, tmp_path, engine):
     with pytest.raises(cml.InputError, match="trusted=True"):
         res.predict(mroz)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_that_was_not_loaded_is_saved_again(mroz):
+    res = cml.Linear.from_formula("hours ~ np.cumsum(educ)", mroz).fit()
+    assert reloaded(reloaded(res, trusted=False)).model.fit().llf == res.llf
+
+
+@pytest.mark.parametrize("kind", [cml.Linear, Logit])
+def test_rows_outside_the_subset_and_unread_columns_are_not_stored(kind, mroz):
+    data = mroz.assign(town=np.where(mroz.age > 50, "Elsewhere", mroz.city.map(str)))
+    other = data.assign(person="Jane Roe")  # noqa: F841
+    formula = "inlf ~ C(town) + lwage.fillna(0) + other.educ + other['exper']"
+    res = kind.from_formula(formula, data, subset=data.age <= 50).fit(fixed={"lwage.fillna(0)": 0})
+    content = saved(res)
+    assert b"Elsewhere" not in content and b"Jane Roe" not in content
+    again = cml.load(io.BytesIO(content), trusted=True)
+    assert again.model.data.row_labels.equals(res.model.data.row_labels)
+    close(*(r.get_robustcov_results("cluster", groups=data.age).bse for r in (again, res)))
+
+
+@pytest.mark.parametrize(
+    "covariance", [{"cov_type": "HC3"}, {"cov_type": "cluster", "cov_kwds": {"groups": "age"}}]
+)
+def test_a_file_without_data_has_nothing_by_row(covariance, mroz):
+    res = cml.Linear.from_formula("hours ~ educ + age", mroz).fit(**covariance)
+    res.save(file := io.BytesIO(), remove_data=True)
+    arrays = (part for name, part in members_of(file.getvalue()).items() if name.endswith("npy"))
+    assert max(np.load(io.BytesIO(part)).size for part in arrays) <= 16
+    assert str(cml.load(io.BytesIO(file.getvalue())).summary()) == str(res.summary())
 
 
 def test_damaged_files(mroz, tmp_path):
@@ -223,7 +260,7 @@ INDEXES = {
 def test_any_index_saves_and_opens(kind):
     index = INDEXES[kind](201)[:200]
     res = cml.ARCH(cml.datasets.dem_gbp().returns.head(200).set_axis(index)).fit()
-    again = reloaded(res)
+    again = reloaded(res, trusted=False)
     pd.testing.assert_series_equal(again.resid, res.resid)
     assert getattr(again.resid.index, "freq", None) == getattr(index, "freq", None)
     pd.testing.assert_frame_equal(again.forecast(3), res.forecast(3))

@@ -70,7 +70,6 @@ class Regression(ConstrainedLikelihoodModel):
     _takes_scalars_by_row = True  # whether `_predicted` may get an array for each `Scalar`
     _labels_outcomes = False  # statsmodels' own models number the columns of their predictions
     _options: Sequence[str] = ()
-    _offsets_are_optional = False  # whether new rows may lack the column that an offset named
     _cox_snell = False  # whether the pseudo R-squared is theirs, and not McFadden's
     _quasi: str | None = None  # why the response cannot have this distribution
     _likelihood: Likelihood
@@ -161,11 +160,12 @@ class Regression(ConstrainedLikelihoodModel):
         return {e.design: list(e.columns) for e in self._equations if isinstance(e, Equation)}
 
     def _column_parameters(self) -> dict[str, dict[str, int]]:
-        return {
-            each.design: {name: index.positions.start + k for k, name in enumerate(each.columns)}
-            for each, index in zip(self._equations, self._indices, strict=True)
-            if isinstance(each, Equation)
-        }
+        found: dict[str, dict[str, int]] = {}
+        for each, index in zip(self._equations, self._indices, strict=True):
+            if isinstance(each, Equation):
+                places = {name: k for k, name in enumerate(each.columns, index.positions.start)}
+                found[each.design] = {} if each.design in found else places
+        return found
 
     def _scalar_bounds(self, size: int) -> list[Constraint]:
         return [
@@ -295,6 +295,9 @@ class Regression(ConstrainedLikelihoodModel):
             if isinstance(each, Scalar) and each.name == "sigma":
                 return float(params[index.positions.start] ** 2)
         return 1.0
+
+    def _offset_not_given(self, key: str, rows: Rows) -> Any:
+        return 0.0  # as in statsmodels
 
     def _new_column(self, key: str, values: Array) -> Array:
         if key == "exposure" and np.any(values <= 0):

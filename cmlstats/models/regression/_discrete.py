@@ -37,7 +37,6 @@ from cmlstats.results._predictor import InverseLink
 class DiscreteRegression(Regression):
     """One index, to which each of `_row_arguments` is added, and a concave likelihood."""
 
-    _offsets_are_optional = True
     endog: Array
 
     def __init__(self, endog: Any, exog: Any, kwds: dict[str, Any]) -> None:
@@ -107,6 +106,9 @@ class BinaryRegression(DiscreteRegression):
         """As near to even chances as the offset allows."""
         design = rows.designs[MAIN]
         return -level(design, rows.offset) if np.any(rows.offset) else np.zeros(design.shape[1])
+
+    def _is_allowed(self, params: Array) -> bool:
+        return True  # any index gives a chance, so a pass over the rows can be saved
 
     def _separation(self) -> IndexSeparation:
         return IndexSeparation(self, {MAIN: 1.0 * (self.endog == 1) - (self.endog == 0)})

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import islice, pairwise
 from numbers import Real
 from typing import Any
 
@@ -21,13 +21,22 @@ from cmlstats._errors import (
     reject_unknown,
     suggestion,
 )
+from cmlstats._limits import (
+    MOST_CONSTRAINTS,
+    MOST_PARAMETERS,
+    check_length,
+    check_nesting,
+    check_product,
+    check_size,
+)
 from cmlstats._types import Array
-from cmlstats.problem._parameters import Parameters, as_finite
+from cmlstats.problem._parameters import Parameters, as_finite, has_names
 from cmlstats.problem.constraints._expression import Expression, Number, Parameter, Sum, difference
 from cmlstats.problem.constraints._functions import Eigenvalues, UserFunction
 from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import Constraint, bound, from_expression
+from cmlstats.problem.constraints._shapes import DIRECTIONS, Term
 
 
 class ConstraintReader:
@@ -40,13 +49,19 @@ class ConstraintReader:
         Where Python functions are called once to learn their length, and the values at
         which parameters fixed by name are held.
     blocks : Parameters, optional
+    terms : callable, optional
+        Gives the formula's term that has a name, or else None.
     """
 
     def __init__(
-        self, names: Sequence[str], start: Array, blocks: Parameters | None = None
+        self,
+        names: Sequence[str],
+        start: Array,
+        blocks: Parameters | None = None,
+        terms: Callable[[str], Term | None] = lambda name: None,
     ) -> None:
         self.names, self.size = list(names), len(names)
-        self.start, self._blocks = start, blocks
+        self.start, self._blocks, self._terms = start, blocks, terms
         self._positions = {name: j for j, name in enumerate(self.names)}
         self.aliases = {} if blocks is None else blocks._aliases(self.names)
         self._positions.update({alias: self._positions[n] for alias, n in self.aliases.items()})
@@ -54,6 +69,11 @@ class ConstraintReader:
     @cached_property
     def parser(self) -> Parser:
         return Parser(self.names, aliases=self.aliases)
+
+    def check_room(self, count: int) -> None:
+        """Refuse too many rows before they are built: each has a number for every parameter."""
+        check_size("The number of constraints", count, MOST_CONSTRAINTS, ConstraintError)
+        check_product("Constraints times parameters", count, self.size)
 
     def position(self, name: Any, argument: str) -> int:
         """Where a parameter, given by name or by index, stands in the vector."""
@@ -75,6 +95,12 @@ class ConstraintReader:
         for name, value in values.items():
             if self._blocks is not None and name in self._blocks:
                 value = self._blocks._paired(name, value, f"{argument}[{name!r}]")
+            elif has_names(value) and value.ndim == 1 and len(value) > 1:
+                family = [self.names[j] for j in self.positions(name, argument)]
+                if sorted(value.index) != sorted(family):
+                    rule = f"must have the labels {family}, or none"
+                    raise ShapeError(describe(f"{argument}[{name!r}]", rule, list(value.index)))
+                value = value[family]
             where, numbers = (
                 self.positions(name, argument),
                 as_finite(value, f"{argument}[{name!r}]"),
@@ -109,6 +135,7 @@ class ConstraintReader:
             else:
                 rule = "must be strings, SciPy constraints, SciPy-style dicts or helpers"
                 raise ConstraintError(describe("constraints", rule, item))
+            self.check_room(len(rows))
         return rows
 
     def bounds(self, bounds: Any) -> list[Constraint]:
@@ -120,6 +147,7 @@ class ConstraintReader:
         if isinstance(bounds, Mapping):
             pairs = [(j, p) for name, p in bounds.items() for j in self.positions(name, "bounds")]
         else:
+            check_length("bounds", bounds, 2 * MOST_PARAMETERS)
             table = np.array(bounds, dtype=object)
             if table.shape not in ((2,), (1, 2), (self.size, 2)):
                 rule = f"must be a dict, one (low, high) pair, or of shape ({self.size}, 2)"
@@ -131,6 +159,13 @@ class ConstraintReader:
                 rows.append(bound(self.names[j], j, operator, limit, self.size))
         return rows
 
+    def in_order(self, matrix: Any, argument: str) -> Any:
+        """A matrix with a column for each parameter, from one whose labels name some of them."""
+        if not has_names(matrix):
+            return matrix
+        positions = [self.position(name, argument) for name in matrix.axes[-1]]
+        return as_finite(matrix, argument) @ np.eye(self.size)[positions]
+
     def fixed(self, fixed: Any) -> list[Constraint]:
         """Rows for `{name: value}`, or for names or a mask held at their start values."""
         if fixed is None:
@@ -138,6 +173,7 @@ class ConstraintReader:
         if hasattr(fixed, "items") and getattr(fixed, "dtype", None) != bool:  # noqa: E721
             held = self.assignments(fixed, "fixed")
         else:
+            check_length("fixed", fixed, MOST_CONSTRAINTS)
             if hasattr(fixed, "items"):
                 fixed = [name for name, flag in fixed.items() if flag]
             listed = list(fixed) if np.ndim(fixed) or isinstance(fixed, set) else [fixed]
@@ -177,7 +213,16 @@ class ConstraintReader:
         return rows
 
     def _string(self, text: str) -> list[Constraint]:
-        return [self._compare(*comparison) for comparison in self.parser.comparisons(text)]
+        if (term := self._terms(text)) is not None:
+            if not term.shape:
+                raise ConstraintError(
+                    f"{term.name} has no shape. Give it one in the formula, or write "
+                    f"cml.increasing({term.name!r})."
+                )
+            return term.constraints()
+        comparisons = self.parser.comparisons(text)
+        self.check_room(len(comparisons))
+        return [self._compare(*comparison) for comparison in comparisons]
 
     def _compare(self, left: Expression, sign: str, right: Expression, label: str) -> Constraint:
         gap = difference(right, left) if sign == "<=" else difference(left, right)
@@ -192,6 +237,9 @@ class ConstraintReader:
 
     def _named(self, item: NamedConstraint) -> list[Constraint]:
         target = item.target
+        is_stem = isinstance(target, str) and item.intent in DIRECTIONS
+        if is_stem and (found := self._terms(target)) is not None:
+            return self._in_order(found, DIRECTIONS[item.intent])
         if isinstance(target, str) and self._blocks is not None and target in self._blocks:
             own = np.vectorize(lambda entry: self.aliases.get(entry, entry), [object])
             target = own(self._blocks._elements(target))
@@ -200,6 +248,7 @@ class ConstraintReader:
         entries = np.array(target, dtype=object)
         if item.intent == "positive_definite":
             return self._positive_definite(item, entries)
+        self.check_room(entries.size - 1)
         terms = [self._term(entry) for entry in entries.flat]
         if len(terms) < 2:
             raise ConstraintError(describe(f"{item.intent}()", "needs two or more names", target))
@@ -216,6 +265,18 @@ class ConstraintReader:
             self._compare(left, sign, right, f"{left_text} {sign} {right_text}")
             for (left, left_text), (right, right_text) in pairwise(terms)
         ]
+
+    def _in_order(self, term: Term, sign: float) -> list[Constraint]:
+        rows, operator = [], "<=" if sign > 0 else ">="
+        for heights in term.heights.values():
+            heights = heights * (heights != heights[0]).any(axis=0)  # without what they all share
+            for left, right in pairwise(heights):
+                label = (
+                    f"{linear_text(left, self.names)} {operator} {linear_text(right, self.names)}"
+                )
+                if (left != right).any():
+                    rows.append(Constraint(label, False, 0.0, sign * (right - left)))
+        return rows
 
     def _positive_definite(self, item: NamedConstraint, entries: Array) -> list[Constraint]:
         matrix = [[self._term(e)[0] for e in row] for row in entries] if entries.ndim == 2 else []
@@ -240,6 +301,7 @@ class ConstraintReader:
         ]
 
     def _linear(self, item: LinearConstraint) -> list[Constraint]:
+        self.check_room(item.A.shape[0])
         matrix = item.A.toarray() if hasattr(item.A, "toarray") else item.A
         matrix = np.atleast_2d(as_finite(matrix, "LinearConstraint.A"))
         if matrix.shape[1] != self.size:
@@ -276,6 +338,7 @@ class ConstraintReader:
             function = UserFunction(
                 name, lambda x: fun(x, *extra), with_extra(jac), with_extra(hess), self.start
             )
+        self.check_room(function.size)
         rows = []
         for k, pair in enumerate(_pairs(low, high, function.size)):
             text = name if function.size == 1 else f"{name}[{k}]"
@@ -305,28 +368,50 @@ def _is_symmetric(matrix: list[list[Expression]], size: int) -> bool:
 
 
 def flatten(items: Any) -> list[Any]:
-    """The items of a possibly nested list of constraints; one item is a list of one."""
-    if items is None:
-        return []
-    if isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
-        return [LinearConstraint(np.asarray(items[0]), items[1], items[1])]  # statsmodels' (R, q)
-    if isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable):
-        return [items]
-    return [leaf for item in items for leaf in flatten(item)]
+    """The single constraints in any nesting of lists."""
+    found = list(islice(_leaves(items, 0), MOST_CONSTRAINTS + 1))  # a generator may have no end
+    check_size("The number of constraints", len(found), MOST_CONSTRAINTS, ConstraintError)
+    return found
+
+
+def _leaves(items: Any, depth: int) -> Iterator[Any]:
+    check_nesting("constraints", depth)
+    if isinstance(items, tuple) and len(items) == 2 and has_names(items[0]):
+        yield from _equations(*items)
+    elif isinstance(items, tuple) and len(items) == 2 and _is_matrix(items[0]):
+        yield LinearConstraint(np.asarray(items[0]), items[1], items[1])  # statsmodels' (R, q)
+    elif isinstance(items, Iterable) and not isinstance(items, str | bytes | Mapping):
+        for item in items:
+            yield from _leaves(item, depth + 1)
+    elif items is not None:
+        yield items
+
+
+def _equations(matrix: Any, constants: Any) -> list[str]:
+    """(R, q) as text, if R's columns name the parameters."""
+    table = matrix if matrix.ndim == 2 else matrix.to_frame().T
+    if hasattr(constants, "axes") and len(table) > 1:
+        constants = constants.reindex(table.index)
+    values = np.broadcast_to(as_finite(constants, "The q of (R, q)").ravel(), len(table))
+    return [
+        f"{linear_text(row, list(table.columns), '')} == {value}"
+        for row, value in zip(as_finite(table, "The R of (R, q)"), values, strict=True)
+    ]
 
 
 def _is_matrix(item: Any) -> bool:
+    item = item.to_numpy() if hasattr(item, "columns") else item
     rows = item if isinstance(item, list | np.ndarray) else ()
-    return len(rows) > 0 and all(isinstance(entry, Real) for entry in flatten(list(rows)))
+    return len(rows) > 0 and all(isinstance(entry, Real) for entry in _leaves(list(rows), 0))
 
 
-def linear_text(coefficients: Array, names: Sequence[str]) -> str:
+def linear_text(coefficients: Array, names: Sequence[str], digits: str = ".6g") -> str:
     """A linear combination of parameters in words, such as ``a - 2*b``."""
     text = ""
     for j in np.flatnonzero(coefficients).tolist():
         size = abs(coefficients[j])
         text += " - " if coefficients[j] < 0 else " + "
-        text += names[j] if size == 1 else f"{size:.6g}*{names[j]}"
+        text += names[j] if size == 1 else f"{size:{digits}}*{names[j]}"
     return ("-" if text.startswith(" -") else "") + text[3:] or "0"
 
 
