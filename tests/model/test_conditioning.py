@@ -70,3 +70,13 @@ def test_a_synthetic_control_has_unique_weights_and_no_limits():
     assert res.conf_int().isna().all(axis=None) and res.bse.isna().all()
     with pytest.raises(cml.DataError, match="do not make the estimate unique"):
         cml.Linear(donors.mean(axis=1), donors).fit(constraints=simplex)
+
+
+def test_equations_that_share_a_design_share_its_basis(data):
+    data = data.assign(level=np.digitize(data.y, [0, 1]))
+    fits = []
+    for terms in (RAW, CENTRED):
+        model = cml.constrain(smf.mnlogit(f"level ~ {terms}", data))
+        fits.append(model.fit(fixed={model.exog_names[8]: 0.0}))
+    assert_allclose(fits[0].llf, fits[1].llf, 1e-6)
+    assert_allclose(fits[0].predict(), fits[1].predict(), 1e-4)

@@ -34,6 +34,8 @@ def better_basis(model: Any, constraints: ConstraintSet) -> Basis | None:
         order = order[usable[first + order]]
         order = order[_entangled(root[:, order])]
         matrix[np.ix_(first + order, first + order)] = orthogonalising(root[:, order], COLLINEAR)
+    for own, first in _sharing(sample):
+        matrix[own, own] = matrix[first, first]
     return Basis(matrix) if np.count_nonzero(matrix) > len(matrix) else None
 
 
@@ -56,7 +58,16 @@ def _usable(model: Any, constraints: ConstraintSet) -> Array:
         elif len(responses) > 1:
             columns = index.matrix(model._rows).T
             usable[index.positions] &= [not (x == responses).all(axis=1).any() for x in columns]
+    for own, first in _sharing(model):
+        usable[first] |= usable[own]
     return usable
+
+
+def _sharing(model: Any) -> list[tuple[slice, slice]]:
+    """The parameters of each equation, and of the first with its design. They need one basis."""
+    equations = [index for index in model._indices if index.design]
+    first = {index.design: index.positions for index in reversed(equations)}
+    return [(index.positions, first[index.design]) for index in equations]
 
 
 def _entangled(root: Array) -> Array:
