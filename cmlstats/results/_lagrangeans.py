@@ -14,6 +14,7 @@ from cmlstats._errors import InputError, suggestion, warn
 from cmlstats._notes import as_warning
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
+from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.inference.testing._boundaries import simplified
 from cmlstats.inference.testing._hypothesis import Hypothesis, undetermined
 from cmlstats.inference.testing._one_sided import Procedure, TestOutcome
@@ -58,7 +59,10 @@ class Lagrangeans(Inference):
 
     @cached_property
     def _multiplier_moments(self) -> list[Array]:
-        return list(self._local.multiplier_covariance())
+        local = self._local
+        if self._record.why_no_errors:
+            local = local.with_kind(CovarianceKind("none"))
+        return list(local.multiplier_covariance())
 
     def _multiplier_covariance(self, rows: Array) -> Array:
         """For the marked constraints; NaN for those that are idle or repeated."""
@@ -168,7 +172,7 @@ class Lagrangeans(Inference):
 
     def _score_test(self, tested: np.ndarray) -> TestOutcome:
         """The test of the fit's own equalities, allowing for its inequalities."""
-        fit = self._for_inference
+        fit = self._for_inference.working
         fit = LocalApproximation(fit.problem, fit.solution, fit.kind, fit.options)
         constraints = fit.problem.constraints
         null, maintained = (simplified(constraints.select(k), fit) for k in (tested, ~tested))

@@ -113,6 +113,7 @@ class FitRecord:
     parameters: Parameters | None
     numeric_hessian: bool
     cause: str | None
+    why_no_errors: str | None = None
 
     @classmethod
     def of(
@@ -134,6 +135,10 @@ class FitRecord:
             found = local.solution
             solution = replace(solution, params=found.params, value=found.value, flat=found.flat)
         usable = np.isfinite(solution.face_information).any() or not problem.constraints.space.size
+        no_errors = model._why_no_errors(problem)
+        # Without errors, an estimate that rests on a bound is not known to lie there.
+        held = problem.constraints.equality if no_errors else None
+        source = local if usable and not no_errors else local.with_kind(CovarianceKind("none"))
         failed = not solution.converged and solution.status not in STOPPED
         return cls(
             names=list(problem.names),
@@ -141,7 +146,7 @@ class FitRecord:
             solution=solution,
             constraints=constraints,
             kind=kind,
-            covariance=(local if usable else local.with_kind(CovarianceKind("none"))).covariance(),
+            covariance=source.covariance(held),
             use_t=bool(use_t),
             chosen_use_t=chosen,
             nobs=nobs,
@@ -160,6 +165,7 @@ class FitRecord:
             k_constant=model.k_constant,
             parameters=model.parameters,
             numeric_hessian=request.drop_hessian,
+            why_no_errors=no_errors,
             cause=model._store.sample(model)._cause(solution.params)
             if failed and len(solution.history) > 1
             else None,

@@ -27,6 +27,8 @@ _LAST_STEP = 1e-8  # of the last step's squared length, in standard errors
 _TOLERANCE = 1e-8  # in the signed root of F, so in standard errors
 _SIMULATED_TOLERANCE = 1e-4  # a simulated cut-off is no better, and is not smooth
 _MOST_REFITS, _MOST_FAILURES, _MOST_BRANCHES = 250, 12, 4
+_PATIENCE, _LEAST_COST = 60, 15  # iterations of failed refits for each of the fit's, and its least
+_FAR, _LEVEL = 20.0, 0.1  # standard errors; and a rise, against what is left to the cut-off
 _GROWTH = 4.0  # of the distance covered, in one step
 _NONQUADRATIC = 1.5  # a limit this many times nearer or farther than Wald's is far from quadratic
 
@@ -128,7 +130,7 @@ def profile_on_grid(
     tau = np.sign(grid - estimate) * np.sqrt(np.maximum(deviance, 0.0))
     table = np.column_stack([grid, (grid - estimate) / std_err, tau, value])
     table[~np.isfinite(deviance), 2:] = params[~np.isfinite(deviance)] = np.nan
-    return GridProfile(table, params, estimate, std_err, profiler.higher)
+    return GridProfile(table, local.problem.as_stated(params), estimate, std_err, profiler.higher)
 
 
 class Limit(NamedTuple):
@@ -261,6 +263,7 @@ class Inversion:
         """
         profiler, origin = self.profiler, inside.phi
         previous, reach, failures = inside, np.inf, 0
+        allowed = profiler.wasted + _PATIENCE * max(profiler.local.solution.n_iter, _LEAST_COST)
         for _ in range(_MOST_REFITS):
             end = (
                 profiler.end(side, phi)
@@ -273,6 +276,11 @@ class Inversion:
                 trial = self._connected(inside, trial)
             if profiler.is_above_the_fit(trial.point):
                 return _FAILED
+            if not trial.point.converged:
+                if outside is None and self._has_levelled(side, end):
+                    return Limit(end, "unbounded" if np.isinf(end) else "bound")
+                if profiler.wasted > allowed:
+                    return _FAILED
             if np.isnan(trial.excess):
                 reach, failures = abs(trial.phi - inside.phi) / 2, failures + 1
                 failures -= trial.point.deviance == np.inf  # these cost next to nothing
@@ -346,6 +354,19 @@ class Inversion:
         still = stride > profiler.std_err and move.max() < 1e-6 * np.sqrt(profiler.problem.unit)
         level = trial.excess - before.excess < -1e-3 * trial.excess
         return far > 1e9 or (level and (distant or still))
+
+    def _has_levelled(self, side: int, end: float) -> bool:
+        """Whether F had all but stopped rising before the refits gave out, as by overflow."""
+        profiler = self.profiler
+        trials = [t for t in self._accepted if side * (t.phi - profiler.estimate) > 0]
+        # Progress is the distance covered or, towards a finite end, the inverse of that left.
+        origin, power = (profiler.estimate, 1) if np.isinf(end) else (end, -1)
+        gone = (np.abs([t.phi - origin for t in trials]) / profiler.std_err) ** power
+        excess = np.array([t.excess for t in trials])
+        if not gone.max(initial=0.0) > _FAR:
+            return False
+        last, before = excess[gone.argmax()], excess[gone < gone.max() / 2].max(initial=-np.inf)
+        return bool(last - before < -_LEVEL * last)
 
     def _next(
         self,

@@ -101,6 +101,7 @@ class Profiler:
             )
         self.points = [ProfilePoint(self.estimate, 0.0, np.nan, solution.params, solution.value)]
         self.higher: ProfilePoint | None = None
+        self.wasted = 0  # iterations of refits that failed
         self.troubled = False  # whether a refit has failed
         self._ends: dict[int, tuple[float, float]] = {}
 
@@ -245,6 +246,7 @@ class Profiler:
             # A supremum that a nuisance parameter only approaches is still the profile's value.
             levelled = found.status is Status.NO_MAXIMUM and found.kkt.stationarity < 1e-4
             settled = found.converged or levelled or found.kinks is not None
+            self.wasted += 0 if settled else found.n_iter + 1
             # Errors in cell probabilities cancel at the maximum, and grow away from it.
             self._noise = max(self.local.solution.noise, found.noise * found.converged)
             deviance, rate = self.deviance(found.value, found.params, phi)
@@ -254,7 +256,8 @@ class Profiler:
             fit = LocalApproximation(problem, found, self.local.kind, self.options)
             point = ProfilePoint(phi, deviance, slope, found.params, found.value, settled, fit)
             if self.is_above_the_fit(point):
-                self.higher = max(point, self.higher or point, key=lambda p: p.value)
+                stated = point._replace(params=problem.as_stated(point.params))
+                self.higher = max(stated, self.higher or stated, key=lambda p: p.value)
             yield point
 
     def _starts(self, phi: float) -> Iterator[Start]:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from cmlstats._errors import DataError
 from cmlstats._types import Array
+from cmlstats.problem._basis import Rebased
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results.tables._summary import listing
 
 SAMPLE = 20_000
+COLLINEAR = 1e-12  # a singular value of the unit columns that is only their rounding
 
 
 @lru_cache(maxsize=4)
@@ -25,12 +30,29 @@ def sample_rows(n_rows: int) -> Array | slice:
     return np.sort(np.random.default_rng(0).choice(n_rows, SAMPLE, replace=False))
 
 
-def refuse_too_few_rows(problem: Problem) -> None:
+def too_few_rows(problem: Problem) -> str | None:
+    """That there are more free parameters than rows."""
     constraints, weights = problem.constraints, problem.weights
     rows = problem.nobs if weights is None or weights.all() else np.count_nonzero(weights)
     free = constraints.space.size - int((constraints.equality & ~constraints.linear).sum())
     if rows is not None and rows < free:
-        raise DataError(f"There are {free} free parameters but only {rows} rows to fit them to.")
+        return f"There are {free} free parameters but only {rows} rows to fit them to."
+    return None
+
+
+def refuse_too_few_rows(problem: Problem) -> None:
+    if reason := too_few_rows(problem):
+        raise DataError(reason)
+
+
+def as_if_binding(problem: Problem, rows: Array) -> Problem:
+    """For the checks alone: these of the user's linear inequalities, as equalities through zero."""
+    constraints = problem.constraints
+    tied = (
+        replace(row, equality=True, offset=0.0) if on and straight and not row.own else row
+        for row, on, straight in zip(constraints, rows, constraints.linear, strict=True)
+    )
+    return replace(problem, constraints=ConstraintSet(tied, constraints.size))
 
 
 def refuse_constant(response: Array, name: str, problem: Problem) -> None:
@@ -57,7 +79,7 @@ def refuse_collinear_designs(model: Any, problem: Problem) -> None:
         if sample is model:
             raise
         # The sample's columns may be collinear where the data's are not.
-        roots = model._store.reduce(model, _roots, _merged_roots)
+        roots = model._store.reduce(model, design_roots, _merged_roots)
         try:
             for root, (_, first) in zip(roots, designs, strict=True):
                 refuse_collinear(root, first, problem, weighted=False)
@@ -72,7 +94,7 @@ def _counted_designs(model: Any) -> list[tuple[Array, int]]:
     return model._identifying(rows)
 
 
-def _roots(model: Any) -> list[Array]:
+def design_roots(model: Any) -> list[Array]:
     """Triangular matrices with the same cross-products as the designs."""
     return _merged_roots([[design for design, _ in _counted_designs(model)]])
 
@@ -101,8 +123,12 @@ def refuse_collinear(design: Array, first: int, problem: Problem, weighted: bool
         values, vectors = np.linalg.eigh(products / norms / norms[:, None] + scaled.T @ scaled)
         if values[0] > 1e-13 * size:
             return
-    names = problem.names[first : first + size]
-    raise DataError(_in_words(vectors[:, values <= 1e-13 * size], names, part))
+    null = vectors[:, values <= 1e-13 * size]
+    if isinstance(problem.likelihood, Rebased):  # which needs only what the design itself keeps
+        root = np.linalg.qr(np.vstack([part / norms, scaled]), mode="r")
+        null = linalg.null_space(root, COLLINEAR / np.linalg.norm(root, 2))
+    if null.size:
+        raise DataError(_in_words(null, problem.names[first : first + size], part))
 
 
 def _in_words(null: Array, names: Sequence[str], design: Array) -> str:

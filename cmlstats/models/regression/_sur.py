@@ -18,6 +18,7 @@ from cmlstats.data._across_rows import lags_in
 from cmlstats.data._frames import as_frame
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN, Source
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.model.engine._identification import refuse_collinear_designs
 from cmlstats.model.engine._likelihood import IndexLikelihood
@@ -30,6 +31,11 @@ from cmlstats.models.nonlinear._algebra import (
     read_equation,
     start_values,
     variable_of,
+)
+from cmlstats.models.regression._identities import (
+    refuse_identity,
+    refuse_linear_identity,
+    refuse_shares,
 )
 from cmlstats.models.regression._multivariate_normal import (
     Correlated,
@@ -44,13 +50,10 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.problem.partitioned._partitions import is_dask
-from cmlstats.results.tables._summary import listing
 from cmlstats.solver._solution import Solution
 
 _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*(?![\w.(])")
 _ROUNDS, _SETTLED = 50, 1e-3  # of generalised least squares, and the gain at which they end
-_SINGULAR = 1e-10  # the least eigenvalue of the residuals' correlations
-_ROUNDED = 0.02  # by how much printed shares may miss a sum of one
 
 
 class SURResults(IndexResults):
@@ -282,25 +285,30 @@ class SUR(System):
     def _check_problem(self, problem: Problem) -> None:
         _refuse_simultaneous(self._uses)
         sample = self._store.sample(self)
-        _refuse_shares(sample.endog, self.responses)
-        refuse_collinear_designs(self, problem)
+        refuse_shares(sample.endog, self.responses)
+        super()._check_problem(problem)
         rows = sample._row_data()
+        rows = rows.take(rows.counts > 0)
+        if self._values:
+            return
+        designs = list(rows.designs.values())
+        refuse_linear_identity(designs, rows.endog, self.responses, bool(self._uses.any()))
+
+    def _refuse_undetermined(self, problem: Problem) -> None:
+        refuse_collinear_designs(self, problem)
+
+    def _why_no_errors(self, problem: Problem) -> None:
+        """A row has several responses, so the rows may be fewer than the parameters."""
+
+    def _checked_solution(self, local: LocalApproximation) -> Solution:
+        """A nonlinear or recursive system shows an identity only as the search nears it."""
+        sample = self._store.sample(self)
+        rows = sample._row_data().take(sample._row_data().counts > 0)
         with np.errstate(all="ignore"):
-            residuals = sample._residuals(sample._start(rows), rows)[rows.counts > 0]
-            residuals = residuals / np.maximum(np.abs(rows.endog).max(axis=0), 1e-300)
-            products = residuals.T @ residuals
-            scale = np.maximum(products.diagonal(), _SINGULAR**2) ** -0.5
-        if np.isfinite(products).all():
-            values, vectors = np.linalg.eigh(products * scale * scale[:, None])
-            if values[0] < _SINGULAR:
-                names = listing(
-                    [n for n, v in zip(self.responses, vectors[:, 0], strict=True) if abs(v) > 1e-3]
-                )
-                raise DataError(
-                    f"The residuals of {names} are linearly dependent, or zero, so their "
-                    "covariance is singular. Drop an equation that the others imply, or use more "
-                    "rows."
-                )
+            residuals = sample._residuals(local.solution.params, rows)
+        if local.solution.flat.size or not local.solution.converged:
+            refuse_identity(residuals, rows.endog, self.responses)
+        return super()._checked_solution(local)
 
     def _without_regressors(self) -> Regression:
         twin: Any = super()._without_regressors()
@@ -340,17 +348,3 @@ def _refuse_simultaneous(uses: Array) -> None:
             "The responses are regressors of each other, or of themselves, and SUR's estimates of "
             "such simultaneous equations would be inconsistent. Fit the reduced form."
         )
-
-
-def _refuse_shares(endog: Array, names: Sequence[str]) -> None:
-    for whole in (1.0, 100.0):
-        shares = np.flatnonzero(((endog >= 0) & (endog <= whole)).all(axis=0))
-        total = endog[:, shares].sum(axis=1)
-        steady = len(shares) > 1 and total.std() < endog[:, shares].std(axis=0).min() / 2
-        if steady and (np.abs(total - whole) < _ROUNDED * whole).all():
-            raise DataError(
-                f"The shares {listing([names[j] for j in shares.tolist()], 12)} add up to "
-                f"{whole:g} in every row, so their errors have a singular covariance. Drop one "
-                "equation: the estimates do not depend on which, and its coefficients follow from "
-                "the others'."
-            )
