@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from cmlstats.results._record import Request
 from cmlstats.results._results import ConstrainedLikelihoodResults
 from cmlstats.solver._methods import OTHER_METHODS, check_method
 from cmlstats.solver._options import SolverOptions, as_options, check_count
+from cmlstats.solver._peaks import highest_peak
 from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import Interrupted, solve
@@ -142,6 +144,15 @@ def fit(
             else:
                 solution = once(request.start)
             problem, solution, count = refined_to_settle(problem, solution, once, maxiter)
+            if (
+                start_params is None
+                and not model._searches_its_peaks
+                and solution.n_iter != maxiter
+            ):
+                run = partial(once, problem=problem, final=True)
+                if (higher := highest_peak(problem, solution, options, run)) is not solution:
+                    problem, solution, more = refined_to_settle(problem, higher, once, maxiter)
+                    count += more
             request = replace(request, refinements=count)
             if not problem.weighted.has_sound_derivatives(solution.params, solution.converged):
                 request = replace(request, derivatives="numeric")

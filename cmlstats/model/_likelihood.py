@@ -25,6 +25,7 @@ from cmlstats.problem._likelihood import FunctionLikelihood, Likelihood
 from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
 from cmlstats.results._predictor import Predictor
+from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
 
@@ -41,6 +42,7 @@ class ModelWithLikelihood(ModelWithData):
     # What a ready model sets or overrides, besides the private methods at the end.
     _likelihood: Likelihood | None = None
     _searches_from_any_start = False  # whether `_search` also serves the user's own start
+    _searches_its_peaks = False  # whether `_search` has already looked where `_peaks` says
     _has_own_rows = True  # false where the data are hidden in the user's function
     _independent_rows = True  # false where a term depends on earlier rows
     # Parameters that, near their bound of zero, the likelihood feels only as this power of them.
@@ -221,6 +223,10 @@ class ModelWithLikelihood(ModelWithData):
     def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
         """Solve from automatic starts. `solve(start, metric=None, problem=problem)` is one try."""
         return solve(start)
+
+    def _peaks(self) -> Peaks | None:
+        """Where fits and refits look for other maxima, if the likelihood is known to have them."""
+        return None
 
     def _checked_solution(self, local: LocalApproximation) -> Solution:
         """The solution, with its status changed if the model can prove that it is wrong."""

@@ -91,7 +91,9 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         likelihood = likelihood.limited(1) if request.drop_hessian else likelihood
     if request.derivatives == "numeric":
         likelihood = ValuesOnly(likelihood)
-    return model._store.problem(model, Problem(likelihood, constraints, tuple(names)), request)
+    peaks = model._store.sample(model)._peaks()
+    problem = Problem(likelihood, constraints, tuple(names), peaks=peaks)
+    return model._store.problem(model, problem, request)
 
 
 def _inspect(

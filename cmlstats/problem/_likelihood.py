@@ -65,6 +65,8 @@ class Likelihood:
         False if that least squares is nonlinear.
     has_row_information : bool
         Whether `row_information` gives any.
+    has_cheap_subsets : bool
+        Whether `subset` skips the other observations.
     """
 
     order = 0
@@ -79,6 +81,7 @@ class Likelihood:
     n_coefficients: int | None = None
     linear_mean = True
     has_row_information = False
+    has_cheap_subsets = False
 
     @property
     def by_row(self) -> bool:

@@ -39,6 +39,7 @@ class Problem:
     totals: Totals | None = None
     # If this stands in for the user's problem: a point and its value, in that one's terms.
     original: Callable[[Array, float], tuple[Array, float]] | None = None
+    peaks: Any = None  # the solver's `Peaks`, if the likelihood may have several
 
     @cached_property
     def weights(self) -> Array | None:

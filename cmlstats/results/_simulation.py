@@ -144,7 +144,8 @@ def simulated_pvalue(
         return 1.0, 0.0
     assert results._request is not None
     start = results._request.start
-    search = partial(_search, results.model, start) if hypothesis.unidentified else None
+    is_needed = hypothesis.unidentified and truth.problem.peaks is None  # else every refit looks
+    search = partial(_search, results.model, start) if is_needed else None
     replicator = NullReplicates(hypothesis, test, truth, samples, search)
     sample = Sample.of(run_replicates(replicator, nrep, n_jobs, np.inf, None, progress))
     if len(sample.numbers) < 2:

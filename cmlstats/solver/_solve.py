@@ -130,11 +130,7 @@ def solve(
     tracker = Tracker(options, patience if maxiter is None else maxiter, callback, log)
     tracker.original = problem.original
     with np.errstate(all="ignore"):
-        reject = (
-            partial(_is_far_infeasible, problem, options.reject)
-            if options.feasible
-            else options.reject
-        )
+        reject = reject_rule(problem, options)
         objective = Objective(problem, options.diff_method, options.diff_step, mapper, reject)
         objective.on_call = on_call
         if after is not None:
@@ -159,6 +155,13 @@ def solve(
             stopped = Outcome(point, Status.STOPPED, None, tracker.history[-1].method)
             raise Interrupted(as_solution(objective, tracker, stopped)) from None
         return as_solution(objective, tracker, outcome)
+
+
+def reject_rule(problem: Problem, options: SolverOptions) -> Callable[[Array], Any] | None:
+    """Where the likelihood must not be called."""
+    if options.feasible:
+        return partial(_is_far_infeasible, problem, options.reject)
+    return options.reject
 
 
 def _is_far_infeasible(

@@ -25,6 +25,7 @@ from cmlstats.problem._tolerances import ACTIVE
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._peaks import highest_peak
 from cmlstats.solver._solve import solve
 
 OBSERVED, EXPECTED = "observed", "expected"
@@ -359,4 +360,4 @@ def refit(
         raise
     except StartError:  # the projection that uses the curvature can overshoot the domain
         solution = solve(problem, start, options=options)
-    return local.at(problem, solution)
+    return local.at(problem, highest_peak(problem, solution, options))

@@ -21,6 +21,7 @@ from cmlstats.problem._likelihood import Likelihood, no_simulation
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._peaks import highest_peak
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
@@ -88,6 +89,7 @@ class Refit:
             solution = self._from_forecast(problem) or solve(
                 problem, self.estimates, options=self.options
             )
+            solution = highest_peak(problem, solution, self.options)
         except StartError:
             return self._failed(number, Status.BAD_START)
         except (DataError, ArithmeticError):  # the simulated response is not one to be fitted

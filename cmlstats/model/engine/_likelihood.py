@@ -54,6 +54,7 @@ class IndexLikelihood(Likelihood):
     order = 2
     has_scores = True
     has_row_information = True
+    has_cheap_subsets = True
 
     def __init__(self, distribution: Distribution, indices: Sequence[Index], rows: RowData) -> None:
         self.distribution, self.indices, self.rows, self.n_terms = (

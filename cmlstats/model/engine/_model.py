@@ -86,6 +86,7 @@ class IndexModel(Regression):
     _row_arguments = ()
     _probabilities = ()
     _takes_scalars_by_row = False  # the user's functions are promised plain numbers
+    _is_mixture = True
     _cox_snell = True  # McFadden's would depend on the units of a continuous response
     _distribution: OwnDistribution
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from cmlstats.data._source import MAIN
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.solver._options import DEFAULT_OPTIONS
+from cmlstats.solver._peaks import Peaks, highest_peak, mirrored
 from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
-from cmlstats.solver._status import Status
+from cmlstats.solver._status import STOPPED, Status
 
 
 def _null_likelihood(model: Any) -> Likelihood:
@@ -33,18 +36,33 @@ def null_solution(model: Any) -> tuple[float, Array]:
         start, likelihood = null._start(rows), null._likelihood_of(rows)
     bounds = null._scalar_bounds(len(start))
     names = tuple(map(str, range(len(start))))
-    problem = Problem(likelihood, ConstraintSet(bounds, len(start)), names)
+    problem = Problem(likelihood, ConstraintSet(bounds, len(start)), names, peaks=null._peaks())
     problem = model._store.problem(model, problem, None, _null_likelihood)
     if not len(start):
         with np.errstate(all="ignore"):
             return problem.weighted.evaluate(start).value, start
     try:
-        found = refined_to_settle(problem, _leg(start, problem), _leg, None)[1]
+        problem, found, _ = refined_to_settle(problem, _leg(start, problem), _leg, None)
     except StartError:  # a constant index may lie outside the domain, given the offset
         return np.nan, start
+    if (higher := highest_peak(problem, found, DEFAULT_OPTIONS)).converged:
+        found = higher
     # A second equation that runs away, as one for extra zeros may, leaves the likelihood a limit.
     limited = found.status is Status.NO_MAXIMUM and {*sample._separation().signs} - {MAIN}
     return found.value if found.converged or limited else np.nan, found.params
+
+
+def not_below_the_null(
+    model: Any, problem: Problem, start: Array, found: Solution, solve: Callable[..., Solution]
+) -> Solution:
+    """Try again where a fit, as a mixture's may, has ended below the null model."""
+    found = Peaks().highest(problem, found, mirrored(problem, start, found.active), solve)
+    if found.status in STOPPED or problem.likelihood.n_terms != len(model._rows):
+        return found
+    llf, null = null_solution(model)
+    if not llf > found.value or (point := as_point_of(model, null)) is None:
+        return found
+    return Peaks().highest(problem, found, [*mirrored(problem, point), point], solve)
 
 
 def _leg(

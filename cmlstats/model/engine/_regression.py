@@ -27,6 +27,7 @@ from cmlstats.model.engine._identification import (
     sample_rows,
 )
 from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
+from cmlstats.model.engine._null import not_below_the_null
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
 from cmlstats.model.engine._separation import IndexSeparation
@@ -65,6 +66,7 @@ class Regression(ConstrainedLikelihoodModel):
     _options: Sequence[str] = ()
     _offsets_are_optional = False  # whether new rows may lack the column that an offset named
     _cox_snell = False  # whether the pseudo R-squared is theirs, and not McFadden's
+    _is_mixture = False  # whether it is, or for all we know may be
     _quasi: str | None = None  # why the response cannot have this distribution
     _likelihood: Likelihood
 
@@ -187,7 +189,8 @@ class Regression(ConstrainedLikelihoodModel):
         gaps = violations(constraints.matrix @ start + constraints.offsets, constraints.equality)
         if gaps[constraints.linear].any() and problem.likelihood is self._likelihood:
             metric = self._information_near(problem, start)
-        return solve(start, metric)
+        found = solve(start, metric)
+        return not_below_the_null(self, problem, start, found, solve) if self._is_mixture else found
 
     def _information_near(self, problem: Problem, start: Array) -> Array | None:
         with np.errstate(all="ignore"):

@@ -32,9 +32,12 @@ from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._options import check_count
+from cmlstats.solver._peaks import Peaks
+from cmlstats.solver._scan import Scan, ScannedPeaks
 
 _FIRST_SIGMA = 0.8  # on the scale of a probit
 _FIRST_NODES = 16
+_SPREADS = (0.0, 0.25, 0.6, 1.4, 3.5, 10.0)  # of sigma_u, over sigma if there is one
 _ALL_BETWEEN = 8.0  # sigma_u, against the rows' own error, that leaves those no part
 
 
@@ -236,6 +239,11 @@ class RandomEffects(Regression):
             sigma_u**2
             / (sigma_u**2 + (further[0] ** 2 if further else self._distribution.variance))
         )
+
+    def _peaks(self) -> Peaks:
+        """The variation within groups and that between them may each have a peak of its own."""
+        positions = (index.positions.start for index in self._indices[1:])
+        return ScannedPeaks(Scan(_SPREADS, *positions))
 
     def _cause(self, params: Array) -> str | None:
         if self._correlation(params) < 1 - _ALL_BETWEEN**-2:

@@ -15,8 +15,11 @@ from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._starts import newton_steps
 from cmlstats.models.distributions._bernoulli import PROBIT
 from cmlstats.problem._likelihood import Likelihood
+from cmlstats.solver._peaks import Peaks
+from cmlstats.solver._scan import Scan, ScannedPeaks
 
 _NEARLY_ONE = 0.99
+_CORRELATIONS = (-0.99, -0.94, -0.78, -0.45, 0.0, 0.45, 0.78, 0.94, 0.99)
 
 
 def probit_likelihood(y: Array, design: Array, weights: Array | None) -> Likelihood:
@@ -39,6 +42,10 @@ def require_binary(values: Array, name: str, whole: bool) -> None:
         )
     if whole and (values == values[0]).all():
         raise DataError(f"{name} is {values[0]:g} in every row, so it has no probit.")
+
+
+def correlation_peaks(rho: Index) -> Peaks:
+    return ScannedPeaks(Scan(_CORRELATIONS, rho.positions.start))
 
 
 def on_correlation(rho: float) -> str | None:

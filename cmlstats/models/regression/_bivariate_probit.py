@@ -19,11 +19,17 @@ from cmlstats.model.engine._likelihood import Distribution, IndexLikelihood
 from cmlstats.model.engine._predictor import IndexPredictor
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
-from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
+from cmlstats.models.regression._binary import (
+    correlation_peaks,
+    on_correlation,
+    probit_start,
+    require_binary,
+)
 from cmlstats.models.regression._bivariate_normal import log_joint
 from cmlstats.models.regression._system import TANGLED, System, design_key
 from cmlstats.problem._likelihood import Likelihood, no_simulation
 from cmlstats.problem.derivatives._jet import Jet, Pairs, added, exp, log_ndtr, mills_ratio
+from cmlstats.solver._peaks import Peaks
 
 _CELLS = {"11": (1.0, 1.0), "10": (1.0, -1.0), "01": (-1.0, 1.0), "00": (-1.0, -1.0)}
 _PREDICTIONS = ("joint", *(f"p{cell}" for cell in _CELLS), "marginal", "first", "second")
@@ -153,6 +159,9 @@ class BivariateProbit(System):
 
     def _separation(self) -> IndexSeparation:
         return IndexSeparation(self, {design_key(j): 2 * y - 1 for j, y in enumerate(self.endog.T)})
+
+    def _peaks(self) -> Peaks:
+        return correlation_peaks(self._indices[2])
 
     def _cause(self, params: Array) -> str | None:
         return on_correlation(params[self._indices[2].positions.start])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +18,7 @@ from cmlstats.model.engine._identification import refuse_constant
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
 from cmlstats.model.engine._starts import least_squares, level
+from cmlstats.models.regression._frontier_peaks import frontier_peaks
 from cmlstats.models.regression._inefficiency import (
     Exponential,
     HalfNormal,
@@ -30,7 +30,7 @@ from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._jet import Jet, where
-from cmlstats.solver._solution import Solution
+from cmlstats.solver._peaks import Peaks
 
 _DISTRIBUTIONS = {
     "half-normal": HalfNormal,
@@ -143,15 +143,14 @@ class Frontier(WithScale):
         more = [Constraint(_CUT, False, 0.0, cut)] if self.dist == "truncated-normal" else []
         return [*super()._scalar_bounds(size), *more]
 
-    def _start(self, rows: RowData, share: float | None = None) -> Array:
-        """By the residuals' moments, or with this `share` of their variance as inefficiency."""
+    def _start(self, rows: RowData) -> Array:
+        """By the residuals' moments."""
         x, sign = rows.designs[MAIN], self._distribution.sign
         coefficients = least_squares(x, rows.endog, rows.counts)
         residuals = sign * (rows.endog - x @ coefficients)
         variance, third = (np.average(residuals**k, weights=rows.counts) for k in (2, 3))
         mean, spread, skew = _EXPONENTIAL if self.dist == "exponential" else _HALF
-        if share is None:
-            share = min(spread * max(third / skew, 0.0) ** (2 / 3) / variance, _MOST_SHARE)
+        share = min(spread * max(third / skew, 0.0) ** (2 / 3) / variance, _MOST_SHARE)
         if self.dist == "truncated-normal":  # its density is not defined without inefficiency
             share = max(share, _VANISHED)
         sigma_u, sigma_v = np.sqrt(variance * np.array([share / spread, 1 - share]))
@@ -159,16 +158,9 @@ class Frontier(WithScale):
         mu = [0.0] if self.dist == "truncated-normal" else []
         return np.concatenate([coefficients, [sigma_u], np.zeros(scale_size(rows)), [sigma_v], mu])
 
-    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+    def _peaks(self) -> Peaks:
         """With the wrong skew, least squares is a local maximum, and may not be the highest."""
-        found, position = super()._search(problem, start, solve), self.exog.shape[1]
-        plain = (
-            self.scale is None and self.k_constant and all(row.own for row in problem.constraints)
-        )
-        if found.params[position] > 0 or plain or problem.likelihood is not self._likelihood:
-            return found
-        other = super()._search(problem, self._start(self._row_data(), 0.5), solve)
-        return other if other.value > found.value + 1e-6 * problem.unit else found
+        return frontier_peaks(self._distribution, self._indices, self._row_data(), _FARTHEST_CUT)
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_constant(self._store.sample(self).endog, self.endog_names, problem)

@@ -29,11 +29,17 @@ from cmlstats.model.engine._likelihood import Distribution
 from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
-from cmlstats.models.regression._binary import on_correlation, probit_start, require_binary
+from cmlstats.models.regression._binary import (
+    correlation_peaks,
+    on_correlation,
+    probit_start,
+    require_binary,
+)
 from cmlstats.models.regression._two_step import second_step, two_step
 from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem.derivatives._jet import Jet, exp, log, log_ndtr, log_pdf, where
 from cmlstats.results.tables._two_step import TwoStep
+from cmlstats.solver._peaks import Peaks
 
 _SELECTED = response_key("selection")
 _WEAKEST = 1e-8  # the share of a selection regressor that the outcome's leave unexplained
@@ -206,6 +212,9 @@ class Heckman(Regression):
 
     def _separation(self) -> IndexSeparation:
         return IndexSeparation(self, {"selection": 2 * self.selected - 1})
+
+    def _peaks(self) -> Peaks:
+        return correlation_peaks(self._indices[3])
 
     def _cause(self, params: Array) -> str | None:
         return on_correlation(params[self._indices[3].positions.start])

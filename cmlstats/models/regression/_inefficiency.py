@@ -21,6 +21,7 @@ from cmlstats.problem.derivatives._jet import (
     log,
     log_ndtr,
     log_pdf,
+    mills_ratio,
     series,
     where,
 )
@@ -74,6 +75,11 @@ class HalfNormal(Distribution):
     def mean(self, p: Pieces) -> Jet:
         return cut_mean(self.centre(p), p.sigma_u)
 
+    def moments(self, centre: float) -> tuple[float, float]:
+        """The mean and the standard deviation of u over sigma_u, for this `centre`."""
+        ratio = mills_ratio(centre, special.log_ndtr(centre))
+        return centre + ratio, np.sqrt(1 - ratio * (centre + ratio))
+
     def quantiles(self, p: Pieces, chances: Array) -> Array:
         centre = self.centre(p).value
         cut = special.ndtri_exp(np.log(chances) + special.log_ndtr(centre))
@@ -113,6 +119,9 @@ class Exponential(HalfNormal):
 
     def mean(self, p: Pieces) -> Jet:
         return p.sigma_u
+
+    def moments(self, centre: float) -> tuple[float, float]:
+        return 1.0, 1.0
 
     def quantiles(self, p: Pieces, chances: Array) -> Array:
         return -p.sigma_u.value * np.log(chances)

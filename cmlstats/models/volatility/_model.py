@@ -32,6 +32,7 @@ from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._lag_polynomial import LagPolynomial
 from cmlstats.problem.constraints._rows import bound
 from cmlstats.solver._options import check_count
+from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._solution import Solution
 
 _KEYWORDS = (
@@ -92,6 +93,7 @@ class ARCH(SeriesModel):
     {'Intercept': -0.0062, 'omega': 0.0108, 'alpha[1]': 0.1531, 'beta[1]': 0.806}
     """
 
+    _searches_its_peaks = True
     results_class = ARCHResults
     _formula_arguments = ("variance",)
     _process: ClassVar[type[Variance]] = PowerVariance
@@ -249,6 +251,9 @@ class ARCH(SeriesModel):
 
     def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
         return _starts.search(self._likelihood, problem, start, solve)
+
+    def _peaks(self) -> Peaks:
+        return _starts.VariancePeaks(self._likelihood)
 
     def _cause(self, params: Array) -> str | None:
         return UNSTABLE if self._likelihood.nears_chaos(params) else None

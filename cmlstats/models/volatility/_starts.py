@@ -9,7 +9,7 @@ several peaks, the same search in all units finds the same one.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,9 +26,11 @@ from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve_reparametrised
-from cmlstats.solver._status import STOPPED, Status
+from cmlstats.solver._status import STOPPED
 
 _ASIDE = 1e-7  # from the start, whose zeros would hide a product's dependence on a parameter
 
@@ -47,7 +49,7 @@ _BY_MEAN_SIZE = 1.35  # sigma over E|e| under fat tails, which an outlier moves 
 _OUTLIER = 0.05  # one residual's share of all their squares
 # A pilot's last step in standard errors, and its most steps: before a run, and in place of one.
 _HANDOVER, _SCREENING = (1.5, 6), (0.08, 25)
-_FIRST_RUN, _OTHER_RUN = 300, 40  # iterations; another run that is ahead by then may go on
+_FIRST_RUN = 300  # iterations
 _MOST_KINKS = 4  # runs from beyond a kink
 _TOO_FAR_BELOW = 3.0  # in log-likelihood; the pilot's omissions cannot make up such a lag
 
@@ -245,6 +247,26 @@ def _other_starts(likelihood: ARCHLikelihood, problem: Problem, best: Solution) 
                 yield found.params
 
 
+@dataclass(frozen=True, eq=False)
+class VariancePeaks(Peaks):
+    """A grid of persistences serves as starts, since no one parameter tells these peaks apart."""
+
+    likelihood: ARCHLikelihood
+
+    def starts(self, problem: Problem, best: Solution, options: SolverOptions) -> Iterator[Array]:
+        own = problem.likelihood  # that of a simulated series, in a replicate
+        likelihood = own if isinstance(own, ARCHLikelihood) else self.likelihood
+        return _other_starts(likelihood, problem, best)
+
+    def is_spurious(self, failed: Solution) -> bool:
+        return self.likelihood.nears_chaos(failed.params)
+
+    def may_replace_a_maximum(self, higher: Solution) -> bool:
+        """Where the recursion is unstable, the likelihood rises for no reason in the data."""
+        sound = higher.converged or not self.likelihood.variance.feeds_back
+        return sound and self.likelihood.forgets(higher.params)
+
+
 def _feasible(problem: Problem, params: Array) -> Array:
     space = problem.constraints.space
     return space.params(space.project(params))
@@ -278,36 +300,16 @@ def _best_of_starts(
     if best.status in STOPPED or not (best.n_iter or best.converged):
         return best
 
-    def onward() -> Iterator[Array]:
-        yield from others
-        yield from _other_starts(likelihood, problem, best)
-        weighted = likelihood.under(problem.weights)
-        for _ in range(_MOST_KINKS if likelihood.has_kinks() else 0):
-            last = best
-            if best.converged and (beyond := past_kinks(weighted, best, problem.unit)) is not None:
-                yield beyond
-            if best is last:
-                return
-
-    for other in onward():
-        try:
-            found = solve(other, patience=_OTHER_RUN)
-        except StartError:  # the user's constraints moved it out of the likelihood's domain
-            continue
-        if found.status is Status.STOPPED:
-            return found
-        if found.status in (Status.MAX_TIME, Status.MAX_EVALUATIONS):
-            return best
-        margin = 1e-6 * problem.unit * (1 if best.converged >= found.converged else -1)
-        rescues = found.converged and not best.converged and likelihood.nears_chaos(best.params)
-        if not (found.value > best.value + margin or rescues):
-            continue
-        if found.status is Status.MAX_ITERATIONS:
-            found = solve(found.params, after=found, patience=4 * _OTHER_RUN)
-        # Where the recursion is unstable, the likelihood rises for no reason in the data.
-        sound = found.converged or not likelihood.variance.feeds_back
-        if not best.converged or (sound and likelihood.forgets(found.params)):
-            best = found if found.converged or found.kkt.feasibility < 1e-6 else best
+    peaks = VariancePeaks(likelihood)
+    best = peaks.highest(problem, best, others, solve)
+    best = peaks.highest(problem, best, _other_starts(likelihood, problem, best), solve)
+    weighted = likelihood.under(problem.weights)
+    for _ in range(_MOST_KINKS if likelihood.has_kinks() else 0):
+        if not best.converged or (beyond := past_kinks(weighted, best, problem.unit)) is None:
+            break
+        last, best = best, peaks.highest(problem, best, [beyond], solve)
+        if best is last:
+            break
     return best
 
 

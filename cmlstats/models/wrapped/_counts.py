@@ -118,6 +118,7 @@ class ZeroInflated(Counts):
 
     _predictions = (*Counts._predictions, "mean-main", "prob-main", "mean-nonzero", "prob-zero")
     _probabilities = ("prob", "prob-main", "prob-zero")
+    _is_mixture = True
 
     def _column_names(self, exog: Array) -> list[str]:
         first = self._original.k_inflate

@@ -23,6 +23,7 @@ from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._lag_polynomial import LagPolynomial
 from cmlstats.problem.constraints._rows import Constraint, bound
+from cmlstats.solver._peaks import Peaks, mirrored
 from cmlstats.solver._solution import Solution
 
 # A filter writes the parameters into its model, so threads must take turns.
@@ -145,7 +146,8 @@ class Series(WrappedModel):
         if not found:
             assert failure is not None
             raise failure
-        return max(found, key=lambda s: (s.converged, round(s.value - found[0].value, 5)))
+        best = max(found, key=lambda s: (s.converged, round(s.value - found[0].value, 5)))
+        return Peaks().highest(problem, best, mirrored(problem, start, best.active), solve)
 
     def _row_values(self, values: Any, argument: str) -> Any:
         values = np.asarray(super()._row_values(values, argument))

@@ -1,0 +1,183 @@
+"""A rough profile in the parameter that gives a likelihood its several peaks.
+
+With that parameter held the likelihood is all but concave. So a Newton step from the neighbouring
+level tells the profile's height and slope, for about one evaluation each.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.problem._objective import Objective
+from cmlstats.problem._point import Point
+from cmlstats.problem._problem import Problem
+from cmlstats.solver._options import SolverOptions
+from cmlstats.solver._peaks import Peaks
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._solve import reject_rule
+from cmlstats.solver.sqp._subproblem import Linearisation, Subproblem, linearise
+
+_SAMPLE = 2000  # terms, on which the profile of larger data is drawn
+_MOST_STEPS, _SHARES = 6, (1.0, 0.3, 0.05)  # at one level
+_TRUSTED = 0.5  # a gain in log-likelihood that the quadratic model foretells well enough
+_DOUBT, _DOUBT_IN_SAMPLE = 0.1, 10.0  # by how much a peak may be higher than it looks
+_DEEP, _DEEP_BY_TERM = 3.0, 0.1  # a fall from which no profile was seen to recover
+_BESIDE = 0.3  # of the grid's spacing: a level this near the maximum tells nothing new
+_BETWEEN = np.linspace(0, 1, 21)
+
+
+@dataclass(eq=False)
+class Scan:
+    """The levels, in rising order, of one parameter or of its ratio to another."""
+
+    grid: Sequence[float]
+    position: int
+    over: int | None = None
+
+    def unit(self, params: Array) -> float:
+        return 1.0 if self.over is None else params[self.over]
+
+    def level(self, params: Array) -> float:
+        return params[self.position] / self.unit(params)
+
+    def moved(self, params: Array, level: float) -> Array:
+        """A point at that level. A model may adapt the other parameters too."""
+        params = params.copy()
+        params[self.position] = level * self.unit(params)
+        return params
+
+    def normal(self, params: Array) -> Array:
+        """The row that is zero along the moves that keep the level."""
+        row = np.zeros(len(params))
+        row[self.position] = 1.0
+        if self.over is not None:
+            row[self.over] = -params[self.position] / params[self.over]
+        return row
+
+
+class Rung(NamedTuple):
+    """A point of the profile, with the gradient that is left there, in the free coordinates."""
+
+    z: Array
+    value: float
+    gradient: Array
+    level: float
+
+
+class ScannedPeaks(Peaks):
+    def __init__(self, *scans: Scan) -> None:
+        self.scans = scans
+
+    def starts(self, problem: Problem, best: Solution, options: SolverOptions) -> Iterator[Array]:
+        """The other peaks of each profile that may be higher, the highest first."""
+        part, space = _sample(problem), problem.constraints.space
+        if not space.size or not np.isfinite(best.params).all():
+            return
+        objective, found = Objective(part, reject=reject_rule(part, options)), []
+        for scan in self.scans:
+            z = best.params[space.free]
+            top: Rung | None = Rung(z, best.value, 0 * z, scan.level(best.params))
+            if part is not problem:
+                top = _maximised(objective, scan, z)
+            if top is not None:
+                for side in (1, -1):
+                    found += _other_peaks(list(_profile(objective, scan, top, side)), part, problem)
+        for _, z in sorted(found, key=lambda peak: -peak[0]):
+            yield space.params(z)
+
+
+def _sample(problem: Problem) -> Problem:
+    if problem.totals is not None:
+        problem = problem.totals.pilot.constrained(problem.constraints)
+    count = problem.likelihood.n_terms or 0
+    if count <= 2 * _SAMPLE or not problem.likelihood.has_cheap_subsets:
+        return problem
+    counted = np.arange(count) if problem.weights is None else np.flatnonzero(problem.weights)
+    rows = np.sort(np.random.default_rng(0).permutation(counted)[:_SAMPLE])
+    weights = None if problem.weights is None else problem.weights[rows]
+    likelihood = problem.likelihood.subset(rows)
+    return Problem(likelihood, problem.constraints, problem.names, None, weights)
+
+
+def _profile(objective: Objective, scan: Scan, top: Rung, side: int) -> Iterator[Rung]:
+    """From the maximum outwards, as far as the constraints let it go."""
+    space, last, drift = objective.space, top, 0.0
+    place = np.interp(top.level, scan.grid, np.arange(len(scan.grid)))
+    deep = (_DEEP + _DEEP_BY_TERM * (objective.problem.nobs or 0)) * objective.unit
+    yield top
+    for k in range(len(scan.grid))[::side]:
+        if not side * (k - place) > _BESIDE:
+            continue
+        level = scan.grid[k]
+        plain = space.project(scan.moved(space.params(last.z), level))
+        if not side * (scan.level(space.params(plain)) - last.level) > 1e-9:
+            return
+        guess = space.project(scan.moved(space.params(plain + drift), level))
+        rung = _maximised(objective, scan, guess) or _maximised(objective, scan, plain)
+        if rung is None:
+            continue
+        yield rung
+        if rung.value < min(top.value - deep, last.value):
+            return
+        last, drift = rung, rung.z - plain
+
+
+def _maximised(objective: Objective, scan: Scan, z: Array) -> Rung | None:
+    """Newton's steps within the level of `z`, of which the last is not tried."""
+    space, point = objective.space, objective.at(z, 2)
+    for _ in range(_MOST_STEPS):
+        if point.value == -np.inf:
+            return None
+        gradient, hessian = objective.gradient(point), objective.hessian(point)
+        if (move := _newton_step(objective, scan, point, gradient, hessian)) is None:
+            return None
+        gain = gradient @ move + move @ hessian @ move / 2
+        ahead = space.settle(point.z + move, point.z)
+        if ahead is not None and abs(gain) < _TRUSTED * objective.unit:
+            level = scan.level(point.params)
+            return Rung(ahead, point.value + gain, gradient + hessian @ move, level)
+        trials = (objective.at(point.z + share * move, 2) for share in _SHARES)
+        least = point.value + 2 * min(gain, 0.0)  # a step onto a curved constraint may lose
+        if (higher := next((trial for trial in trials if trial.value > least), None)) is None:
+            break
+        point = higher
+    return Rung(point.z, point.value, 0 * point.z, scan.level(point.params))
+
+
+def _newton_step(
+    objective: Objective, scan: Scan, point: Point, gradient: Array, hessian: Array
+) -> Array | None:
+    rows, normal = linearise(objective, point), objective.space.reduce(scan.normal(point.params))
+    if not all(np.isfinite(part).all() for part in (gradient, hessian, normal, rows.rows)):
+        return None
+    held = Linearisation(
+        np.append(rows.values, 0.0),
+        np.vstack([rows.rows, normal]),
+        np.append(rows.equality, True),
+        rows.n_linear,
+    )
+    step = Subproblem(point, gradient, -hessian, held, held.equality, objective.unit).solve()
+    return None if step is None else step.move
+
+
+def _other_peaks(rungs: list[Rung], part: Problem, whole: Problem) -> list[tuple[float, Array]]:
+    """Heights and places, by cubic interpolation. The first rung is the known maximum."""
+    heights, places = [rungs[0].value], [rungs[0].z]
+    for a, b in zip(rungs, rungs[1:], strict=False):
+        t, rise, move = _BETWEEN[1:], b.value - a.value, b.z - a.z
+        bends = a.gradient @ move - rise, b.gradient @ move - rise
+        heights += [*(a.value + t * rise + t * (1 - t) * ((1 - t) * bends[0] - t * bends[1]))]
+        places += [*(a.z + t[:, None] * move)]
+    curve = (np.array(heights) - heights[0]) / part.unit
+    rises = np.diff(curve) > 0
+    tops = 1 + np.flatnonzero(rises & ~np.append(rises[1:], False))
+    doubt = _DOUBT if part is whole else _DOUBT_IN_SAMPLE
+    rises_to_next = len(rungs) > 1 and rungs[1].value > rungs[0].value
+    # A rise with no fall before it is the known maximum's own, unless it reaches the next level.
+    is_own = (np.cumsum(~rises)[tops - 1] == 0) & (part is not whole or not rises_to_next)
+    return [(curve[k], places[k]) for k in tops[~is_own] if curve[k] > -doubt]
