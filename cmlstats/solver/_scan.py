@@ -25,8 +25,9 @@ from cmlstats.solver.sqp._subproblem import Linearisation, Subproblem, linearise
 _SAMPLE = 2000  # terms, on which the profile of larger data is drawn
 _MOST_STEPS, _SHARES = 6, (1.0, 0.3, 0.05)  # at one level
 _TRUSTED = 0.5  # a gain in log-likelihood that the quadratic model foretells well enough
+_OF_THE_FALL = 0.3  # a gain that cannot matter, against the distance below the maximum
 _DOUBT, _DOUBT_IN_SAMPLE = 0.1, 10.0  # by how much a peak may be higher than it looks
-_DEEP, _DEEP_BY_TERM = 3.0, 0.1  # a fall from which no profile was seen to recover
+_DEEP, _DEEP_BY_TERM = 3.0, 0.02  # a fall from which no profile was seen to recover
 _BESIDE = 0.3  # of the grid's spacing: a level this near the maximum tells nothing new
 _BETWEEN = np.linspace(0, 1, 21)
 
@@ -83,7 +84,7 @@ class ScannedPeaks(Peaks):
             z = best.params[space.free]
             top: Rung | None = Rung(z, best.value, 0 * z, scan.level(best.params))
             if part is not problem:
-                top = _maximised(objective, scan, z)
+                top = _maximised(objective, scan, z, -np.inf)
             if top is not None:
                 for side in (1, -1):
                     found += _other_peaks(list(_profile(objective, scan, top, side)), part, problem)
@@ -118,7 +119,8 @@ def _profile(objective: Objective, scan: Scan, top: Rung, side: int) -> Iterator
         if not side * (scan.level(space.params(plain)) - last.level) > 1e-9:
             return
         guess = space.project(scan.moved(space.params(plain + drift), level))
-        rung = _maximised(objective, scan, guess) or _maximised(objective, scan, plain)
+        rung = _maximised(objective, scan, guess, top.value)
+        rung = rung or _maximised(objective, scan, plain, top.value)
         if rung is None:
             continue
         yield rung
@@ -127,7 +129,7 @@ def _profile(objective: Objective, scan: Scan, top: Rung, side: int) -> Iterator
         last, drift = rung, rung.z - plain
 
 
-def _maximised(objective: Objective, scan: Scan, z: Array) -> Rung | None:
+def _maximised(objective: Objective, scan: Scan, z: Array, top: float) -> Rung | None:
     """Newton's steps within the level of `z`, of which the last is not tried."""
     space, point = objective.space, objective.at(z, 2)
     for _ in range(_MOST_STEPS):
@@ -138,7 +140,8 @@ def _maximised(objective: Objective, scan: Scan, z: Array) -> Rung | None:
             return None
         gain = gradient @ move + move @ hessian @ move / 2
         ahead = space.settle(point.z + move, point.z)
-        if ahead is not None and abs(gain) < _TRUSTED * objective.unit:
+        trusted = max(_TRUSTED * objective.unit, _OF_THE_FALL * (top - point.value))
+        if ahead is not None and abs(gain) < trusted:
             level = scan.level(point.params)
             return Rung(ahead, point.value + gain, gradient + hessian @ move, level)
         trials = (objective.at(point.z + share * move, 2) for share in _SHARES)
