@@ -194,6 +194,10 @@ def muted() -> Iterator[None]:
         _MUTED.reset(token)
 
 
+def is_muted() -> bool:
+    return _MUTED.get()
+
+
 def warn(message: str, category: type[Warning] = InferenceWarning) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
     if _MUTED.get():

@@ -11,6 +11,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, check_alpha, choose
 from cmlstats._types import Array
+from cmlstats.inference._higher import Higher
 from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._unrestricted import unrestricted
@@ -24,7 +25,6 @@ from cmlstats.inference.limits._nonlinear import (
     for_geometry,
     for_likelihood,
 )
-from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.inference.limits._quadratic import quadratic_fit
 from cmlstats.inference.testing._conditional import deviate, tail
 from cmlstats.inference.testing._safeguards import unreachable_constraints
@@ -53,6 +53,8 @@ class Fit:
         Whether the likelihood is cheap enough to be looked at unasked.
     simulate : callable or None
         Gives the p-value of a target's value from samples of the model, or else NaN.
+    higher : Higher or None
+        Once it is true, there are no limits or tests.
     """
 
     params: Array
@@ -64,6 +66,7 @@ class Fit:
     in_memory: bool = False
     converged: bool = True
     simulate: Callable[[Target, float], float] | None = None
+    higher: Higher | None = None
 
 
 class Search(NamedTuple):
@@ -121,7 +124,7 @@ class Inferred:
     def statistics(self) -> Array:
         """Each estimate's distance from its null, in standard errors."""
         gaps = self.targets.values - self.targets.nulls
-        return gaps / np.where(self.errors > 0, self.errors, np.nan)
+        return gaps / np.where((self.errors > 0) & (not self.fit.higher), self.errors, np.nan)
 
     @property
     def df(self) -> Array | float:
@@ -186,14 +189,10 @@ class Inferred:
     def profiles(self, alpha: float) -> dict[int, Limits]:
         """The search for the limits of each target that is profiled, by its number."""
         if alpha not in self._profiles:
-            which = [] if self._settled is not None else np.flatnonzero(self._shares).tolist()
+            is_idle = self._settled is not None or self.fit.higher
+            which = [] if is_idle else np.flatnonzero(self._shares).tolist()
             self._profiles[alpha] = self._searched(which, alpha) if which else {}
         return self._profiles[alpha]
-
-    def higher(self, alpha: float) -> ProfilePoint | None:
-        """The highest point above the fit's maximum that a profile met. It voids all figures."""
-        points = [found.higher for found in self.profiles(alpha).values() if found.higher]
-        return max(points, key=lambda point: point.value, default=None)
 
     def _searched(self, which: list[int], alpha: float) -> dict[int, Limits]:
         fit, search = self.fit, self.search
@@ -219,6 +218,9 @@ class Inferred:
             jobs.append(Job(target, null, blend if blend.share else None))
         task = partial(Inverter, local, fit.model, left_out, alpha, search.boundary)
         found = each_with_progress(task, jobs, search.n_jobs, "profile", search.progress)
+        for point in (each.higher for each in found if each.higher):
+            if fit.higher is not None and self.method != "inverse-wald" and fit.local is not None:
+                fit.higher.known.keep(point.params, point.value, "Profiling")
         return dict(zip(which, found, strict=True))
 
     def _deviate(self, k: int, value: float) -> float:
@@ -227,8 +229,10 @@ class Inferred:
     def limits(self, alpha: float) -> Array:
         """A row for each target, with its lower and its upper limit."""
         alpha = check_alpha(alpha)
-        if alpha not in self._limits:
+        if alpha not in self._limits and not self.fit.higher:
             self._limits[alpha] = self._found(alpha)
+        if self.fit.higher:
+            return np.full((len(self.targets), 2), np.nan)
         return self._limits[alpha].copy()
 
     def _found(self, alpha: float) -> Array:
@@ -242,8 +246,6 @@ class Inferred:
             limits[self.is_profiled] = np.nan
         if self._settled is not None and alpha == LEVEL:
             return np.where(np.isnan(self._settled.limits), limits, self._settled.limits)
-        if self.higher(alpha) is not None:
-            return limits * np.nan
         for k, found in self.profiles(alpha).items():
             limits[k] = np.nan if self._is_missed[k] else (found.lower.value, found.upper.value)
             null = np.broadcast_to(self.targets.nulls, len(values))[k]
@@ -284,16 +286,19 @@ class Inferred:
             if found.lost and 2 * tail(np.sqrt(found.statistic), self.fit.df) > CERTAIN
         }
 
-    @cached_property
+    @property
     def pvalues(self) -> Array:
         """NaN where the constraints settle a target or rule out its null."""
+        pvalues = None if self.fit.higher else self._pvalues  # its profiles may meet a higher point
+        return np.full(len(self.targets), np.nan) if pvalues is None or self.fit.higher else pvalues
+
+    @cached_property
+    def _pvalues(self) -> Array:
         if self._settled is not None:
             return np.where(np.isnan(self._settled.pvalues), self._tests[0], self._settled.pvalues)
-        if self.higher(LEVEL) is not None:
-            return np.full(len(self.targets), np.nan)
         pvalues, simulate = self._tests[0].copy(), self.fit.simulate
         nulls = np.broadcast_to(self.targets.nulls, len(self.targets))
-        for k in self.lost:
+        for k in () if self.fit.higher else self.lost:
             target = self.targets.formula(k, self.fit.params)
             simulated = np.nan if simulate is None else simulate(target, float(nulls[k]))
             pvalues[k] = np.maximum(simulated, pvalues[k])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,6 +21,20 @@ class Totals(NamedTuple):
     unit: float
     pilot: Problem  # the same problem on a sample
     options: Any  # the solver's, for the pilot
+
+
+@dataclass(eq=False)
+class BestKnown:
+    """The highest feasible point that a refit has met above a fit. All the fit's views share it."""
+
+    params: Sequence[float] = ()
+    value: float = -np.inf
+    source: str = ""  # what met it, as the subject of a sentence
+    is_reported: bool = False
+
+    def keep(self, params: Array, value: float, source: str) -> None:
+        if value > self.value:
+            self.params, self.value, self.source = params.tolist(), float(value), source
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +73,11 @@ class Problem:
         if self.sampling_weights is None:
             return 1.0
         return float(np.average(self.sampling_weights, weights=self.freq_weights))
+
+    @cached_property
+    def best_known(self) -> BestKnown:
+        """Not a field, so that a problem that is made from this one starts afresh."""
+        return BestKnown()
 
     @property
     def nobs(self) -> float | None:

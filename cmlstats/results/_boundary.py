@@ -101,6 +101,7 @@ class BoundaryInference(Inference):
             raise InputError("n_jobs has no effect without nrep.")
         if nrep and draws is not None:
             raise InputError("Give nrep, to simulate the model, or draws; not both.")
+        self._higher.refuse()
         local = simplified_fit(self._for_inference, by_equalities=False)
         tested = simplified(self._tested(hypothesis), local)
         if side == "any-fails" and tested.equality.all():
@@ -193,6 +194,7 @@ class BoundaryInference(Inference):
 
     def _conclude(self, outcome: TestOutcome, nrep: int | None) -> None:
         """Raise a test's warnings, and say how to get a p-value that `nrep` ruled out."""
+        self._higher.refuse()  # the test's own refits may have met it
         withheld = nrep == 0 and outcome.basis == UNAVAILABLE and not np.isnan(outcome.statistic)
         if withheld and can_simulate(self):
             outcome.notes.append(SIMULATE)
@@ -356,6 +358,8 @@ class BoundaryInference(Inference):
         """Both fits on the same terms, and the values of the parameters that one lacks."""
         if not isinstance(restricted, BoundaryInference):
             raise InputError(describe("restricted", "must be cmlstats results", type(restricted)))
+        self._higher.refuse()
+        restricted._higher.refuse()
         full, null = self._for_inference, self._comparable(restricted)
         same_rows = full.problem.likelihood.n_terms == restricted._local.problem.likelihood.n_terms
         if null.kind.robust and not full.kind.robust and same_rows:

@@ -18,6 +18,7 @@ from cmlstats.inference._diagnosis import (
     nearly_collinear,
     scattered_starts,
 )
+from cmlstats.inference._higher import offer
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._objective import Objective
 from cmlstats.results import _advice
@@ -68,6 +69,8 @@ class Checks(Inference):
         params = pd.DataFrame([group[0].params for group in groups], columns=self._index())
         best = None
         if groups:
+            offer(local, groups[0][0].params, "A multistart", groups[0][0].value)
+            self._higher.warn_once()
             highest = LocalApproximation(local.problem, groups[0][0], self._kind, local.options)
             best = self._variant(self.model._checked_solution(highest), self._kind, self.use_t)
         return Multistart(optima, params, best, failures)
@@ -92,6 +95,8 @@ class Checks(Inference):
         findings: dict[str, str] = {}
         free = np.array(self._names)[local.problem.constraints.space.free]
         conditions, noise = pd.Series(condition_numbers(local), free), self._solution.noise
+        if self._higher:
+            findings["higher maximum"] = self._higher.note
         if not self.converged:
             findings["convergence"] = joined(
                 "The fit did not converge.", _advice.message(self, True)

@@ -15,10 +15,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cmlstats._errors import InputError, ShapeError, describe, switched_on, warn
 from cmlstats._types import Array, CovType, Names
+from cmlstats.inference._higher import Higher
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.covariance._sandwich import CovarianceKind
 from cmlstats.io._saved_fit import WITHOUT_DATA
-from cmlstats.problem._problem import Problem
+from cmlstats.problem._problem import BestKnown, Problem
 from cmlstats.problem.constraints._specification import ConstraintReader
 from cmlstats.results import _advice
 from cmlstats.results._covariance_request import requested_covariance
@@ -72,6 +73,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         record = FitRecord.of(model, request, local, use_t)
         self._local = local if record.solution is solution else local.at(problem, record.solution)
         self._set_up(model, request, record)
+        self._best_known = problem.best_known
 
     def _set_up(self, model: Any, request: Request | None, record: FitRecord) -> None:
         """statsmodels' attributes, for new and for loaded results."""
@@ -81,6 +83,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._names, self._covariance = record.names, record.covariance
         self._constraints = record.constraints
         self.endog, self.exog, self.k_constant = model.endog, model.exog, record.k_constant
+        self._best_known = BestKnown(**record.best_known or {})
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_model, self.use_t = record.nobs, record.df_model, record.use_t
         self.df_resid, self.df_resid_inference = record.nobs - record.n_counted, record.df_inference
@@ -123,10 +126,15 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._require_data()
         assert self._request is not None
         problem = self._record.problem(self.model, self._request)
+        vars(problem)["best_known"] = self._best_known
         df = self.df_resid_inference if self.use_t else np.inf
         local = LocalApproximation(problem, self._solution, self._kind, self._request.options, df)
         local.exact = local.exact and local.gauss_newton == self._record.gauss_newton
         return local
+
+    @property
+    def _higher(self) -> Higher:
+        return Higher(self._best_known, self._solution.value, self._names)
 
     @property
     def _has_likelihood(self) -> bool:
@@ -178,7 +186,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     @property
     def message(self) -> str:
         """How the fit ended, and what to try if it failed."""
-        return _advice.message(self)
+        return self._higher.note if self._higher else _advice.message(self)
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -247,7 +255,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
     def tvalues(self) -> Any:
         """Estimates over their standard errors."""
         errors = np.asarray(self.bse)
-        return self._vector(self._solution.params / np.where(errors > 0, errors, np.nan))
+        return self._vector(
+            self._solution.params / np.where((errors > 0) & (not self._higher), errors, np.nan)
+        )
 
     def cov_params(
         self,

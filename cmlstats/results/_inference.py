@@ -42,7 +42,7 @@ class Inference(Estimates):
     @cached_property
     def _fit(self) -> Fit:
         params, df = self._solution.params, self.df_resid_inference if self.use_t else np.inf
-        plain = Fit(params, self._covariance, df, converged=self.converged)
+        plain = Fit(params, self._covariance, df, converged=self.converged, higher=self._higher)
         if not self._has_likelihood:
             stored = self._plain_local_model
             model = None if stored is None else LocalModel.from_plain(stored)
@@ -66,9 +66,8 @@ class Inference(Estimates):
             local, model = plain, self._local_model(plain)
         in_memory = self.model._store.in_memory
         parts = (model, local.problem.constraints, local, in_memory, self.converged)
-        return Fit(
-            fit.params, fit.covariance, fit.df, *parts, self._simulated if in_memory else None
-        )
+        simulate = self._simulated if in_memory else None
+        return Fit(fit.params, fit.covariance, fit.df, *parts, simulate, self._higher)
 
     def _stored_constraints(self) -> ConstraintSet | None:
         """Linear constraints can be read back from the solution."""

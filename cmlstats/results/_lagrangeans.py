@@ -125,6 +125,7 @@ class Lagrangeans(Inference):
         >>> round(res.lagrangean_test().statistic, 6)
         4.0
         """
+        self._higher.refuse()
         labels, kinds = self._constraints.labels, np.array(self._constraints.kinds, dtype=str)
         is_equality = ~self._constraints.inequality
         users = is_equality & ~self._constraints.own
@@ -157,6 +158,7 @@ class Lagrangeans(Inference):
             warn(caution)
             return JointTest("LM", form.statistic, form.rank, null, [*notes, caution])
         outcome = self._score_test(tested)
+        self._higher.refuse()
         notes += [BASES[outcome.basis]] if outcome.basis in BASES else []
         notes += [*outcome.notes, *(as_warning(caution) for caution in outcome.cautions)]
         for caution in outcome.cautions:

@@ -17,7 +17,7 @@ from cmlstats.inference.limits._cutoffs import Boundary
 from cmlstats.inference.limits._inversion import Grid, profile_on_grid
 from cmlstats.problem._parallel import each_with_progress
 from cmlstats.results._inference import Inference
-from cmlstats.results.tables._inferred import higher_maximum, search_cautions
+from cmlstats.results.tables._inferred import search_cautions
 from cmlstats.results.tables._profiles import Profile
 from cmlstats.solver._options import check_count
 
@@ -63,17 +63,17 @@ class ProfileLimits(Inference):
         search = Search(_checked(boundary), n_jobs, progress, tests=False)
         found = self._infer(self._asked(params), method, search)
         limits, searches = found.limits(alpha), list(found.profiles(alpha).values())
-        statuses = [(each.lower.status, each.upper.status) for each in searches]
         index = pd.Index(found.targets.labels)
         frame = pd.DataFrame(limits, index, ["lower", "upper"])
-        frame[["lower_status", "upper_status"]] = np.where(np.isnan(limits), "failed", statuses)
-        if (higher := found.higher(alpha)) is not None:
-            frame.attrs["higher_maximum"] = dict(
-                zip(self._names, higher.params.tolist(), strict=True)
-            )
-        pieces = zip(found.targets.labels, searches, strict=True)
-        if others := {label: each.pieces for label, each in pieces if each.pieces}:
-            frame.attrs["other_pieces"] = others
+        if self._higher:
+            frame[["lower_status", "upper_status"]] = "failed"
+            frame.attrs["higher_maximum"] = self._higher.params
+        else:
+            statuses = [(each.lower.status, each.upper.status) for each in searches]
+            frame[["lower_status", "upper_status"]] = np.where(np.isnan(limits), "failed", statuses)
+            pieces = zip(found.targets.labels, searches, strict=True)
+            if others := {label: each.pieces for label, each in pieces if each.pieces}:
+                frame.attrs["other_pieces"] = others
         for caution in search_cautions(found, alpha):
             warn(caution)
         return frame
@@ -216,7 +216,7 @@ class ProfileLimits(Inference):
             "profile",
             progress,
         )
-        tables, traces, estimates, higher = {}, {}, {}, []
+        tables, traces, estimates = {}, {}, {}
         for label, found in zip(targets, profiles, strict=True):
             if found is None and params is not None:
                 raise InputError(f"{label!r} is set by the equalities, so it has no profile.")
@@ -224,9 +224,9 @@ class ProfileLimits(Inference):
                 tables[label] = pd.DataFrame(found.table, columns=["value", "delta", "tau", "llf"])
                 traces[label] = pd.DataFrame(found.params, columns=self._index())
                 estimates[label] = found.estimate, found.std_err
-                higher.append(found.higher)
+                if point := found.higher:
+                    self._best_known.keep(point.params, point.value, "Profiling")
         if not tables:
             raise InputError("The equalities set every parameter, so there is nothing to profile.")
-        if best := max(filter(None, higher), key=lambda point: point.value, default=None):
-            warn(higher_maximum(best, local))
+        self._higher.warn_once()
         return Profile(tables, traces, estimates)

@@ -83,6 +83,8 @@ class FitRecord:
         The mean sampling weight; `sampled` says whether there are any.
     cause : str or None
         Why the search found no maximum, if the model can tell.
+    best_known : dict or None
+        In a saved fit, the higher point that a refit had met.
     """
 
     names: list[str]
@@ -110,6 +112,7 @@ class FitRecord:
     parameters: Parameters | None
     numeric_hessian: bool
     cause: str | None
+    best_known: dict[str, Any] | None = None
 
     @classmethod
     def of(

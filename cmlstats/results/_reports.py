@@ -107,7 +107,7 @@ class Reports(Inference):
         return self.converged or self.status is Status.NO_MAXIMUM
 
     def _notes(self) -> list[str]:
-        notes = list(self._test_of_constraints)
+        notes = [] if self._higher else list(self._test_of_constraints)
         if self._record.sampled:
             notes.append(
                 "AIC and BIC allow for the sampling weights."
@@ -130,7 +130,7 @@ class Reports(Inference):
             notes.append(self.cov_kwds["description"])
         if self._record.numeric_hessian:
             notes.append("The analytic Hessian was wrong, so a numeric one was used.")
-        return notes + self._notes_of_model
+        return notes if self._higher else notes + self._notes_of_model
 
     def _header(self, yname: str | None) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
         steps = f", {self.n_iter} iteration{'' if self.n_iter == 1 else 's'}"
@@ -196,6 +196,8 @@ class Reports(Inference):
     ) -> tuple[Summary, pd.DataFrame]:
         which = None if params is None else self._positions_of(params)
         found, rows = self._of_params(limits, which), slice(None) if which is None else which
+        # Each of these may refit, and so meet a higher maximum that voids the others.
+        _ = found.limits(alpha), found.pvalues, self._facts_of_model, self._notes()
         table, pinned = (
             tidy_table(found, alpha, self._index("term")[rows]).iloc[:, :6],
             self._pinned[rows],

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import DataError, InputError, choose, describe, warn
 from cmlstats._notes import Note
 from cmlstats._types import Array, Path, Seed
+from cmlstats.inference._higher import offer
 from cmlstats.inference.resampling._batches import run_replicates
 from cmlstats.inference.resampling._bayes import Coordinates, LogPrior, posterior_draws, resampled
 from cmlstats.inference.resampling._bootstrap import acceleration, conditional
@@ -221,6 +222,7 @@ class Resampling(Inference):
             )
         if not self.converged:
             raise InputError(f"Resampling needs a fit that converged. {self.message}")
+        self._higher.refuse()
         if not self.df_modelwc:
             raise InputError("There is nothing to resample: the constraints fix every parameter.")
         n_terms = problem.likelihood.n_terms or 1
@@ -265,6 +267,9 @@ class Resampling(Inference):
         if len(sample.numbers) < 2:
             remedy = next(iter(sample.failures)).remedy
             raise DataError(f"There are too few draws: {say.failures(sample)}. {remedy}")
+        for params in sample.params:
+            offer(self._local, params, "Resampling")
+        self._higher.warn_once()
         notes = say.Notes()
         say.on_run(notes, sample, nrep, scheme)
         if not (self.model._independent_rows or parametric):
@@ -319,4 +324,5 @@ class Resampling(Inference):
             self._record.title,
             [*say.scheme_facts(scheme), *facts],
             notes.lines,
+            self._higher,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -50,7 +51,9 @@ def as_saved(results: Estimates, with_data: bool, with_figures: bool = True) -> 
         with muted(), suppress(InputError, AttributeError):  # these results have no such figure
             figures[name.lstrip("_")] = getattr(results, name)
     name = next(filter(None, map(stored_name, type(results).__mro__)))
-    fit = SavedFit(name, results._record.plain(), figures, why_no_model=results._why_no_model)
+    met = fields_of(replace(results._best_known, is_reported=False)) if results._higher else None
+    record = replace(results._record, best_known=met).plain()
+    fit = SavedFit(name, record, figures, why_no_model=results._why_no_model)
     return fit._replace(model=results.model, request=fields_of(results._request)) if live else fit
 
 

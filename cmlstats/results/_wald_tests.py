@@ -63,7 +63,7 @@ class WaldTests(Inference):
             matrix = np.asarray(cov_p, dtype=float)
             scale = 1 / diagonal_scale(matrix)
             given = Covariance(matrix, np.diag(scale), np.zeros((len(scale), 0)), scale)
-            return Fit(fit.params, given, df)
+            return Fit(fit.params, given, df, higher=self._higher)
         if use_t == self.use_t:
             return fit
         if self._has_likelihood and (use_t or self._kind.robust):
@@ -128,10 +128,12 @@ class WaldTests(Inference):
         method, fit = choose("limits", limits, ("auto", "wald")), self._fit_for(cov_p, use_f)
         if invcov is None:
             found = joint_test(fit, targets, partial(self._infer, fit=fit), method)
-            _warn_of_gaps(found, len(targets))
+            if not self._higher:
+                _warn_of_gaps(found, len(targets))
         else:
             gaps = targets.values - targets.nulls
             found = Joint.plain(float(gaps @ np.asarray(invcov) @ gaps), len(gaps), fit.df)
+        self._higher.refuse()
         if df_constraints not in (None, found.rank):
             if found.is_affected:
                 raise InputError("An inequality is near, so df_constraints needs limits='wald'.")

@@ -16,6 +16,7 @@ from scipy import optimize, special
 
 from cmlstats._errors import InfeasibleError, InputError, StartError
 from cmlstats._types import Array
+from cmlstats.inference._higher import offer
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
 from cmlstats.inference.testing._chibar import root_of
 from cmlstats.inference.testing._wald import quadratic_form
@@ -360,4 +361,7 @@ def refit(
         raise
     except StartError:  # the projection that uses the curvature can overshoot the domain
         solution = solve(problem, start, options=options)
-    return local.at(problem, highest_peak(problem, solution, options))
+    solution = highest_peak(problem, solution, options)
+    if problem.likelihood is (local.source or local).problem.likelihood:  # and not a simulated one
+        offer(local, solution.params, "A refit", solution.value)
+    return local.at(problem, solution)

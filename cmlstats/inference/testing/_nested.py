@@ -11,6 +11,7 @@ import numpy as np
 
 from cmlstats._errors import InputError
 from cmlstats._types import Array
+from cmlstats.inference._higher import offer
 from cmlstats.inference.covariance._local import LocalApproximation, expansion
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.testing._chibar import Weights
@@ -260,6 +261,7 @@ class _Pair:
         statistic = 2 * (full.solution.value - theirs) / full.problem.unit
         short = (np.isinf(self.exact) & (self.point == full.solution.params)).any()
         if statistic < -1e-6 - margin / full.problem.unit and not short:
+            offer(full, point, "The restricted fit", theirs)
             raise InputError(
                 "restricted has the higher likelihood: refit this model from its params."
             )

@@ -13,6 +13,7 @@ from scipy import special
 from cmlstats._errors import InputError, choose, muted, warn
 from cmlstats._notes import Note, joined
 from cmlstats._types import Array, NewData
+from cmlstats.inference._higher import offer
 from cmlstats.model.engine._goodness import Goodness
 from cmlstats.model.engine._null import as_point_of, null_solution
 from cmlstats.problem.constraints._rows import violations
@@ -159,6 +160,9 @@ class IndexResults(Goodness):
     def _null_fit(self) -> dict[str, Any]:
         self._require_data()
         llf, null = null_solution(self.model)
+        if llf > self.llf and (point := as_point_of(self.model, null)) is not None:
+            offer(self._local, point, "The null model", llf)
+            self._higher.warn_once()
         return {"llf": llf, "df": self.df_modelwc - len(null) if self._is_regular(null) else 0}
 
     def _is_regular(self, null: Array) -> bool:
@@ -185,7 +189,9 @@ class IndexResults(Goodness):
     def llr_pvalue(self) -> float:
         """The chi-squared p-value of `llr`; NaN where constraints or weights make it invalid."""
         df = self._null_fit["df"]
-        return float(special.chdtrc(df, max(self.llr, 0.0))) if df > 0 else np.nan
+        return (
+            float(special.chdtrc(df, max(self.llr, 0.0))) if df > 0 and not self._higher else np.nan
+        )
 
     def pseudo_rsquared(
         self, kind: Literal["cs", "lr", "cox-snell", "mcf", "mcfadden"] = "cs"
@@ -227,6 +233,7 @@ class IndexResults(Goodness):
             raise InputError(
                 f"{self._record.title} has no test of its own: state one in chibarsq()."
             )
+        self._higher.refuse()
         fit, keywords = self, {"test": expected.test, **keywords}
         if expected.simpler is not None:
             fit = expected.simpler().fit(cov_type="none")

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cmlstats._errors import InputError, describe, suggestion
+from cmlstats._notes import as_warning
 from cmlstats._types import Array
+from cmlstats.inference._higher import Higher
 from cmlstats.inference.resampling._replicates import Sample
 from cmlstats.results.tables._draws_plot import density_figure
 from cmlstats.results.tables._numbers import common_format
@@ -28,6 +30,7 @@ class Origin:
     title: str
     facts: Facts
     notes: list[str]
+    higher: Higher | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -77,6 +80,12 @@ class Draws(Reported):
         """From the estimates, so that a fixed parameter has a variance of exactly 0."""
         return pd.DataFrame(self._values - self._origin.estimates)
 
+    def _unless_void(self, limits: Array) -> Array:
+        if not self._origin.higher:
+            return limits
+        self._origin.higher.warn_once()
+        return limits * np.nan
+
     def _mean(self) -> Array:
         return self._origin.estimates + self._deviations().mean().to_numpy()
 
@@ -109,6 +118,7 @@ class Draws(Reported):
             tables.append(Table(rows, ["status", "code", "replicates"], "Failed replicates"))
         if len(self._values) * alpha / 2 < 5:
             notes = [*notes, f"{len(self._values)} draws are too few for steady limits."]
+        notes = [as_warning(origin.higher.note)] if origin.higher else notes
         return Summary(tables, origin.notes + notes)
 
     def _plot(self, params: Any, limits: Array, band: str) -> Any:

@@ -90,10 +90,16 @@ class BootstrapResults(Draws):
         return self._matrix(ends, self._origin.index)
 
     def _limits(self, alpha: float, limits: BootstrapLimits | None) -> tuple[Array, str, list[str]]:
+        ends, kind, cautions = self._of_kind(alpha, limits)
+        return self._unless_void(ends), kind, cautions
+
+    def _of_kind(
+        self, alpha: float, limits: BootstrapLimits | None
+    ) -> tuple[Array, str, list[str]]:
         alpha, values, origin = check_alpha(alpha), self._values, self._origin
         kind = choose("limits", "auto" if limits is None else limits, _LIMITS)
         if kind == "auto":
-            usual = self._limits(alpha, "symmetric" if self._share < 1 else "percentile")
+            usual = self._of_kind(alpha, "symmetric" if self._share < 1 else "percentile")
             if self._near is None:
                 return usual
             ends = self._near.blended(usual[0], self._near.inferred.limits(alpha))
@@ -206,7 +212,7 @@ class BayesResults(Draws):
         return self._matrix(self._limits(alpha), self._origin.index)
 
     def _limits(self, alpha: float) -> Array:
-        return _bootstrap.percentile_limits(self._values, check_alpha(alpha))
+        return self._unless_void(_bootstrap.percentile_limits(self._values, check_alpha(alpha)))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates with the posterior's mean, standard deviation and credible limits.

@@ -11,9 +11,7 @@ from cmlstats._errors import warn
 from cmlstats._notes import Note, as_warning
 from cmlstats._types import Array
 from cmlstats.inference._infer import Inferred
-from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._nonlinear import LEVEL
-from cmlstats.inference.limits._profiler import ProfilePoint
 from cmlstats.results.tables._summary import listing
 
 _NAMES = {"inverse-wald": "inverse-Wald", "profile": "profile-likelihood"}
@@ -29,12 +27,13 @@ def checked_limits(found: Inferred, alpha: float) -> Array:
 
 def checked_pvalues(found: Inferred) -> Array:
     pvalues = found.pvalues.copy()
-    for text in _on_higher(found, LEVEL) or _on_lost(found, simulated=False):
+    for text in [] if _is_void(found) else _on_lost(found, simulated=False):
         warn(text)
     return pvalues
 
 
 def tidy_table(found: Inferred, alpha: float, index: Any) -> pd.DataFrame:
+    found.profiles(LEVEL)  # those of the p-values may void the limits too
     lower, upper = found.limits(alpha).T
     columns: dict[str, Any] = {"estimate": found.targets.values, "std_err": found.errors}
     columns |= {"statistic": found.statistics, "pvalue": found.pvalues}
@@ -44,15 +43,15 @@ def tidy_table(found: Inferred, alpha: float, index: Any) -> pd.DataFrame:
 
 def table_cautions(found: Inferred, alpha: float) -> list[str]:
     """For limits and p-values together."""
-    return search_cautions(found, alpha) + _on_lost(found, simulated=False)
+    return (
+        [] if _is_void(found) else search_cautions(found, alpha) + _on_lost(found, simulated=False)
+    )
 
 
 def search_cautions(found: Inferred, alpha: float) -> list[str]:
     """What went wrong, or was unusual, in following the profiles."""
-    if found.method == "wald":
+    if _is_void(found) or found.method == "wald":
         return []
-    if higher := _on_higher(found, alpha):
-        return higher
     searches = {found.targets.label(k): each for k, each in found.profiles(alpha).items()}
     cautions = _on_local_model(found, alpha)
 
@@ -110,18 +109,11 @@ def _on_local_model(found: Inferred, alpha: float) -> list[str]:
     return [Note(text, "Use limits='profile'.")]
 
 
-def higher_maximum(point: ProfilePoint, local: LocalApproximation) -> str:
-    params = dict(zip(local.problem.names, point.params.tolist(), strict=True))
-    return Note(
-        f"Profiling found a higher maximum, with log-likelihood {point.value:.6f} against "
-        f"{local.solution.value:.6f}, so these results are not valid.",
-        f"Refit with start_params={params}.",
-    )
-
-
-def _on_higher(found: Inferred, alpha: float) -> list[str]:
-    point, local = found.higher(alpha), found.fit.local
-    return [] if point is None or local is None else [higher_maximum(point, local)]
+def _is_void(found: Inferred) -> bool:
+    """Whether a higher maximum is known. The first figure that it voids brings a warning."""
+    if found.fit.higher is not None:
+        found.fit.higher.warn_once()
+    return bool(found.fit.higher)
 
 
 def _on_lost(found: Inferred, simulated: bool) -> list[str]:
@@ -171,6 +163,8 @@ def method_notes(found: Inferred, whole: str = "The limits and p-values") -> lis
 def table_notes(found: Inferred, alpha: float) -> list[str]:
     """All that stands under a table of limits and p-values."""
     (lower, upper), nulls = found.limits(alpha).T, found.targets.nulls
+    if found.fit.higher:
+        return [as_warning(found.fit.higher.note)]
     notes = method_notes(found) + _on_lost(found, simulated=True)
     ruled_out = np.isnan(found.pvalues) & ((lower > nulls) | (upper < nulls)) & (lower < upper)
     ruled_out[list(found.lost)] = False
