@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -21,7 +22,7 @@ import numpy as np
 
 import cmlstats as cml
 
-STARTS, PATIENCE, CLOSE = 50, 40, 1e-4
+STARTS, PATIENCE, CLOSE = 50, 30, 1e-4
 
 
 def errors(rng, size, kind):
@@ -164,12 +165,16 @@ def random_start(model, fit, rng):
     return list(start.values())
 
 
+class Settled(Exception):
+    pass
+
+
 def is_at_an_edge(named):
     """Where the likelihood only tends to a limit, which a run would go on nearing for long."""
     noise, cut = named.get("sigma_v", np.inf), named.get("mu", 0.0)
     inefficiency = named.get("sigma_u", 0.0)
     return (
-        abs(named.get("rho", 0)) > 0.9999 or noise < 1e-3 * inefficiency or cut > 6 * inefficiency
+        abs(named.get("rho", 0)) > 0.9995 or noise < 3e-3 * inefficiency or cut > 5 * inefficiency
     )
 
 
@@ -179,21 +184,22 @@ def best_of_random_starts(model, fit):
 
     rng, best, maxima = np.random.default_rng(0), [-np.inf, -np.inf], []
 
-    def is_settled(step):
-        near = (
-            np.allclose(step.params, m.params, 0.03, 0.03) for m in maxima if step.llf <= m.value
-        )
-        return any(near) or is_at_an_edge(dict(zip(model.exog_names, step.params, strict=True)))
+    def cut_short(step):
+        """End a run that nears a known maximum or an edge, without the solver's last checks."""
+        below = (each.params for each in maxima if step.llf <= each.value)
+        if any((np.abs(step.params - top) < 0.03 * (1 + np.abs(top))).all() for top in below):
+            raise Settled
+        if is_at_an_edge(dict(zip(model.exog_names, step.params, strict=True))):
+            best[1] = max(best[1], step.llf)
+            raise Settled
 
-    options = cml.SolverOptions(monitor=is_settled)
+    options = cml.SolverOptions(monitor=cut_short)
     for _ in range(STARTS):
         start = np.array(random_start(model, fit, rng))
-        try:
+        with suppress(cml.InputError, Settled):
             found = solve(fit._local.problem, start, "newton", options, maxiter=PATIENCE)
-        except cml.InputError:
-            continue
-        maxima += [found] * found.converged
-        best[not found.converged] = max(best[not found.converged], found.value)
+            maxima += [found] * found.converged
+            best[not found.converged] = max(best[not found.converged], found.value)
     return best
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from cmlstats._errors import InfeasibleError, StartError
 from cmlstats._types import Array
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._tolerances import ACTIVE
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
@@ -80,13 +80,19 @@ def highest_peak(
         )
 
 
-def mirrored(problem: Problem, start: Array, among: Array | bool = True) -> Iterator[Array]:
-    """The start's mirror image, if it breaks an ordering that is `among` these constraints.
+def mirrored(constraints: ConstraintSet, point: Array) -> Array:
+    """The point's mirror image in the linear inequalities that it breaks.
 
-    A mixture's classes, if they start in the wrong order, are moved onto each other and may never
-    part. The image has them the right way round.
+    A mixture's classes, if they start in the wrong order, are projected onto each other and may
+    never part. The image has them the right way round.
     """
+    space = constraints.select(~constraints.equality).space
+    return 2 * space.params(space.project(point, np.eye(len(point)))) - point
+
+
+def reordered(problem: Problem, start: Array, found: Solution) -> list[Array]:
+    """The start's mirror image, if the run ended on an ordering that the start broke."""
     rows = problem.constraints
     orders = rows.linear & ~rows.equality & (np.count_nonzero(rows.matrix, axis=1) > 1)
-    if (orders & among & (rows.matrix @ start + rows.offsets < -ACTIVE)).any():
-        yield 2 * rows.space.params(rows.space.project(start, np.eye(len(start)))) - start
+    is_broken = rows.matrix @ start + rows.offsets < 0
+    return [mirrored(rows, start)] if (orders & found.active & is_broken).any() else []

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from itertools import combinations
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from cmlstats._types import Array
 from cmlstats.data._frames import constant_columns
 from cmlstats.data._source import MAIN
 from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._objective import Objective
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._options import DEFAULT_OPTIONS
-from cmlstats.solver._peaks import Peaks, highest_peak, mirrored
+from cmlstats.solver._peaks import Peaks, highest_peak, mirrored, reordered
 from cmlstats.solver._refinement import iteration_limit, refined_to_settle
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
@@ -55,14 +57,34 @@ def null_solution(model: Any) -> tuple[float, Array]:
 def not_below_the_null(
     model: Any, problem: Problem, start: Array, found: Solution, solve: Callable[..., Solution]
 ) -> Solution:
-    """Try again where a fit, as a mixture's may, has ended below the null model."""
-    found = Peaks().highest(problem, found, mirrored(problem, start, found.active), solve)
-    if found.status in STOPPED or problem.likelihood.n_terms != len(model._rows):
+    """Try again from the null model, if a mixture's fit is below it or may have wrong labels.
+
+    An inequality may admit the null only with its classes swapped, so each swap of two constants
+    is a candidate, and the likeliest is tried.
+    """
+    rows = problem.constraints
+    found = Peaks().highest(problem, found, reordered(problem, start, found), solve)
+    if found.status in STOPPED or not model._is_ready():
         return found
     llf, null = null_solution(model)
-    if not llf > found.value or (point := as_point_of(model, null)) is None:
+    if (point := as_point_of(model, null)) is None or not np.isfinite(llf):
         return found
-    return Peaks().highest(problem, found, [*mirrored(problem, point), point], solve)
+    labels = np.array([not (row.own or row.equality) for row in rows], dtype=bool)
+    is_broken = (rows.matrix @ np.array([start, point]).T).min(axis=1) + rows.offsets < 0
+    has_classes = len(null) > 2  # two, and a share
+    if not (llf > found.value or (has_classes and (labels & (is_broken | found.active)).any())):
+        return found
+
+    def swapped(pair: tuple[int, int]) -> Array:
+        constants = null.copy()
+        constants[[*pair]] = null[[*pair[::-1]]]
+        return mirrored(rows, cast(Array, as_point_of(model, constants)))
+
+    points = [*map(swapped, [(0, 0), *combinations(range(len(null)), 2)])]
+    with np.errstate(all="ignore"):
+        objective = Objective(problem)
+        best = max(points, key=lambda each: objective.at(rows.space.project(each)).value)
+    return Peaks().highest(problem, found, [best], solve)
 
 
 def _leg(

@@ -23,7 +23,7 @@ from cmlstats.problem._likelihood import Likelihood
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._lag_polynomial import LagPolynomial
 from cmlstats.problem.constraints._rows import Constraint, bound
-from cmlstats.solver._peaks import Peaks, mirrored
+from cmlstats.solver._peaks import Peaks, reordered
 from cmlstats.solver._solution import Solution
 
 # A filter writes the parameters into its model, so threads must take turns.
@@ -147,7 +147,7 @@ class Series(WrappedModel):
             assert failure is not None
             raise failure
         best = max(found, key=lambda s: (s.converged, round(s.value - found[0].value, 5)))
-        return Peaks().highest(problem, best, mirrored(problem, start, best.active), solve)
+        return Peaks().highest(problem, best, reordered(problem, start, best), solve)
 
     def _row_values(self, values: Any, argument: str) -> Any:
         values = np.asarray(super()._row_values(values, argument))
