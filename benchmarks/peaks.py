@@ -4,7 +4,11 @@
 
 The samples are small, and many have heavy tails or the wrong skew. The random starts take most of
 the time, so `--cache` keeps what they found. `--release` names a folder that holds another version
-of the package, whose CPU time on the same fits is the unit of cost.
+of the package, whose CPU time on the same fits is the unit of the mean and the median cost.
+
+A run can also rise towards an edge, such as a correlation of 1, where there is no maximum. The
+table counts the fits that converged below such a run, those that found no maximum themselves, and
+those among the latter that did not name the limit.
 """
 
 import argparse
@@ -204,23 +208,18 @@ def best_of_random_starts(model, fit):
 
 
 def timed(model):
-    """The fit, and the lesser CPU time of two."""
-    times = []
-    for _ in range(2):
-        began = time.process_time()
-        fit = model.fit(progress=False)
-        times.append(time.process_time() - began)
-    return fit, min(times)
+    began = time.process_time()
+    return model.fit(progress=False), time.process_time() - began
 
 
 def seconds_of(release, name, arguments):
     command = [sys.executable, __file__, name, "--time-only"]
     command += ["--samples", str(arguments.samples), "--seed", str(arguments.seed)]
-    return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": release}))
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": release}))
 
 
 def report(name, arguments, known):
-    missed, edges, failed, unnamed, seconds, count = [], 0, 0, 0, 0.0, 0
+    missed, edges, failed, unnamed, seconds = [], 0, 0, 0, []
     for key, model in models(name, arguments.samples, arguments.seed):
         fit, spent = timed(model)
         if key not in known:
@@ -233,10 +232,10 @@ def report(name, arguments, known):
         edges += fit.converged and fit.llf < elsewhere - CLOSE
         failed += not fit.converged
         unnamed += not (fit.converged or fit._record.cause)
-        seconds, count = seconds + spent, count + 1
-    cost = seconds / seconds_of(arguments.release, name, arguments) if arguments.release else np.nan
-    share = 1 - len(missed) / count
-    cells = f"{count:>6}{share:>9.1%}{edges:>13}{failed:>12}{unnamed:>9}{cost:>7.2f}"
+        seconds.append(spent)
+    theirs = seconds_of(arguments.release, name, arguments) if arguments.release else [np.nan]
+    cells = f"{len(seconds):>6}{1 - len(missed) / len(seconds):>9.1%}{edges:>13}{failed:>12}{unnamed:>9}"
+    cells += "".join(f"{of(seconds) / of(theirs):>8.2f}" for of in (np.mean, np.median))
     print(f"{name:<18}{cells}  {', '.join(missed)}", flush=True)
 
 
@@ -252,10 +251,10 @@ def main():
     warnings.simplefilter("ignore")
     if arguments.time_only:
         found = models(arguments.names[0], arguments.samples, arguments.seed)
-        return print(sum(timed(model)[1] for _, model in found))
+        return print([timed(model)[1] for _, model in found])
     stored = arguments.cache.read_text() if arguments.cache and arguments.cache.exists() else ""
     known = dict(map(json.loads, stored.splitlines()))
-    print(f"{'':<18}  fits  highest  edge higher  no maximum  unnamed   cost  missed")
+    print(f"{'':<18}  fits  highest  edge higher  no maximum  unnamed    mean  median  missed")
     for name in arguments.names:
         report(name, arguments, known)
 

@@ -17,11 +17,13 @@ from cmlstats.solver._solve import solve
 from cmlstats.solver._status import STOPPED, Status
 
 _LEVEL = 1e-6  # in log-likelihood: two runs that end this close have found the same height
-_PATIENCE = 40  # iterations of another run; one that is ahead by then may go on
 
 
 class Peaks:
     """What a model knows of its likelihood's several maxima. Its `Problem` carries it to refits."""
+
+    patience = 40  # iterations of another run
+    most_patience = 160  # of one that is ahead by then
 
     def starts(self, problem: Problem, best: Solution, options: SolverOptions) -> Iterable[Array]:
         """Starts from which a higher maximum may be reached."""
@@ -47,7 +49,7 @@ class Peaks:
         solve = partial(solve, second_run=False)
         for start in starts:
             try:
-                found = solve(start, patience=_PATIENCE)
+                found = solve(start, patience=self.patience)
             except (StartError, InfeasibleError):  # the constraints moved it out of the domain
                 continue
             if found.status in STOPPED:
@@ -56,8 +58,8 @@ class Peaks:
             rescues = found.converged and not best.converged and self.is_spurious(best)
             if not (found.value > best.value + margin or rescues):
                 continue
-            if found.status is Status.MAX_ITERATIONS:
-                found = solve(found.params, after=found, patience=4 * _PATIENCE)
+            if found.status is Status.MAX_ITERATIONS and found.n_iter < self.most_patience:
+                found = solve(found.params, after=found, patience=self.most_patience)
             is_feasible = found.converged or found.kkt.feasibility < 1e-6
             if is_feasible and (not best.converged or self.may_replace_a_maximum(found)):
                 best = found

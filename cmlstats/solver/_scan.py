@@ -7,15 +7,18 @@ level tells the profile's height and slope, for about one evaluation each.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from cmlstats._errors import InfeasibleError
 from cmlstats._types import Array
 from cmlstats.problem._objective import Objective
 from cmlstats.problem._point import Point
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._set import Space
 from cmlstats.solver._options import SolverOptions
 from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._solution import Solution
@@ -39,6 +42,11 @@ class Scan:
     grid: Sequence[float]
     position: int
     over: int | None = None
+    further: Sequence[float] = ()  # higher levels, tried while the profile rises
+
+    def is_at_the_edge(self, params: Array) -> bool:
+        """The last of the further levels stands for infinity, where there is no maximum."""
+        return bool(self.further) and not self.level(params) < 0.9 * self.further[-1]
 
     def unit(self, params: Array) -> float:
         return 1.0 if self.over is None else params[self.over]
@@ -53,7 +61,7 @@ class Scan:
         return params
 
     def normal(self, params: Array) -> Array:
-        """The row that is zero along the moves that keep the level."""
+        """The row, or rows, that are zero along the moves that keep the level."""
         row = np.zeros(len(params))
         row[self.position] = 1.0
         if self.over is not None:
@@ -71,8 +79,17 @@ class Rung(NamedTuple):
 
 
 class ScannedPeaks(Peaks):
+    patience = most_patience = 20  # a start on the profile is near its peak, if there is one
+
     def __init__(self, *scans: Scan) -> None:
         self.scans = scans
+
+    def may_replace_a_maximum(self, higher: Solution) -> bool:
+        """A limit that the likelihood only tends to, as at a perfect fit, is no estimate."""
+        return higher.converged and not self._is_at_an_edge(higher.params)
+
+    def _is_at_an_edge(self, params: Array) -> bool:
+        return any(scan.is_at_the_edge(params) for scan in self.scans)
 
     def starts(self, problem: Problem, best: Solution, options: SolverOptions) -> Iterator[Array]:
         """The other peaks of each profile that may be higher, the highest first."""
@@ -89,7 +106,8 @@ class ScannedPeaks(Peaks):
                 for side in (1, -1):
                     found += _other_peaks(list(_profile(objective, scan, top, side)), part, problem)
         for _, z in sorted(found, key=lambda peak: -peak[0]):
-            yield space.params(z)
+            if not self._is_at_an_edge(params := space.params(z)):
+                yield params
 
 
 def _sample(problem: Problem) -> Problem:
@@ -108,25 +126,34 @@ def _sample(problem: Problem) -> Problem:
 def _profile(objective: Objective, scan: Scan, top: Rung, side: int) -> Iterator[Rung]:
     """From the maximum outwards, as far as the constraints let it go."""
     space, last, drift = objective.space, top, 0.0
-    place = np.interp(top.level, scan.grid, np.arange(len(scan.grid)))
+    grid, rises = (*scan.grid, *scan.further), False
+    place = np.interp(top.level, grid, np.arange(len(grid)))
     deep = (_DEEP + _DEEP_BY_TERM * (objective.problem.nobs or 0)) * objective.unit
     yield top
-    for k in range(len(scan.grid))[::side]:
-        if not side * (k - place) > _BESIDE:
+    for k in range(len(grid))[::side]:
+        if not side * (k - place) > _BESIDE or (k >= len(scan.grid) and not rises):
             continue
-        level = scan.grid[k]
-        plain = space.project(scan.moved(space.params(last.z), level))
-        if not side * (scan.level(space.params(plain)) - last.level) > 1e-9:
+        plain = _placed(space, scan, last.z, grid[k])
+        if plain is None or not side * (scan.level(space.params(plain)) - last.level) > 1e-9:
             return
-        guess = space.project(scan.moved(space.params(plain + drift), level))
-        rung = _maximised(objective, scan, guess, top.value)
+        guess = _placed(space, scan, plain + drift, grid[k])
+        rung = None if guess is None else _maximised(objective, scan, guess, top.value)
         rung = rung or _maximised(objective, scan, plain, top.value)
         if rung is None:
             continue
         yield rung
         if rung.value < min(top.value - deep, last.value):
             return
+        rises = rung.value > last.value or rung.gradient @ (rung.z - last.z) > 0
         last, drift = rung, rung.z - plain
+
+
+def _placed(space: Space, scan: Scan, z: Array, level: float) -> Array | None:
+    """The feasible point that is nearest to the level, unless the move has left the domain."""
+    params = scan.moved(space.params(z), level)
+    with suppress(InfeasibleError):
+        return space.project(params) if np.isfinite(params).all() else None
+    return None
 
 
 def _maximised(objective: Objective, scan: Scan, z: Array, top: float) -> Rung | None:
@@ -155,13 +182,14 @@ def _maximised(objective: Objective, scan: Scan, z: Array, top: float) -> Rung |
 def _newton_step(
     objective: Objective, scan: Scan, point: Point, gradient: Array, hessian: Array
 ) -> Array | None:
-    rows, normal = linearise(objective, point), objective.space.reduce(scan.normal(point.params))
+    rows = linearise(objective, point)
+    normal = objective.space.reduce(np.atleast_2d(scan.normal(point.params)))
     if not all(np.isfinite(part).all() for part in (gradient, hessian, normal, rows.rows)):
         return None
     held = Linearisation(
-        np.append(rows.values, 0.0),
+        np.append(rows.values, np.zeros(len(normal))),
         np.vstack([rows.rows, normal]),
-        np.append(rows.equality, True),
+        np.append(rows.equality, np.ones(len(normal), dtype=bool)),
         rows.n_linear,
     )
     step = Subproblem(point, gradient, -hessian, held, held.equality, objective.unit).solve()

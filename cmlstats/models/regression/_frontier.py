@@ -44,6 +44,22 @@ _MOST_SHARE = 0.9  # of the residuals' variance that a start gives to the ineffi
 _VANISHED = 1e-2  # one of the error's parts, against the other
 _FARTHEST_CUT = 10  # -mu / sigma_u, at which the cut normal is exponential to 1 part in 100
 _CUT = f"mu >= -{_FARTHEST_CUT} * sigma_u"
+_UNCUT = 4  # mu / sigma_u, from which next to nothing of the normal is cut off
+
+# The limits that a fit can tend to.
+_NO_NOISE = Note(
+    "The likelihood rises as sigma_v goes to zero, where the frontier has no noise and is not "
+    "smooth. That is common in small samples.",
+    "Bound sigma_v away from zero.",
+)
+_NORMAL = Note(
+    "The residuals have too little skew to determine mu, since the truncated normal then tends to "
+    "a normal.",
+    "Use dist='half-normal'.",
+)
+_EXPONENTIAL_LIMIT = Note(
+    "With mu at its least the inefficiency is all but exponential.", "Use dist='exponential'."
+)
 
 
 class FrontierResults(IndexResults):
@@ -69,12 +85,20 @@ class FrontierResults(IndexResults):
         return self.predict(which="inefficiency")
 
     def _model_notes(self) -> list[str]:
-        note = Note(
-            "With mu at its least the inefficiency is all but exponential.",
-            "Use dist='exponential'.",
+        notes, named = (
+            super()._model_notes(),
+            dict(zip(self._names, self._solution.params, strict=True)),
         )
-        notes = super()._model_notes()
-        return [*notes, note] if _CUT in self._near_boundary()[0] else notes
+        if self.model.dist != "truncated-normal" or not self.converged:
+            return notes
+        sigma_u, sigma_v = named["sigma_u"], named["sigma_v"]
+        if sigma_v < _VANISHED * sigma_u and self._unidentified.any():
+            return [*notes, _NO_NOISE]
+        if (sigma_u < _VANISHED * sigma_v and self.model.scale is None) or named[
+            "mu"
+        ] > _UNCUT * sigma_u:
+            return [*notes, _NORMAL]
+        return [*notes, _EXPONENTIAL_LIMIT] if _CUT in self._near_boundary()[0] else notes
 
 
 class Frontier(WithScale):
@@ -169,18 +193,10 @@ class Frontier(WithScale):
     def _cause(self, params: Array) -> str | None:
         named = dict(zip(self.exog_names, params, strict=True))
         sigma_u, sigma_v = named["sigma_u"], named["sigma_v"]
-        if "mu" in named and (sigma_u < sigma_v or named["mu"] > 2 * sigma_u):
-            return Note(
-                "The residuals have too little skew to determine mu, since the truncated normal "
-                "then tends to a normal.",
-                "Use dist='half-normal'.",
-            )
         if sigma_v < _VANISHED * sigma_u:
-            return Note(
-                "The likelihood rises as sigma_v goes to zero, where the frontier has no noise and "
-                "is not smooth. That is common in small samples.",
-                "Bound sigma_v away from zero.",
-            )
+            return _NO_NOISE
+        if "mu" in named and (sigma_u < sigma_v or named["mu"] > 2 * sigma_u):
+            return _NORMAL
         if self.scale is not None and sigma_u < sigma_v:
             return Note(
                 "There is too little inefficiency to determine how it varies.", "Leave out scale=."

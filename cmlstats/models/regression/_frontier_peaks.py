@@ -17,7 +17,7 @@ from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._scan import Scan, ScannedPeaks
 
 _RATIOS = (0.0, 0.3, 0.55, 0.9, 1.6, 3.5, 10.0)  # of the standard deviations of u and v
-_CENTRES = (-3.0, -1.0, 0.3, 1.2, 2.2)  # mu / sigma_u, besides the least
+_TOWARDS_NO_NOISE = (30.0, 100.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,28 +55,24 @@ class Error:
 
 
 class RatioScan(Scan):
-    def __init__(self, error: Error) -> None:
-        super().__init__(_RATIOS[error.mu is not None :], error.sigma_u, error.sigma_v)
-        self.error = error
+    """A truncated normal is held at this `centre`, which is mu / sigma_u."""
+
+    def __init__(self, error: Error, centre: float) -> None:
+        grid = _RATIOS[error.mu is not None :]  # its density is not defined without inefficiency
+        super().__init__(grid, error.sigma_u, error.sigma_v, _TOWARDS_NO_NOISE)
+        self.error, self.centre = error, centre
 
     def level(self, params: Array) -> float:
         return self.error.ratio(params)
 
     def moved(self, params: Array, level: float) -> Array:
-        return self.error.shaped(params, level, self.error.centre(params))
+        return self.error.shaped(params, level, self.centre)
 
     def normal(self, params: Array) -> Array:
-        return super().normal(params) + params[self.position] * self.error.average
-
-
-class CentreScan(Scan):
-    def __init__(self, error: Error, least: float) -> None:
-        assert error.mu is not None
-        super().__init__((least, *_CENTRES), error.mu, error.sigma_u)
-        self.error = error
-
-    def moved(self, params: Array, level: float) -> Array:
-        return self.error.shaped(params, self.error.ratio(params), level)
+        row = super().normal(params) + params[self.position] * self.error.average
+        if self.error.mu is None:
+            return row
+        return np.array([row, Scan((), self.error.mu, self.position).normal(params)])
 
 
 def frontier_peaks(
@@ -89,5 +85,5 @@ def frontier_peaks(
         average[indices[2].positions] = rows.designs["scale"].mean(axis=0)
     places = indices[1].positions.start, size - 1 - is_cut, size - 1 if is_cut else None
     error = Error(distribution, *places, constant, average)
-    more = [CentreScan(error, -farthest_cut)] if is_cut else []
-    return ScannedPeaks(RatioScan(error), *more)
+    centres = (0.0, -farthest_cut) if is_cut else (0.0,)  # half-normal, and all but exponential
+    return ScannedPeaks(*(RatioScan(error, centre) for centre in centres))
