@@ -234,7 +234,8 @@ def report(name, arguments, known):
         unnamed += not (fit.converged or fit._record.cause)
         seconds.append(spent)
     theirs = seconds_of(arguments.release, name, arguments) if arguments.release else [np.nan]
-    cells = f"{len(seconds):>6}{1 - len(missed) / len(seconds):>9.1%}{edges:>13}{failed:>12}{unnamed:>9}"
+    share = 1 - len(missed) / len(seconds)
+    cells = f"{len(seconds):>6}{share:>9.1%}{edges:>13}{failed:>12}{unnamed:>9}"
     cells += "".join(f"{of(seconds) / of(theirs):>8.2f}" for of in (np.mean, np.median))
     print(f"{name:<18}{cells}  {', '.join(missed)}", flush=True)
 

@@ -43,6 +43,7 @@ class Scan:
     position: int
     over: int | None = None
     further: Sequence[float] = ()  # higher levels, tried while the profile rises
+    is_shallow: bool = True  # whether a deep fall shows that there is no higher peak beyond
 
     def is_at_the_edge(self, params: Array) -> bool:
         """The last of the further levels stands for infinity, where there is no maximum."""
@@ -142,7 +143,7 @@ def _profile(objective: Objective, scan: Scan, top: Rung, side: int) -> Iterator
         if rung is None:
             continue
         yield rung
-        if rung.value < min(top.value - deep, last.value):
+        if scan.is_shallow and rung.value < min(top.value - deep, last.value):
             return
         rises = rung.value > last.value or rung.gradient @ (rung.z - last.z) > 0
         last, drift = rung, rung.z - plain

@@ -37,7 +37,8 @@ from cmlstats.solver._scan import Scan, ScannedPeaks
 
 _FIRST_SIGMA = 0.8  # on the scale of a probit
 _FIRST_NODES = 16
-_SPREADS = (0.0, 0.25, 0.6, 1.4, 3.5, 10.0)  # of sigma_u, over sigma if there is one
+_SPREADS = (0.0, 0.25, 0.6, 1.4, 3.5)  # the values of sigma_u that are scanned
+_RATIOS, _HUGE_RATIOS = (0.0, 0.35, 1.0, 3.0, 10.0, 40.0), (2e2, 1e3, 1e4, 1e6, 1e9)  # to sigma
 _ALL_BETWEEN = 8.0  # sigma_u, against the rows' own error, that leaves those no part
 
 
@@ -242,8 +243,10 @@ class RandomEffects(Regression):
 
     def _peaks(self) -> Peaks:
         """The variation within groups and that between them may each have a peak of its own."""
-        positions = (index.positions.start for index in self._indices[1:])
-        return ScannedPeaks(Scan(_SPREADS, *positions))
+        sigma_u, *sigma = (index.positions.start for index in self._indices[1:])
+        if sigma:
+            return ScannedPeaks(Scan(_RATIOS, sigma_u, sigma[0], _HUGE_RATIOS, is_shallow=False))
+        return ScannedPeaks(Scan(_SPREADS, sigma_u, is_shallow=self.family != "poisson"))
 
     def _cause(self, params: Array) -> str | None:
         if self._correlation(params) < 1 - _ALL_BETWEEN**-2:
