@@ -38,6 +38,8 @@ class Checks(Inference):
     ) -> Multistart:
         """Refit from random starts, and list the distinct maxima found.
 
+        If one is higher than this fit's, these results give no more limits or tests: use `best`.
+
         Parameters
         ----------
         n_starts : int
@@ -70,7 +72,6 @@ class Checks(Inference):
         best = None
         if groups:
             offer(local, groups[0][0].params, "A multistart", groups[0][0].value)
-            self._higher.warn_once()
             highest = LocalApproximation(local.problem, groups[0][0], self._kind, local.options)
             best = self._variant(self.model._checked_solution(highest), self._kind, self.use_t)
         return Multistart(optima, params, best, failures)

@@ -59,8 +59,7 @@ def test_every_figure_is_withdrawn_with_one_warning(meeting):
 
 def test_the_best_of_a_multistart_stands_and_saved_copies_do_not():
     res = lower_peak()
-    with pytest.warns(cml.InferenceWarning, match="higher maximum"):
-        best = res.multistart(6).best
+    best = res.multistart(6).best
     assert np.isfinite(best.conf_int(limits="wald")).all(axis=None)
     res.save(file := io.BytesIO())
     for copy in (cml.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(res))):
