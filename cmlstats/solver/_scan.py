@@ -31,7 +31,7 @@ _TRUSTED = 0.5  # a gain in log-likelihood that the quadratic model foretells we
 _OF_THE_FALL = 0.3  # a gain that cannot matter, against the distance below the maximum
 _DOUBT, _DOUBT_IN_SAMPLE = 0.1, 10.0  # by how much a peak may be higher than it looks
 _DEEP, _DEEP_BY_TERM = 3.0, 0.02  # a fall from which no profile was seen to recover
-_BESIDE = 0.3  # of the grid's spacing: a level this near the maximum tells nothing new
+_BESIDE = 0.55  # of the grid's spacing: a level this near the maximum tells nothing new
 _BETWEEN = np.linspace(0, 1, 21)
 
 
@@ -126,26 +126,28 @@ def _sample(problem: Problem) -> Problem:
 
 def _profile(objective: Objective, scan: Scan, top: Rung, side: int) -> Iterator[Rung]:
     """From the maximum outwards, as far as the constraints let it go."""
-    space, last, drift = objective.space, top, 0.0
+    space, last, drift = objective.space, top, 0 * top.z
     grid, rises = (*scan.grid, *scan.further), False
     place = np.interp(top.level, grid, np.arange(len(grid)))
     deep = (_DEEP + _DEEP_BY_TERM * (objective.problem.nobs or 0)) * objective.unit
     yield top
     for k in range(len(grid))[::side]:
-        if not side * (k - place) > _BESIDE or (k >= len(scan.grid) and not rises):
+        beside = _BESIDE if 0 < k < len(scan.grid) - 1 else 0.0  # an end may be a peak itself
+        if not side * (k - place) > beside or (k >= len(scan.grid) and not rises):
             continue
         plain = _placed(space, scan, last.z, grid[k])
         if plain is None or not side * (scan.level(space.params(plain)) - last.level) > 1e-9:
             return
-        guess = _placed(space, scan, plain + drift, grid[k])
+        guess = None if last is top else _placed(space, scan, plain + drift, grid[k])
         rung = None if guess is None else _maximised(objective, scan, guess, top.value)
         rung = rung or _maximised(objective, scan, plain, top.value)
         if rung is None:
             continue
         yield rung
-        if scan.is_shallow and rung.value < min(top.value - deep, last.value):
-            return
         rises = rung.value > last.value or rung.gradient @ (rung.z - last.z) > 0
+        ahead = rung.value + rung.gradient @ (rung.z - last.z)  # about that of the next level
+        if scan.is_shallow and not rises and ahead < top.value - deep:
+            return
         last, drift = rung, rung.z - plain
 
 
@@ -199,17 +201,23 @@ def _newton_step(
 
 def _other_peaks(rungs: list[Rung], part: Problem, whole: Problem) -> list[tuple[float, Array]]:
     """Heights and places, by cubic interpolation. The first rung is the known maximum."""
-    heights, places = [rungs[0].value], [rungs[0].z]
+    if len(rungs) < 2:
+        return []
+    heights, t = [rungs[0].value], _BETWEEN[1:]
     for a, b in zip(rungs, rungs[1:], strict=False):
-        t, rise, move = _BETWEEN[1:], b.value - a.value, b.z - a.z
+        rise, move = b.value - a.value, b.z - a.z
         bends = a.gradient @ move - rise, b.gradient @ move - rise
         heights += [*(a.value + t * rise + t * (1 - t) * ((1 - t) * bends[0] - t * bends[1]))]
-        places += [*(a.z + t[:, None] * move)]
     curve = (np.array(heights) - heights[0]) / part.unit
     rises = np.diff(curve) > 0
     tops = 1 + np.flatnonzero(rises & ~np.append(rises[1:], False))
     doubt = _DOUBT if part is whole else _DOUBT_IN_SAMPLE
-    rises_to_next = len(rungs) > 1 and rungs[1].value > rungs[0].value
+    rises_to_next = rungs[1].value > rungs[0].value
     # A rise with no fall before it is the known maximum's own, unless it reaches the next level.
     is_own = (np.cumsum(~rises)[tops - 1] == 0) & (part is not whole or not rises_to_next)
-    return [(curve[k], places[k]) for k in tops[~is_own] if curve[k] > -doubt]
+    found = []
+    for k in tops[~is_own & (curve[tops] > -doubt)]:
+        before, share = divmod(k - 1, len(t))
+        a, b = rungs[before : before + 2]
+        found.append((curve[k], a.z + t[share] * (b.z - a.z)))
+    return found
