@@ -151,8 +151,9 @@ def fit(
             ):
                 run = partial(once, problem=problem, final=True)
                 if (higher := highest_peak(problem, solution, options, run)) is not solution:
-                    problem, solution, more = refined_to_settle(problem, higher, once, maxiter)
-                    count += more
+                    finer, higher, more = refined_to_settle(problem, higher, once, maxiter)
+                    if not more or higher.value > solution.value:  # or it was a coarse rule's error
+                        problem, solution, count = finer, higher, count + more
             request = replace(request, refinements=count)
             if not problem.weighted.has_sound_derivatives(solution.params, solution.converged):
                 request = replace(request, derivatives="numeric")
