@@ -101,7 +101,8 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         likelihood = likelihood.limited(1) if request.drop_hessian else likelihood
     if request.derivatives == "numeric":
         likelihood = ValuesOnly(likelihood)
-    problem = Problem(likelihood, constraints, tuple(names))
+    peaks = model._store.sample(model)._peaks()
+    problem = Problem(likelihood, constraints, tuple(names), peaks=peaks)
     problem = model._store.problem(model, problem, request, working)
     return problem if working is None else problem.rebased(working.basis)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,6 +24,20 @@ class Totals(NamedTuple):
     options: Any  # the solver's, for the pilot
 
 
+@dataclass(eq=False)
+class BestKnown:
+    """The highest feasible point that a refit has met above a fit. All the fit's views share it."""
+
+    params: Sequence[float] = ()
+    value: float = -np.inf
+    source: str = ""  # what met it, as the subject of a sentence
+    is_reported: bool = False
+
+    def keep(self, params: Array, value: float, source: str) -> None:
+        if value > self.value:
+            self.params, self.value, self.source = params.tolist(), float(value), source
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A likelihood, its weights and its constraints.
@@ -41,6 +55,7 @@ class Problem:
     # If this stands in for the user's problem: a point and its value, in that one's terms.
     original: Callable[[Array, float], tuple[Array, float]] | None = None
     basis: Basis | None = None  # if its parameters are working ones
+    peaks: Any = None  # the solver's `Peaks`, if the likelihood may have several
 
     @cached_property
     def working(self) -> Problem | None:
@@ -51,9 +66,11 @@ class Problem:
         constraints, totals = basis.constraints(self.constraints), self.totals
         if totals is not None:
             totals = totals._replace(pilot=totals.pilot.working or totals.pilot)
-        return replace(
+        working = replace(
             self, likelihood=likelihood, constraints=constraints, totals=totals, basis=basis
         )
+        vars(working)["best_known"] = self.best_known
+        return working
 
     def rebased(self, basis: Basis) -> Problem:
         """Given that its likelihood is one of working parameters, and its constraints are not."""
@@ -82,6 +99,11 @@ class Problem:
         if self.sampling_weights is None:
             return 1.0
         return float(np.average(self.sampling_weights, weights=self.freq_weights))
+
+    @cached_property
+    def best_known(self) -> BestKnown:
+        """Not a field, so that a problem that is made from this one starts afresh."""
+        return BestKnown()
 
     @property
     def nobs(self) -> float | None:

@@ -19,6 +19,7 @@ from cmlstats.inference._diagnosis import (
     nearly_collinear,
     scattered_starts,
 )
+from cmlstats.inference._higher import offer
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._objective import Objective
 from cmlstats.results import _advice
@@ -36,6 +37,8 @@ class Checks(Inference):
         self, n_starts: int = 20, *, spread: float = 1.0, rng: Seed = 0, n_jobs: int = 1
     ) -> Multistart:
         """Refit from random starts, and list the distinct maxima found.
+
+        If one is higher than this fit's, these results give no more limits or tests: use `best`.
 
         Parameters
         ----------
@@ -68,6 +71,7 @@ class Checks(Inference):
         params = pd.DataFrame([group[0].params for group in groups], columns=self._index())
         best = None
         if groups:
+            offer(local, groups[0][0].params, "A multistart", groups[0][0].value)
             highest = LocalApproximation(local.problem, groups[0][0], self._kind, local.options)
             best = self._variant(self.model._checked_solution(highest), self._kind, self.use_t)
         return Multistart(optima, params, best, failures)
@@ -92,6 +96,8 @@ class Checks(Inference):
         findings: dict[str, str] = {}
         free = np.array(self._names)[local.problem.constraints.space.free]
         conditions, noise = pd.Series(condition_numbers(local), free), self._solution.noise
+        if self._higher:
+            findings["higher maximum"] = self._higher.note
         if not self.converged:
             findings["convergence"] = joined(
                 "The fit did not converge.", _advice.message(self, True)

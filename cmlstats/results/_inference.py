@@ -49,7 +49,9 @@ class Inference(Estimates):
             self._covariance._replace(basis=None),
         )
         params = params if basis is None else basis.working(params)
-        plain = Fit(params, covariance, df, converged=self.converged, basis=basis)
+        plain = Fit(
+            params, covariance, df, converged=self.converged, basis=basis, higher=self._higher
+        )
         if not self._has_likelihood:
             stored = self._plain_local_model
             model = None if stored is None else LocalModel.from_plain(stored)
@@ -78,7 +80,7 @@ class Inference(Estimates):
         parts = (model, local.problem.constraints, local, in_memory, self.converged)
         simulate = self._simulated if in_memory else None
         params = fit.params if fit.basis is None else local.solution.params
-        return Fit(params, fit.covariance, fit.df, *parts, simulate, fit.basis)
+        return Fit(params, fit.covariance, fit.df, *parts, simulate, fit.basis, self._higher)
 
     def _stored_constraints(self) -> ConstraintSet | None:
         """Linear constraints can be read back from the solution."""

@@ -86,6 +86,8 @@ class FitRecord:
         The mean sampling weight; `sampled` says whether there are any.
     cause : str or None
         Why the search found no maximum, if the model can tell.
+    best_known : dict or None
+        In a saved fit, the higher point that a refit had met.
     """
 
     names: list[str]
@@ -114,6 +116,7 @@ class FitRecord:
     numeric_hessian: bool
     cause: str | None
     why_no_errors: str | None = None
+    best_known: dict[str, Any] | None = None
 
     @classmethod
     def of(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NoReturn
@@ -50,7 +51,8 @@ def as_saved(results: Estimates, with_data: bool, with_figures: bool = True) -> 
         with muted(), suppress(InputError, AttributeError):  # these results have no such figure
             figures[name.lstrip("_")] = getattr(results, name)
     name = next(filter(None, map(stored_name, type(results).__mro__)))
-    record = results._record.plain()
+    met = fields_of(replace(results._best_known, is_reported=False)) if results._higher else None
+    record = replace(results._record, best_known=met).plain()
     if not live and (groups := record["kind"]["groups"]) is not None:
         record["kind"]["groups"] = groups[:0].copy()  # each row's cluster is data too
     fit = SavedFit(name, record, figures, why_no_model=results._why_no_model)

@@ -168,11 +168,7 @@ def solve(
     tracker = Tracker(options, patience if maxiter is None else maxiter, callback, log)
     tracker.original = problem.original
     with np.errstate(all="ignore"):
-        reject = (
-            partial(_is_far_infeasible, problem, options.reject)
-            if options.feasible
-            else options.reject
-        )
+        reject = reject_rule(problem, options)
         objective = Objective(problem, options.diff_method, options.diff_step, mapper, reject)
         objective.on_call = on_call
         if after is not None:
@@ -208,6 +204,13 @@ def _working_metric(problem: Problem, start: Array) -> Array | None:
     with np.errstate(all="ignore"):
         hessian = likelihood.evaluate(start, 2).hessian
     return -hessian if hessian is not None and np.isfinite(hessian).all() else None
+
+
+def reject_rule(problem: Problem, options: SolverOptions) -> Callable[[Array], Any] | None:
+    """Where the likelihood must not be called."""
+    if options.feasible:
+        return partial(_is_far_infeasible, problem, options.reject)
+    return options.reject
 
 
 def _is_far_infeasible(

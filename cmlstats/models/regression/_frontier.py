@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +18,7 @@ from cmlstats.model.engine._identification import refuse_constant
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest, IndexResults
 from cmlstats.model.engine._starts import least_squares, level
+from cmlstats.models.regression._frontier_peaks import frontier_peaks
 from cmlstats.models.regression._inefficiency import (
     Exponential,
     HalfNormal,
@@ -30,7 +30,7 @@ from cmlstats.models.regression._scale import WithScale, scale_size
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.derivatives._jet import Jet, where
-from cmlstats.solver._solution import Solution
+from cmlstats.solver._peaks import Peaks
 
 _DISTRIBUTIONS = {
     "half-normal": HalfNormal,
@@ -44,6 +44,22 @@ _MOST_SHARE = 0.9  # of the residuals' variance that a start gives to the ineffi
 _VANISHED = 1e-2  # one of the error's parts, against the other
 _FARTHEST_CUT = 10  # -mu / sigma_u, at which the cut normal is exponential to 1 part in 100
 _CUT = f"mu >= -{_FARTHEST_CUT} * sigma_u"
+_UNCUT = 4  # mu / sigma_u, from which next to nothing of the normal is cut off
+
+# The limits that a fit can tend to.
+_NO_NOISE = Note(
+    "The likelihood rises as sigma_v goes to zero, where the frontier has no noise and is not "
+    "smooth. That is common in small samples.",
+    "Bound sigma_v away from zero.",
+)
+_NORMAL = Note(
+    "The residuals have too little skew to determine mu, since the truncated normal then tends to "
+    "a normal.",
+    "Use dist='half-normal'.",
+)
+_EXPONENTIAL_LIMIT = Note(
+    "With mu at its least the inefficiency is all but exponential.", "Use dist='exponential'."
+)
 
 
 class FrontierResults(IndexResults):
@@ -69,12 +85,20 @@ class FrontierResults(IndexResults):
         return self.predict(which="inefficiency")
 
     def _model_notes(self) -> list[str]:
-        note = Note(
-            "With mu at its least the inefficiency is all but exponential.",
-            "Use dist='exponential'.",
+        notes, named = (
+            super()._model_notes(),
+            dict(zip(self._names, self._solution.params, strict=True)),
         )
-        notes = super()._model_notes()
-        return [*notes, note] if _CUT in self._near_boundary()[0] else notes
+        if self.model.dist != "truncated-normal" or not self.converged:
+            return notes
+        sigma_u, sigma_v = named["sigma_u"], named["sigma_v"]
+        if sigma_v < _VANISHED * sigma_u and self._unidentified.any():
+            return [*notes, _NO_NOISE]
+        if (sigma_u < _VANISHED * sigma_v and self.model.scale is None) or named[
+            "mu"
+        ] > _UNCUT * sigma_u:
+            return [*notes, _NORMAL]
+        return [*notes, _EXPONENTIAL_LIMIT] if _CUT in self._near_boundary()[0] else notes
 
 
 class Frontier(WithScale):
@@ -143,15 +167,14 @@ class Frontier(WithScale):
         more = [Constraint(_CUT, False, 0.0, cut)] if self.dist == "truncated-normal" else []
         return [*super()._scalar_bounds(size), *more]
 
-    def _start(self, rows: RowData, share: float | None = None) -> Array:
-        """By the residuals' moments, or with this `share` of their variance as inefficiency."""
+    def _start(self, rows: RowData) -> Array:
+        """By the residuals' moments."""
         x, sign = rows.designs[MAIN], self._distribution.sign
         coefficients = least_squares(x, rows.endog, rows.counts)
         residuals = sign * (rows.endog - x @ coefficients)
         variance, third = (np.average(residuals**k, weights=rows.counts) for k in (2, 3))
         mean, spread, skew = _EXPONENTIAL if self.dist == "exponential" else _HALF
-        if share is None:
-            share = min(spread * max(third / skew, 0.0) ** (2 / 3) / variance, _MOST_SHARE)
+        share = min(spread * max(third / skew, 0.0) ** (2 / 3) / variance, _MOST_SHARE)
         if self.dist == "truncated-normal":  # its density is not defined without inefficiency
             share = max(share, _VANISHED)
         sigma_u, sigma_v = np.sqrt(variance * np.array([share / spread, 1 - share]))
@@ -159,16 +182,9 @@ class Frontier(WithScale):
         mu = [0.0] if self.dist == "truncated-normal" else []
         return np.concatenate([coefficients, [sigma_u], np.zeros(scale_size(rows)), [sigma_v], mu])
 
-    def _search(self, problem: Problem, start: Array, solve: Callable[..., Solution]) -> Solution:
+    def _peaks(self) -> Peaks:
         """With the wrong skew, least squares is a local maximum, and may not be the highest."""
-        found, position = super()._search(problem, start, solve), self.exog.shape[1]
-        plain = (
-            self.scale is None and self.k_constant and all(row.own for row in problem.constraints)
-        )
-        if found.params[position] > 0 or plain or problem.likelihood is not self._likelihood:
-            return found
-        other = super()._search(problem, self._start(self._row_data(), 0.5), solve)
-        return other if other.value > found.value + 1e-6 * problem.unit else found
+        return frontier_peaks(self._distribution, self._indices, self._row_data(), _FARTHEST_CUT)
 
     def _check_problem(self, problem: Problem) -> None:
         refuse_constant(self._store.sample(self).endog, self.endog_names, problem)
@@ -177,18 +193,10 @@ class Frontier(WithScale):
     def _cause(self, params: Array) -> str | None:
         named = dict(zip(self.exog_names, params, strict=True))
         sigma_u, sigma_v = named["sigma_u"], named["sigma_v"]
-        if "mu" in named and (sigma_u < sigma_v or named["mu"] > 2 * sigma_u):
-            return Note(
-                "The residuals have too little skew to determine mu, since the truncated normal "
-                "then tends to a normal.",
-                "Use dist='half-normal'.",
-            )
         if sigma_v < _VANISHED * sigma_u:
-            return Note(
-                "The likelihood rises as sigma_v goes to zero, where the frontier has no noise and "
-                "is not smooth. That is common in small samples.",
-                "Bound sigma_v away from zero.",
-            )
+            return _NO_NOISE
+        if "mu" in named and (sigma_u < sigma_v or named["mu"] > 2 * sigma_u):
+            return _NORMAL
         if self.scale is not None and sigma_u < sigma_v:
             return Note(
                 "There is too little inefficiency to determine how it varies.", "Leave out scale=."
