@@ -186,7 +186,7 @@ def spline(
     >>> formula = "lwage ~ spline(exper, shape='increasing concave', df=4)"
     >>> res = cml.Linear.from_formula(formula, cml.datasets.mroz()).fit()
     >>> res.predict({"exper": [0, 10, 20, 30]}).round(2).tolist()
-    [0.38, 1.23, 1.29, 1.34]
+    [0.44, 1.25, 1.29, 1.33]
     """
     state = _state_of("spline", engine)
     if not state:

@@ -264,10 +264,11 @@ def test_a_sandwich_has_club_sandwichs_limits_and_tests(case, formula, file, key
     for res in (fit, reloaded(fit, remove_data=True)):
         table = res.tidy().loc[right["names"], ["df", "pvalue", *LIMITS]]
         close(table.T, [right[key] for key in ("df", "p_values", *LIMITS)])
-        joint = res.wald_test(", ".join(right["zero"]))
-        expected = [right[key] for key in ("F", "df_denom", "joint_p_value")]
-        close([joint.fvalue, joint.df_denom, joint.pvalue], expected)
         assert "Satterthwaite's degrees of freedom" in words(res.summary())
+    joint, without_rows = (each.wald_test(", ".join(right["zero"])) for each in (fit, res))
+    expected = [right[key] for key in ("F", "df_denom", "joint_p_value")]
+    close([joint.fvalue, joint.df_denom, joint.pvalue], expected)
+    assert without_rows.pvalue >= joint.pvalue  # it has only each parameter's degrees of freedom
     null = ", ".join(f"{name} = 0" for name in right["zero"])
     close(fit.chibarsq(null, "wald").pvalue, right["joint_p_value"])
 

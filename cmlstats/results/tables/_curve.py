@@ -11,6 +11,7 @@ import pandas as pd
 from cmlstats._errors import warn
 from cmlstats._types import Array, Axes
 from cmlstats.inference._infer import Inferred
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.results.tables._derived import prediction_summary
 from cmlstats.results.tables._figures import literal, single
 from cmlstats.results.tables._inferred import checked_limits, method_notes
@@ -67,13 +68,17 @@ class Curve(Reported):
             names = ["outcome", index.name]
             index = pd.MultiIndex.from_product([list(self._outcomes), index], names=names)
         table = np.column_stack([values, self._limits[alpha]])
+        width = np.nan_to_num(table[:, [2]] - table[:, [1]], posinf=0.0)
+        table[np.abs(table) < ROUNDING * width] = 0.0  # the slope of a flat stretch
         return pd.DataFrame(table, index, ["estimate", "lower", "upper"])
 
     def _edges(self, found: Inferred, alpha: float) -> Array:
         if self._band == "pointwise":
             return checked_limits(found, alpha)
         edges = found.band(alpha, self._seed)
-        if np.isnan(edges).any():
+        if found.fit.higher:
+            found.fit.higher.warn_once()
+        elif np.isnan(edges).any():
             warn(
                 "The band is missing where the curve has no standard error; see the fit's summary."
             )

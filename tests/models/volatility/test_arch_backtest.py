@@ -168,7 +168,7 @@ def test_the_residual_tests_find_what_a_model_leaves_out():
     assert len(res.apply(RETURNS[:500]).plot_diagnostics().axes) == 4
     pyplot.close("all")
     with pytest.raises(cml.InputError, match="below half"):
-        res.test_residuals(1500)
+        res.test_residuals(1000)
 
 
 def test_a_volatility_that_collapses_out_of_sample_is_reported():
