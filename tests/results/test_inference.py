@@ -268,7 +268,8 @@ def test_a_sandwich_has_club_sandwichs_limits_and_tests(case, formula, file, key
     joint, without_rows = (each.wald_test(", ".join(right["zero"])) for each in (fit, res))
     expected = [right[key] for key in ("F", "df_denom", "joint_p_value")]
     close([joint.fvalue, joint.df_denom, joint.pvalue], expected)
-    assert without_rows.pvalue >= joint.pvalue  # it has only each parameter's degrees of freedom
+    fewest = fit.tidy().loc[right["zero"], "df"].min()  # only the parameters' own are stored
+    close(without_rows.df_denom, fewest - len(right["zero"]) + 1)
     null = ", ".join(f"{name} = 0" for name in right["zero"])
     close(fit.chibarsq(null, "wald").pvalue, right["joint_p_value"])
 
