@@ -24,6 +24,7 @@ from cmlstats.model._maximize import maximize
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._model import IndexModel
 from cmlstats.model.engine._results import IndexResults
+from cmlstats.models._minimum_distance import MinimumDistance, MinimumDistanceResults
 from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
 from cmlstats.models.panel._model import RandomEffects
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -98,6 +99,8 @@ __all__ = [
     "Logit",
     "MarginalEffects",
     "Margins",
+    "MinimumDistance",
+    "MinimumDistanceResults",
     "Multistart",
     "NonlinearLS",
     "NonlinearResults",

@@ -1,8 +1,7 @@
 """Sphinx settings. The build runs examples/; tests/test_examples.py runs the pages' code."""
 
-import inspect
-
-from sphinx.util.inspect import stringify_signature
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 
 import cmlstats
 
@@ -22,6 +21,7 @@ default_role = "literal"  # docstrings put the names of arguments in single back
 smartquotes_action = "De"  # straight quotes, so that a choice such as "auto" can be copied
 
 html_theme = "furo"
+html_math_renderer = "mathml"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 
@@ -45,14 +45,13 @@ sphinx_gallery_conf = {
 }
 
 
-def constructor_signature(app, what, name, item, options, signature, returns):
-    """Show a model's __init__, where autodoc would show the __new__ that records the call."""
-    if what == "class" and issubclass(item, cmlstats.ConstrainedLikelihoodModel):
-        found = inspect.signature(item.__init__)
-        found = found.replace(parameters=list(found.parameters.values())[1:])
-        return stringify_signature(found, show_annotation=False), None
-    return None
+def write_mathml(writer, node):
+    """Browsers draw MathML themselves, whereas MathJax would be fetched from the network."""
+    is_block = isinstance(node, nodes.math_block)
+    formula = tex2mathml(node.astext(), as_block=is_block)
+    writer.body.append(f'<div class="math-wrapper">{formula}</div>' if is_block else formula)
+    raise nodes.SkipNode
 
 
 def setup(app):
-    app.connect("autodoc-process-signature", constructor_signature)
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

@@ -69,6 +69,8 @@ class Likelihood:
         Whether `row_information` gives any.
     has_cheap_subsets : bool
         Whether `subset` skips the other observations.
+    stated_df : float or None
+        If its curvature was estimated elsewhere, the degrees of freedom of that estimate.
     """
 
     order = 0
@@ -85,6 +87,7 @@ class Likelihood:
     linear_mean = True
     has_row_information = False
     has_cheap_subsets = False
+    stated_df: float | None = None
 
     @property
     def by_row(self) -> bool:
@@ -350,7 +353,7 @@ class ValuesOnly(Likelihood):
     def __init__(self, inner: Likelihood) -> None:
         self._inner, self.n_terms, self.n_coefficients = inner, inner.n_terms, inner.n_coefficients
         self.robust_information = inner.robust_information
-        self.has_curved_ridge = inner.has_curved_ridge
+        self.has_curved_ridge, self.stated_df = inner.has_curved_ridge, inner.stated_df
         self.linear_mean, self.has_row_information = inner.linear_mean, inner.has_row_information
 
     def row_information(self, params: Array) -> RowInformation | None:

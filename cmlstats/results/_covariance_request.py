@@ -56,9 +56,13 @@ def requested_covariance(
 
 def uses_t(local: LocalApproximation, chosen: bool | None) -> bool:
     """The user's choice; else true for least squares, and for sandwiches of rows or clusters."""
+    problem, kind = local.problem, local.kind
+    if (stated := problem.likelihood.stated_df) is not None:
+        if chosen and np.isinf(stated):
+            raise InputError("use_t needs degrees of freedom: pass df= to the model.")
+        return stated < np.inf if chosen is None else chosen
     if chosen is not None:
         return chosen
-    problem, kind = local.problem, local.kind
     least_squares = problem.likelihood.n_coefficients is not None
     if kind.robust or problem.sampling_weights is not None:
         return least_squares or kind.name != "HAC"

@@ -125,12 +125,13 @@ class FitRecord:
         """`local` gets its degrees of freedom here."""
         problem, solution, kind = local.problem, local.solution, local.kind
         chosen, use_t, nobs = use_t, uses_t(local, use_t), model._count_observations(problem)
-        if use_t and np.isnan(nobs):
-            raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
         n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
         df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
         if kind.robust and problem.nobs and problem.nobs < nobs:  # each term is a group of rows
             df = min(df, problem.nobs - 1)
+        df = problem.likelihood.stated_df or df
+        if use_t and np.isnan(df):
+            raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
         use_t = use_t and (chosen is not None or df > 0)
         local.df, constraints = df if use_t else np.inf, ConstraintTable.of(model, local)
         if solution.converged and solution.flat.size and local.hides_an_equality:

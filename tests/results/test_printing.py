@@ -16,6 +16,7 @@ from statsmodels.stats import contrast
 from support import close, quadratic, quietly
 
 import cmlstats as cml
+from cmlstats.results.tables._tables import frame_table
 
 HOURS = "hours ~ educ + age + C(city) + kidslt6 + kidsge6"
 TEST_HEADER = "statistic df p-value distribution"
@@ -281,3 +282,30 @@ def test_terms_of_every_equation_are_tested(mroz):
         close(fit.wald_test_terms().table.loc[term, "statistic"], fit.wald_test(rows).statistic)
     with pytest.raises(cml.InputError, match="must be a factor"):
         fits["scale[C(age // 10)]"].fit().t_test_pairwise("educ")
+
+
+def test_no_summary_is_wider_than_100_columns_or_loses_text():
+    rng, long = np.random.default_rng(0), "a_very_long_name_" * 7
+    names = [f"{long}{k}" if k == 0 else f"x{k}" for k in range(40)]
+    exog = pd.DataFrame(rng.normal(size=(200, 40)), columns=names)
+    model = cml.Linear(pd.Series(rng.normal(size=200), name=long), exog)
+    res = model.fit(constraints=" + ".join(names) + " = 1")
+    grid = [[f"x{1 + min(i, j) * 5 + abs(i - j)}" for j in range(5)] for i in range(5)]
+    reports = [
+        res.summary(),
+        res.summary2(),
+        res.t_test(" + ".join(names[:30]) + " = 0").summary(),
+        model.fit(constraints=cml.positive_definite(grid)).summary(limits="wald"),
+    ]
+    for report in reports:
+        assert max(map(len, str(report).splitlines())) <= 100
+    words = res.summary().as_text().split()
+    assert all(words.count(name) == 2 for name in names[1:])
+
+
+def test_columns_that_do_not_fit_go_on_below():
+    frame = pd.DataFrame(1000.5 + np.arange(60).reshape(2, 30), ["first", "second"])
+    text = frame_table(frame).as_text()
+    assert max(map(len, text.splitlines())) <= 100
+    rows = [line.split()[1:] for line in text.splitlines() if line.startswith("second")]
+    assert len(rows) > 1 and list(map(float, sum(rows, []))) == list(frame.loc["second"])

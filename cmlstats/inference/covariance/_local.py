@@ -150,7 +150,8 @@ class LocalApproximation:
         other = LocalApproximation(problem, solution, self.kind, self.options, self.df)
         other.source = self.source or self
         if self.df < np.inf:
-            other.df += 0 if self.kind.df_correction else self.n_counted - other.n_counted
+            if not (self.kind.df_correction or problem.likelihood.stated_df):
+                other.df += self.n_counted - other.n_counted
             other.exact = self.exact and other.exact
         return other
 

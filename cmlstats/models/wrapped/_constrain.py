@@ -61,6 +61,7 @@ _REASONS = {
     "MLEModel": "its parameters' domain is known only to its transform_params, and outside it "
     "the filter returns wrong values. SARIMAX, ARIMA and UnobservedComponents have adapters.",
 }
+_BY_DISTANCE = "To constrain the estimates of its own fit, use MinimumDistance.from_results(fit)."
 _HARMLESS = ("fit_regularized", "fit_constrained", "from_formula", "start_params")
 # What statsmodels' constructors hand to each other, beyond their signatures.
 _HANDED_ON = ("formula", "design_info", "model_spec", "missing", "missing_idx", "hasconst")
@@ -116,10 +117,11 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
     if isinstance(model, Results | ResultsWrapper):
         raise InputError(
             "constrain takes a model, and these are the results of a fit. Pass their .model; "
-            "options of that fit, such as cov_type, go to the new one."
+            f"options of that fit, such as cov_type, go to the new one. {_BY_DISTANCE}"
         )
     if not isinstance(model, Model):
-        raise InputError(describe("model", "must be a statsmodels model, built on its data", model))
+        rule = "must be a statsmodels model, built on its data"
+        raise InputError(f"{describe('model', rule, model)} {_BY_DISTANCE}")
     scope = caller_scope(2)  # past this frame
     is_stored = CONTEXT in vars(getattr(model, "data", model))  # a saved fit must keep opening
     known = _known_class(model, is_stored)
@@ -143,7 +145,7 @@ def _known_class(model: Any, is_stored: bool) -> type:
     for kind in lineage:
         name = kind.__name__
         if name in _REASONS and not is_stored:
-            raise refusal(model, _REASONS[name])
+            raise refusal(model, f"{_REASONS[name]} {_BY_DISTANCE}")
         if name in _ADAPTERS:
             if kind is lineage[0] or _ADAPTERS[name] is Generic or is_stored:
                 return kind
@@ -151,7 +153,7 @@ def _known_class(model: Any, is_stored: bool) -> type:
     raise refusal(
         model,
         f"there is no adapter for it. There are adapters for {', '.join(_ADAPTERS)}. For another "
-        "likelihood, subclass ConstrainedLikelihoodModel or call maximize.",
+        "likelihood, subclass ConstrainedLikelihoodModel or call maximize. " + _BY_DISTANCE,
     )
 
 

@@ -19,7 +19,8 @@ from cmlstats._notes import finding_of
 from cmlstats.results.tables import _latex
 from cmlstats.results.tables._numbers import column
 
-_WIDTH = 78
+_WIDTH, _WIDEST = 78, 100
+_LONGEST_NUMBER = 16  # no column is cut to less, so that only text is wrapped
 _BETWEEN_FACTS = 3
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-inf")
 
@@ -32,6 +33,48 @@ def csv_text(text: str) -> str:
 
 def _texts(table: SimpleTable) -> list[list[str]]:
     return [[str(cell.data) for cell in row] for row in table]
+
+
+def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+
+def _span(widths: Sequence[int]) -> int:
+    return sum(widths) + 2 * (len(widths) - 1)
+
+
+def _page_width(tables: Iterable[Table]) -> int:
+    return min(max(_WIDTH, *(table.width for table in tables)), _WIDEST)
+
+
+def _wrapped(row: Sequence[str], widths: Sequence[int]) -> list[tuple[str, ...]]:
+    """A row as lines, in which a cell that is too long goes on below."""
+    cells = [
+        textwrap.wrap(cell, size, subsequent_indent="  ") if len(cell) > size else [cell]
+        for cell, size in zip(row, widths, strict=True)
+    ]
+    return list(zip_longest(*cells, fillvalue=""))
+
+
+def _halves(rows: Sequence[Sequence[str]]) -> list[int]:
+    """A fact's label and value share their half, so a long value can use a short label's."""
+    return [max(len(row[j]) + 2 + len(row[j + 1]) for row in rows) for j in (0, 2)]
+
+
+def _fact_lines(rows: Sequence[Sequence[str]], width: int) -> list[str]:
+    room, (left, right) = width - _BETWEEN_FACTS, _halves(rows)
+    left = min(max(left, room // 2), room - right) if left + right <= room else room // 2
+
+    def half(label: str, value: str, size: int) -> list[str]:
+        if len(label) + 2 + len(value) <= size:
+            return [label + value.rjust(size - len(label))]
+        return textwrap.wrap(f"{label}  {value}", size, subsequent_indent="  ")
+
+    return [
+        f"{first:{left + _BETWEEN_FACTS}}{second}".rstrip()
+        for a, b, c, d in rows
+        for first, second in zip_longest(half(a, b, left), half(c, d, room - left), fillvalue="")
+    ]
 
 
 class Table(SimpleTable):
@@ -52,55 +95,59 @@ class Table(SimpleTable):
         """Read anew each time, since users edit statsmodels' tables in place."""
         return _texts(self)
 
-    def _widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self.cells, strict=True)]
-
     @property
     def width(self) -> int:
+        """With nothing wrapped."""
         if self._holds_facts:
-            return sum(self._halves()) + _BETWEEN_FACTS
-        return sum(self._widths()) + 2 * (len(self.cells[0]) - 1)
+            return sum(_halves(self.cells)) + _BETWEEN_FACTS
+        return _span(_widths(self.cells))
 
     @property
     def _holds_facts(self) -> bool:
         return self.label_columns == (0, 2)
 
-    def _halves(self) -> list[int]:
-        """A fact's label and value share their half, so a long value can use a short label's."""
-        return [max(len(row[j]) + 2 + len(row[j + 1]) for row in self.cells) for j in (0, 2)]
-
-    def _fact_lines(self, width: int) -> list[str]:
-        room, (left, right) = width - _BETWEEN_FACTS, self._halves()
-        left = min(max(left, room // 2), room - right)
-        return [
-            f"{a}{b:>{left - len(a)}}{'':{_BETWEEN_FACTS}}{c}{d:>{room - left - len(c)}}".rstrip()
-            for a, b, c, d in self.cells
-        ]
-
     def lines(self, width: int) -> list[str]:
-        """The title, and the rows under a double rule, stretched to `width`."""
+        """The title, and the rows under a double rule, stretched or wrapped to `width`."""
         title = [line.center(width).rstrip() for line in textwrap.wrap(self.title, width)]
-        rows = self._fact_lines(width) if self._holds_facts else self._row_lines(width)
-        return [*title, "=" * width, *rows]
+        if self._holds_facts:
+            return [*title, "=" * width, *_fact_lines(self.cells, width)]
+        blocks = (self._row_lines(columns, width) for columns in self._blocks(width))
+        return [*title, *(line for block in blocks for line in ["=" * width, *block])]
 
-    def _row_lines(self, width: int) -> list[str]:
-        widths = self._widths()
-        stretchy = [j for j in range(len(widths)) if j not in self.label_columns] or [0]
-        for k in range(width - self.width):
+    def _blocks(self, width: int) -> list[list[int]]:
+        """Columns that are too many for one line go on below, beside the first again."""
+        least = [min(size, _LONGEST_NUMBER) for size in _widths(self.cells)]
+        blocks = [[0]]
+        for j in range(1, len(least)):
+            if _span([least[k] for k in (*blocks[-1], j)]) > width:
+                blocks.append([0])
+            blocks[-1].append(j)
+        return blocks
+
+    def _row_lines(self, columns: list[int], width: int) -> list[str]:
+        rows = [[row[j] for j in columns] for row in self.cells]
+        is_label = [j in self.label_columns for j in columns]
+        widths = [min(size, width) for size in _widths(rows)]
+        while _span(widths) > width:
+            widths[widths.index(max(widths))] -= 1
+        wrapped = [_wrapped(row, widths) for row in rows]
+        stretchy = [j for j, label in enumerate(is_label) if not label] or [0]
+        for k in range(width - _span(widths)):
             widths[stretchy[k % len(stretchy)]] += 1
         lines = [
             "  ".join(
-                cell.ljust(size) if j in self.label_columns else cell.rjust(size)
-                for j, (cell, size) in enumerate(zip(row, widths, strict=True))
+                cell.ljust(size) if label else cell.rjust(size)
+                for cell, size, label in zip(line, widths, is_label, strict=True)
             ).rstrip()
-            for row in self.cells
+            for row in wrapped
+            for line in row
         ]
         if self.has_header:
-            lines.insert(1, "-" * width)
+            lines.insert(len(wrapped[0]), "-" * width)
         return lines
 
     def as_text(self, **_: Any) -> str:
-        width = max(self.width, _WIDTH)
+        width = _page_width([self])
         return "\n".join([*self.lines(width), "=" * width])
 
     def __repr__(self) -> str:
@@ -211,7 +258,7 @@ class Summary(summary.Summary):
         return [each if isinstance(each, Table) else _adopted(each) for each in self.tables]
 
     def as_text(self) -> str:
-        width = max(_WIDTH, *(table.width for table in self._printed()))
+        width = _page_width(self._printed())
         lines: list[str] = []
         for table in self._printed():
             if lines and table.title:
