@@ -136,6 +136,9 @@ class Targets:
     def of(cls, formulas: Sequence[Target], params: Array, nulls: Array | float = 0.0) -> Targets:
         found = [each.at(params) for each in formulas]
         values, gradients = (np.array(part, dtype=float) for part in zip(*found, strict=True))
+        # A binding b >= a leaves b - a a rounding error, perhaps of the forbidden sign.
+        sizes = np.nan_to_num(np.abs(gradients), posinf=0.0) @ np.abs(params)
+        values[np.abs(values) < 4 * np.finfo(float).eps * sizes] = 0.0
         at = None if all(each.linear for each in formulas) else partial(_values, formulas)
         return cls(values, gradients, [each.row.label for each in formulas], nulls, at, formulas)
 

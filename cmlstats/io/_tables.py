@@ -21,6 +21,7 @@ _OF_DATES = {
     **{old: f"{old}E" for old in ("M", "BM", "SM", "CBM", "Q", "BQ", "Y", "BY")},
     **{"A": "YE", "BA": "BYE", "AS": "YS", "BAS": "BYS"},
 }
+_ZONE_FILE = re.compile(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)")  # as dateutil prints one
 _ALIAS = re.compile(r"(?<![A-Za-z-])[A-Za-z]+")  # not an anchor, such as -DEC
 
 
@@ -99,6 +100,8 @@ def _respelt(text: str, table: dict[str, str]) -> str:
 
 def _plain_zone(zone: Any) -> Any:
     """Its name if it has one; a fixed offset in seconds; or else the object itself."""
+    if file := _ZONE_FILE.fullmatch(repr(zone)):
+        return f"dateutil/{file[1]}"
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return f"dateutil/{name}" if type(zone).__module__.startswith("dateutil") else name
     offset = zone.utcoffset(None)
@@ -111,7 +114,7 @@ def _zone(stored: Any) -> Any:
     if not isinstance(stored, str):
         return stored
     # Format 1 holds a zone as it prints.
-    if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", stored):
+    if file := _ZONE_FILE.fullmatch(stored):
         return file[1]
     if fixed := re.fullmatch(r"(pytz.FixedOffset|tzoffset)\(.*?(-?\d+)\)", stored):
         return _zone(float(fixed[2]) * (1 if fixed[1] == "tzoffset" else 60))

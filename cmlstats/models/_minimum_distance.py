@@ -227,7 +227,7 @@ def _whitening(cov: Array, names: list[str]) -> Array:
         # Such a direction may be known exactly, or not be measured at all. V cannot say which.
         raise InputError(
             f"cov is singular: a combination of {involved} has no variance. That happens with "
-            "collinear regressors, too few clusters, or a fit that was already constrained. Keep "
-            "only the parameters that you need."
+            "too few clusters, a fit that was already constrained, or regressors that are all but "
+            "collinear, as a year and its square are. Keep only the parameters that you need."
         )
     return (vectors / np.sqrt(values)) @ vectors.T * scale

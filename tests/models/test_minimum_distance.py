@@ -68,7 +68,6 @@ STATSMODELS = {
     "median": lambda d: smf.quantreg(WAGES, d).fit(),
     "robust": lambda d: smf.rlm(WAGES, d).fit(),
     "Cox": lambda d: smf.phreg("wage ~ educ + age", d).fit(),
-    "years": lambda d: smf.ols("lwage ~ year + I(year**2)", d.assign(year=2020 - d.age)).fit(),
 }
 
 
@@ -102,6 +101,14 @@ def test_a_fit_of_pyfixest(workers):
         assert_same_fit(fit, fit.coef().index, fit.se(), fit.pvalue(), fit.confint())
     with pytest.raises(cml.InputError, match="must be one fit"):
         MinimumDistance.from_results(pyfixest.feols("lwage + hours ~ educ", workers))
+
+
+def test_a_badly_conditioned_covariance_keeps_the_digits_that_it_has(workers):
+    ols = smf.ols("lwage ~ year + I(year**2)", workers.assign(year=2020 - workers["age"])).fit()
+    condition = np.linalg.cond(ols.cov_params() / np.outer(ols.bse, ols.bse))
+    assert 1e10 < condition < 1e12
+    res = MinimumDistance.from_results(ols).fit()
+    assert_allclose(res.conf_int(), ols.conf_int(), rtol=condition * np.finfo(float).eps)
 
 
 def test_labels_are_matched_by_name():

@@ -189,6 +189,9 @@ def test_a_level_without_rows_keeps_its_place(engine):
     close(reloaded(res, trusted=False).model.fit().predict(), dose.codes, 0, 1e-8)
 
 
+@pytest.mark.skipif(
+    sm.__version__.startswith("0.14"), reason="its PHReg formulas cannot see imported names"
+)
 def test_a_model_without_an_intercept_takes_a_shape(data, engine):
     from cmlstats import spline  # noqa: F401
 

@@ -290,12 +290,14 @@ def test_no_summary_is_wider_than_100_columns_or_loses_text():
     exog = pd.DataFrame(rng.normal(size=(200, 40)), columns=names)
     model = cml.Linear(pd.Series(rng.normal(size=200), name=long), exog)
     res = model.fit(constraints=" + ".join(names) + " = 1")
-    grid = [[f"x{1 + min(i, j) * 5 + abs(i - j)}" for j in range(5)] for i in range(5)]
+    grid = [[f"{long[:30]}{min(i, j)}{max(i, j)}" for j in range(3)] for i in range(3)]
+    entries = {grid[i][j]: 1.0 + (i == j) for i in range(3) for j in range(3)}
+    definite = cml.positive_definite(grid)
     reports = [
         res.summary(),
         res.summary2(),
         res.t_test(" + ".join(names[:30]) + " = 0").summary(),
-        model.fit(constraints=cml.positive_definite(grid)).summary(limits="wald"),
+        cml.MinimumDistance(entries, np.eye(6)).fit(constraints=definite).summary(limits="wald"),
     ]
     for report in reports:
         assert max(map(len, str(report).splitlines())) <= 100

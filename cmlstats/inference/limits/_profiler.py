@@ -32,6 +32,7 @@ _RAY_STEPS = (4.0, 8.0, 16.0)  # standard errors at which to look for another br
 _NOISE_FACTOR = 15.0  # twice the difference of two noisy values, at five standard deviations
 _RISE, _NOISY_RISE = 1e-5, 1e-3  # in F; noise may be far greater elsewhere than where measured
 _SCATTERED, _TRIAL = 4, 60  # starts in search of another branch, and the iterations of each
+_SHORT_OF_CURVE = 1e-5  # of `resolution`; nearer a curved end, multipliers are too large to find
 _TOO_FAR_BELOW = 100.0  # F at a start from which a refit is not worth trying
 Start = tuple[Array, Array | None]  # a point, and the information near it
 
@@ -213,16 +214,17 @@ class Profiler:
         self.points[:] = gentle
         return again
 
-    def _inside(self, phi: float) -> float:
+    def _inside(self, phi: float, depth: float = 1e-7) -> float:
         """The same value, or just inside it if it is an end of the range."""
         sides = [side for side, (end, _) in self._ends.items() if phi == end]
-        return phi - sum(sides) * 1e-7 * self.resolution
+        return phi - sum(sides) * depth * self.resolution
 
     def _refits_inside(self, phi: float) -> Iterator[ProfilePoint]:
         """On a bound a formula may give NaN although it has a finite limit, as 0 log 0 does."""
         held, (start, metric) = self._inside(phi), next(self._starts(self._inside(phi)))
         if (
             held != phi
+            and self._straight
             and self.deviance(value_at(self.local, start), start, phi)[0] < _TOO_FAR_BELOW
         ):
             yield from self._refits(phi, [(start, metric)], held)
@@ -232,7 +234,7 @@ class Profiler:
     ) -> Iterator[ProfilePoint]:
         size = len(self.local.solution.params)
         if held is None:  # at a curved end the feasible set is a point, which has no multipliers
-            held = phi if self._straight else self._inside(phi)
+            held = phi if self._straight else self._inside(phi, _SHORT_OF_CURVE)
         row = self.target.equal_to(held, size)
         problem = self.problem.constrained(self.problem.constraints.extended([row]))
         for start, metric in starts:
@@ -251,6 +253,8 @@ class Profiler:
             self._noise = max(self.local.solution.noise, found.noise * found.converged)
             deviance, rate = self.deviance(found.value, found.params, phi)
             slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
+            if settled and held != phi:  # F reaches a curved end as a square root does
+                deviance += 2 * np.nan_to_num(slope) * (phi - held)
             if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
                 deviance = np.nan
             fit = LocalApproximation(problem, found, self.local.kind, self.options)
