@@ -290,6 +290,9 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
         kept = frame.loc[:, frame.columns.isin(used)]
         return {id(frame): kept} if source is None else source.cut_down(kept)
 
+    def _default_covariance(self) -> str:
+        return "nonrobust"
+
     def _covariance_name(self, cov_type: str) -> str:
         """Our name for what `cov_type` means in this model."""
         return cov_type

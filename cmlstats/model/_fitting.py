@@ -96,7 +96,7 @@ def fit(
     request: Request,
     start_params: Any,
     maxiter: int | None,
-    cov_type: str,
+    cov_type: str | None,
     cov_kwds: Mapping[str, Any] | None,
     use_t: bool | None,
     n_jobs: int,
@@ -116,13 +116,14 @@ def fit(
         raise ShapeError(describe("diff_step", f"must be one number or {size}", options.diff_step))
     maxiter = None if maxiter is None else check_count("maxiter", maxiter, 0)
     if legacy.get("skip_hessian"):
-        if str(cov_type).lower() not in ("nonrobust", "none") or cov_kwds:
+        if str(cov_type or "none").lower() not in ("nonrobust", "none") or cov_kwds:
             setting = "cov_kwds" if cov_kwds else f"cov_type={cov_type!r}"
             raise InputError(
                 f"skip_hessian=True leaves out the standard errors, so {setting} has no effect. "
                 "Drop one or the other."
             )
         cov_type, cov_kwds = "none", None
+    cov_type = model._default_covariance() if cov_type is None else cov_type
     problem = build_problem(model, request)
     kind = requested_covariance(model, problem, cov_type, cov_kwds)
     model._check_problem(problem)

@@ -83,7 +83,7 @@ class ConstrainedLikelihoodModel(DisplayedModel):
         bounds: Bounds | None = None,
         fixed: Values | Names | None = None,
         define: Mapping[str, str] | None = None,
-        cov_type: CovType = "nonrobust",
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         options: SolverOptions | Mapping[str, Any] | None = None,
@@ -118,12 +118,12 @@ class ConstrainedLikelihoodModel(DisplayedModel):
         define : dict, optional
             ``{name: expression}``: parameters that are functions of others. They leave the
             search, and are reported with standard errors.
-        cov_type : str
+        cov_type : str, optional
             ``"nonrobust"``, ``"opg"``, ``"qml"`` (also ``"robust"`` and ``"HC0"``), ``"HC1"``,
             ``"cluster"``, ``"HAC"`` or ``"none"``; for regressions also ``"HC2"``, ``"HC3"`` and
-            the clustered ``"CR2"``, which allow for leverage. With sampling weights,
-            ``"nonrobust"`` becomes ``"qml"``. Stata's robust variance is that of ``"qml"`` times
-            n / (n - 1).
+            the clustered ``"CR2"``, which allow for leverage. The default is ``"nonrobust"``, or
+            ``"qml"`` for a quasi-likelihood, such as a logit of shares. With sampling weights,
+            ``"nonrobust"`` always becomes ``"qml"``.
         cov_kwds : dict, optional
             ``groups`` (values, or column names; one or two ways), ``maxlags``, ``kernel``,
             ``use_correction`` and ``df_correction``, as in statsmodels.

@@ -88,6 +88,10 @@ class Regression(ConstrainedLikelihoodModel):
         self._indices = laid_out(equations, self._rows)
         self._likelihood = self._likelihood_of(self._rows)
 
+    def _default_covariance(self) -> str:
+        """A quasi-likelihood's information says nothing of the response's variance."""
+        return "qml" if self._quasi else "nonrobust"
+
     def _further_design(self, argument: str, given: Any) -> tuple[list[str], Array]:
         """The names and the fitted rows of a further equation's regressors."""
         if np.shape(getattr(self, argument))[:1] != self.endog.shape[:1]:

@@ -130,7 +130,7 @@ class Probit(BinaryRegression):
     ----------
     endog, exog : array_like
         The response and the regressors. No intercept is added, unless `exog` is None. A response
-        between 0 and 1 makes it a quasi-likelihood, which needs ``cov_type="qml"``.
+        between 0 and 1 makes it a quasi-likelihood, whose standard errors are robust by default.
     offset : array_like, optional
         Added to x'b; in `from_formula`, also a column name.
     freq_weights, weights, missing
@@ -172,7 +172,7 @@ class Poisson(DiscreteRegression):
     ----------
     endog, exog : array_like
         The response and the regressors. No intercept is added, unless `exog` is None. A response
-        that is not whole makes it a quasi-likelihood, which needs ``cov_type="qml"``.
+        that is not whole makes it a quasi-likelihood, whose standard errors are robust by default.
     offset, exposure : array_like, optional
         Added to x'b, the exposure as its logarithm; in `from_formula`, also column names.
     freq_weights, weights, missing

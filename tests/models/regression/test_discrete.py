@@ -83,9 +83,11 @@ def test_fractions_are_a_quasi_likelihood(name):
     data = MROZ.assign(share=MROZ.hours / 5000)
     model = getattr(cml, name).from_formula("share ~ educ", data)
     with pytest.warns(cml.InferenceWarning, match="quasi-likelihood"):
-        res = model.fit()
-    theirs = smf.glm("share ~ educ", data, family=CASES[name][2]).fit(tol=1e-13)
+        model.fit(cov_type="nonrobust")
+    res, glm = model.fit(), smf.glm("share ~ educ", data, family=CASES[name][2])
+    theirs = glm.fit(method="newton", tol=1e-13, cov_type="HC0")
     assert_allclose(res.params, theirs.params, 1e-6)
+    assert_allclose(res.bse, theirs.bse, 1e-5)
 
 
 def test_a_subclass_may_write_its_own_likelihood():

@@ -308,12 +308,12 @@ def test_groups_follow_the_rows_that_were_kept():
 
 
 @pytest.mark.parametrize("build, response", [(smf.logit, "share"), (smf.poisson, "p")])
-def test_a_response_outside_the_support_asks_for_the_sandwich(build, response):
+def test_a_response_outside_the_support_gets_the_sandwich(build, response):
     model = build(f"{response} ~ x + z", DATA)
     with pytest.warns(cml.InferenceWarning, match="quasi-likelihood"):
-        plain = cml.constrain(model).fit()
+        plain = cml.constrain(model).fit(cov_type="nonrobust")
     assert "so this is a quasi" in plain.summary().as_text() and np.isnan(plain.llr_pvalue)
-    robust, theirs = plain.get_robustcov_results("qml"), model.fit(disp=0, cov_type="HC0")
+    robust, theirs = cml.constrain(model).fit(), model.fit(disp=0, cov_type="HC0")
     assert_allclose(pd.concat([robust.params, robust.bse]), [*theirs.params, *theirs.bse], 1e-6)
 
 
