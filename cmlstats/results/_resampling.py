@@ -63,8 +63,9 @@ class Resampling(Inference):
             next two are ``"pairs"`` with `groups`, and with `m` (n to the power 2/3 by default).
             ``"parametric"`` keeps the rows, and draws their responses from the fitted model.
         groups : array_like, column name or False, optional
-            Resample whole clusters. By default they are those of a fit with
-            ``cov_type="cluster"``; False resamples observations all the same.
+            Resample whole clusters. By default they are those of a clustered fit, or after a
+            ``"HAC"`` fit blocks of consecutive rows, as wide as its kernel. False resamples
+            observations all the same. Of two ways of clustering, you must name one.
         m : int, optional
             Resample only m of the n observations or clusters. The draws' own distribution is then
             consistent on a boundary, if m is large but m / n is small.
@@ -100,6 +101,8 @@ class Resampling(Inference):
                 "method='parametric' draws every response, so it takes no groups or m."
             )
         scheme = self._scheme(method if method in ("poisson", "parametric") else "pairs", groups)
+        if self._kind.lag_weights is not None and groups is None and method != "parametric":
+            scheme = scheme.in_blocks(self._kind.lag_weights)
         if method == "cluster" and scheme.groups is None:
             raise InputError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
         if method == "m-out-of-n" and m is None:
@@ -117,12 +120,12 @@ class Resampling(Inference):
             )
         if method == "parametric":
             say.on_simulation(notes, self._kind.name)
-        elif self._kind.name == "HAC" and scheme.groups is None:
+        elif self._kind.name == "HAC" and groups is False:
             notes.add(
                 Note(
                     "The observations were resampled one by one, which ignores the "
                     "autocorrelation that the HAC covariance allows for.",
-                    "Give groups= that mark blocks of time.",
+                    "Leave out groups=False to resample blocks of time.",
                 ),
                 True,
             )

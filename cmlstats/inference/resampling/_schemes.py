@@ -5,7 +5,7 @@ Draws files depend on these streams, so the frequencies that a seed gives must n
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -76,6 +76,15 @@ class Scheme:
     def share(self) -> float:
         """The size of a replicate against that of the sample."""
         return 1.0 if self.m is None else self.m / self.n_units
+
+    def in_blocks(self, lag_weights: Array) -> Scheme:
+        """Resample runs of consecutive rows, as wide as a HAC kernel.
+
+        Two rows j apart share a block of length b with the chance 1 - j / b, which is Bartlett's
+        weight, so the variance over the replicates is close to Newey and West's.
+        """
+        length = min(round(2 * lag_weights.sum() - lag_weights[0]), self.n_terms // 2)
+        return replace(self, groups=np.arange(self.n_terms) // length) if length > 1 else self
 
     def draw(self, seed: int, number: int) -> Array:
         """The frequency of every row in one replicate."""

@@ -54,13 +54,13 @@ def on_run(notes: Notes, sample: Sample, nrep: int, scheme: Scheme) -> None:
 
 
 def on_simulation(notes: Notes, cov_type: str) -> None:
-    if cov_type in ("cluster", "HAC"):
+    if cov_type in ("cluster", "CR2", "HAC"):
         notes.add(
             f"The simulation takes the model at face value, so it lacks the dependence that the "
             f"{cov_type} covariance allows for.",
             True,
         )
-    elif cov_type in ("qml", "HC0", "HC1"):
+    elif cov_type in ("qml", "HC0", "HC1", "HC2", "HC3"):
         notes.add("The simulation takes the model at face value, unlike the sandwich covariance.")
 
 

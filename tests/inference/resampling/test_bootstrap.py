@@ -203,7 +203,21 @@ def test_a_recursion_is_left_whole():
     np.testing.assert_allclose(boot.draws[:, 0], weights @ (Y * lag) / (weights @ lag**2), 1e-5)
     assert "recursion" in str(boot)
     with pytest.warns(cml.InferenceWarning, match="autocorrelation"):
-        model.fit(cov_type="HAC", cov_kwds={"maxlags": 2}).bootstrap(3, rng=1)
+        model.fit(cov_type="HAC", cov_kwds={"maxlags": 2}).bootstrap(3, groups=False, rng=1)
+
+
+@pytest.mark.parametrize("kernel, maxlags", [("bartlett", 11), ("uniform", 6)])
+def test_after_a_hac_fit_blocks_of_time_are_resampled(kernel, maxlags):
+    """The mean of an MA(2) with unit weights has the variance 9 / n; single rows give 3 / n."""
+    y = np.convolve(np.random.default_rng(3).normal(size=3002), np.ones(3), "valid")
+    res = cml.Linear(y).fit(cov_type="HAC", cov_kwds={"maxlags": maxlags, "kernel": kernel})
+    assert res.bootstrap(200, rng=1).bse[0] == pytest.approx(3 / np.sqrt(3000), rel=0.2)
+
+
+def test_a_simulation_says_that_it_lacks_the_clusters_of_cr2():
+    res = cml.Linear(Y).fit(cov_type="CR2", cov_kwds={"groups": np.arange(60) // 3})
+    with pytest.warns(cml.InferenceWarning, match="lacks the dependence"):
+        res.bootstrap(3, "parametric", rng=1)
 
 
 def test_refits_keep_the_reject_rule_and_drop_the_watchers():
