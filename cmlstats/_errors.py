@@ -106,6 +106,11 @@ class InfeasibleError(ConstraintError):
     ----------
     conflict : tuple of str
         Labels of the constraints that contradict each other.
+
+    Notes
+    -----
+    For linear constraints the finding is certain. For nonlinear ones it means that a search from 14
+    starts found no point that satisfies them all.
     """
 
     def __init__(self, message: str, conflict: Iterable[str] = ()) -> None:

@@ -180,6 +180,16 @@ def spline(
     bounds : (float, float), optional
         The boundary knots, by default the ends of `x`. Beyond them the curve is straight.
 
+    Notes
+    -----
+    The parameters are named without the options, as in ``spline(age)[0]``. In a further equation
+    the term is ``scale[spline(age)]``, which is also its name in `chibarsq`.
+
+    A formula in which the shape would not hold is refused: one that multiplies the term by a
+    number, puts it inside another function, or uses its variable in another term too. ``MNLogit``
+    takes no shape, since each of its columns has several coefficients. In the `variance` of an ARCH
+    model, pass ``positive=False`` if the curve may fall.
+
     Examples
     --------
     >>> import cmlstats as cml

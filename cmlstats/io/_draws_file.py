@@ -1,6 +1,6 @@
 """The CSV file of replicates: written as a run goes, and read to resume it.
 
-docs/resampling.md gives the format. Every later release must read version 1.
+docs/saving.md gives the format. Every later release must read version 1.
 """
 
 from __future__ import annotations

@@ -232,6 +232,32 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
             a Series is paired by its index. Incomplete rows are dropped unless
             ``missing="raise"``.
 
+        Notes
+        -----
+        The formula sees the whole frame or `subset`, in its own order and before incomplete rows
+        are dropped. Transforms such as ``center`` and ``bs`` learn from all those rows. If one
+        missing value would spoil a term in every row, that term is evaluated on the complete rows.
+        A comparison with a missing value is missing, unless the term handles it with ``isna``,
+        ``fillna`` or the like. A level that occurs in no fitted row gets no dummy. Write a column
+        whose label is a number as ``Q(2020)``.
+
+        A `subset` of zeros and ones is refused, since it could be a mask or labels. With a term
+        that looks across rows, such as ``x.shift()``, you can predict for the fitted frame, for
+        that frame with later periods added, and for whole new groups if the term stays within
+        groups.
+
+        Nullable, Arrow, small integer and float32 columns are converted to 64 bits, and a term that
+        would still overflow is computed in floating point. A boolean response counts as 1 where it
+        is true, and empty text counts as missing.
+
+        On Dask, `subset` must be a boolean Dask Series. Knots are exact quantiles of all the rows,
+        but ``cr``, ``poly`` and other transforms that learn from the data need their state as
+        arguments. Terms that look across rows are found by their names, and by a trial in each
+        partition that evaluates some rows alone and in another order. A worker needs about 300 MB
+        for Python and the libraries, and pauses for good above 80% of its memory limit if it has
+        nothing to move to disk. On Linux, raising the workers' ``MALLOC_TRIM_THRESHOLD_`` and
+        ``MALLOC_MMAP_THRESHOLD_`` speeds up each pass.
+
         Examples
         --------
         >>> import cmlstats as cml

@@ -164,6 +164,22 @@ def maximize(
     -------
     ConstrainedLikelihoodResults
 
+    Notes
+    -----
+    Outside its domain the function may return NaN, an infinity or a complex number, or raise
+    ``ValueError`` or ``ArithmeticError``. It need not be defined exactly on a bound or a linear
+    constraint, as ``n * log(p)`` is not at zero. The estimate then lies a tiny distance inside, and
+    the constraint is reported as active.
+
+    It is called beyond the constraints by the tests that need a fit without them: `chibarsq` with
+    ``test="wald"``, with ``null="any-fails"``, or with the likelihood ratio and
+    ``null="inequality"``, and `goric_table` with ``complement=True``. See also `probe_equalities`
+    in :class:`SolverOptions`.
+
+    At a slight kink, standard errors come from the curvature on either side. `n_jobs` computes
+    differences in threads, which helps when each call spends milliseconds in NumPy; the function
+    must then be safe to call from several at once. One fit may run inside another's likelihood.
+
     Examples
     --------
     >>> import numpy as np

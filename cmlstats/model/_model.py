@@ -55,6 +55,26 @@ class ConstrainedLikelihoodModel(DisplayedModel):
         Set it to name and start the parameters by blocks; ``parameters.unpack(params)``
         then gives them to your likelihood.
 
+    Notes
+    -----
+    The model keeps its own copy of its data. From pandas 3 on, that costs no memory until you write
+    to the frame. A NumPy array is copied unless it is read-only. Three things are not copied:
+    variables that your functions read from outside themselves, an array given to pandas with
+    ``copy=False``, and an empty list or dict, so that a likelihood can keep a log in it.
+
+    A keyword that looks like a setting of the fit, such as ``cluster``, brings a warning unless the
+    class declares it, as in ``cluster = None``. Only the ready models and statsmodels' check for
+    collinearity and for too few rows. In your own likelihood these show after the fit, as
+    parameters that the data do not determine. With `freq_weights`, your own class cannot be
+    simulated.
+
+    On a Dask DataFrame, the constructor runs once on a sample of about 5,000 rows and then once for
+    each partition, so any check in it must pass for a single partition. Attributes set before `fit`
+    reach the workers. Outside the likelihood's methods, `endog` and `exog` have a shape but no
+    values. `fit` tests on the sample that each term uses only its own row. With K parameters,
+    numeric derivatives take about K squared evaluations of each partition, or a few times K if you
+    write ``score_obs``.
+
     Examples
     --------
     >>> import numpy as np
@@ -160,6 +180,27 @@ class ConstrainedLikelihoodModel(DisplayedModel):
             For bad input, contradictory constraints, or a start with no finite likelihood.
         FitInterrupted
             On Ctrl-C; it carries the results so far.
+
+        Notes
+        -----
+        A string may also use the signs ``≤ ≥ − × · ÷ ² ³``, and its derivatives are exact. A
+        constraint function gets all the parameters as one vector; in a dict
+        ``{"type": "eq" or "ineq", "fun": ..., "jac": ..., "args": ...}``, an inequality's value
+        must be at least zero. A tuple ``(R, q)`` means ``R @ params == q``.
+
+        `bounds` may be one pair for all the parameters, an array with a row for each, or a
+        DataFrame with the columns ``lower`` and ``upper``. The labels of any pandas object are read
+        as the parameters' names, in any order. SciPy's ``Bounds`` and ``LinearConstraint`` discard
+        labels, so they go by position. A definition may use those before it.
+
+        Clustered standard errors have ``use_correction=True`` and ``df_correction=True`` by
+        default. ``"HAC"`` has ``kernel="bartlett"`` and ``use_correction=False``. A missing cluster
+        label is an error, since the rows are chosen before `fit`. In a normal linear model, the k
+        of ``"HC1"`` does not count ``sigma``.
+
+        Without `start_params`, some models look for a higher maximum, and so do their bootstrap
+        replicates and the refits of their tests. A likelihood that rises towards an edge where it
+        has no maximum does not replace a maximum that was found.
 
         Examples
         --------

@@ -85,6 +85,18 @@ class BoundaryInference(Inference):
         n_jobs, progress
             With `nrep`, as in :meth:`bootstrap`.
 
+        Notes
+        -----
+        If a variance in a `positive_definite` block is zero, its covariances must be zero too. A
+        test of that variance therefore tests them as well, and can differ from the p-value in the
+        summary.
+
+        The Wald and score statistics of a standard deviation such as ``sigma_u`` do not have their
+        usual distribution at zero, where its score vanishes, so their p-values are simulated too. A
+        p-value in a table is simulated in the same cases from 199 samples, unless it is below
+        0.00001 in any case. A joint Wald test, and a test in a summary's notes, give NaN with the
+        call that simulates it.
+
         Examples
         --------
         >>> import cmlstats as cml
@@ -333,6 +345,12 @@ class BoundaryInference(Inference):
         -------
         statistic, pvalue, df_diff
             A named tuple that prints as a table; the last is the difference in free parameters.
+
+        Notes
+        -----
+        An inequality that both fits share is maintained, and one that is more than four standard
+        errors from binding is ignored. Two ARCH models with different `ar` lags use different rows,
+        so the smaller is first refitted on the rows of the larger.
 
         Examples
         --------

@@ -247,7 +247,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @property
     def pinned(self) -> Any:
-        """Which parameters the binding constraints determine; they have no z or p-value."""
+        """Which parameters the binding constraints determine; they have no z statistic."""
         return self._vector(self._pinned.copy())
 
     @cached_property

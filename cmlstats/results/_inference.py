@@ -187,6 +187,13 @@ class Inference(Estimates):
             is near. ``"wald"`` is always the estimate give or take so many standard errors.
             ``"profile"`` always follows the likelihood, and ``"inverse-wald"`` its quadratic model.
 
+        Notes
+        -----
+        The default turns to the profile with rare events, for a standard deviation near zero, and
+        under separation, and the summary then says so. Predictions, marginal effects and fits on
+        Dask are profiled only on request, since each refit there is costly. A p-value is NaN if the
+        constraints rule out zero.
+
         Examples
         --------
         >>> import cmlstats as cml

@@ -76,7 +76,7 @@ class Lagrangeans(Inference):
 
         The multiplier is the log-likelihood gained for each unit by which an inequality is
         relaxed, or by which the right side of an equality is lowered. Inactive and repeated
-        constraints have no standard error.
+        constraints have no standard error, and repeated ones share one multiplier.
         """
         values, block = self._multiplier_moments
         variances = np.full(len(values), np.nan)

@@ -119,6 +119,18 @@ class ProfileLimits(Inference):
             ``attrs["higher_maximum"]``; and so does a confidence set in several pieces, whose
             other pieces are in ``attrs["other_pieces"]``.
 
+        Notes
+        -----
+        The statuses mean the following.
+
+        - ``"root"``: the test rejects beyond this limit.
+        - ``"bound"``: the interval reaches the end of the range that the constraints allow.
+        - ``"unbounded"``: the profile levels off too soon, so the interval is infinite on this
+          side.
+        - ``"edge"``: the likelihood could not be evaluated any farther. If the model ends there,
+          state that as a constraint. If the cause is overflow, the true limit lies farther out.
+        - ``"failed"``: the refits kept failing, or one found a higher maximum. The limit is NaN.
+
         Examples
         --------
         >>> import cmlstats as cml

@@ -154,6 +154,16 @@ class Predictions(Inference):
         Margins
             With ``summary``, ``summary_frame`` and ``plot``.
 
+        Notes
+        -----
+        With ``at="overall"`` the average uses the model's weights. An offset or an exposure is held
+        at its value in the data, unless its column is also a regressor. A number that enters only
+        through a step, as in ``C(age > 40)``, is shown as a factor. If it also enters smoothly you
+        get its slope, which leaves out the jump, and the table says so.
+
+        statsmodels keeps no formula for ``exog_infl`` or ``exog_precision``. A plain column is
+        followed into them, and a transformed one is refused if the prediction depends on it.
+
         Examples
         --------
         >>> import cmlstats as cml
@@ -204,6 +214,12 @@ class Predictions(Inference):
         -------
         Curve
             With ``summary``, ``summary_frame`` and ``plot``.
+
+        Notes
+        -----
+        The edges of an increasing curve's simultaneous band increase too. Pointwise limits are
+        those of :meth:`margins`. Where the curve is flat they can be uneven, and even wider than
+        the band.
 
         Examples
         --------

@@ -184,6 +184,16 @@ class Reports(Inference):
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
 
+        Notes
+        -----
+        If one of your inequalities binds, a note gives the likelihood-ratio test that they hold, by
+        Cox and Shi's method if there are more than ten. For a likelihood of your own, or on Dask,
+        it is the score test of the inequalities alone, which needs no fit beyond them.
+
+        Each export escapes special characters, and in CSV any text that a spreadsheet would take
+        for a formula gets a leading apostrophe. The LaTeX fits the page of an ``article``: a wide
+        table is set in smaller type, or split. Its notes leave out advice on what to type next.
+
         Examples
         --------
         >>> import cmlstats as cml

@@ -88,6 +88,25 @@ class Resampling(Inference):
             Its limits allow for inequalities that are near. It warns if more than 1% of the
             replicates fail, or if time runs out.
 
+        Notes
+        -----
+        Refits start near the estimates and use ``method="auto"``. They keep the options `tol`,
+        `reject` and `diff_step`, but call no monitor or callback. Each has its own stream of random
+        numbers, so a longer run begins with the draws of a shorter one. Replicates take memory only
+        as they finish, so you can give a huge `nrep` and let `max_time` end the run. Workers with
+        different hardware may differ in the last digits.
+
+        In the parametric bootstrap, a time series starts from the sample's first lags or states,
+        and a row of frequency f gets f draws.
+
+        Give each run a `file` of its own. Without `rng`, the file's seed is used, and a smaller
+        `nrep` reads only its first rows. Before a run resumes, the stored draws are checked against
+        the constraints, and some of their log-likelihoods are computed again, which detects changed
+        data. The file may have had rows sorted or deleted, or its line endings or quotation marks
+        changed; whatever is missing or incomplete is computed again. It is refused if numbers were
+        rounded or edited, or if its columns, separator or encoding changed. A parametric run is
+        also refused if NumPy has since changed how it draws from that distribution.
+
         Examples
         --------
         >>> import cmlstats as cml
@@ -175,6 +194,18 @@ class Resampling(Inference):
         -------
         BayesResults
             It warns if the effective number of draws is under a quarter of their number.
+
+        Notes
+        -----
+        The kernel density covers the parameters that the equalities leave free, and a Student's t
+        is mixed in to thicken its tails. It puts no lump of probability on a boundary, except with
+        clusters, where draws on a boundary stay there. If a few points take most of the weight, the
+        density is moved towards them and new points are drawn. Under nonlinear equalities or
+        `define`, the prior is a density for the parameters that remain free, which the summary
+        names.
+
+        A large effective size cannot reveal a peak that no refit came near, nor prove that the
+        posterior is proper.
 
         Examples
         --------

@@ -110,6 +110,12 @@ class ConstrainedLikelihoodResults(
         remove_data : bool
             Leave the model and its data out of the file. These results keep theirs.
 
+        Notes
+        -----
+        The file holds no rows outside a `subset`, and none of a Dask DataFrame. A function of your
+        own is stored with all the variables that it reads, so give it only the columns that it
+        needs. The model is loaded once as a check, with a warning if that fails.
+
         Examples
         --------
         >>> import io
@@ -159,6 +165,21 @@ def load(fname: File, trusted: bool = False) -> ConstrainedLikelihoodResults:
     ------
     InputError
         If the file is truncated, altered, or from a newer release.
+
+    Notes
+    -----
+    An ordinary formula uses columns, arithmetic, transforms such as ``C`` and ``bs``, and NumPy's
+    elementwise functions. Your own likelihood cannot be loaded if its module is gone, or if it was
+    defined in a script under another version of Python. You then get a warning, and saving the fit
+    again keeps the model that did not load. A model from `constrain` may likewise not load under
+    another release of statsmodels.
+
+    Without its model, a fit keeps profile limits at the 95% level only. Under a sandwich, it gives
+    a joint test or a function of several parameters the fewest degrees of freedom among those
+    parameters.
+
+    A file is refused if it would unpack to more than 10 MB and more than 20 times its own size. To
+    turn a file of release 0.1 or 0.2 into a plain one, load it and save it again.
 
     Examples
     --------

@@ -113,6 +113,17 @@ class SolverOptions:
     scipy_options : dict, optional
         Passed to the SciPy routine behind a method such as ``"nm"``.
 
+    Notes
+    -----
+    `tol` may be at most 0.01. SciPy's ``keep_feasible=True`` turns on `feasible`. Your own
+    `diff_step` is never lengthened, so do not set it for a noisy likelihood. With
+    ``method="minimize"``, the key ``"method"`` of `scipy_options` chooses the routine.
+
+    For SciPy's methods, an iteration is one round of the outer loop. For ``"sga"`` and ``"adam"``
+    it is one pass over the data, the default limit is 500, and the rate is lowered after a pass in
+    which the likelihood falls. Batches save work in the regression models, and in :func:`maximize`
+    with `batch_grad`; other models still evaluate every row.
+
     Examples
     --------
     >>> import cmlstats as cml

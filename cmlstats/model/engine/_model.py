@@ -68,6 +68,18 @@ class IndexModel(Regression):
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
+    Notes
+    -----
+    If the arguments of a function are named after equations and columns, the one left over receives
+    the main index, and a prediction needs to list only those that it uses. If a parameter of the
+    density must be positive, it is easiest to model its logarithm. If zero is a value that you care
+    about, model the parameter itself and state a constraint.
+
+    The search starts with every index constant, at the best of a few guessed values. If it ends
+    below the model with only constants, or an inequality orders a mixture's classes, it tries again
+    from that model. The derivatives are checked at the estimates over longer steps. If noise or a
+    kink makes them disagree, the fit is finished by the slower method of :func:`maximize`.
+
     Examples
     --------
     >>> import numpy as np

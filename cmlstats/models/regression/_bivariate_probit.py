@@ -99,6 +99,14 @@ class BivariateProbit(System):
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
+    Notes
+    -----
+    The two responses cannot both be regressors of each other, because the four probabilities would
+    not add up to one. In a recursive model, a joint or conditional probability sets the regressor
+    to the value that is asked about, whatever the data say. The marginal probabilities and
+    ``"linear"`` use its value in the data. If it is transformed or in an interaction, the model
+    predicts only the marginal probabilities, and cannot be simulated.
+
     Examples
     --------
     >>> import cmlstats as cml

@@ -119,6 +119,20 @@ class Frontier(WithScale):
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
+    Notes
+    -----
+    The truncated normal has the constraint ``mu >= -10 * sigma_u``, where it can hardly be told
+    from the exponential. Its fit may also tend to a normal error or to a frontier without noise,
+    and the summary says which. With `mu` or `scale`, `specification_test` is that of a half-normal
+    or exponential model with a constant scale and none of your constraints; on Dask it is then
+    refused.
+
+    The fit looks for higher maxima along the ratio of inefficiency to noise. Under heavy tails
+    there can be one even if the residuals are skewed the wrong way.
+
+    The results' `efficiency` and `inefficiency` hold those predictions for the fitted rows. Their
+    marginal effects hold the response fixed, which is seldom what you want.
+
     Examples
     --------
     >>> import cmlstats as cml

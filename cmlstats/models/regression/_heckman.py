@@ -87,6 +87,13 @@ class Heckman(Regression):
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
+    Notes
+    -----
+    The fit starts from the two-step estimates, and then looks for higher maxima along `rho`.
+    Simulation needs x in every row, since any row might be selected in a new sample. `margins`
+    averages over the rows in which the prediction is defined: all of them for the chance of
+    selection, and otherwise those that have x.
+
     Examples
     --------
     >>> import cmlstats as cml

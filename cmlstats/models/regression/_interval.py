@@ -68,6 +68,11 @@ class Interval(WithScale):
     exog, scale, freq_weights, weights, missing
         As in :class:`Linear`.
 
+    Notes
+    -----
+    ``which="probability"`` predicts the chance that y lies between `left` and `right`; give one or
+    both. There is no `resid`, since the response is not seen, and no `specification_test`.
+
     Examples
     --------
     >>> import cmlstats as cml

@@ -205,6 +205,15 @@ class Linear(NormalRegression):
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
+    Notes
+    -----
+    With ``use_t=False`` the standard errors are the maximum likelihood ones, smaller by the root of
+    (n - k) / n, and `f_test` is still exact. As in R, k counts the free coefficients and not
+    ``sigma``.
+
+    `prsquared` is the ordinary R-squared, measured about the mean even without an intercept. With
+    `scale` it is Cox and Snell's. `scale` includes no intercept, since ``sigma`` plays that part.
+
     Examples
     --------
     >>> import cmlstats as cml

@@ -105,6 +105,15 @@ class SUR(System):
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`.
 
+    Notes
+    -----
+    The only prediction is each response's mean. In algebra, a response may be an expression such as
+    ``log(y)``. For m equations, `specification_test` has m (m - 1) / 2 degrees of freedom. With no
+    constraints and the same regressors throughout, it is Breusch and Pagan's test.
+
+    An identity among the equations is an error, even if it holds only to the data's rounding. If a
+    response is transformed or in an interaction in another equation, the model cannot be simulated.
+
     Examples
     --------
     >>> import cmlstats as cml

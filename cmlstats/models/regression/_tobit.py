@@ -34,6 +34,17 @@ class Tobit(NormalRegression):
     scale, freq_weights, weights, missing
         As in :class:`Linear`.
 
+    Notes
+    -----
+    If no limit is given, a negative response is an error. Every row may be censored only if some
+    are on each side and the limits vary by row; otherwise the data cannot determine ``sigma``. With
+    `censored`, there are no `fittedvalues` or `resid`, and no simulation, since any row may be
+    censored in a new sample and so needs a limit.
+
+    Rounding can move a value off its limit, as single precision stores 2.1 as 2.0999999. A pile of
+    values within single precision of a limit is put back on it, even after a transform such as
+    ``np.log``. A pile that is a little farther off is left alone, with a warning.
+
     Examples
     --------
     >>> import cmlstats as cml

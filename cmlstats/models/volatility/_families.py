@@ -81,6 +81,12 @@ class EGARCH(ARCH):
         :class:`ARCH`. The regressors in `variance` may be negative. The news before the first
         row is zero.
 
+    Notes
+    -----
+    `invertible` adds ``sum beta - 0.4 sum alpha <= 1``, under which a wrong presample fades on
+    average. With `in_mean`, the constraint called ``feedback`` also allows for the path through the
+    mean.
+
     Examples
     --------
     >>> import cmlstats as cml

@@ -131,6 +131,17 @@ class Forecasting(Volatility):
             The two variances differ only with `ar`, `ma` or `in_mean`. With `start` or `end`,
             the index is (origin, horizon).
 
+        Notes
+        -----
+        A trend or a lag among the regressors must be a column of the data, and not a term such as
+        ``x.shift()``. There is a warning if simulation leaves a variance with a standard error
+        above 5%.
+
+        Under t or skewed t errors, EGARCH's expected variance two or more periods ahead is
+        infinite, and with `in_mean` the response's variance can be too. Those forecasts cap each
+        standardised error at its quantiles 0.00001 and 0.99999; a daily error that large comes
+        about once in four centuries. Simulations and the measures of risk use no cap.
+
         Examples
         --------
         >>> import cmlstats as cml

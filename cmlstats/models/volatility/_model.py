@@ -85,6 +85,46 @@ class ARCH(SeriesModel):
     missing : {"drop", "raise"}
         What to do with incomplete rows at either end. One inside the series is an error.
 
+    Notes
+    -----
+    **Before the first row.** ``presample="mean"`` takes the mean squared residual at the current
+    parameters, as gretl and R's fGarch do. With `in_mean`, those residuals hold the premium's
+    variance at its least-squares estimate. ``"backcast"`` is the arch package's default: the mean
+    of ``|e|^d`` over the first 75 least-squares residuals, with the weights 0.94^t. Half of the
+    presample's ``|e|^d`` counts as negative. With ``in_mean="log-variance"``, keep the intercept,
+    or the fit depends on the units of the returns.
+
+    **Constraints.** `positive` covers ``omega``, each ``alpha[i]``, ``alpha[i] + gamma[i]``,
+    ``beta[j]`` and the variance's coefficients, whose regressors must then not be negative. Without
+    it, the variance need only be positive in the fitted rows. The persistence is
+    ``E|u|^d sum alpha + E[|u|^d (u < 0)] sum gamma + sum beta``. The arch package takes the second
+    expectation as one half even for skewed errors, so the two differ when that constraint binds.
+    Even with ``invertible=False``, the search does not cross into a region where small changes grow
+    through the sample. ``nu`` lies in [2.05, 500] for both t distributions and in [1.01, 50] for
+    the GED, ``skew`` in [-0.99, 0.99], and an estimated ``power`` in [0.25, 4].
+
+    **Rows.** Missing values at the start are dropped, and so are those at the end, with a warning.
+    A hole in `subset`, unsorted or repeated dates, and a skipped month, quarter or year in a
+    ``PeriodIndex`` are errors. Other gaps, such as weekends, are allowed. Dates written as text or
+    as numbers such as 199001 are guessed at, in the index and in a formula's frame. An index of
+    those with the newest first is an error, and other disorder brings a warning. So does a series
+    that looks like prices, whose residuals have an autocorrelation above 0.9. Give weights,
+    `variance` and cluster labels for all rows, including those that serve only as lags. With
+    `freq_weights` the model cannot be simulated.
+
+    **The search.** About eight more starts are tried if the likelihood ratio against a constant
+    variance is below 20, if the first run fails, or if a nonlinear constraint of yours binds. Cheap
+    steps from other starts are tried if that ratio is below 60, if beta is loosely determined, if
+    one residual holds over 5% of the sum of squares, or if there are several betas. A moving
+    average is scanned along its first coefficient. `history` describes the best run, and `maxiter`
+    applies to each.
+
+    **Kinks.** The GED, EGARCH and a power other than 2 put ``|e|`` into the likelihood. Its kink is
+    rounded over a millionth of a standard deviation, so that convergence can be verified. In EGARCH
+    or with a power of 1, the fit also looks beyond the nearest kinks. In EGARCH, or when ``nu`` or
+    the power is below 1.5, the residuals nearest zero can dominate the Hessian, so standard errors
+    use the expected curvature for those terms.
+
     Examples
     --------
     >>> import cmlstats as cml

@@ -135,6 +135,12 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
         Backtest
             It prints as a table, and has `forecasts`, `tests`, `losses`, `params` and `plot()`.
 
+        Notes
+        -----
+        Each fit starts from the one before it. If one does not converge, the last good fit stands
+        in, with a warning. For lags of the response use `ar`: a regressor that is seen to hold
+        recent responses is an error.
+
         Examples
         --------
         >>> import cmlstats as cml
@@ -170,6 +176,12 @@ class ARCHResults(Applying, ConstrainedLikelihoodResults):
         Returns
         -------
         ChiBarTest
+
+        Notes
+        -----
+        The default form assumes that the errors are independent under the null, but not that they
+        are normal. Any other `cov_type` gives the sandwich form of :meth:`chibarsq`, which assumes
+        less but tends to reject less often than its level.
 
         Examples
         --------

@@ -158,6 +158,13 @@ class Volatility:
         ResidualTests
             It prints as a table, and has `table` and `plot()`.
 
+        Notes
+        -----
+        Each AR or MA coefficient that these rows estimated takes one degree of freedom from the
+        first test. If the model's errors are not normal, a last row tests their distribution. No
+        test allows for the variance equation having been fitted, so those on the squares, and above
+        all that last one, tend to reject too rarely.
+
         Examples
         --------
         >>> import cmlstats as cml

@@ -102,6 +102,44 @@ def constrain(model: Model) -> ConstrainedLikelihoodModel:
         With the reason, for a model whose own fit does not maximise a likelihood that is known
         here, or that was built with a keyword which statsmodels ignores.
 
+    Notes
+    -----
+    statsmodels has already evaluated the formula, so an integer overflow in a term is an error. So
+    are numbers stored as text, unless they are a few whole-number codes. Cluster `groups` may have
+    a value for every row that you gave, or for those that statsmodels kept.
+
+    If an offset or exposure was a column of the formula's data, or the logarithm of one, `predict`
+    reads that column of the new rows. It is recognised by its values. Without it you get a warning,
+    and an offset of 0 and an exposure of 1, as in statsmodels.
+
+    **Least squares and GLM.** Weights must be positive in ``WLS``. The results' `scale` is
+    statsmodels' estimate, and not the parameter; ``fixed={"scale": s}`` holds the parameter at s. A
+    Gaussian GLM uses t and F. `freq_weights` count as repeated rows in `nobs` and in every
+    sandwich. If the link does not keep the mean in its range, as the identity does not for a count,
+    the ends of the range become constraints such as ``mean of row 7 <= 1``. They cover the 500 rows
+    that a linear fit puts nearest to each end. A Tweedie family needs ``eql=False`` and a power of
+    0, 2, 3 or between 1 and 2.
+
+    **Counts.** The negative binomial has ``alpha >= 0``, and the generalised Poisson's ``alpha``
+    may be negative. In a zero-inflated model, `fittedvalues` uses the count equation's
+    coefficients, and a fit that ends below the model with only constants tries again from it.
+
+    **PHReg.** With G clusters the variance has the factor G / (G - 1) times (n - 1) / (n - k).
+    `predict` returns plain values. ``which="cumhaz"`` and ``"surv"`` use Breslow's estimator under
+    either rule for ties, as R's ``survfit(ctype=1)`` does, and count the events at the time asked
+    for, which statsmodels leaves out. A row is at risk at its entry time, and in R only after it.
+    The model cannot be simulated.
+
+    **Time series.** `cov_type` may be statsmodels' ``"approx"`` or ``"robust_approx"``. State space
+    models refuse ``"oim"``, ``"robust"`` and ``"robust_oim"``, which there mean Harvey's
+    approximation. They also refuse ``concentrate_scale=True``, whose terms are not those of single
+    observations. `nobs` leaves out the observations that only start the filter, and AIC and BIC do
+    not count diffuse states. The exact diffuse start is used where it differs from statsmodels'
+    approximate one only by rounding. Polynomials are constrained unless the model was built with
+    ``enforce_stationarity=False`` or ``enforce_invertibility=False``; beyond two lags, some rows
+    bound partial autocorrelations, as in ``ar.pacf[2]**2 <= 1``. A cycle's frequency stays within
+    the model's bounds, and its damping between 0 and 1.
+
     Examples
     --------
     >>> import statsmodels.formula.api as smf

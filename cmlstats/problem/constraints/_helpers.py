@@ -42,6 +42,7 @@ def increasing(names: str | Iterable[str]) -> NamedConstraint:
         Parameter names in order, or the stem of a family: ``"beta"`` for ``beta[0]``,
         ``beta[1]``, .... The stem of a formula's term, such as ``"C(dose)"`` or
         ``"bs(age, df=5)"``, includes the level or the basis function that has no coefficient.
+        In a list, ``"0"`` stands for such a level.
 
     Examples
     --------
@@ -102,7 +103,9 @@ def positive_definite(
 ) -> NamedConstraint:
     """Require every eigenvalue of a symmetric matrix to be at least `minimum`.
 
-    A maximum needs a closed set, so by default a singular matrix is allowed.
+    A maximum needs a closed set, so by default a singular matrix is allowed. If several
+    eigenvalues reach the minimum together, their multiplier is shared with further rows of
+    `lagrangeans`, which are called "mixed eigenvalue".
 
     Parameters
     ----------
