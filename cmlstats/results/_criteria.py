@@ -58,7 +58,7 @@ class Criteria(Inference):
 
     @property
     def goric(self) -> float:
-        """The order-restricted information criterion: AIC with credit for your inequalities."""
+        """The order-restricted information criterion, which is AIC with credit for inequalities."""
         return -2 * self.llf / self._record.unit + 2 * self._goric_penalty().value()
 
     @property

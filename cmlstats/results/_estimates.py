@@ -194,7 +194,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """A row for the start and each iteration: llf, violation, stationarity, step, method."""
+        """The llf, violation, stationarity, step and method at the start and each iteration."""
         columns = ["llf", "violation", "stationarity", "step", "method"]
         frame = pd.DataFrame([record[:5] for record in self._solution.history], columns=columns)
         return frame.rename_axis("iteration")
@@ -252,7 +252,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     def bse(self) -> Any:
-        """Standard errors: exactly 0 where pinned, NaN where not identified or measured."""
+        """Standard errors, which are 0 where pinned and NaN where not identified or measured."""
         return self._vector(np.sqrt(self.cov_params_default.diagonal()))
 
     @property

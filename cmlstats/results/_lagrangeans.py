@@ -72,7 +72,7 @@ class Lagrangeans(Inference):
 
     @property
     def lagrangeans(self) -> pd.DataFrame:
-        """A row a constraint: `kind`, `slack`, `active`, `multiplier` and `std_err`.
+        """Each constraint's `kind`, `slack`, `active`, `multiplier` and `std_err`.
 
         The multiplier is the log-likelihood gained for each unit by which an inequality is
         relaxed, or by which the right side of an equality is lowered. Inactive and repeated

@@ -73,6 +73,11 @@ class IndexResults(Goodness):
             ``y_values``. Each may name a column, and by default is the column that the fit took it
             from. In a model from arrays, new rows that are given no offset or exposure have none.
 
+        Notes
+        -----
+        Regressors are found by their column names, and a Series whose labels are column names is
+        read as a single row.
+
         Examples
         --------
         >>> import statsmodels.formula.api as smf

@@ -76,7 +76,7 @@ class FrontierResults(IndexResults):
 
     @property
     def efficiency(self) -> Any:
-        """Each row's E[exp(-u)] given its residual: a share, if the response is a logarithm."""
+        """Each row's E[exp(-u)] given its residual. It is a share if the response is a log."""
         return self.predict(which="efficiency")
 
     @property
