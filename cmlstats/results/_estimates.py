@@ -194,7 +194,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """A row for the start and each iteration: llf, violation, stationarity, step, method."""
+        """The llf, violation, stationarity, step and method at the start and each iteration."""
         columns = ["llf", "violation", "stationarity", "step", "method"]
         frame = pd.DataFrame([record[:5] for record in self._solution.history], columns=columns)
         return frame.rename_axis("iteration")
@@ -247,12 +247,12 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
 
     @property
     def pinned(self) -> Any:
-        """Which parameters the binding constraints determine; they have no z or p-value."""
+        """Which parameters the binding constraints determine; they have no z statistic."""
         return self._vector(self._pinned.copy())
 
     @cached_property
     def bse(self) -> Any:
-        """Standard errors: exactly 0 where pinned, NaN where not identified or measured."""
+        """Standard errors, which are 0 where pinned and NaN where not identified or measured."""
         return self._vector(np.sqrt(self.cov_params_default.diagonal()))
 
     @property
