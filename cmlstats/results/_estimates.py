@@ -147,7 +147,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         local = self._local
         if local.kind.name != "none":
             return local
-        name = "qml" if self._record.sampled else "nonrobust"
+        name = "qml" if self._record.sampled else self.model._default_covariance()
         kind = replace(local.kind, name=name)
         if not kind.corrects_limits:
             return local.with_kind(kind)

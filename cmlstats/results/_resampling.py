@@ -120,8 +120,6 @@ class Resampling(Inference):
                 "method='parametric' draws every response, so it takes no groups or m."
             )
         scheme = self._scheme(method if method in ("poisson", "parametric") else "pairs", groups)
-        if self._kind.lag_weights is not None and groups is None and method != "parametric":
-            scheme = scheme.in_blocks(self._kind.lag_weights)
         if method == "cluster" and scheme.groups is None:
             raise InputError("method='cluster' needs groups=, or a fit with cov_type='cluster'.")
         if method == "m-out-of-n" and m is None:
@@ -172,8 +170,8 @@ class Resampling(Inference):
         density of those refits are then resampled by prior x likelihood over that density.
         The constraints are part of the prior.
 
-        With clusters the likelihood overstates what the data know. The refits, with one
-        weight a cluster, then stand in for it, and are resampled by the prior alone.
+        With clusters, blocks of time or sampling weights, the likelihood overstates what the data
+        know. The refits then stand in for it, and are resampled by the prior alone.
 
         Parameters
         ----------
@@ -185,8 +183,8 @@ class Resampling(Inference):
             had named blocks. It may return -inf.
         exponent : float, optional
             The weights are standard exponentials to this power, scaled to mean 1. Above 1 it
-            spreads the refits wider than the posterior. The default is 1.4; with clusters it
-            must be 1.
+            spreads the refits wider than the posterior. The default is 1.4, or 1 where the
+            refits stand in for the likelihood. With clusters it must be 1.
         groups, rng, n_jobs, max_time, file, progress
             As in :meth:`bootstrap`. The file holds the refits, so it serves any prior.
 
@@ -218,7 +216,8 @@ class Resampling(Inference):
         """
         scheme = self._scheme("dirichlet", groups)
         clustered = scheme.groups is not None
-        exponent = (1.0 if clustered else 1.4) if exponent is None else exponent
+        overstated = clustered or self._record.sampled
+        exponent = (1.0 if overstated else 1.4) if exponent is None else exponent
         if not isinstance(exponent, Real) or not 0.1 <= float(exponent) <= 10:
             raise InputError(describe("exponent", "must lie between 0.1 and 10", exponent))
         if clustered and exponent != 1:
@@ -233,15 +232,15 @@ class Resampling(Inference):
         prior = None if log_prior is None else self._log_prior(log_prior)
         sample, refit, notes = self._replicate(scheme, nrep, rng, n_jobs, max_time, file, progress)
         random = stream(refit.seed, 0)
-        if clustered:
+        if by_refits := overstated and exponent == 1:
             say.on_missing_draws(notes, sample, self._names)
             logs = np.array([0.0 if prior is None else prior(each) for each in sample.params])
             posterior = resampled(sample.params, logs, len(logs), random)
-            notes.add("The refits of clusters stand in for the likelihood; the prior weights them.")
+            notes.add("The refits stand in for the likelihood; the prior weights them.")
         else:
             posterior = posterior_draws(self._local, coordinates, sample.params, prior, random)
             self._note_target(notes, sample, coordinates)
-        say.on_atoms(notes, sample, smoothed=not clustered)
+        say.on_atoms(notes, sample, smoothed=not by_refits)
         say.on_effective_size(notes, posterior.effective_size, len(posterior.draws))
         origin = self._origin(scheme, notes, [("Prior:", "flat" if prior is None else "given")])
         return BayesResults(origin, sample, posterior)
@@ -269,6 +268,8 @@ class Resampling(Inference):
             raise InputError("Clusters can be resampled in one way only: choose it with groups=.")
         column = None if codes is None else codes[:, 0]
         scheme = Scheme(method, n_terms, problem.freq_weights, column)
+        if self._kind.lag_weights is not None and groups is None:
+            scheme = scheme.in_blocks(self._kind.lag_weights)
         if scheme.n_units < 2:
             units = "observations" if codes is None else "clusters"
             raise DataError(f"Resampling needs at least two {units}; there are {scheme.n_units:g}.")

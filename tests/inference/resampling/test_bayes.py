@@ -120,8 +120,16 @@ def test_frequencies_count_as_observations():
 def test_the_scale_of_sampling_weights_does_not_matter():
     weights = np.linspace(1, 3, 12)
     with pytest.warns(cml.InferenceWarning, match="face value"):
-        posterior = poisson_fit(weights=1e4 * weights).bayes(200, rng=1)
+        posterior = poisson_fit(weights=1e4 * weights).bayes(200, rng=1, exponent=1.4)
     assert_follows(posterior, 0, stats.gamma(1 + weights @ COUNTS / 2, scale=1 / 12).cdf)
+
+
+def test_sampling_weights_widen_the_posterior_as_they_do_the_sandwich():
+    rng = np.random.default_rng(0)
+    y, weights = rng.normal(size=400), np.where(np.arange(400) % 4, 1.0, 20.0)
+    posterior = cml.Linear(y, weights=weights).fit().bayes(250, rng=1)
+    error = np.linalg.norm(weights * (y - np.average(y, weights=weights))) / weights.sum()
+    assert posterior.bse[0] == pytest.approx(error, rel=0.15) and error > 1.5 / 20
 
 
 def test_clusters_keep_their_spread():
