@@ -64,7 +64,8 @@ class Basis:
         if isinstance(function, ExpressionFunction):
             return ExpressionFunction(self.expression(function.expression))
         if isinstance(function, Eigenvalues):
-            return Eigenvalues([list(map(self.expression, row)) for row in function.entries])
+            entries = [list(map(self.expression, row)) for row in function.entries]
+            return Eigenvalues(entries, function.frame)
         return _Composed(function, self)
 
     def rows(self, rows: Iterable[Constraint]) -> list[Constraint]:

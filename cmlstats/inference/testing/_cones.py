@@ -109,7 +109,7 @@ def unfolded(
             continue
         rest = [row for row in rest if row.function is not function]
         if not gone.all():
-            smaller = Eigenvalues(entries[np.ix_(~gone, ~gone)].tolist())
+            smaller = function.within(~gone)
             rest += [replace(first, function=smaller, index=k) for k in range(smaller.size)]
         tied = np.triu(gone | gone[:, None])
         ties += [from_expression(first.label, e, True, size) for e in shifted[tied] if e.degree()]

@@ -6,19 +6,18 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from cmlstats._errors import DataError, InputError, ShapeError, choose, describe, reject_unknown
+from cmlstats._errors import DataError, InputError, choose, describe, reject_unknown
 from cmlstats._limits import MOST_NODES, check_count
 from cmlstats._types import Array, NewData
-from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite, take
+from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.model.engine._equations import Equation, Scalar, laid_out
-from cmlstats.model.engine._identification import refuse_collinear_designs
+from cmlstats.model.engine._groups import GroupedRegression
 from cmlstats.model.engine._likelihood import IndexLikelihood
-from cmlstats.model.engine._regression import ROW_KEYWORDS, Regression, constant_if_none
+from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import level, newton_steps
@@ -30,7 +29,6 @@ from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censor
 from cmlstats.models.regression._tobit import refuse_negative
 from cmlstats.models.regression._tobit_likelihood import tobit_start
 from cmlstats.problem._likelihood import Likelihood
-from cmlstats.problem._problem import Problem
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._scan import Scan, ScannedPeaks
@@ -42,7 +40,7 @@ _RATIOS, _HUGE_RATIOS = (0.0, 0.35, 1.0, 3.0, 10.0, 40.0), (2e2, 1e3, 1e4, 1e6, 
 _ALL_BETWEEN = 8.0  # sigma_u, against the rows' own error, that leaves those no part
 
 
-class RandomEffects(Regression):
+class RandomEffects(GroupedRegression):
     """A regression whose index is x'b + u, with one normal intercept u for each group.
 
     The likelihood has one term for each group, so weights, sandwich covariances and resampling all
@@ -133,22 +131,12 @@ class RandomEffects(Regression):
         self._assemble(
             equations, distribution, {MAIN: self.exog}, endog=self.endog, group=group, **columns
         )
-        self._term_weights()
 
     def _numbered_groups(self) -> Array:
-        if np.shape(self.groups) != self.endog.shape:
-            rule = f"must be one column of {len(self.endog)} labels"
-            raise ShapeError(describe("groups", rule, np.shape(self.groups)))
-        try:
-            numbers, self.group_labels = pd.factorize(self.groups, sort=True)
-        except TypeError:  # labels of several types have no order
-            numbers, self.group_labels = pd.factorize(self.groups)
-        if (numbers < 0).any():
-            raise DataError(f"groups is missing in row {numbers.argmin()}. Pass missing='drop'.")
+        numbers = self._number_groups(self.groups, "groups")
         if len(self.group_labels) in (1, len(numbers)):
             problem = "There is only one group" if numbers.max() == 0 else "Every group has one row"
             raise DataError(f"{problem}, so a group's effect cannot be told from the rest.")
-        self._firsts = np.unique(numbers, return_index=True)[1]
         return numbers
 
     def _check_response(self, group: Array, left: Any, right: Any) -> None:
@@ -164,34 +152,10 @@ class RandomEffects(Regression):
         if (y == y[self._firsts][group]).all():
             raise DataError(f"{name} does not vary within any group, so it has no random effects.")
 
-    def _by_group(self, values: Any, argument: str) -> Any:
-        table = pd.DataFrame(values)
-        codes = np.column_stack([pd.factorize(table.iloc[:, j])[0] for j in range(table.shape[1])])
-        if (differs := (codes != codes[self._firsts][self._rows.group]).any(axis=1)).any():
-            raise DataError(
-                f"{argument} must be the same throughout each group, since a group is one term of "
-                f"the likelihood. It varies in the group {self.groups[differs.argmax()]}."
-            )
-        return take(values, self._firsts)
-
-    def _term_weights(self) -> list[Array | None]:
-        given = {"freq_weights": self.freq_weights, "weights": self.weights}
-        return [v if v is None else self._by_group(v, name) for name, v in given.items()]
-
-    def _row_values(self, values: Any, argument: str) -> Any:
-        return self._by_group(super()._row_values(values, argument), argument)
-
-    def _count_observations(self, problem: Problem) -> float:
-        return self._frequency_of(np.ones(len(self.endog), dtype=bool))
-
     def _likelihood_of(self, rows: RowData) -> Likelihood:
         return GroupLikelihood(
             self._distribution, laid_out(self._equations, rows), rows, self.nodes
         )
-
-    def _default_start(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self._start(self._row_data())
 
     def _start(self, rows: RowData) -> Array:
         """The pooled fit, with a part of its error given to the groups."""
@@ -213,16 +177,6 @@ class RandomEffects(Regression):
             return np.append(coefficients, _FIRST_SIGMA / 2)
         sigma = _FIRST_SIGMA * np.sqrt(self._distribution.variance)
         return np.append(coefficients * np.hypot(1, _FIRST_SIGMA), sigma)
-
-    def _information_near(self, problem: Problem, start: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(-problem.weighted.derivative(start, 2))
-
-    def _refuse_undetermined(self, problem: Problem) -> None:
-        refuse_collinear_designs(self, problem)
-
-    def _why_no_errors(self, problem: Problem) -> None:
-        """Its terms are groups, which may be fewer than the parameters."""
 
     def _separation(self) -> IndexSeparation:
         y, rows = self.endog, self._rows
@@ -268,10 +222,6 @@ class RandomEffects(Regression):
         if which == "linear" or self.family == "normal":
             return ix[0]
         return self._distribution.mean(ix[0], ix[1] if which == "mean" else Jet(0.0), ix[2:], rows)
-
-    def _facts(self) -> list[tuple[str, str]]:
-        first = np.isin(np.arange(len(self.endog)), self._firsts)
-        return [("No. Groups:", f"{self._frequency_of(first):.10g}")]
 
     def _title(self) -> str:
         return f"Random-effects {self.family}"

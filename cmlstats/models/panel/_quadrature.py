@@ -17,6 +17,7 @@ from scipy import special
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._equations import Index, jets_at, total_hessian
+from cmlstats.model.engine._groups import Block, GroupedRows
 from cmlstats.models.panel._families import GivenGroup
 from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet, Pairs
@@ -36,18 +37,6 @@ def _rule(count: int) -> tuple[Array, Array]:
     return nodes[weights > 0, None], (np.log(weights[weights > 0]) + nodes[weights > 0] ** 2 / 2)[
         :, None
     ]
-
-
-class _Block(NamedTuple):
-    groups: slice
-    rows: RowData
-    firsts: Array  # the first row of each group
-    members: Array  # the group of each row
-
-    def summed(self, values: Any) -> Array:
-        """Within each group, along the last axis."""
-        values = np.broadcast_to(values, (*np.shape(values)[:-1], len(self.members)))
-        return np.add.reduceat(values, self.firsts, axis=-1)
 
 
 class _Derivatives(NamedTuple):
@@ -71,10 +60,8 @@ class GroupLikelihood(Likelihood):
     ) -> None:
         """`rows.group` numbers the groups from 0. A rule of 3 `nodes` is taken to be exact."""
         self.distribution, self.indices, self.nodes = distribution, indices, nodes
-        order = np.argsort(rows.group, kind="stable")
-        self.rows = rows if (np.diff(order) == 1).all() else rows.take(order)
-        self._firsts = np.append(0, np.cumsum(np.bincount(rows.group)))
-        self.n_terms = len(self._firsts) - 1
+        self.grouped = GroupedRows(rows)
+        self.n_terms = len(self.grouped)
 
     def refined(self) -> GroupLikelihood | None:
         if self.nodes == 3:
@@ -83,15 +70,10 @@ class GroupLikelihood(Likelihood):
         finer.nodes = 2 * self.nodes
         return finer
 
-    def _blocks(self) -> Iterator[_Block]:
-        marks = np.arange(0, len(self.rows), max(_CELLS // self.nodes, 1))
-        starts = np.unique(np.searchsorted(self._firsts, marks, "right") - 1)
-        for first, stop in zip(starts, [*starts[1:], len(self._firsts) - 1], strict=True):
-            firsts = self._firsts[first : stop + 1]
-            rows = self.rows.take(slice(firsts[0], firsts[-1]))
-            yield _Block(slice(first, stop), rows, firsts[:-1] - firsts[0], rows.group - first)
+    def _blocks(self) -> Iterator[Block]:
+        return self.grouped.blocks(_CELLS // self.nodes)
 
-    def _modes(self, block: _Block, values: list[Any]) -> tuple[Array, Array]:
+    def _modes(self, block: Block, values: list[Any]) -> tuple[Array, Array]:
         """The mode of each group's standardised intercept, and its deviation by the curvature."""
         mean, sigma, *further = values
         z = np.zeros(len(block.firsts))
@@ -108,7 +90,7 @@ class GroupLikelihood(Likelihood):
                 break
         return z, precision**-0.5
 
-    def _nodes(self, block: _Block, values: list[Any]) -> tuple[Array, Array]:
+    def _nodes(self, block: Block, values: list[Any]) -> tuple[Array, Array]:
         """By node and group: the standardised intercept, and the log of its weight."""
         (mean, sigma, *further), (mode, spread) = values, self._modes(block, values)
         ratio = abs(sigma) / (further[0] if further else np.sqrt(self.distribution.variance))
@@ -133,7 +115,7 @@ class GroupLikelihood(Likelihood):
         return mode - far[0] + width * shares, np.log(width * shares[1])
 
     def _integrated(
-        self, block: _Block, params: Array, order: int
+        self, block: Block, params: Array, order: int
     ) -> tuple[Array, Array, Array, Jet]:
         """Each group's term; and at each node, z, its posterior chance, and the rows' densities."""
         ix = jets_at(self.indices, block.rows, params, order)
@@ -147,7 +129,7 @@ class GroupLikelihood(Likelihood):
         total = chances.sum(axis=0)
         return top + np.log(total) - LOG_ROOT_2PI, z, chances / total, found
 
-    def _derivatives(self, block: _Block, params: Array) -> _Derivatives:
+    def _derivatives(self, block: Block, params: Array) -> _Derivatives:
         """Each intercept is made to move with its posterior as the parameters do.
 
         The integral is the same. But where a group's level is all but known, the mean of the
@@ -204,13 +186,9 @@ class GroupLikelihood(Likelihood):
         return np.hstack(found).T * params[self.indices[1].positions]
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
-        data = self.rows
+        data = self.grouped.of(rows)
         if reason := self.distribution.why_no_draws(data):
             raise no_simulation(reason)
-        if rows is not None:
-            parts = [np.arange(self._firsts[group], self._firsts[group + 1]) for group in rows]
-            numbers = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-            data = data.take(np.concatenate(parts)).changed(group=numbers)
         mean, sigma, *further = jets_at(self.indices, data, params, 0)
         effects = sigma.value * rng.standard_normal(data.group[-1] + 1)
         drawn = self.distribution.draw([mean + effects[data.group], *further], data, rng)

@@ -120,12 +120,15 @@ class Eigenvalues(VectorFunction):
     The other outputs take u between two eigenvectors. Bounding the eigenvalues bounds them
     too, but where two eigenvalues meet at the bound they describe the apex there, which
     the eigenvalues' own gradients cannot.
+
+    With a `frame` F, the matrix is F'MF. It is semi-definite where M is, and may be better scaled.
     """
 
     exact_jacobian = True
 
-    def __init__(self, entries: Sequence[Sequence[Expression]]) -> None:
+    def __init__(self, entries: Sequence[Sequence[Expression]], frame: Array | None = None) -> None:
         self.entries, self.order = entries, len(entries)
+        self.frame = np.eye(self.order) if frame is None else frame
         self._entries = [entry for row in entries for entry in row]
         axes = np.eye(self.order)
         between = [
@@ -135,9 +138,31 @@ class Eigenvalues(VectorFunction):
         ]
         self._mixes = np.array([*axes, *between])
         self.size = len(self._mixes)
+        self._is_affine = all(entry.degree() < 2 for entry in self._entries)
+        self._at_zero: tuple[Array, Array] | None = None
+
+    def within(self, kept: Array) -> Eigenvalues:
+        """The same for the rows and columns of M that are marked."""
+        entries = [[self.entries[i][j] for j in np.flatnonzero(kept)] for i in np.flatnonzero(kept)]
+        return Eigenvalues(entries, np.linalg.qr(self.frame[kept].T, mode="r").T)
+
+    def _expanded(self, params: Array) -> tuple[Array, Array]:
+        """The matrix, and its derivative in each parameter."""
+        jets, shape = [entry.jet(params, 1) for entry in self._entries], (self.order, self.order)
+        matrix = np.reshape([jet.value for jet in jets], shape)
+        slopes = np.array([jet.gradient(len(params)) for jet in jets]).T.reshape(-1, *shape)
+        return self.frame.T @ matrix @ self.frame, self.frame.T @ slopes @ self.frame
+
+    def _linearised(self, params: Array) -> tuple[Array, Array]:
+        if not self._is_affine:
+            return self._expanded(params)
+        if self._at_zero is None or len(self._at_zero[1]) != len(params):
+            self._at_zero = self._expanded(np.zeros(len(params)))
+        constant, slopes = self._at_zero
+        return constant + slopes.T @ params, slopes
 
     def matrix(self, params: Array) -> Array:
-        return np.reshape([e.jet(params).value for e in self._entries], (self.order, self.order))
+        return self._linearised(params)[0]
 
     def _spectrum(self, params: Array) -> tuple[Array, Array]:
         matrix = self.matrix(params)
@@ -147,8 +172,7 @@ class Eigenvalues(VectorFunction):
 
     def slopes(self, params: Array, vectors: Array) -> Array:
         """v_k' (dM / dparams) v_l, with axes (parameter, k, l)."""
-        slopes = np.array([entry.jet(params, 1).gradient(len(params)) for entry in self._entries])
-        return vectors.T @ slopes.T.reshape(-1, self.order, self.order) @ vectors
+        return vectors.T @ self._linearised(params)[1] @ vectors
 
     def values(self, params: Array) -> Array:
         return self._mixes**2 @ self._spectrum(params)[0]
@@ -165,7 +189,8 @@ class Eigenvalues(VectorFunction):
         gaps = np.abs(values[:, None] - values)
         apart = (gaps > 1e-6 * np.abs(values).max()) & (loads.diagonal() == 0)
         scaled = slopes * apart / np.sqrt(np.where(apart, gaps, 1.0))
-        hessian = -2 * np.einsum("pkm,kl,qlm->pq", scaled, loads, scaled, optimize=True)
+        hessian = -2 * np.einsum("pkm,qkm->pq", scaled, loads @ scaled)
+        vectors = self.frame @ vectors
         for load, entry in zip((vectors @ loads @ vectors.T).flat, self._entries, strict=True):
             if entry.degree() > 1:
                 hessian += load * entry.jet(params, 2).hessian(len(params))

@@ -13,7 +13,7 @@ import numpy as np
 from cmlstats._errors import ConstraintError
 from cmlstats._types import Array
 from cmlstats.problem.constraints._expression import Expression
-from cmlstats.problem.constraints._functions import ExpressionFunction, VectorFunction
+from cmlstats.problem.constraints._functions import Eigenvalues, ExpressionFunction, VectorFunction
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -74,6 +74,23 @@ def bound(name: str, index: int, operator: str, value: float, size: int) -> Cons
     coefficients[index] = sign
     label = f"{name} {operator} {value:.12g}"
     return Constraint(label, operator == "==", -sign * value, coefficients)
+
+
+def semi_definite(function: Eigenvalues, title: str, minimum: float = 0.0) -> list[Constraint]:
+    """The rows that keep every eigenvalue at the minimum or above it."""
+    outputs = [f"eigenvalue {k + 1}" for k in range(function.order)]
+    outputs += [f"mixed eigenvalue {k + 1}" for k in range(function.size - function.order)]
+    return [
+        Constraint(
+            f"{what} of {title} >= {minimum:.12g}",
+            equality=False,
+            offset=-minimum,
+            function=function,
+            index=k,
+            implied=k >= function.order,
+        )
+        for k, what in enumerate(outputs)
+    ]
 
 
 class ConstraintRows:

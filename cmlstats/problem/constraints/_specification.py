@@ -35,7 +35,7 @@ from cmlstats.problem.constraints._expression import Expression, Number, Paramet
 from cmlstats.problem.constraints._functions import Eigenvalues, UserFunction
 from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.problem.constraints._parser import Parser
-from cmlstats.problem.constraints._rows import Constraint, bound, from_expression
+from cmlstats.problem.constraints._rows import Constraint, bound, from_expression, semi_definite
 from cmlstats.problem.constraints._shapes import DIRECTIONS, Term
 
 
@@ -285,20 +285,7 @@ class ConstraintReader:
             rule += " (where constraints make two entries equal, write one of them in both places)"
             raise ConstraintError(describe("positive_definite(block)", rule, item.target))
         title = item.target if isinstance(item.target, str) else f"[{entries[0, 0]}, ...]"
-        function = Eigenvalues(matrix)
-        outputs = [f"eigenvalue {k + 1}" for k in range(function.order)]
-        outputs += [f"mixed eigenvalue {k + 1}" for k in range(function.size - function.order)]
-        return [
-            Constraint(
-                f"{what} of {title} >= {item.constant:.12g}",
-                equality=False,
-                offset=-item.constant,
-                function=function,
-                index=k,
-                implied=k >= function.order,
-            )
-            for k, what in enumerate(outputs)
-        ]
+        return semi_definite(Eigenvalues(matrix), title, item.constant)
 
     def _linear(self, item: LinearConstraint) -> list[Constraint]:
         self.check_room(item.A.shape[0])
