@@ -24,6 +24,10 @@ from cmlstats.model._maximize import maximize
 from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._model import IndexModel
 from cmlstats.model.engine._results import IndexResults
+from cmlstats.models.choice._mixed import MixedLogit
+from cmlstats.models.choice._model import ConditionalLogit
+from cmlstats.models.choice._nested import NestedLogit
+from cmlstats.models.choice._results import ChoiceResults, MixedLogitResults
 from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
 from cmlstats.models.panel._model import RandomEffects
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -76,6 +80,8 @@ __all__ = [
     "BootstrapResults",
     "ChiBarSquared",
     "ChiBarTest",
+    "ChoiceResults",
+    "ConditionalLogit",
     "ConstrainedLikelihoodModel",
     "ConstrainedLikelihoodResults",
     "ConstraintError",
@@ -98,7 +104,10 @@ __all__ = [
     "Logit",
     "MarginalEffects",
     "Margins",
+    "MixedLogit",
+    "MixedLogitResults",
     "Multistart",
+    "NestedLogit",
     "NonlinearLS",
     "NonlinearResults",
     "Parameters",

@@ -70,6 +70,8 @@ class Source:
         Positions in it of the rows that the model uses.
     learnt_from : ndarray
         Positions of the rows that the formulas saw.
+    lost_groups : int
+        How many groups of rows were dropped whole, for a missing value in one.
     """
 
     def __init__(
@@ -82,7 +84,9 @@ class Source:
         learnt_from: Array,
         named_columns: Mapping[str, str],
         learnt: Mapping[str, Mapping[str, Any]] | None = None,  # format 1 has none
+        lost_groups: int = 0,
     ) -> None:
+        self.lost_groups = lost_groups
         self.formulas, self.frame, self.namespace = dict(formulas), frame, dict(namespace)
         self.engine, self.rows, self.learnt_from = engine, rows, learnt_from
         self.named_columns, self._learnt = dict(named_columns), learnt or {}
@@ -92,6 +96,7 @@ class Source:
         plain = ("formulas", "frame", "engine", "rows", "learnt_from", "named_columns")
         return {
             **{name: getattr(self, name) for name in plain},
+            **({"lost_groups": self.lost_groups} if self.lost_groups else {}),
             "namespace": {
                 name: _ByName(value.__name__) if isinstance(value, ModuleType) else value
                 for name, value in self.namespace.items()
@@ -146,10 +151,12 @@ def read(
     namespace: Mapping[str, Any],
     missing: str,
     tolerated: ToleratedGaps | None = None,
+    together: str | None = None,
 ) -> tuple[Source, dict[str, pd.DataFrame], dict[str, Any]]:
     """The source, the formulas' tables and the `extras`, for the rows that all of them have.
 
-    The tables are each formula's regressors, by its key, and its response, if it has one.
+    The tables are each formula's regressors, by its key, and its response, if it has one. Rows
+    that have the same label in the extra `together` are kept or dropped as one.
     """
     selected = subset_rows(frame, subset)
     if not len(selected):
@@ -175,12 +182,29 @@ def read(
         gaps.update({repr(name): ~factors.complete([name]) for name in names})
     complete = ~np.any([~usable, *gaps.values()], axis=0)
     kept, tables = tables_of(designs, seen, usable, complete, tolerated)
+    if together in extras and 0 < len(kept) < len(seen) and missing == "drop":
+        dropped = np.delete(np.arange(len(seen)), kept)
+        lost, source.lost_groups = sharing_a_label(extras[together], dropped, together)
+        # Afresh, since a level may have occurred only in those rows.
+        designs.update({key: Design(each.formula, namespace) for key, each in designs.items()})
+        kept, tables = tables_of(designs, seen, ~lost, ~lost, tolerated)
     _refuse_gaps(len(kept), len(seen), gaps, missing)
     source.rows = selected[kept]
     labels = Rows.of(frame, source.rows).labels
     for table in tables.values():
         table.index = labels
     return source, tables, {name: take(value, kept) for name, value in extras.items()}
+
+
+def sharing_a_label(labels: Any, rows: Array, argument: str) -> tuple[Array, int]:
+    """Which rows have the label of any of these, and how many labels that is."""
+    if (unknown := is_missing(labels)).any():
+        raise DataError(
+            f"{argument} is missing in row {unknown.argmax()}, so it is not known which rows to "
+            "drop with it."
+        )
+    codes = pd.factorize(np.asarray(labels))[0]
+    return np.isin(codes, codes[rows]), len(np.unique(codes[rows]))
 
 
 def tables_of(

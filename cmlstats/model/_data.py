@@ -66,6 +66,7 @@ class ModelWithData(GenericLikelihoodModel, metaclass=BuiltFromSpec):
     _row_arguments: ClassVar[tuple[str, ...]] = ("offset", "exposure")
     _formula_arguments: ClassVar[tuple[str, ...]] = ()
     _tolerated_gaps: ClassVar[ToleratedGaps | None] = None
+    _dropped_together: ClassVar[str | None] = None  # the argument that labels such rows
     _store: Store = IN_MEMORY
     freq_weights: Array | None
     weights: Array | None
@@ -378,6 +379,7 @@ def _in_memory(call: FormulaCall) -> Any:
         call.namespace,
         call.missing,
         call.kind._tolerated_gaps,
+        call.kind._dropped_together,
     )
     rows = call.prepare(tables)
     for name in {*rows} & {*kwargs, *extras}:

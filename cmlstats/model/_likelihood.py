@@ -27,6 +27,7 @@ from cmlstats.problem._parameters import Parameters
 from cmlstats.problem._problem import Problem, product
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results._predictor import Predictor
+from cmlstats.results.margins._effects import Effects
 from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
@@ -59,6 +60,7 @@ class ModelWithLikelihood(ModelWithData):
     _independent_rows = True  # false where a term depends on earlier rows
     # Parameters that, near their bound of zero, the likelihood feels only as this power of them.
     _powers: ClassVar[Mapping[str, int]] = {}
+    _effects: ClassVar[type[Effects]] = Effects  # what works out its margins
     _not_by_partitions: str | None = None  # any other reason why the rows must be together
 
     def own_constraints(self) -> Any:

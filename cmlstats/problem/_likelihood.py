@@ -134,6 +134,10 @@ class Likelihood:
         """A closer approximation, if this is one."""
         return None
 
+    def simulation_error(self, params: Array) -> float | None:
+        """If it is simulated: how many standard errors more draws would move the estimates."""
+        return None
+
     def for_one_solve(self) -> Likelihood:
         """A copy that may start each evaluation from the last, where that saves work."""
         return self
@@ -365,6 +369,10 @@ class ValuesOnly(Likelihood):
 
     def refined(self) -> Likelihood | None:
         return (finer := self._inner.refined()) and ValuesOnly(finer)
+
+    def simulation_error(self, params: Array) -> float | None:
+        inner = self._inner if self.weights is None else self._inner.weighted(self.weights)
+        return inner.simulation_error(params)
 
     def unidentified(self, params: Array) -> list[int]:
         return self._inner.unidentified(params)

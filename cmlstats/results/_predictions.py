@@ -95,7 +95,7 @@ class Predictions(Inference):
         index, (values, jacobian) = new.index, predictor.linearised(rows)
         at = partial(_each_elsewhere, predictor, rows, values[0].size if len(values) else 1)
         if average:
-            weights = _averaging_weights(self.model, new, agg_weights)
+            weights = averaging_weights(self.model, new, agg_weights)
             if weights is not None and weights.shape != values.shape[:1]:
                 rule = f"must have {len(values)} values"
                 raise ShapeError(describe("agg_weights", rule, weights.shape))
@@ -109,8 +109,11 @@ class Predictions(Inference):
         gradients = jacobian.reshape(values.size, len(self._names))
         targets = Targets(values.ravel(), gradients, at=at, from_data=True)
         if predictor.is_probability:
-            targets, link = _as_probits(targets), _probit_link
+            return self._probabilities(targets, index)
         return Prediction(self._infer(targets), link, index, self._cautions())
+
+    def _probabilities(self, targets: Targets, index: Any) -> Prediction:
+        return Prediction(self._infer(_as_probits(targets)), _probit_link, index, self._cautions())
 
     def margins(
         self,
@@ -218,7 +221,7 @@ class Predictions(Inference):
         return curve_along(self, variable, at, derivative, band, values, seed, keywords)
 
 
-def _averaging_weights(model: Any, new: NewRows, given: Any) -> Array | None:
+def averaging_weights(model: Any, new: NewRows, given: Any) -> Array | None:
     def paired(values: Any) -> Array | None:
         name = "agg_weights"
         return None if values is None else np.asarray(as_numbers(new.rows.pair(values, name), name))

@@ -66,6 +66,29 @@ class Predictor:
     def rows_for(self, new: NewRows) -> RowData:
         return self.model._row_data() if new.matrix is None else RowData({"exog": new.matrix}, {})
 
+    def require_own_rows(self) -> None:
+        """Margins change all the rows at once, which is wrong if one's prediction reads another.
+
+        So some rows get others' regressors, and the predictions of the rest must stay.
+        """
+        rows = self.model._store.sample(self.model)._row_data()
+        exog = rows.designs["exog"].copy()  # for its own, `predict` would get None
+        values = self.values(rows.changed({"exog": exog}))
+        if values.shape[:1] != (len(rows),) or not exog.size:
+            return
+        rng = np.random.default_rng(0)
+        half, others = rng.random(len(rows)) < 0.5, exog[rng.permutation(len(rows))]
+        for kept in (half, ~half):
+            with np.errstate(all="ignore"):
+                found = self.values(rows.changed({"exog": np.where(kept[:, None], exog, others)}))
+            size = np.nanmax(np.abs(values), initial=0.0)
+            if not np.allclose(found[kept], values[kept], 1e-7, 1e-10 * size, equal_nan=True):
+                raise InputError(
+                    "Margins need each prediction from its own row alone, but this model's predict "
+                    "changes with the other rows of exog. Take the effect with estimate(), as a "
+                    "function of the parameters. For choices, ConditionalLogit has margins."
+                )
+
     def at(self, params: Array) -> Self:
         """The same prediction at other parameters."""
         moved = copy.copy(self)

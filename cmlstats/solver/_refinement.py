@@ -16,6 +16,7 @@ from cmlstats.solver._status import STOPPED, Status
 _MOST = 4
 _SETTLED, _SHARE = 1e-7, 1e-9  # a change in the log-likelihood, and its share of that, that is none
 _HARMFUL = 1e-2
+_SMALL, _LARGE = 0.05, 0.1  # errors of simulation, in standard errors
 _PAUSE_AFTER = (
     7  # iterations: a coarse likelihood disagrees with its derivatives, and the search is slow
 )
@@ -39,18 +40,32 @@ def refinement_gain(problem: Problem, params: Array) -> float | None:
     return (values[0] - values[1]) / problem.unit
 
 
+def _accuracy(problem: Problem, solution: Solution) -> tuple[bool, str]:
+    """Whether the likelihood is fine enough there; and a warning, if it is far from that."""
+    with np.errstate(all="ignore"):
+        error = problem.weighted.simulation_error(solution.params)
+    if error is not None:
+        error /= problem.unit**0.5
+        doubt = (
+            f"More draws would move the estimates by up to {error:.1g} standard errors. Build the "
+            "model with more draws= and max_draws=."
+        )
+        return not error > _SMALL, doubt * (error > _LARGE)
+    gain = abs(refinement_gain(problem, solution.params) or 0.0)
+    doubt = f"Even the finest quadrature leaves the log-likelihood uncertain by about {gain:.1g}."
+    settled = gain <= _SETTLED + _SHARE * abs(solution.value / problem.unit)
+    return settled, doubt * (not gain < _HARMFUL)
+
+
 def refined_to_settle(
     problem: Problem, solution: Solution, solve: Callable[..., Solution], maxiter: int | None
 ) -> tuple[Problem, Solution, int]:
     """The last problem, its solution, and the number of refinements."""
-    if problem.likelihood.refined() is None:
-        return problem, solution, 0
-    count, final = 0, False
+    count, final = 0, problem.likelihood.refined() is None
     while True:
-        gain = abs(refinement_gain(problem, solution.params) or 0.0)
-        settled = gain <= _SETTLED + _SHARE * abs(solution.value / problem.unit)
+        settled, doubt = _accuracy(problem, solution)
         paused = solution.status is Status.MAX_ITERATIONS and solution.n_iter != maxiter
-        enough = settled or count == _MOST
+        enough = settled or count == _MOST or problem.likelihood.refined() is None
         if solution.status in STOPPED or (enough and (final or not paused)):
             break
         if not enough:
@@ -58,6 +73,6 @@ def refined_to_settle(
             problem, count = replace(problem, likelihood=finer), count + 1
         final = enough
         solution = solve(solution.params, problem=problem, after=solution, final=final)
-    if not gain < _HARMFUL and solution.converged:
-        warn(f"Even the finest quadrature leaves the log-likelihood uncertain by about {gain:.1g}.")
+    if doubt and solution.converged:
+        warn(doubt)
     return problem, solution, count

@@ -44,6 +44,9 @@ class IndexPredictor(Predictor):
         jets, _ = self._jets(self._own_rows.take(slice(0, 1)), 1)
         return {self._indices[k].design for jet in jets for k in jet.first} - {None}
 
+    def require_own_rows(self) -> None:
+        """An index is made of its own row."""
+
     def outcomes(self, count: int) -> list[str]:
         return self.model._outcomes(count)
 

@@ -46,6 +46,8 @@ _PENALISED = "it is penalised, so its objective is not a likelihood."
 _REASONS = {
     "MixedLM": "its loglike is by default a restricted likelihood, with the coefficients and the "
     "scale profiled out and the variances rescaled, so constraints would not mean what they say.",
+    "ConditionalLogit": "use cmlstats.ConditionalLogit, with the groups as case=, if one row of "
+    "each group is chosen.",
     "GEE": "it solves estimating equations and has no likelihood. Use GLM with cov_type='cluster'.",
     "QIF": "it solves estimating equations and has no likelihood.",
     "GMM": "it matches moments and has no likelihood.",

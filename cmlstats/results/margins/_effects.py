@@ -27,6 +27,7 @@ class Change(NamedTuple):
     variable: Any = None
     ends: tuple[Any, Any] | None = None
     relative: bool = False  # the ends are added to each row's value, and the change is per unit
+    within: int | None = None  # in a choice, the alternative whose attribute changes
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,13 @@ class Effects:
     method: str
     weights: Array | None = None
     points: Sequence[Array] | None = None  # for each of `held`, parameters in place of `params`
+
+    @classmethod
+    def listed(
+        cls, model: Any, variables: Variables, changes: Sequence[Change], keywords: Mapping[str, Any]
+    ) -> list[Change]:
+        """The table's rows for these changes."""
+        return list(changes)
 
     def averaged(self, model: Any, at: str) -> Array:
         """By setting, change and outcome: the effect, and then its gradient.
@@ -109,13 +117,16 @@ class Effects:
     def _table(self, setting: Setting) -> Array:
         predictor = self.predictor(setting.model)
         with np.errstate(all="ignore"):
-            settings = setting.each_changed(self.held)
+            settings = self._each_held(setting)
             if self.points is not None:
                 pairs = zip(settings, self.points, strict=True)
                 return np.array(
                     [self._value(predictor.at(p), s) for s, some in pairs for p in some]
                 )
             return np.array([list(self._column(predictor, each)) for each in settings])
+
+    def _each_held(self, setting: Setting) -> Iterator[Setting]:
+        return setting.each_changed(self.held)
 
     def _column(self, predictor: Predictor, setting: Setting) -> Iterator[Array]:
         """The changes of one factor share the work of setting it to its levels."""

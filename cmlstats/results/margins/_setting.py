@@ -165,13 +165,13 @@ def typical_setting(like: Setting, sums: list[Any], at: str) -> Setting:
     for (name, values), found in zip(
         _by_row(like.rows).items(), means[len(variables) :], strict=True
     ):
-        columns[name] = _median(values, like.rows.counts) if at == "median" else found[0]
+        columns[name] = weighted_median(values, like.rows.counts) if at == "median" else found[0]
         if found[1] and found[2]:
             reason = "Only some rows have a limit, so no row is typical: use at='overall'."
             columns[name] = NotGiven(InputError(reason))
     for name in (name for name, variable in variables.items() if variable.high > variable.low):
         if at != "mean":
-            typical[name] = _median(like.values(name), like.rows.counts) if at == "median" else 0.0
+            typical[name] = weighted_median(like.values(name), like.rows.counts) if at == "median" else 0.0
     frame, shares = _combinations(like.variables, typical)
     setting = Setting(like.model, like.variables, frame, like.rows, shares)
     designs = {key: setting._design(key, frame) for key in like.rows.designs}
@@ -202,7 +202,7 @@ def _combinations(
     return pd.DataFrame(records, pd.RangeIndex(len(records))), shares
 
 
-def _median(values: Array, weights: Array) -> float:
+def weighted_median(values: Array, weights: Array) -> float:
     """The median that repeating each row by its weight would give."""
     order = np.argsort(values)
     reached = np.cumsum(weights[order])

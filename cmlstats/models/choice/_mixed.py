@@ -1,0 +1,241 @@
+"""The mixed logit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cmlstats._errors import (
+    DataError,
+    InputError,
+    StartError,
+    choose,
+    describe,
+    suggestion,
+    switched_on,
+)
+from cmlstats._limits import MOST_DRAWS, MOST_TASTES, check_count, check_length
+from cmlstats._types import Array, NewData
+from cmlstats.data._row_data import RowData
+from cmlstats.inference.covariance._delta import Steps
+from cmlstats.model.engine._groups import GroupedRows
+from cmlstats.model.engine._results import ExpectedTest
+from cmlstats.models.choice._draws import fewest_draws
+from cmlstats.models.choice._model import ChoiceModel
+from cmlstats.models.choice._predictor import ChoicePredictor
+from cmlstats.models.choice._results import MixedLogitResults
+from cmlstats.models.choice._sets import CASE_DESIGN, plain, utility_design, varies_within
+from cmlstats.models.choice._tastes import MixedLikelihood, MixedRule, Tastes
+from cmlstats.models.distributions._random_covariance import RandomCovariance
+from cmlstats.problem._problem import Problem, product
+from cmlstats.problem.constraints._set import ConstraintSet
+from cmlstats.results.tables._summary import listing
+from cmlstats.solver._solve import solve
+
+_SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
+_FIRST_VARIANCE = 0.3  # of the utility, from each taste
+_WEAK = 0.1  # the start of a lognormal taste's effect on utility, if the logit's has the wrong sign
+_PILOT_GROUPS, _PILOT_STEPS = 2000, 15
+_APART = 1e-2  # added unequally to the pilot's variances, so that rounding does not choose its axes
+_CERTAIN = 50.0  # a standard deviation of the utility that leaves the logit's own error no part
+
+
+class MixedLogit(ChoiceModel):
+    """A logit whose coefficients vary among people, by simulated maximum likelihood.
+
+    The parameters are the coefficients' means and then their covariances, ``cov[cost,cost]`` and
+    so on. For a lognormal coefficient, both are those of the logarithm of its size.
+
+    Parameters
+    ----------
+    endog, exog, case, alternative, case_formula, base
+        As in :class:`ConditionalLogit`.
+    random : list or dict
+        The coefficients that are normal; or ``{name: "normal", "lognormal" or "-lognormal"}``.
+    panel : array_like, optional
+        Each row's person, whose tastes hold for all their cases; in `from_formula`, also a column
+        name. Weights, sandwich covariances and resampling then go by persons.
+    correlated : bool
+        Whether the tastes have covariances.
+    draws, max_draws : int, optional
+        A fit takes four times as many draws, up to `max_draws`, until more would move no estimate
+        by a twentieth of its standard error. `draws` is where it starts, and is rounded up to a
+        power of two.
+    rng : int
+        The seed that scrambles the draws.
+    freq_weights, weights, missing
+        As in :class:`ConditionalLogit`.
+
+    Examples
+    --------
+    >>> import cmlstats as cml
+    >>> res = cml.MixedLogit.from_formula(
+    ...     "chosen ~ cost + wait", cml.datasets.travel_mode(), case="trip", alternative="mode",
+    ...     random=["wait"],
+    ... ).fit()
+    >>> round(float(res.params["cov[wait,wait]"]) ** 0.5, 2)
+    0.1
+    """
+
+    results_class = MixedLogitResults
+    _row_arguments = ("case", "alternative", "panel")
+    _distribution: MixedRule
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: NewData | None = None,
+        *,
+        case: ArrayLike | None = None,
+        alternative: ArrayLike | None = None,
+        random: Sequence[str] | Mapping[str, str] | None = None,
+        panel: ArrayLike | None = None,
+        correlated: bool = False,
+        case_formula: NewData | None = None,
+        base: Hashable | None = None,
+        draws: int | None = None,
+        max_draws: int = 2**17,
+        rng: int = 0,
+        **kwds: Any,
+    ) -> None:
+        labels = {"case": case, "alternative": alternative, CASE_DESIGN: case_formula}
+        super().__init__(endog, exog, base, kwds, panel=panel, **labels)
+        self.random, names = self._checked(random), list(self.exog_names)
+        columns = np.array([names.index(name) for name in self.random])
+        signs = np.array([_SIGNS[kind] for kind in self.random.values()])
+        fewest = fewest_draws(len(columns))
+        wanted = fewest if draws is None else check_count("draws", draws, 1, MOST_DRAWS)
+        self.draws = 1 << (max(wanted, fewest) - 1).bit_length()
+        self.max_draws = check_count("max_draws", max_draws, 1, MOST_DRAWS)
+        self._spreads = self._spreads_within_cases(columns)
+        scales = np.where(signs == 0, self._spreads, 1.0)
+        self._random = RandomCovariance(
+            list(self.random), len(names), not switched_on(correlated), np.diag(scales**2)
+        )
+        tastes = Tastes(self._random, columns, signs, np.diag(1 / scales))
+        rule = MixedRule(self._with_coefficients, tastes, self.draws, check_count("rng", rng, 0))
+        self._complete(rule, self._random.scalars)
+        self._pilot: Array | None = None
+        if not self._random.diagonal:
+            self._turn_to_a_pilot(fewest)
+
+    def _groups(self, case: Array) -> Array:
+        if self.panel is None:
+            return super()._groups(case)
+        self._group_noun = "person"
+        person = self._number_groups(self.panel, "panel")
+        for row in np.flatnonzero(varies_within(person, case))[:1]:
+            raise DataError(
+                f"The case {plain(self.case_labels[case[row]])!r} belongs to more than one person "
+                "of the panel."
+            )
+        return person
+
+    def _checked(self, random: Any) -> dict[str, str]:
+        """In the order of the coefficients, so that the names of covariances do not vary."""
+        random = [random] if isinstance(random, str) else random
+        if not np.iterable(random) or not len(random):
+            raise InputError(describe("random", "must name at least one coefficient", random))
+        check_length("random", random, MOST_TASTES)
+        for name in (name for name in random if name not in self.exog_names):
+            hint = suggestion(name, self.exog_names)
+            raise InputError(f"random names {name!r}, which is no coefficient. {hint}")
+        kinds = random if isinstance(random, Mapping) else dict.fromkeys(random, "normal")
+        names = (name for name in self.exog_names if name in kinds)
+        return {name: choose(f"random[{name!r}]", kinds[name], _SIGNS) for name in names}
+
+    def _spreads_within_cases(self, columns: Array) -> Array:
+        rows, sizes = self._rows, np.bincount(self._rows.situation)
+        x = utility_design(rows, self._with_coefficients)[:, columns]
+        means = np.column_stack([np.bincount(rows.situation, each) / sizes for each in x.T])
+        spreads = np.sqrt(np.average((x - means[rows.situation]) ** 2, 0, rows.counts))
+        return np.where(spreads > 0, spreads, 1.0)
+
+    def _turn_to_a_pilot(self, draws: int) -> None:
+        """Lay the draws along the principal axes of a rough estimate of the covariance."""
+        rule, groups = self._distribution, GroupedRows(self._rows)
+        weights, tastes = product(*self._term_weights()), rule.tastes
+        some = np.arange(len(groups)) if weights is None else np.flatnonzero(weights)
+        some = some[:: -(-len(some) // _PILOT_GROUPS)]
+        rough = MixedRule(rule.with_coefficients, tastes, draws, rule.seed)
+        constraints = ConstraintSet(self._random.constraints(), self.nparams)
+        problem = Problem(MixedLikelihood(rough, groups.of(some)), constraints, (*self.exog_names,))
+        problem = replace(problem, sampling_weights=None if weights is None else weights[some])
+        pilot = self._default_start()
+        with suppress(StartError):  # the fit will say why
+            found = solve(problem, pilot, maxiter=_PILOT_STEPS, second_run=False).params
+            pilot = self._random.nearest(found) if np.isfinite(found).all() else pilot
+        scaled = self._random.frame.T @ self._random.matrix(pilot) @ self._random.frame
+        scaled += np.diag(np.linspace(_APART, 0, len(scaled)))
+        tastes = replace(tastes, axes=tastes.axes @ np.linalg.eigh(scaled)[1][:, ::-1])
+        self._distribution = MixedRule(rule.with_coefficients, tastes, rule.draws, rule.seed)
+        self._likelihood, self._pilot = self._likelihood_of(self._rows), pilot
+
+    def own_constraints(self) -> Any:
+        """The covariance of the tastes is positive semi-definite."""
+        return [*super().own_constraints(), *self._random.constraints()]
+
+    def _likelihood_of(self, rows: RowData) -> MixedLikelihood:
+        likelihood = MixedLikelihood(self._distribution, rows)
+        likelihood.most_draws = self.max_draws
+        return likelihood
+
+    def _working_likelihood(self, constraints: ConstraintSet) -> None:
+        """Another basis would mix fixed coefficients with random ones."""
+
+    def _start(self, rows: RowData) -> Array:
+        if self._pilot is not None:
+            return self._pilot.copy()
+        start, tastes = self._logit_start(rows), self._distribution.tastes
+        sizes = np.maximum(start[tastes.columns] * tastes.signs, _WEAK / self._spreads)
+        start[tastes.logged] = np.log(sizes[tastes.signs != 0])
+        return np.append(start, self._random.packed(_FIRST_VARIANCE * tastes.axes @ tastes.axes.T))
+
+    @property
+    def _not_linear(self) -> Array:
+        return self._distribution.tastes.logged
+
+    def _cause(self, params: Array) -> str | None:
+        tastes = self._distribution.tastes
+        effects = np.exp(np.minimum(params[tastes.columns], 0.0)) * self._spreads
+        for name, sign, effect in zip(self.random, tastes.signs, effects, strict=True):
+            if sign and effect < _WEAK**3:
+                return (
+                    f"The lognormal coefficient of {name} tends to zero, as it does if the data "
+                    "want the other sign. Choose between 'lognormal' and '-lognormal', or 'normal'."
+                )
+        variances = self._random.matrix(params).diagonal() * self._random.frame.diagonal() ** 2
+        if variances.max() > _CERTAIN**2:
+            return "The random tastes alone explain the choices: make fewer of them random."
+        return None
+
+    def _predictor(
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
+    ) -> ChoicePredictor:
+        rule = self._distribution
+        rule = rule.finer() if rule.draws < 2**12 else rule
+        return ChoicePredictor(self, params, steps, keywords, rule)
+
+    def _expected_test(self) -> ExpectedTest:
+        return ExpectedTest("fixed tastes", [f"cov[{name},{name}] >= 0" for name in self.random])
+
+    def _facts(self) -> list[tuple[str, str]]:
+        persons = [] if self.panel is None else [("No. Persons:", f"{self._count_groups():.10g}")]
+        return [*super()._facts(), *persons]
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if logged := [name for name, kind in self.random.items() if kind != "normal"]:
+            notes.append(
+                f"Lognormal: {listing(logged)}. The table describes the logarithm of the size of "
+                "such a coefficient."
+            )
+        return notes
+
+    def _title(self) -> str:
+        return "Mixed logit"

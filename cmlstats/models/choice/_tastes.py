@@ -1,0 +1,301 @@
+"""The mixed logit's probabilities: the logit's, averaged over draws of the coefficients.
+
+A draw is m + Cz, or for a lognormal taste its exponential, with CC' = S. The score is the exact
+one of the simulated likelihood. The Hessian in S is E[f''''] / 4, which Stein's identity takes from
+second derivatives; for independent tastes that is exact too.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.models.choice._draws import normal_draws
+from cmlstats.models.choice._likelihood import ChoiceLikelihood, ChoiceRule, Parts, softmax
+from cmlstats.models.choice._sets import ChoiceSets
+from cmlstats.models.distributions._random_covariance import RandomCovariance
+from cmlstats.problem._likelihood import Evaluation
+from cmlstats.problem._linalg import diagonal_scale, solve_symmetric
+
+_FLOOR = 1e-7  # a variance of utility below which derivatives in it would lose their digits
+_CELLS, _KEPT = 2**17, 2**22  # numbers in an array at a time; and in all that wait for a second use
+_SAFE = 600.0  # a utility whose exponential cannot overflow
+GROWTH = 4  # of the draws, at each refinement
+
+
+@dataclass(frozen=True, eq=False)
+class Tastes:
+    """Which coefficients are random, and how.
+
+    Attributes
+    ----------
+    columns : ndarray
+        Their positions.
+    signs : ndarray
+        For each, 0 if it is normal, or else the sign of the lognormal.
+    axes : ndarray
+        C is these columns times a Cholesky factor, which is smooth in S wherever only its last
+        pivots vanish. So they should be near the principal axes of the estimate, longest first.
+    """
+
+    covariance: RandomCovariance
+    columns: Array
+    signs: Array
+    axes: Array
+
+    def root(self, params: Array) -> Array:
+        """C, for one vector of parameters or for each of several."""
+        inverse, covariance = np.linalg.inv(self.axes), self.covariance
+        matrix = np.tensordot(params[..., covariance.positions], covariance.slopes, 1)
+        is_known = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+        values, vectors = np.linalg.eigh(inverse @ np.where(is_known, matrix, 0.0) @ inverse.T)
+        least = _FLOOR if covariance.diagonal else np.maximum(_FLOOR, 1e-13 * values[..., -1:])
+        matrix = (vectors * np.maximum(values, least)[..., None, :]) @ vectors.swapaxes(-1, -2)
+        return np.where(is_known, self.axes @ np.linalg.cholesky(matrix), np.nan)
+
+    def coefficients(self, params: Array, root: Array, z: Array) -> Array:
+        """All those of the utility, with a column for each draw."""
+        found = np.repeat(params[..., : self.covariance.positions.start, None], z.shape[-1], -1)
+        found[..., self.columns, :] += root @ z
+        for column, sign in zip(self.columns, self.signs, strict=True):
+            if sign:
+                found[..., column, :] = sign * np.exp(np.minimum(found[..., column, :], _SAFE / 3))
+        return found
+
+    @property
+    def logged(self) -> Array:
+        return self.columns[self.signs != 0]
+
+
+class _Drawn:
+    """The draws at some parameters, and the way back from derivatives in the coefficients.
+
+    Those come by coefficient and by `factors`, which are 1 and then z.
+    """
+
+    def __init__(self, tastes: Tastes, params: Array, z: Array, weights: Array) -> None:
+        self.tastes, self.params, self.root = tastes, params.copy(), tastes.root(params)
+        self.z, self.log_weights = z, np.log(weights)
+        inverse = np.linalg.inv(self.root)
+        self.whitened = inverse @ tastes.covariance.slopes @ inverse.T  # dS, in units of z
+
+    def piece(self, draws: slice) -> _Piece:
+        z, logged = self.z[:, draws], self.tastes.logged
+        coefficients = self.tastes.coefficients(self.params, self.root, z)
+        slopes = np.ones_like(coefficients)
+        slopes[logged] = coefficients[logged]
+        factors = np.vstack([np.ones(z.shape[1]), z])
+        return _Piece(coefficients, slopes, factors, self.log_weights[draws])
+
+    @cached_property
+    def chain(self) -> Array:
+        """The derivatives of m and C, by coefficient, factor and parameter."""
+        columns, size, order = self.tastes.columns, len(self.params), len(self.root)
+        count = self.tastes.covariance.positions.start
+        chain = np.zeros((count, order + 1, size))
+        chain[:, 0, :count] = np.eye(count)
+        lower = self.whitened * (np.tri(order) - np.eye(order) / 2)
+        chain[columns, 1:, count:] = (self.root @ lower).transpose(1, 2, 0)
+        return chain
+
+    def second_derivatives(self, first: Array, second: Array) -> Array:
+        """Of the likelihood itself. `second` has two axes of coefficients, then two of factors."""
+        columns, root, own = self.tastes.columns, self.root, self.tastes.covariance.positions
+        found = np.tensordot(self.chain, second, ((0, 1), (0, 2)))
+        found = np.tensordot(found, self.chain, 2)
+        bends = np.tensordot(root, second[np.ix_(columns, columns)][..., 1:, 1:], (0, 0))
+        bends, slopes = np.tensordot(root, bends, (0, 1)), root.T @ first[columns, 1:]
+        # Of the ways to share four indices between z and f, this one vanishes with each pivot.
+        a, b, c, d = np.sort(np.indices(bends.shape), axis=0)
+        fourth = bends[b, d, a, c] - (a == c) * slopes[d, a]
+        flat = self.whitened.reshape(len(self.whitened), -1)
+        found[own, own] = flat @ fourth.reshape(flat.shape[1], -1) @ flat.T / 4
+        return found
+
+
+class _Piece(NamedTuple):
+    """Some of the draws, each along the last axis."""
+
+    coefficients: Array
+    slopes: Array  # of each coefficient in its mean
+    factors: Array
+    log_weights: Array
+
+
+class MixedRule(ChoiceRule):
+    block = 1024
+
+    def __init__(self, with_coefficients: Array, tastes: Tastes, draws: int, seed: int) -> None:
+        super().__init__(with_coefficients)
+        self.tastes, self.draws, self.seed = tastes, draws, seed
+        self._latest: _Drawn | None = None  # every block needs the same
+
+    def finer(self) -> MixedRule:
+        return MixedRule(self.with_coefficients, self.tastes, GROWTH * self.draws, self.seed)
+
+    def _normal_draws(self) -> tuple[Array, Array]:
+        return normal_draws(len(self.tastes.columns), self.draws, self.seed)
+
+    def _drawn(self, params: Array) -> _Drawn:
+        if (drawn := self._latest) is None or not np.array_equal(drawn.params, params):
+            drawn = self._latest = _Drawn(self.tastes, params, *self._normal_draws())
+        return drawn
+
+    def _slices(self, sets: ChoiceSets) -> Iterator[slice]:
+        width, cases, size = sets.x.shape
+        step = max(_CELLS // (max(width, size) * max(cases, size)), 8)
+        return (slice(first, first + step) for first in range(0, self.draws, step))
+
+    def parts(self, sets: ChoiceSets, params: Array, order: int, weights: Array) -> Parts:
+        drawn, kept, terms = self._drawn(params), [], np.full(len(sets.groups), -np.inf)
+        keeps = order and sets.rows.size * self.draws <= _KEPT
+        for draws in self._slices(sets):
+            logs, chances = _given_tastes(sets, piece := drawn.piece(draws), bool(keeps))
+            terms = np.logaddexp(terms, softmax(logs.T)[1])
+            kept.append((piece, logs, chances) if keeps else None)
+        if not order:
+            return Parts(terms)
+        first, second = 0.0, 0.0
+        for draws, known in zip(self._slices(sets), kept, strict=True):
+            if known is None:
+                known = (piece := drawn.piece(draws)), *_given_tastes(sets, piece, True)
+            piece, logs, chances = known
+            posterior = np.exp(logs - terms[:, None])
+            by_case = -(sets.x[1:].transpose(1, 2, 0) @ chances.transpose(1, 0, 2))
+            by_group = sets.summed(by_case)
+            pulls = by_group * posterior[:, None]
+            if len(logged := self.tastes.logged):
+                pulls[:, logged] *= piece.slopes[logged]
+            first = first + np.tensordot(pulls, piece.factors, (2, 1))
+            if order > 1:
+                bends = _bends(sets, chances, by_case, by_group, posterior * weights[:, None])
+                bends *= piece.slopes.T[:, None] * piece.slopes.T[..., None]
+                bends[:, logged, logged] += np.tensordot(weights, pulls[:, logged], 1).T
+                pairs = piece.factors[:, None] * piece.factors
+                second = second + np.tensordot(bends, pairs, (0, 2))
+        scores, hessian = np.tensordot(first, drawn.chain, 2), None
+        if order > 1:
+            hessian = drawn.second_derivatives(np.tensordot(weights, first, 1), np.asarray(second))
+            hessian -= (scores.T * weights) @ scores
+        return Parts(terms, scores, hessian)
+
+    def chances(self, sets: ChoiceSets, params: Array) -> Array:
+        (z, weights), root = self._normal_draws(), self.tastes.root(params)
+        total = np.zeros(sets.rows.shape)
+        for draws in self._slices(sets):
+            coefficients = self.tastes.coefficients(params, root, z[:, draws])
+            total += _logit(sets, coefficients) @ weights[draws]
+        return total
+
+    def linearised(self, sets: ChoiceSets, params: Array) -> tuple[Array, Array]:
+        drawn, total = self._drawn(params), np.zeros(sets.rows.shape)
+        gradients = np.zeros((*total.shape, len(params)))
+        for piece in map(drawn.piece, self._slices(sets)):
+            chances = _logit(sets, piece.coefficients).transpose(1, 0, 2)
+            means = (sets.x.transpose(1, 2, 0) @ chances) * piece.slopes
+            chances = chances * np.exp(piece.log_weights)
+            total += chances.sum(axis=2).T
+            for factor, chain in zip(piece.factors, drawn.chain.swapaxes(0, 1), strict=True):
+                shares = chances * factor
+                own = np.tensordot(shares, piece.slopes, (2, 1)) * sets.x.swapaxes(0, 1)
+                gradients += np.tensordot(own - shares @ means.swapaxes(1, 2), chain, 1).swapaxes(0, 1)
+        return total, gradients
+
+    def drawn_chances(self, sets: ChoiceSets, params: Array, rng: np.random.Generator) -> Array:
+        z = rng.standard_normal((len(self.tastes.columns), len(sets.groups)))
+        coefficients = self.tastes.coefficients(params, self.tastes.root(params), z)
+        return super().chances(sets, coefficients.T[sets.members])
+
+
+def _logit(sets: ChoiceSets, coefficients: Array) -> Array:
+    """By alternative, case and draw. The coefficients may differ by case."""
+    if coefficients.ndim == 2:
+        utilities = np.tensordot(sets.x, coefficients, 1)
+    else:
+        utilities = (sets.x.swapaxes(0, 1) @ coefficients).swapaxes(0, 1)
+    utilities[~sets.offered] = -np.inf
+    return softmax(utilities)[0]
+
+
+def _given_tastes(sets: ChoiceSets, piece: _Piece, with_chances: bool) -> tuple[Array, Array]:
+    """By draw: the log of each group's weighted likelihood, and the chances of what was not chosen.
+
+    A fit spends its time here. The chosen utility is zero, so most need no shift.
+    """
+    utilities = np.tensordot(sets.x[1:], piece.coefficients, 1)
+    utilities[~sets.offered[1:]] = -np.inf
+    top = 0.0
+    if utilities.max(initial=0.0) > _SAFE:
+        utilities -= (top := utilities.max(axis=0, initial=0.0))
+    chances = np.exp(utilities, out=utilities)
+    total = chances.sum(axis=0) + np.exp(-top)
+    if with_chances:
+        chances *= 1 / total
+    return piece.log_weights - sets.summed(np.log(total) + top), chances
+
+
+def _bends(sets: ChoiceSets, chances: Array, by_case: Array, by_group: Array, mass: Array) -> Array:
+    """By draw, the sum over the groups of `mass` times f'' / f, where f is given the tastes."""
+
+    def squares(gradients: Array, weights: Array) -> Array:
+        scaled = np.ascontiguousarray((gradients * np.sqrt(weights)[:, None]).transpose(2, 1, 0))
+        return scaled @ scaled.swapaxes(1, 2)
+
+    of_cases, size = mass[sets.members], sets.x.shape[-1]
+    found = squares(by_case, of_cases)
+    found += found if sets.summing is None else squares(by_group, mass)
+    x, shares = sets.x[1:].reshape(-1, size), (chances * of_cases).reshape(-1, mass.shape[1])
+    for k in range(size):
+        found[:, k] -= shares.T @ (x * x[:, k, None])
+    return found
+
+
+class MixedLikelihood(ChoiceLikelihood):
+    """It refines itself as far as `most_draws`. Below the floor of S it goes on as a quadratic."""
+
+    rule: MixedRule
+    most_draws = 0
+
+    def _floor(self, size: int) -> Array:
+        tastes, floor = self.rule.tastes, np.zeros(size)
+        covariance = tastes.covariance
+        floor[covariance.positions] = covariance.packed(_FLOOR * tastes.axes @ tastes.axes.T)
+        return floor
+
+    def terms(self, params: Array) -> Array:
+        floor = self._floor(len(params))
+        inside = self.rule.tastes.covariance.nearest(above := params - floor)
+        terms, scores, _ = self._parts(inside + floor, int(inside is not above))
+        return terms if inside is above else terms + scores @ (above - inside)
+
+    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+        floor, plain = self._floor(len(params)), super().evaluate
+        covariance = self.rule.tastes.covariance
+        return covariance.continued(lambda p, k: plain(p + floor, k), params - floor, order)
+
+    def finer(self) -> MixedLikelihood:
+        finer = copy.copy(self)
+        finer.rule = self.rule.finer()
+        return finer
+
+    def refined(self) -> MixedLikelihood | None:
+        return self.finer() if GROWTH * self.rule.draws <= self.most_draws else None
+
+    def simulation_error(self, params: Array) -> float:
+        """The largest move of any combination of the estimates, if there were more draws."""
+        _, scores, hessian = self._parts(params, 2)
+        change = self.total(self.finer().scores(params) - scores)
+        if not (np.isfinite(hessian).all() and np.isfinite(change).all()):
+            return np.nan
+        # Either alone may be singular: the Hessian at a bound, the products in a short panel.
+        scale = np.outer(*[diagonal_scale(np.abs(hessian))] * 2)
+        values, vectors = np.linalg.eigh(hessian * scale)
+        weighted = scores.T if self.weights is None else scores.T * self.weights
+        information = ((vectors * np.abs(values)) @ vectors.T / scale + weighted @ scores) / 2
+        return float(np.sqrt(change @ solve_symmetric(information, change)))
