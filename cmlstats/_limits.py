@@ -13,6 +13,7 @@ MOST_REPLICATES = 10_000_000  # also the draws of a simulated p-value
 MOST_STARTS = 100_000
 MOST_JOBS = 512
 MOST_NODES = 1_000
+MOST_EFFECTS = 3  # of a group, where they are integrated out by quadrature
 MOST_LAGS = 1_000  # that a model has coefficients for
 LONGEST_LAG = 100_000
 MOST_FORECASTS = 100_000  # periods ahead

@@ -59,6 +59,7 @@ class ModelWithLikelihood(ModelWithData):
     _independent_rows = True  # false where a term depends on earlier rows
     # Parameters that, near their bound of zero, the likelihood feels only as this power of them.
     _powers: ClassVar[Mapping[str, int]] = {}
+    _has_own_df = False  # whether, with `use_t`, its results give each target its own
     _not_by_partitions: str | None = None  # any other reason why the rows must be together
 
     def own_constraints(self) -> Any:
@@ -262,6 +263,10 @@ class ModelWithLikelihood(ModelWithData):
     def _term_weights(self) -> list[Array | None]:
         """The frequencies and the sampling weights, by term of the likelihood."""
         return [self.freq_weights, self.weights]
+
+    def _prefers_t(self) -> bool:
+        """Whether `use_t` is the default, though it has neither least squares nor a sandwich."""
+        return False
 
     def _count_observations(self, problem: Problem) -> float:
         return problem.nobs or len(self.endog)

@@ -54,7 +54,7 @@ def requested_covariance(
     return kind
 
 
-def uses_t(local: LocalApproximation, chosen: bool | None) -> bool:
+def uses_t(local: LocalApproximation, chosen: bool | None, preferred: bool) -> bool:
     """The user's choice; else true for least squares, and for sandwiches of rows or clusters."""
     if chosen is not None:
         return chosen
@@ -62,6 +62,8 @@ def uses_t(local: LocalApproximation, chosen: bool | None) -> bool:
     least_squares = problem.likelihood.n_coefficients is not None
     if kind.robust or problem.sampling_weights is not None:
         return least_squares or kind.name != "HAC"
+    if preferred:  # by the model
+        return True
     # Where sigma is known, it is the normal distribution that is exact.
     return least_squares and bool(local.tangent(problem.constraints.equality)[-1].any())
 

@@ -128,7 +128,7 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         assert self._request is not None
         problem = self._record.problem(self.model, self._request)
         vars(problem)["best_known"] = self._best_known
-        df = self.df_resid_inference if self.use_t else np.inf
+        df = self.df_resid_inference if self.use_t and not self._record.own_df else np.inf
         local = LocalApproximation(problem, self._solution, self._kind, self._request.options, df)
         local.exact = local.exact and local.gauss_newton == self._record.gauss_newton
         return local

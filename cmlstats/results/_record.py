@@ -88,6 +88,9 @@ class FitRecord:
         Why the search found no maximum, if the model can tell.
     best_known : dict or None
         In a saved fit, the higher point that a refit had met.
+    own_df : bool
+        Whether `use_t` means each target's own degrees of freedom, and leaves likelihood ratios
+        their chi-square.
     """
 
     names: list[str]
@@ -117,6 +120,7 @@ class FitRecord:
     cause: str | None
     why_no_errors: str | None = None
     best_known: dict[str, Any] | None = None
+    own_df: bool = False
 
     @classmethod
     def of(
@@ -124,15 +128,17 @@ class FitRecord:
     ) -> FitRecord:
         """`local` gets its degrees of freedom here."""
         problem, solution, kind = local.problem, local.solution, local.kind
-        chosen, use_t, nobs = use_t, uses_t(local, use_t), model._count_observations(problem)
+        own_df, nobs = model._has_own_df and not kind.robust, model._count_observations(problem)
+        chosen, use_t = use_t, uses_t(local, use_t, own_df and model._prefers_t())
         if use_t and np.isnan(nobs):
             raise InputError("use_t needs the number of observations: pass nobs= to maximize.")
         n_groups = None if kind.groups is None else kind.n_groups(problem.freq_weights)
         df = n_groups - 1 if n_groups and kind.df_correction else nobs - local.n_counted
-        if kind.robust and problem.nobs and problem.nobs < nobs:  # each term is a group of rows
+        if (kind.robust or own_df) and problem.nobs and problem.nobs < nobs:  # terms are groups
             df = min(df, problem.nobs - 1)
         use_t = use_t and (chosen is not None or df > 0)
-        local.df, constraints = df if use_t else np.inf, ConstraintTable.of(model, local)
+        local.df = df if use_t and not own_df else np.inf
+        constraints = ConstraintTable.of(model, local)
         if solution.converged and solution.flat.size and local.hides_an_equality:
             local = simplified_fit(local)  # a row that has no slope looks like a ridge
             found = local.solution
@@ -169,6 +175,7 @@ class FitRecord:
             parameters=model.parameters,
             numeric_hessian=request.drop_hessian,
             why_no_errors=no_errors,
+            own_df=own_df,
             cause=model._store.sample(model)._cause(solution.params)
             if failed and len(solution.history) > 1
             else None,

@@ -76,7 +76,7 @@ class WaldTests(Inference):
             return Fit(fit.params, given, df, higher=self._higher)
         if use_t == self.use_t:
             return fit
-        if self._has_likelihood and (use_t or self._kind.robust):
+        if self._has_likelihood and (use_t or self._kind.robust or self._record.own_df):
             return self._variant(self._solution, self._kind, use_t)._fit
         # t and F take the unbiased variance, which a fit with `use_t` has already.
         factor = self._record.unbiasing if use_t else 1.0

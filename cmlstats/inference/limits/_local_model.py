@@ -10,6 +10,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
+from cmlstats.inference.covariance._satterthwaite import Satterthwaite
 from cmlstats.inference.covariance._small_sample import SmallSample
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._tangents import tangents
@@ -82,7 +83,7 @@ class LocalModel:
     unreachable : ndarray
         Which rows can never bind, as a variance's bound cannot. A sandwich's correlations with
         them would only carry its noise into other parameters' limits.
-    correction : SmallSample or None
+    correction : SmallSample, Satterthwaite or None
         What gives each target its own degrees of freedom, in place of `df`.
     """
 
@@ -99,7 +100,7 @@ class LocalModel:
     substitute: str = ""
     inflation: float = 1.0
     unreachable: Array | bool = False
-    correction: SmallSample | None = None
+    correction: SmallSample | Satterthwaite | None = None
 
     @classmethod
     def of(cls, local: LocalApproximation, known: Covariance, powers: Array) -> LocalModel:
@@ -151,7 +152,8 @@ class LocalModel:
     def from_plain(cls, parts: dict[str, Any]) -> LocalModel:
         metric = Covariance(**parts["metric"])
         covariance = metric if parts["covariance"] is None else Covariance(**parts["covariance"])
-        correction = parts["correction"] and SmallSample(**parts["correction"])
+        kind = Satterthwaite if "changes" in (parts["correction"] or ()) else SmallSample
+        correction = parts["correction"] and kind(**parts["correction"])
         return cls(
             **{**parts, "metric": metric, "covariance": covariance, "correction": correction}
         )

@@ -1,7 +1,8 @@
-"""Regression with a random intercept for each group."""
+"""Regression with a random intercept, and random slopes, for each group."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -9,26 +10,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cmlstats._errors import DataError, InputError, choose, describe, reject_unknown
-from cmlstats._limits import MOST_NODES, check_count
+from cmlstats._limits import MOST_EFFECTS, MOST_NODES, MOST_PARAMETERS, check_count, check_size
 from cmlstats._types import Array, NewData
 from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
-from cmlstats.model.engine._equations import Equation, Scalar, laid_out
+from cmlstats.inference.covariance._delta import Steps
+from cmlstats.model._likelihood import WorkingLikelihood
+from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.model.engine._groups import GroupedRegression
 from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import level, newton_steps
+from cmlstats.models.distributions._random_covariance import RandomCovariance
+from cmlstats.models.panel._effects import centring, checked_effects, moments_of
+from cmlstats.models.panel._exact import NormalLikelihood
 from cmlstats.models.panel._families import FAMILIES, GivenGroup
-from cmlstats.models.panel._quadrature import GroupLikelihood
+from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood, effects_design
+from cmlstats.models.panel._predictor import EffectsPredictor
+from cmlstats.models.panel._quadrature import QuadratureLikelihood
 from cmlstats.models.panel._results import RandomEffectsResults
 from cmlstats.models.regression._binary import require_binary
 from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censoring
 from cmlstats.models.regression._tobit import refuse_negative
 from cmlstats.models.regression._tobit_likelihood import tobit_start
-from cmlstats.problem._likelihood import Likelihood
+from cmlstats.problem._basis import Basis
+from cmlstats.problem.constraints._rows import Constraint
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._scan import Scan, ScannedPeaks
@@ -41,7 +51,7 @@ _ALL_BETWEEN = 8.0  # sigma_u, against the rows' own error, that leaves those no
 
 
 class RandomEffects(GroupedRegression):
-    """A regression whose index is x'b + u, with one normal intercept u for each group.
+    """A regression whose index is x'b + z'u, with normal effects u for each group.
 
     The likelihood has one term for each group, so weights, sandwich covariances and resampling all
     go by groups. The rows may be in any order, and the groups of any sizes.
@@ -52,14 +62,22 @@ class RandomEffects(GroupedRegression):
     groups : array_like
         Each row's group; in `from_formula`, also a column name.
     family : {"normal", "probit", "logit", "tobit", "poisson"}
-        The parameters are the coefficients, `sigma_u`, and for a normal or a tobit, `sigma`.
+        The parameters are the coefficients, those of the effects, and for a normal or a tobit,
+        `sigma`.
+    exog_re : array_like, optional
+        The variables z; in `from_formula`, give ``re_formula="~ x"``. By default z is an intercept
+        alone, whose standard deviation is `sigma_u`. Otherwise the parameters are the entries of
+        the effects' covariance, such as ``cov[Intercept,x]``, which is kept positive
+        semi-definite. The normal family takes any number of effects, and the others up to three.
     left, right : float or array_like, optional
         A tobit's limits, as in :class:`Tobit`.
     offset, exposure : array_like, optional
         Added to the index; a Poisson model's exposure as its logarithm.
     nodes : int, optional
         Those of the adaptive quadrature to begin with, 16 by default. A fit doubles them until
-        twice as many give the same log-likelihood at the estimates. The normal family needs none.
+        twice as many give the same log-likelihood at the estimates. With slopes, an effect
+        that varies little gets fewer, and one that varies much gets more. The normal family needs
+        none.
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`. A weight must be the same throughout its group.
 
@@ -71,15 +89,26 @@ class RandomEffects(GroupedRegression):
     ... ).fit()
     >>> round(float(res.params["sigma_u"]), 4)
     1.2201
+    >>> model = cml.RandomEffects.from_formula(
+    ...     "oats ~ nitrogen", cml.datasets.oats(), groups="block", re_formula="~ nitrogen"
+    ... )
+    >>> model.fit().random_covariance.round(1)
+               Intercept  nitrogen
+    Intercept      171.7      44.9
+    nitrogen        44.9      11.7
     """
 
     results_class = RandomEffectsResults
-    _row_arguments = ("groups", "left", "right", "offset", "exposure")
-    _predictions = ("mean", "conditional", "linear")
+    _row_arguments = ("groups", "exog_re", "left", "right", "offset", "exposure")
+    _formula_arguments = (EFFECTS,)
+    _predictions = ("mean", "conditional", "linear", "group")
+    _options = ("groups",)
+    _has_own_df = True
     _not_by_partitions = "a group's rows may lie in several partitions"
     _powers = {"sigma_u": 2}
     endog: Array
     _distribution: GivenGroup
+    _likelihood: GroupLikelihood
 
     def __init__(
         self,
@@ -88,11 +117,16 @@ class RandomEffects(GroupedRegression):
         groups: ArrayLike | None = None,
         *,
         family: Literal["normal", "probit", "logit", "tobit", "poisson"] = "normal",
+        exog_re: NewData | None = None,
         nodes: int | None = None,
         **kwds: Any,
     ) -> None:
         self.family = choose("family", family, FAMILIES)
         own = {"tobit": ("left", "right"), "poisson": ("exposure",)}.get(self.family, ())
+        if EFFECTS in kwds or isinstance(exog_re, str):
+            raise InputError(
+                "A formula for the effects is from_formula's re_formula; else give exog_re."
+            )
         reject_unknown(
             f"RandomEffects with family={family!r}", kwds, ("offset", *own, *ROW_KEYWORDS)
         )
@@ -102,11 +136,13 @@ class RandomEffects(GroupedRegression):
         if nodes is not None and self.family == "normal":
             raise InputError("The normal family is integrated exactly, so it takes no nodes=.")
         nodes = _FIRST_NODES if nodes is None else nodes
-        self.nodes = 3 if self.family == "normal" else check_count("nodes", nodes, 4, MOST_NODES)
+        self.nodes = check_count("nodes", nodes, 4, MOST_NODES)
         endog = one_column(as_numbers(endog, "endog"), "endog")
         if self.family == "tobit" and kwds.get("left") is None and kwds.get("right") is None:
             refuse_negative(endog, getattr(endog, "name", "y"))
             kwds["left"] = 0.0
+        if exog_re is not None:
+            kwds["exog_re"] = exog_re = as_numbers(exog_re, "exog_re")
         super().__init__(endog, constant_if_none(exog, endog), groups=groups, **kwds)
         refuse_non_finite(self.data.orig_endog, "endog")
         defaults = {"offset": 0.0, "left": -np.inf, "right": np.inf}
@@ -120,17 +156,44 @@ class RandomEffects(GroupedRegression):
                 self.endog, columns["left"], columns["right"], self.endog_names
             )
         self._check_response(group, columns["left"], columns["right"])
-        scalars = [Scalar(name, 0.0) for name in ("sigma_u", "sigma")[: 1 + distribution.has_sigma]]
+        designs = {MAIN: self.exog, **self._read_effects(exog_re)}
+        self._random = self._covariance_of(RowData(designs, {}))
+        scalars = self._random.scalars if self._has_slopes else [Scalar("sigma_u", 0.0)]
+        scalars += [Scalar("sigma", 0.0)] * distribution.has_sigma
         equations: list[Equation | Scalar] = [
             Equation(MAIN, self._regressor_names(), shifts),
             *scalars,
         ]
         self._add_parameters([each.name for each in scalars])
         self._cox_snell = self.family == "normal"
-        self._probabilities = ("mean", "conditional") if self.family in ("probit", "logit") else ()
-        self._assemble(
-            equations, distribution, {MAIN: self.exog}, endog=self.endog, group=group, **columns
+        self._probabilities = ("mean", "conditional", "group") * (
+            self.family in ("probit", "logit")
         )
+        self._assemble(equations, distribution, designs, endog=self.endog, group=group, **columns)
+
+    @classmethod
+    def _from_tables(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        return {"exog_re" if key == EFFECTS else key: table for key, table in tables.items()}
+
+    def _read_effects(self, given: Any) -> dict[str, Array]:
+        """Their design, unless it is an intercept alone."""
+        self._effects, self._has_slopes = ["Intercept"], False
+        if given is None:
+            return {}
+        names, design = self._further_design("exog_re", given)
+        self._has_slopes = design.shape[1] != 1 or bool((design != 1).any())
+        if self.family != "normal" and len(names) > MOST_EFFECTS:
+            raise InputError(
+                f"With family={self.family!r}, a group can have at most {MOST_EFFECTS} effects, "
+                f"since the quadrature's cost multiplies with each; received {len(names)}."
+            )
+        check_size("The number of covariances", len(names) * (len(names) + 1) // 2, MOST_PARAMETERS)
+        self._effects = checked_effects(names, design) if self._has_slopes else self._effects
+        return {EFFECTS: design}
+
+    def _covariance_of(self, rows: RowData) -> RandomCovariance:
+        first = rows.designs[MAIN].shape[1]
+        return RandomCovariance(self._effects, first, moments=moments_of(effects_design(rows)))
 
     def _numbered_groups(self) -> Array:
         numbers = self._number_groups(self.groups, "groups")
@@ -152,12 +215,41 @@ class RandomEffects(GroupedRegression):
         if (y == y[self._firsts][group]).all():
             raise DataError(f"{name} does not vary within any group, so it has no random effects.")
 
-    def _likelihood_of(self, rows: RowData) -> Likelihood:
-        return GroupLikelihood(
-            self._distribution, laid_out(self._equations, rows), rows, self.nodes
+    def _likelihood_of(self, rows: RowData) -> GroupLikelihood:
+        given = self._distribution, self._covariance_of(rows), rows, not self._has_slopes
+        if self.family == "normal":
+            return NormalLikelihood(*given)
+        return QuadratureLikelihood(*given, self.nodes)
+
+    def _scalar_bounds(self, size: int) -> list[Constraint]:
+        return [*self._covariance_of(self._rows).constraints(), *super()._scalar_bounds(size)]
+
+    def _working_likelihood(self, constraints: ConstraintSet) -> WorkingLikelihood | None:
+        """The information in S is as badly conditioned as the fourth powers of the variables."""
+        found, random = super()._working_likelihood(constraints), self._random
+        turn = centring(effects_design(self._rows))
+        if turn is None or not self._is_ready() or self._written("simulate"):
+            return found
+        matrix = np.eye(self.nparams) if found is None else found.basis.matrix.copy()
+        matrix[random.positions, random.positions] = random.packed(turn @ random.slopes @ turn.T).T
+        return WorkingLikelihood(Basis(matrix))
+
+    def _in_basis(self, basis: Array) -> RowData:
+        rows, design = super()._in_basis(basis), effects_design(self._rows)
+        return (
+            rows if (turn := centring(design)) is None else rows.changed({EFFECTS: design @ turn})
         )
 
     def _start(self, rows: RowData) -> Array:
+        """The variance of an intercept alone is spread over the effects."""
+        start, random = self._start_of_intercept(rows), self._covariance_of(rows)
+        if not self._has_slopes:
+            return start
+        first, axes = random.positions.start, np.linalg.inv(random.frame)
+        spread = random.packed(axes.T @ axes) * start[first] ** 2 / random.order
+        return np.concatenate([start[:first], spread, start[first + 1 :]])
+
+    def _start_of_intercept(self, rows: RowData) -> Array:
         """The pooled fit, with a part of its error given to the groups."""
         x, shift = rows.designs[MAIN], rows.offset + rows.exposure
         if self._distribution.has_sigma:
@@ -186,42 +278,63 @@ class RandomEffects(GroupedRegression):
             signs = -1.0 * (y == 0) if self.family == "poisson" else 2 * y - 1
         return IndexSeparation(self, {MAIN: signs})
 
-    def _correlation(self, params: Array) -> float:
-        _, sigma_u, *further = (index.value(self._rows, params) for index in self._indices)
-        if self.family == "poisson":
-            between = np.average(self.endog, weights=self._row_data().weights) * np.expm1(
-                sigma_u**2
-            )
-            return float(between / (1 + between))
-        return float(
-            sigma_u**2
-            / (sigma_u**2 + (further[0] ** 2 if further else self._distribution.variance))
-        )
+    def _added_variance(self, ix: list[Jet], design: Array) -> Jet:
+        """z'Sz, which the effects add to each row's index."""
+        if not self._has_slopes:
+            return ix[1] * ix[1]
+        factors = np.einsum("ia,kab,ib->ki", design, self._random.slopes, design)
+        return sum((entry * each for entry, each in zip(ix[1:], factors, strict=False)), Jet(0.0))
 
-    def _peaks(self) -> Peaks:
+    def _correlation(self, params: Array) -> float:
+        """With slopes, at the mean of the rows' variances."""
+        rows, ix = self._row_data(), jets_at(self._indices, self._rows, params, 0)
+        variances = self._added_variance(ix, effects_design(rows)).value + np.zeros(len(rows))
+        between, within = np.average(variances, weights=rows.weights), self._distribution.variance
+        if self.family == "poisson":
+            between = np.average(self.endog, weights=rows.weights) * np.expm1(between)
+        return float(between / (between + within * self._dispersion(params, np.nan)))
+
+    def _peaks(self) -> Peaks | None:
         """The variation within groups and that between them may each have a peak of its own."""
+        if self._has_slopes:
+            return None
         sigma_u, *sigma = (index.positions.start for index in self._indices[1:])
         if sigma:
             return ScannedPeaks(Scan(_RATIOS, sigma_u, sigma[0], _HUGE_RATIOS, is_shallow=False))
         return ScannedPeaks(Scan(_SPREADS, sigma_u, is_shallow=self.family != "poisson"))
+
+    def _prefers_t(self) -> bool:
+        return self._has_slopes
 
     def _cause(self, params: Array) -> str | None:
         if self._correlation(params) < 1 - _ALL_BETWEEN**-2:
             return None
         return "The regressors and groups predict the response all but perfectly: drop a regressor."
 
-    def _expected_test(self) -> ExpectedTest:
-        return ExpectedTest("no group effect", ["sigma_u >= 0"])
+    def _expected_test(self) -> ExpectedTest | None:
+        return None if self._has_slopes else ExpectedTest("no group effect", ["sigma_u >= 0"])
+
+    def _design_columns(self) -> dict[str, list[str]]:
+        effects = {EFFECTS: self._effects} if EFFECTS in self._rows.designs else {}
+        return {**super()._design_columns(), **effects}
 
     @property
     def _arguments_of_rows(self) -> dict[str, str]:
         limits = {"left": "left", "right": "right"} if self.family == "tobit" else {}
-        return {**super()._arguments_of_rows, **limits}
+        effects = {"exog_re": EFFECTS} if EFFECTS in self._rows.designs else {}
+        return {**super()._arguments_of_rows, **limits, **effects}
+
+    def _predictor(
+        self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
+    ) -> EffectsPredictor:
+        return EffectsPredictor(self, params, steps, keywords)
 
     def _predicted(self, which: str, ix: list[Jet], rows: RowData, **options: Any) -> Jet:
+        """A known group's effects come as a part of the offset."""
         if which == "linear" or self.family == "normal":
             return ix[0]
-        return self._distribution.mean(ix[0], ix[1] if which == "mean" else Jet(0.0), ix[2:], rows)
+        variance = self._added_variance(ix, effects_design(rows)) if which == "mean" else Jet(0.0)
+        return self._distribution.mean(ix[0], variance, ix[-1:], rows)
 
     def _title(self) -> str:
         return f"Random-effects {self.family}"

@@ -1,195 +1,231 @@
-"""A normal intercept for each group, integrated out by adaptive Gauss-Hermite quadrature.
+"""Normal effects for each group, integrated out by adaptive quadrature.
 
-The derivatives are posterior moments of those given the intercept, taken on the same nodes.
-Where a wide posterior ends at a cliff, which no polynomial follows, the trapezoid rule takes over.
+The derivatives are posterior moments, taken on the same nodes. One in S is half of two in a shift
+of the effects, so it is finite where S is singular, and the Hessian needs four of each density.
+
+Each shift is shared between the rows and the prior, as the posterior would share it. The integral
+is the same. But where a group's effects are all but known, the mean of the Hessian and the variance
+of the score would otherwise be huge, and cancel.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse
 
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
-from cmlstats.model.engine._equations import Index, jets_at, total_hessian
+from cmlstats.data._source import MAIN
 from cmlstats.model.engine._groups import Block, GroupedRows
+from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.models.panel._families import GivenGroup
-from cmlstats.problem._likelihood import Evaluation, Likelihood, no_simulation
-from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI, Jet, Pairs
+from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood, Posterior
+from cmlstats.models.panel._nodes import Integrand, adapted
+from cmlstats.problem._likelihood import Evaluation
+from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI
 
-_CELLS = 100_000  # rows times nodes at a time
-_MOST_STEPS, _SETTLED = 50, 1e-7  # of the search for the modes; a step, in posterior deviations
-_LONGEST = 3.0  # a step of the index, beyond which a count's exponential would overshoot
-_WIDE, _STRIDE = 1.0, 0.4  # a posterior deviation, and a trapezoid's step, against a row's error
-_DROP, _HALVINGS = 25.0, 7  # of the log posterior, at the ends of that rule; and to find them
-_MOST_NODES = 2000
+_ROWS, _CELLS = 6000, 30_000  # rows that share a rule; and rows times nodes at a time
 
 
-@cache
-def _rule(count: int) -> tuple[Array, Array]:
-    """Nodes, and the logs of weights for integrating a plain function."""
-    nodes, weights = special.roots_hermitenorm(count)
-    return nodes[weights > 0, None], (np.log(weights[weights > 0]) + nodes[weights > 0] ** 2 / 2)[
-        :, None
-    ]
+class _Integral(NamedTuple):
+    """Over the effects of a block's groups. The last axis of the rest is that of the nodes."""
 
-
-class _Derivatives(NamedTuple):
+    block: Block
     terms: Array
-    scores: Array  # by parameter and group, as are the last two
-    gaps: Array  # of the nodes' scores from those, times the roots of their chances
-    bends: Pairs  # the posterior mean of each row's
-    drift: Array  # of the standardised intercept with each parameter
-    cross: Array  # the second derivative in those two
+    effects: Array
+    chances: Array  # in the posterior
+    derivatives: list[Array]  # of each row's log density in its index, from the first
+
+    def summed(self, by_node: Array, columns: Array) -> Array:
+        """Each column times the rows' values, added up within the groups."""
+        (count, width), groups = columns.shape, len(self.terms)
+        places = self.block.members[:, None] * width + np.arange(width)
+        parts = columns.ravel(), places.ravel(), width * np.arange(count + 1)
+        matrix = sparse.csc_array(parts, shape=(groups * width, count))
+        return (matrix @ by_node).reshape(groups, width, -1)
 
 
-class GroupLikelihood(Likelihood):
-    """One term for each group. The indices are x'b, sigma_u, and any further ones."""
+class _Shifts(NamedTuple):
+    """Of the index along each column of X and then of Z, with the log integrand's derivatives."""
 
-    order = 2
-    has_scores = True
-    robust_information = False
+    of_rows: Array
+    first: Array  # by group, shift and node
+    prior: Array  # the prior's part of the second, by group and two shifts
+    second: Array  # by group, two shifts along Z, and node
 
+
+class QuadratureLikelihood(GroupLikelihood):
     def __init__(
-        self, distribution: GivenGroup, indices: Sequence[Index], rows: RowData, nodes: int
+        self,
+        distribution: GivenGroup,
+        random: RandomCovariance,
+        rows: RowData,
+        by_root: bool,
+        nodes: int,
     ) -> None:
-        """`rows.group` numbers the groups from 0. A rule of 3 `nodes` is taken to be exact."""
-        self.distribution, self.indices, self.nodes = distribution, indices, nodes
-        self.grouped = GroupedRows(rows)
-        self.n_terms = len(self.grouped)
+        super().__init__(distribution, random, rows, by_root)
+        self.nodes = nodes
 
-    def refined(self) -> GroupLikelihood | None:
-        if self.nodes == 3:
-            return None
+    def refined(self) -> QuadratureLikelihood:
         finer = copy.copy(self)
         finer.nodes = 2 * self.nodes
         return finer
 
-    def _blocks(self) -> Iterator[Block]:
-        return self.grouped.blocks(_CELLS // self.nodes)
-
-    def _modes(self, block: Block, values: list[Any]) -> tuple[Array, Array]:
-        """The mode of each group's standardised intercept, and its deviation by the curvature."""
-        mean, sigma, *further = values
-        z = np.zeros(len(block.firsts))
-        for turn in range(_MOST_STEPS):
-            index = Jet.variable(mean + sigma * z[block.members], 0, 2)
-            found = self.distribution.log_density([index, *map(Jet, further)], block.rows)
-            precision = 1 - sigma**2 * block.summed(found.second[0, 0])
-            step = (sigma * block.summed(found.first[0]) - z) / precision
-            reach = (
-                np.inf if self.nodes == 3 or not sigma else _LONGEST / (1 + turn / 10) / abs(sigma)
-            )
-            z = z + np.clip(step, -reach, reach)
-            if not (step * step * precision > _SETTLED**2).any():
-                break
-        return z, precision**-0.5
-
-    def _nodes(self, block: Block, values: list[Any]) -> tuple[Array, Array]:
-        """By node and group: the standardised intercept, and the log of its weight."""
-        (mean, sigma, *further), (mode, spread) = values, self._modes(block, values)
-        ratio = abs(sigma) / (further[0] if further else np.sqrt(self.distribution.variance))
-        if self.nodes == 3 or not _WIDE < ratio * spread.max() < np.inf:
-            nodes, log_weights = _rule(self.nodes)
-            return mode + spread * nodes, log_weights + np.log(spread)
-
-        def height(z: Array) -> Array:
-            ix = map(Jet, [mean + sigma * z[:, block.members], *further])
-            return block.summed(self.distribution.log_density([*ix], block.rows).value) - z * z / 2
-
-        # The posterior is log-concave, and falls at least as fast as the prior.
-        floor, sides = height(mode[None]) - _DROP, np.array([[-1.0], [1.0]])
-        near, far = np.tile(np.minimum(spread, 1 / ratio), (2, 1)), np.sqrt(2 * _DROP)
-        for _ in range(_HALVINGS):
-            middle = np.sqrt(near * far)
-            inside = height(mode + sides * middle) > floor
-            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
-        width = far.sum(axis=0)
-        needed = (width / np.minimum(_STRIDE / ratio, 0.6 * spread)).max()
-        shares = np.linspace(0, 1, int(np.fmin(needed, _MOST_NODES)) + 2)[:, None]
-        return mode - far[0] + width * shares, np.log(width * shares[1])
-
-    def _integrated(
-        self, block: Block, params: Array, order: int
-    ) -> tuple[Array, Array, Array, Jet]:
-        """Each group's term; and at each node, z, its posterior chance, and the rows' densities."""
-        ix = jets_at(self.indices, block.rows, params, order)
-        z, log_weights = self._nodes(block, [x.value for x in ix])
-        found = self.distribution.log_density(
-            [ix[0] + ix[1] * z[:, block.members], *ix[2:]], block.rows
+    def _integrand(self, block: Block, params: Array, factor: Array) -> Integrand:
+        (coefficients, _, sigma), given, rows = self.parts(params), self.distribution, block.rows
+        return Integrand(
+            block,
+            self._linear(rows, coefficients),
+            rows.designs[EFFECTS] @ factor,
+            lambda index, order: given.derivatives(index, sigma, rows, order),
+            sigma * np.sqrt(given.variance),
+            given.longest_step,
         )
-        logs = block.summed(found.value) - z * z / 2 + log_weights
-        top = logs.max(axis=0)
-        chances = np.exp(logs - top)
-        total = chances.sum(axis=0)
-        return top + np.log(total) - LOG_ROOT_2PI, z, chances / total, found
 
-    def _derivatives(self, block: Block, params: Array) -> _Derivatives:
-        """Each intercept is made to move with its posterior as the parameters do.
+    def _integrals(self, params: Array, order: int) -> Iterator[_Integral]:
+        """With so many derivatives of the densities."""
+        factor = self._factor(params)
+        for whole in self.grouped.blocks(_ROWS):
+            rule = adapted(self._integrand(whole, params, factor), self.nodes, not self.by_root)
+            parts = GroupedRows(whole.rows.changed(group=whole.members))
+            for block in parts.blocks(_CELLS // len(rule.log_weights)):
+                integrand = self._integrand(block, params, factor)
+                v, log_weights = rule.of(block.groups)
+                densities, *derivatives = integrand.derivatives(integrand.index(v), order)
+                logs = integrand.log_height(v, densities) + log_weights
+                top = logs.max(axis=1, keepdims=True)
+                chances = np.exp(logs - top)
+                total = chances.sum(axis=1, keepdims=True)
+                terms = (top + np.log(total))[:, 0] - v.shape[1] * LOG_ROOT_2PI
+                if not chances.all():  # a node without weight may hold anything
+                    idle = (chances == 0)[block.members]
+                    derivatives = [np.where(idle, 0.0, each) for each in derivatives]
+                first = whole.groups.start + block.groups.start
+                block = block._replace(groups=slice(first, first + len(terms)))
+                yield _Integral(block, terms, factor @ v, chances / total, derivatives)
 
-        The integral is the same. But where a group's level is all but known, the mean of the
-        Hessian and the variance of the score would otherwise be huge, and cancel.
-        """
-        terms, z, chances, jet = self._integrated(block, params, 2)
-        sigma, mass = params[self.indices[1].positions.start], chances[:, block.members]
+    def _shifts(self, found: _Integral, covariance: Array) -> _Shifts:
+        block, order, (slopes, bends, *_) = found.block, self.random.order, found.derivatives
+        z = block.rows.designs[EFFECTS]
+        columns = np.column_stack([block.rows.designs[MAIN], z])
+        precisions = -np.einsum("ik,ik->i", bends, found.chances[block.members])
+        cross = block.summed((z * precisions[:, None])[:, :, None] * columns[:, None], 0)
+        damping = np.eye(order) + cross[..., -order:] @ covariance
+        pulls = cross / damping if order == 1 else np.linalg.solve(damping, cross)
+        drift, pulls = covariance @ pulls, pulls.swapaxes(1, 2)
+        of_rows = columns - np.einsum("ia,iaj->ij", z, drift[block.members])
+        first, prior = found.summed(slopes, of_rows) + pulls @ found.effects, -pulls @ drift
+        along = of_rows[:, -order:]
+        second = found.summed(bends, (along[:, :, None] * along[:, None]).reshape(len(z), -1))
+        second = second.reshape(len(first), order, order, -1) + prior[:, -order:, -order:, None]
+        return _Shifts(of_rows, first, prior, second)
 
-        def mean(values: Any) -> Array:  # a node without weight may hold anything
-            return np.where(mass > 0, mass * values, 0.0).sum(axis=0)
+    def _node_scores(self, found: _Integral, shifts: _Shifts, sigma: float) -> Array:
+        """By group, parameter and node."""
+        order, (slopes, bends, *_) = self.random.order, found.derivatives
+        along = shifts.first[:, -order:]
+        by_matrix = (shifts.second + along[:, :, None] * along[:, None]) / 2
+        by_entry = self.slopes.reshape(-1, order**2) @ by_matrix.reshape(len(along), order**2, -1)
+        parts = [shifts.first[:, :-order], by_entry]
+        if self.distribution.has_sigma:  # its square adds to the index's variance, as S does
+            parts.append(sigma * found.block.summed(bends + slopes * slopes, 0)[:, None])
+        return np.concatenate(parts, axis=1)
 
-        bends = {pair: mean(bend) for pair, bend in jet.second.items()}
-        scores, cross = np.zeros((len(params), *z.shape)), np.zeros((len(params), len(terms)))
-        for k, slope in jet.first.items():
-            index = self.indices[k]
-            bend = sigma * bends.get((0, k), 0.0) + (mean(jet.first[0]) if k == 1 else 0.0)
-            for j, column in enumerate(index.matrix(block.rows).T, index.positions.start):
-                scores[j], cross[j] = block.summed(slope * column), block.summed(bend * column)
-        drift = cross / (1 - sigma**2 * block.summed(bends[0, 0]))
-        scores += drift[:, None] * (sigma * block.summed(jet.first[0]) - z)
-        scores = np.where(chances > 0, scores, 0.0)
-        means = (scores * chances).sum(axis=1)
-        gaps = (scores - means[:, None]) * np.sqrt(chances)
-        return _Derivatives(terms, means, gaps, bends, drift, cross)
+    def _mean_hessian(
+        self, found: _Integral, shifts: _Shifts, sigma: float, weights: Array
+    ) -> Array:
+        """All of the Hessian but the posterior variance of the nodes' scores."""
+        order, entries, members = self.random.order, self.random.positions, found.block.members
+        x, z = shifts.of_rows[:, :-order], shifts.of_rows[:, -order:]
+        mass, along = found.chances * weights[:, None], shifts.first[:, -order:]
+        by_row = np.concatenate([mass[:, None], along * mass[:, None]], axis=1)[members]
+        turned = np.tensordot(z, self.slopes.T, 1)  # dS z, by row, effect and entry
+        squares = np.einsum("iak,ia->ik", turned, z) / 2
 
-    def terms(self, params: Array) -> Array:
-        return np.concatenate([self._integrated(block, params, 0)[0] for block in self._blocks()])
+        def moments(values: Array) -> tuple[Array, Array]:
+            """Each row's mean, and that of its product with the derivative along dS z."""
+            both = np.einsum("iak,ik->ia", by_row, values)
+            return both[:, :1], np.einsum("iak,ia->ik", turned, both[:, 1:])
 
-    def scores(self, params: Array) -> Array:
-        return np.hstack([self._derivatives(block, params).scores for block in self._blocks()]).T
+        first, second, third, fourth = found.derivatives
+        (bend, bend_along), (skew, skew_along) = moments(second), moments(third)
+        size, count = entries.stop + self.distribution.has_sigma, entries.start
+        upper, prior = np.zeros((size, size)), shifts.prior[:, :count]
+        upper[:count, :count] = (
+            (x * bend).T @ x + np.tensordot(weights, prior[..., :count], 1)
+        ) / 2
+        pulled = np.einsum("gja,gb->jab", prior[..., count:], np.einsum("gak,gk->ga", along, mass))
+        upper[:count, entries] = x.T @ (bend_along + squares * skew)
+        upper[:count, entries] += np.tensordot(pulled, self.slopes, ((1, 2), (1, 2)))
+        peak = np.einsum("ik,ik->i", by_row[:, 0], fourth)[:, None]
+        inner = (shifts.second / 2 + along[:, :, None] * along[:, None]) * mass[:, None, None]
+        upper[entries, entries] = squares.T @ (squares * peak / 2 + skew_along)
+        upper[entries, entries] += (
+            self.paired(np.moveaxis(shifts.second, 3, 1), np.moveaxis(inner, 3, 1)) / 2
+        )
+        if self.distribution.has_sigma:
+            slope = sigma * (third + 2 * first * second)  # of the score of sigma, in the index
+            curve = sigma * (fourth + 2 * (second * second + first * third))
+            mean, mean_along = moments(slope)
+            upper[:count, -1] = mean[:, 0] @ x
+            upper[entries, -1] = (mean_along + squares * moments(curve)[0]).sum(axis=0)
+            own = second + first * first + sigma * (curve + 2 * first * slope)
+            upper[-1, -1] = np.vdot(by_row[:, 0], own) / 2
+        return upper + upper.T
 
-    def evaluate(self, params: Array, order: int = 0) -> Evaluation:
+    def _terms(self, params: Array) -> Array:
+        if (inside := self.random.nearest(params)) is not params:
+            return self._terms(inside) + self._scores(inside) @ (params - inside)
+        return np.concatenate([found.terms for found in self._integrals(params, 0)])
+
+    def _scores(self, params: Array) -> Array:
+        params = self.random.nearest(params)
+        (_, covariance, sigma), scores = self.parts(params), []
+        for found in self._integrals(params, 2):
+            by_node = self._node_scores(found, self._shifts(found, covariance), sigma)
+            scores.append(np.einsum("gjk,gk->gj", by_node, found.chances))
+        return np.vstack(scores)
+
+    def _evaluate(self, params: Array, order: int) -> Evaluation:
+        try:
+            return self.random.continued(self._inside, params, order)
+        except np.linalg.LinAlgError:  # a density has overflowed
+            size = len(params)
+            return Evaluation(
+                np.nan, *[np.full(size, np.nan), np.full((size, size), np.nan)][:order]
+            )
+
+    def _inside(self, params: Array, order: int) -> Evaluation:
         if not order:
-            return super().evaluate(params)
-        size = len(params)
+            terms = [found.terms for found in self._integrals(params, 0)]
+            return Evaluation(float(self.total(np.concatenate(terms))))
+        (_, covariance, sigma), size = self.parts(params), len(params)
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for block in self._blocks():
-            terms, scores, gaps, bends, drift, cross = self._derivatives(block, params)
-            weights = np.ones(len(terms)) if self.weights is None else self.weights[block.groups]
-            value, gradient = value + float(weights @ terms), gradient + scores @ weights
-            gaps = (gaps * np.sqrt(weights)).reshape(size, -1)
-            bends = {pair: bend * weights[block.members] for pair, bend in bends.items()}
-            hessian += total_hessian(self.indices, block.rows, bends, size)
-            hessian += (drift * weights) @ cross.T + gaps @ gaps.T
-        return Evaluation(float(value), gradient, (hessian + hessian.T) / 2 if order > 1 else None)
+        for found in self._integrals(params, 2 * order):
+            groups, shifts = found.block.groups, self._shifts(found, covariance)
+            weights = np.ones(len(found.terms)) if self.weights is None else self.weights[groups]
+            by_node = self._node_scores(found, shifts, sigma)
+            scores = np.einsum("gjk,gk->gj", by_node, found.chances)
+            value, gradient = value + float(weights @ found.terms), gradient + weights @ scores
+            if order > 1:
+                roots = np.sqrt(found.chances * weights[:, None])[:, None]
+                gaps = ((by_node - scores[..., None]) * roots).swapaxes(0, 1).reshape(size, -1)
+                hessian += self._mean_hessian(found, shifts, sigma, weights) + gaps @ gaps.T
+        return Evaluation(value, gradient, hessian if order > 1 else None)
 
-    def intercepts(self, params: Array) -> Array:
-        """The posterior mean and standard deviation of each group's, as two columns."""
-        found = []
-        for block in self._blocks():
-            _, z, chances, _ = self._integrated(block, params, 0)
-            mean = (chances * z).sum(axis=0)
-            found.append([mean, np.sqrt((chances * (z - mean) ** 2).sum(axis=0))])
-        return np.hstack(found).T * params[self.indices[1].positions]
+    def precisions(self, params: Array) -> Array:
+        parts = self._integrals(self.with_variance(params), 2)
+        means = [(-each.derivatives[1] * each.chances[each.block.members]).sum(1) for each in parts]
+        return np.maximum(np.concatenate(means), 0.0)
 
-    def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
-        data = self.grouped.of(rows)
-        if reason := self.distribution.why_no_draws(data):
-            raise no_simulation(reason)
-        mean, sigma, *further = jets_at(self.indices, data, params, 0)
-        effects = sigma.value * rng.standard_normal(data.group[-1] + 1)
-        drawn = self.distribution.draw([mean + effects[data.group], *further], data, rng)
-        return GroupLikelihood(self.distribution, self.indices, drawn, self.nodes)
+    def _posterior(self, params: Array) -> Posterior:
+        means, covariances = [], []
+        for found in self._integrals(params, 0):
+            means.append(np.einsum("gak,gk->ga", found.effects, found.chances))
+            gaps = found.effects - means[-1][..., None]
+            covariances.append((gaps * found.chances[:, None]) @ gaps.swapaxes(1, 2))
+        return Posterior(np.concatenate(means), np.concatenate(covariances))

@@ -1,0 +1,91 @@
+"""The coefficients' covariance when there are few groups from which to estimate S.
+
+Maximum likelihood makes S too small, since it overlooks that the coefficients were fitted too. One
+scoring step of the restricted likelihood measures that, and its information gives Satterthwaite's
+degrees of freedom. In a balanced normal model the limits are then the exact ones. The other
+families are treated as normal, with each row weighted by its precision.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cmlstats._types import Array
+from cmlstats.data._source import MAIN
+from cmlstats.inference.covariance._satterthwaite import Satterthwaite
+from cmlstats.inference.limits._local_model import LocalModel
+from cmlstats.inference.testing._chibar import root_of
+from cmlstats.models.panel._exact import Reduced, Whitened, over_groups, variance_information
+from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood
+from cmlstats.problem._linalg import split_space
+
+_LEAST = 0.02  # the share of the information on a variance that the coefficients are taken to leave
+
+
+def for_few_groups(model: LocalModel, likelihood: GroupLikelihood) -> LocalModel:
+    """`likelihood` is weighted, and in the parameters of the local model."""
+    count, size = likelihood.random.positions.start, len(model.params)
+    covariance = model.covariance.matrix
+    with np.errstate(all="ignore"):
+        bias, changes = _of_coefficients(model, likelihood)
+    corrected, errors = covariance.copy(), np.zeros((len(changes) + 1, size, size))
+    corrected[:count, :count] += bias
+    errors[:-1, :count, :count] = changes
+    if not likelihood.by_root:  # t then does for a profile in S about what Bartlett's factor would
+        entries, groups = likelihood.random.positions, likelihood.total(np.ones(likelihood.n_terms))
+        errors[-1, entries, entries] = covariance[entries, entries] * np.sqrt(2 / (groups - 1))
+    metric = model.metric._replace(matrix=corrected)
+    correction = Satterthwaite(covariance, errors)
+    return replace(model, metric=metric, covariance=metric, correction=correction)
+
+
+def _inverse_root(information: Array, moves: Array, scale: Array) -> Array:
+    """A root of the inverse, within the span of these moves."""
+    moves = split_space(moves.T / scale, 1e-8)[0] * scale[:, None]
+    values, vectors = np.linalg.eigh(moves.T @ information @ moves)
+    kept = values > 1e-12 * values.max(initial=0.0)
+    return moves @ vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _of_coefficients(model: LocalModel, likelihood: GroupLikelihood) -> tuple[Array, Array]:
+    """What their covariance lacks, and its independent errors."""
+    grouped, slopes, weights = likelihood.grouped, likelihood.slopes, likelihood.weights
+    count, entries = likelihood.random.positions.start, likelihood.random.positions
+    roots = np.sqrt(likelihood.precisions(model.params))[:, None]
+    reduced = Reduced.of(grouped, *(grouped.rows.designs[key] * roots for key in (EFFECTS, MAIN)))
+    covariance = likelihood.parts(likelihood.with_variance(model.params))[1]
+    white, within = Whitened.of(reduced, covariance, 1.0), reduced.root(grouped, weights)
+    counts = likelihood.counts()
+
+    # From here on, the coefficients are in coordinates where their information is the identity.
+    tangent, scale = model.metric.tangent, model.metric.scale
+    information = over_groups(white.between * counts, white.between) + within.T @ within
+    root = _inverse_root(information, tangent[:count], scale[:count])
+    x, within = white.between @ root, within @ root
+    pulled, solved = white.r.swapaxes(1, 2) @ x, white.inverse.swapaxes(1, 2) @ x
+    products = np.tensordot(pulled * counts, pulled, (0, 0))
+    by_sigma = 2 * (over_groups(solved * counts, solved) + within.T @ within)
+    gains = np.concatenate([np.tensordot(slopes, products, ((1, 2), (0, 2))), by_sigma[None]])
+
+    again = white.inverse @ solved
+    overlap = np.empty((len(gains),) * 2)
+    squares = white.r.swapaxes(1, 2) @ white.r
+    overlap[:-1, :-1] = likelihood.paired(squares * counts, pulled @ pulled.swapaxes(1, 2))
+    mixed = np.tensordot(white.r.swapaxes(1, 2) @ again * counts, pulled, ((0, 2), (0, 2)))
+    overlap[-1, :-1] = overlap[:-1, -1] = 2 * np.tensordot(slopes, mixed, 2)
+    overlap[-1, -1] = 4 * (np.vdot(again * counts, again) + np.vdot(within, within))
+    full = variance_information(likelihood, white, 1.0)
+    restricted = full - overlap + np.tensordot(gains, gains, ((1, 2), (1, 2))) / 2
+
+    # The precisions hold sigma, so its parameter here is its ratio to the estimate.
+    moves, sizes = np.zeros((len(gains), tangent.shape[1])), full.diagonal() ** -0.5
+    moves[:-1] = tangent[entries] / scale[entries, None]
+    moves[-1] = tangent[-1] / scale[-1] * likelihood.distribution.has_sigma
+    units = np.append(scale[entries], scale[-1] / model.params[-1] if moves[-1].any() else 1.0)
+    free = _inverse_root(full, moves * units[:, None], np.where(np.isfinite(sizes), sizes, 1.0))
+    shares, axes = np.linalg.eigh(free.T @ restricted @ free)
+    changes = np.tensordot((free @ axes / np.sqrt(np.maximum(shares, _LEAST))).T, gains, 1)
+    bias = root @ root_of(np.tensordot(np.einsum("kjj->k", changes) / 2, changes, 1))
+    return bias @ bias.T, root @ changes @ root.T
