@@ -16,6 +16,7 @@ MOST_NODES = 1_000
 MOST_DRAWS = 2**20  # of a simulated likelihood
 MOST_TASTES = 10  # random coefficients: each doubles the fewest draws
 MOST_NESTS = 200
+MOST_EFFECTS = 3  # of a group, where they are integrated out by quadrature
 MOST_LAGS = 1_000  # that a model has coefficients for
 LONGEST_LAG = 100_000
 MOST_FORECASTS = 100_000  # periods ahead
