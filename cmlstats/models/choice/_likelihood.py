@@ -66,10 +66,10 @@ class ChoiceRule(Distribution):
         """`weights` are those of the sets' groups."""
         chances, log_sum = softmax(sets.utilities(params))
         if not order:
-            return Parts(-log_sum)
+            return Parts(-sets.summed(log_sum))
         mean = mean_of(sets.x, chances)
-        hessian = -products(sets.x - mean, chances * weights) if order > 1 else None
-        return Parts(-log_sum, -mean, hessian)
+        hessian = -products(sets.x - mean, chances * weights[sets.members]) if order > 1 else None
+        return Parts(-sets.summed(log_sum), -sets.summed(mean), hessian)
 
     def chances(self, sets: ChoiceSets, params: Array) -> Array:
         """`params` may have a row for each case."""
@@ -104,8 +104,10 @@ class ChoiceLikelihood(Likelihood):
     has_scores = True
     robust_information = False
 
-    def __init__(self, rule: ChoiceRule, rows: RowData) -> None:
-        self.rule, self.rows, self.blocks = rule, rows, list(rule.sets(rows))
+    def __init__(
+        self, rule: ChoiceRule, rows: RowData, blocks: list[ChoiceSets] | None = None
+    ) -> None:
+        self.rule, self.rows, self.blocks = rule, rows, blocks or list(rule.sets(rows))
         self.n_terms: int = int(rows.group.max()) + 1
 
     def _parts(self, params: Array, order: int) -> Parts:

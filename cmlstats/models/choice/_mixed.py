@@ -191,7 +191,7 @@ class MixedLogit(ChoiceModel):
     def _start(self, rows: RowData) -> Array:
         if self._pilot is not None:
             return self._pilot.copy()
-        start, tastes = self._logit_start(rows), self._distribution.tastes
+        start, tastes = super()._start(rows), self._distribution.tastes
         sizes = np.maximum(start[tastes.columns] * tastes.signs, _WEAK / self._spreads)
         start[tastes.logged] = np.log(sizes[tastes.signs != 0])
         return np.append(start, self._random.packed(_FIRST_VARIANCE * tastes.axes @ tastes.axes.T))

@@ -207,28 +207,20 @@ class ChoiceModel(GroupedRegression):
         weights = product(*self._term_weights())
         return likelihood if weights is None else likelihood.weighted(weights)
 
-    def _logit_start(self, rows: RowData) -> Array:
-        """The coefficients of the conditional logit, nearly."""
-        rule, likelihood = ChoiceRule(self._with_coefficients), self._likelihood
-        if rows is not self._rows or type(likelihood.rule) is not ChoiceRule:
-            likelihood = ChoiceLikelihood(rule, rows.changed(group=rows.situation))
-        if rows.weights is not None:
-            weights = np.zeros(likelihood.n_terms)
-            weights[rows.situation] = rows.weights
-            likelihood = likelihood.weighted(weights)  # type: ignore[assignment]
-        zeros = np.zeros(likelihood.blocks[0].x.shape[-1])
-        return newton_steps(partial(likelihood.evaluate, order=2), zeros, rows.counts.mean())[0]
-
     def _start(self, rows: RowData) -> Array:
-        return self._logit_start(rows)
+        """The coefficients of the conditional logit, nearly."""
+        blocks = self._likelihood.blocks
+        likelihood = ChoiceLikelihood(ChoiceRule(self._with_coefficients), rows, blocks)
+        zeros = np.zeros(blocks[0].x.shape[-1])
+        evaluate = partial(self._weighted(likelihood).evaluate, order=2)
+        return newton_steps(evaluate, zeros, rows.counts.mean())[0]
 
     def _without_regressors(self) -> Regression:
         """The conditional logit with its constants alone."""
         null = object.__new__(ConditionalLogit)
         null.__dict__.update(vars(super()._without_regressors()))
-        if len(equations := [e for e in self._equations if isinstance(e, Equation)]) < len(
-            self._equations
-        ):
+        equations = [each for each in self._equations if isinstance(each, Equation)]
+        if len(equations) < len(self._equations):
             null._distribution = ChoiceRule(self._with_coefficients)
         null._equations, null._indices = tuple(equations), laid_out(equations, null._rows)
         null._likelihood = null._likelihood_of(null._rows)

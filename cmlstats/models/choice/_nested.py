@@ -111,7 +111,7 @@ class NestedLogit(ChoiceModel):
         return found
 
     def _start(self, rows: RowData) -> Array:
-        return np.append(self._logit_start(rows), np.ones(len(self._lambdas)))
+        return np.append(super()._start(rows), np.ones(len(self._lambdas)))
 
     def dropped_values(self, restricted: ModelWithLikelihood) -> dict[str, float]:
         """A nest that the `restricted` model lacks has a lambda of 1 there."""

@@ -129,7 +129,7 @@ class _Piece(NamedTuple):
 
 
 class MixedRule(ChoiceRule):
-    block = 1024
+    block = 384
 
     def __init__(self, with_coefficients: Array, tastes: Tastes, draws: int, seed: int) -> None:
         super().__init__(with_coefficients)
