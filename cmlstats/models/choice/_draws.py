@@ -14,7 +14,7 @@ from scipy import special
 
 from cmlstats._types import Array
 
-_WIDER = 0.8  # the draws' extra spread, shared among the tastes: some people's lie far in the tails
+_WIDER = 1.4  # the draws' extra spread, shared among the tastes: some people's lie far in the tails
 _RIDGE, _STEPS = 1e-6, 20  # of the search for the weights
 
 

@@ -33,7 +33,8 @@ class ChoiceSets(NamedTuple):
     def summed(self, by_case: Array) -> Array:
         if self.summing is None:
             return by_case
-        return (self.summing @ by_case.reshape(len(by_case), -1)).reshape(-1, *by_case.shape[1:])
+        found = self.summing @ by_case.reshape(len(by_case), -1)
+        return found.reshape(len(found), *by_case.shape[1:])
 
     def own(self, params: Array) -> Array:
         """Parameters that are given for each row, by case; or the same ones for all."""

@@ -21,7 +21,7 @@ from cmlstats.models.choice._likelihood import ChoiceLikelihood, ChoiceRule, Par
 from cmlstats.models.choice._sets import ChoiceSets
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.problem._likelihood import Evaluation
-from cmlstats.problem._linalg import diagonal_scale, solve_symmetric
+from cmlstats.problem._linalg import diagonal_scale
 
 _FLOOR = 1e-7  # a variance of utility below which derivatives in it would lose their digits
 _CELLS, _KEPT = 2**17, 2**22  # numbers in an array at a time; and in all that wait for a second use
@@ -288,7 +288,6 @@ class MixedLikelihood(ChoiceLikelihood):
         return self.finer() if GROWTH * self.rule.draws <= self.most_draws else None
 
     def simulation_error(self, params: Array) -> float:
-        """The largest move of any combination of the estimates, if there were more draws."""
         _, scores, hessian = self._parts(params, 2)
         change = self.total(self.finer().scores(params) - scores)
         if not (np.isfinite(hessian).all() and np.isfinite(change).all()):
@@ -298,4 +297,6 @@ class MixedLikelihood(ChoiceLikelihood):
         values, vectors = np.linalg.eigh(hessian * scale)
         weighted = scores.T if self.weights is None else scores.T * self.weights
         information = ((vectors * np.abs(values)) @ vectors.T / scale + weighted @ scores) / 2
-        return float(np.sqrt(change @ solve_symmetric(information, change)))
+        covariance = np.linalg.pinv(information * scale, 1e-13, hermitian=True) * scale
+        errors = np.sqrt(covariance.diagonal())
+        return float(np.max(np.abs(covariance @ change) / np.where(errors > 0, errors, np.inf)))
