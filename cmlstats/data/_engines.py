@@ -143,7 +143,7 @@ class Patsy(Engine):
     ) -> tuple[pd.DataFrame, Any]:
         ready = [patsy.Term([_ReadyFactor(f, states[f.name()]) for f in t.factors]) for t in terms]
         data = {_READY: values} if values else pd.DataFrame(index=range(size))
-        complete = patsy.NAAction(NA_types=[])
+        complete = patsy.NAAction("raise", NA_types=[])  # to drop nothing, it would copy all
         (spec,) = patsy.design_matrix_builders(
             [ready], lambda: iter([data]), self._environment(namespace), complete
         )

@@ -13,8 +13,10 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._groups import GroupedRows
 from cmlstats.model.engine._likelihood import Distribution
-from cmlstats.models.choice._sets import ChoiceSets, choice_sets, utility_design
+from cmlstats.models.choice._sets import ChoiceSets, choice_sets, flat, utility_design
 from cmlstats.problem._likelihood import Evaluation, Likelihood
+
+SAFE = 600.0  # a utility whose exponential cannot overflow
 
 
 class Parts(NamedTuple):
@@ -34,15 +36,29 @@ def softmax(utilities: Array) -> tuple[Array, Array]:
     return chances, top + np.log(total)
 
 
+def beside_the_chosen(sets: ChoiceSets, utilities: Array, with_chances: bool) -> tuple[Array, Array]:
+    """Each group's log-likelihood and the other alternatives' chances, in place of their utilities.
+
+    A fit spends its time here. The chosen utility is zero, so most need no shift.
+    """
+    utilities[~sets.offered[1:]], top = -np.inf, 0.0
+    if utilities.max(initial=0.0) > SAFE:
+        utilities -= (top := utilities.max(axis=0, initial=0.0))
+    chances = np.exp(utilities, out=utilities)
+    total = chances.sum(axis=0) + np.exp(-top)
+    if with_chances:
+        chances *= 1 / total
+    return -sets.summed(np.log(total) + top), chances
+
+
 def mean_of(values: Array, chances: Array) -> Array:
     """Over each case's alternatives."""
-    return np.einsum("jck,jc->ck", values, chances)
+    return np.einsum("jck,jc->kc", values, chances).T
 
 
 def products(values: Array, weights: Array) -> Array:
     """The weighted sum of the outer products of all the rows."""
-    flat = values.reshape(weights.size, values.shape[-1])
-    return (flat * weights.reshape(-1, 1)).T @ flat
+    return (flat(values).T * weights.ravel()) @ flat(values)
 
 
 class ChoiceRule(Distribution):
@@ -64,12 +80,19 @@ class ChoiceRule(Distribution):
 
     def parts(self, sets: ChoiceSets, params: Array, order: int, weights: Array) -> Parts:
         """`weights` are those of the sets' groups."""
-        chances, log_sum = softmax(sets.utilities(params))
+        x = sets.x[1:]
+        utilities = (flat(x) @ params).reshape(x.shape[:2])
+        logs, chances = beside_the_chosen(sets, utilities, order > 0)
         if not order:
-            return Parts(-sets.summed(log_sum))
-        mean = mean_of(sets.x, chances)
-        hessian = -products(sets.x - mean, chances * weights[sets.members]) if order > 1 else None
-        return Parts(-sets.summed(log_sum), -sets.summed(mean), hessian)
+            return Parts(logs)
+        mean, weights, hessian = mean_of(x, chances), weights[sets.members], None
+        if order > 1:
+            hessian = (mean.T * weights) @ mean - products(x, chances * weights)
+        return Parts(logs, -sets.summed(mean), hessian)
+
+    def hessian(self, params: Array, total: Array) -> Array:
+        """From the sum of what `parts` gives for it."""
+        return (total + total.T) / 2
 
     def chances(self, sets: ChoiceSets, params: Array) -> Array:
         """`params` may have a row for each case."""
@@ -112,16 +135,16 @@ class ChoiceLikelihood(Likelihood):
 
     def _parts(self, params: Array, order: int) -> Parts:
         size, weights = len(params), np.ones(self.n_terms) if self.weights is None else self.weights
-        terms, scores = np.zeros(self.n_terms), np.zeros((self.n_terms, size * bool(order)))
-        hessian = np.zeros((size, size))
+        terms, scores = np.zeros(self.n_terms), np.zeros((size * bool(order), self.n_terms))
+        hessian: Any = 0.0
         for sets in self.blocks:
             found = self.rule.parts(sets, params, order, weights[sets.groups])
             terms[sets.groups] = found.terms
             if order:
-                scores[sets.groups] = found.scores
+                scores[:, sets.groups] = found.scores.T
             if order > 1:
-                hessian += found.hessian
-        return Parts(terms, scores, (hessian + hessian.T) / 2)
+                hessian = hessian + found.hessian
+        return Parts(terms, scores.T, self.rule.hessian(params, hessian) if order > 1 else None)
 
     def terms(self, params: Array) -> Array:
         return self._parts(params, 0).terms
@@ -135,8 +158,11 @@ class ChoiceLikelihood(Likelihood):
 
     def differences(self) -> Array:
         """The regressors of each alternative less the chosen one's, in the groups that count."""
-        counted = self.rows.counts > 0
-        return np.vstack([s.x[1:][(s.offered & counted[s.rows])[1:]] for s in self.blocks])
+        counted, found = self.rows.counts > 0, []
+        for sets in self.blocks:
+            kept, x = (sets.offered & counted[sets.rows])[1:].ravel(), flat(sets.x[1:]).T
+            found.append(x if kept.all() else x[:, kept])
+        return np.hstack(found).T
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         data, blocks = self.rows, self.blocks

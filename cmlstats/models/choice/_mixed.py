@@ -124,17 +124,18 @@ class MixedLogit(ChoiceModel):
         if not self._random.diagonal:
             self._turn_to_a_pilot(fewest)
 
-    def _groups(self, case: Array) -> Array:
+    def _cases_and_groups(self) -> tuple[Array, Array]:
         if self.panel is None:
-            return super()._groups(case)
+            return super()._cases_and_groups()
+        case, self.case_labels = self._numbered(self.case, "case")
         self._group_noun = "person"
         person = self._number_groups(self.panel, "panel")
         for row in np.flatnonzero(varies_within(person, case))[:1]:
             raise DataError(
                 f"The case {plain(self.case_labels[case[row]])!r} belongs to more than one person "
-                "of the panel."
+                "of the panel. Each choice needs a case label of its own."
             )
-        return person
+        return case, person
 
     def _checked(self, random: Any) -> dict[str, str]:
         """In the order of the coefficients, so that the names of covariances do not vary."""

@@ -21,7 +21,7 @@ from cmlstats.inference._separation import SeparationMargins, listed_margins
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.model.engine._equations import Equation, Scalar, laid_out
 from cmlstats.model.engine._groups import GroupedRegression
-from cmlstats.model.engine._identification import column_sizes, refuse_collinear
+from cmlstats.model.engine._identification import SAMPLE, column_sizes, refuse_collinear
 from cmlstats.model.engine._regression import Regression
 from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import newton_steps
@@ -72,15 +72,15 @@ class ChoiceModel(GroupedRegression):
         self._case_columns, z = ["Intercept"], np.ones((len(self.endog), 1))
         if given is not None:
             self._case_columns, z = self._further_design(CASE_DESIGN, given)
-        case, self.case_labels = self._numbered(self.case, "case")
+        case, group = self._cases_and_groups()
         option, found = self._numbered(self.alternative, "alternative")
         self.alternatives = [plain(label) for label in found]
         refuse_repeats(case, option, self.case_labels, found)
         self._refuse_other_responses(case)
-        columns = {"endog": self.endog, "situation": case, "option": option}
+        columns = {"endog": self.endog, "situation": case, "option": option, "first": first_rows(case)}
         self._rows = RowData(
             {MAIN: self.exog, CASE_DESIGN: z},
-            {**columns, "group": self._groups(case)},
+            {**columns, "group": group},
             product(self.freq_weights, self.weights),
         )
         self._with_coefficients = self._all_but(base)
@@ -137,9 +137,10 @@ class ChoiceModel(GroupedRegression):
         lost, self._lost_cases = sharing_a_label(cases, self._dropped, "case")
         return super()._paired_rows(endog + np.where(lost, np.nan, 0.0), exog, given, missing)
 
-    def _groups(self, case: Array) -> Array:
-        """The term of the likelihood that each row belongs to."""
-        return self._number_groups(self.case, "case")
+    def _cases_and_groups(self) -> tuple[Array, Array]:
+        """Each row's case, and its term of the likelihood. It sets `case_labels`."""
+        case, self.case_labels = self._number_groups(self.case, "case"), self.group_labels
+        return case, case
 
     def _refuse_other_responses(self, case: Array) -> None:
         y, name = self.endog, f"The response {self.endog_names!r}"
@@ -177,24 +178,29 @@ class ChoiceModel(GroupedRegression):
         check_product("Rows times the coefficients of case_formula", len(self.endog), count * width)
         return np.delete(np.arange(count), number)
 
+    def _within_cases(self, rows: RowData, key: str) -> Array:
+        """A design in some of the model's rows, less that in the first row of their cases."""
+        return rows.designs[key] - self._rows.designs[key][rows.first]
+
     def _refuse_idle_columns(self) -> None:
         rows = self._rows if self._rows.weights is None else self._rows.take(self._rows.counts > 0)
-        (x, z), firsts = rows.designs.values(), first_rows(rows.situation)
+        x, z = self._within_cases(rows.take(slice(SAMPLE)), MAIN), self._within_cases(rows, CASE_DESIGN)
+        x = x if x.any(axis=0).all() else self._within_cases(rows, MAIN)
         if not x.shape[1] + z.shape[1]:
             raise InputError("The model has no regressors and no constants.")
-        for j in np.flatnonzero((x == x[firsts]).all(axis=0)):
+        for j in np.flatnonzero(~x.any(axis=0)):
             raise DataError(
                 f"{self._regressor_names()[j]!r} never varies within a case, so it cannot affect "
                 "a choice. Put it in case_formula, to give it a coefficient for each alternative."
             )
-        for row, j in np.argwhere(z != z[firsts])[:1]:
+        for row, j in np.argwhere(z)[:1]:
             raise DataError(
                 f"{self._case_columns[j]!r} is in case_formula, but varies within the case "
                 f"{plain(self.case_labels[rows.situation[row]])!r}. Put it in the main formula; "
                 "times C(alternative), it gets a coefficient for each alternative."
             )
         chosen = np.bincount(rows.option, rows.endog, len(self.alternatives))
-        for k in np.flatnonzero(chosen == 0) if constant_columns(z) else ():
+        for k in np.flatnonzero(chosen == 0) if constant_columns(rows.designs[CASE_DESIGN]) else ():
             raise DataError(
                 f"Nobody chose the alternative {self.alternatives[k]!r}, so the constants have no "
                 "estimate. Drop its rows, or do without constants: case_formula='~ 0'."
@@ -208,12 +214,15 @@ class ChoiceModel(GroupedRegression):
         return likelihood if weights is None else likelihood.weighted(weights)
 
     def _start(self, rows: RowData) -> Array:
-        """The coefficients of the conditional logit, nearly."""
-        blocks = self._likelihood.blocks
-        likelihood = ChoiceLikelihood(ChoiceRule(self._with_coefficients), rows, blocks)
+        """The coefficients of the conditional logit, nearly; on large data, those of a sample."""
+        rule, blocks = ChoiceRule(self._with_coefficients), self._likelihood.blocks
         zeros = np.zeros(blocks[0].x.shape[-1])
-        evaluate = partial(self._weighted(likelihood).evaluate, order=2)
-        return newton_steps(evaluate, zeros, rows.counts.mean())[0]
+        for some in (blocks[:: 1 + len(rows) // (2 * SAMPLE)], blocks):
+            evaluate = partial(self._weighted(ChoiceLikelihood(rule, rows, some)).evaluate, order=2)
+            start, arrived = newton_steps(evaluate, zeros, rows.counts.mean())
+            if arrived or len(some) == len(blocks):
+                break
+        return start
 
     def _without_regressors(self) -> Regression:
         """The conditional logit with its constants alone."""
@@ -227,8 +236,8 @@ class ChoiceModel(GroupedRegression):
         return null
 
     def _identifying(self, rows: RowData) -> list[tuple[Array, int]]:
-        x, z = rows.designs[MAIN], rows.designs[CASE_DESIGN]
-        found = [(x - x[first_rows(rows.situation)], 0), (z, x.shape[1])]
+        x = self._within_cases(rows, MAIN)
+        found = [(x, 0), (rows.designs[CASE_DESIGN], x.shape[1])]
         return [each for each in found if each[0].shape[1]]
 
     def _refuse_undetermined(self, problem: Problem) -> None:

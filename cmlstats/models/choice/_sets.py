@@ -28,7 +28,7 @@ class ChoiceSets(NamedTuple):
     rows: Array  # a smaller set is padded with its first row
     offered: Array  # false in that padding
     options: Array  # the numbers of the alternatives
-    x: Array  # the regressors, less those of the first alternative
+    x: Array  # the regressors, less those of the first alternative; each is contiguous
 
     def summed(self, by_case: Array) -> Array:
         if self.summing is None:
@@ -43,20 +43,26 @@ class ChoiceSets(NamedTuple):
     def utilities(self, coefficients: Array) -> Array:
         """Minus infinity in the padding. The coefficients may have a row for each case."""
         if coefficients.ndim == 1:
-            found = np.tensordot(self.x, coefficients, 1)
+            found = (flat(self.x) @ coefficients).reshape(self.rows.shape)
         else:
             found = np.einsum("jck,ck->jc", self.x, coefficients)
-        return np.where(self.offered, found, -np.inf)
+        found[~self.offered] = -np.inf
+        return found
+
+
+def flat(values: Array) -> Array:
+    """With one axis for alternatives and cases."""
+    return values.reshape(len(values) * values.shape[1], values.shape[2])
 
 
 def utility_design(rows: RowData, with_coefficients: Array) -> Array:
     """The regressors; then the case's variables, once for each of these alternatives."""
     x, z = rows.designs[MAIN], rows.designs[CASE_DESIGN]
-    design = np.zeros((len(x), x.shape[1] + len(with_coefficients) * z.shape[1]))
+    design = np.zeros((len(x), x.shape[1] + len(with_coefficients) * z.shape[1]), order="F")
     design[:, : x.shape[1]] = x
     for k, option in enumerate(with_coefficients if z.shape[1] else ()):
-        own, first = rows.option == option, x.shape[1] + k * z.shape[1]
-        design[own, first : first + z.shape[1]] = z[own]
+        first = x.shape[1] + k * z.shape[1]
+        design[:, first : first + z.shape[1]] = z * (rows.option == option)[:, None]
     return design
 
 
@@ -86,9 +92,8 @@ def choice_sets(rows: RowData, design: Array, size: int) -> Iterator[ChoiceSets]
         members, summing = np.cumsum(is_new) - 1, None
         if not is_new.all():
             summing = sparse.csr_matrix((np.ones(len(some)), (members, np.arange(len(some)))))
-        x = design.take(numbers, axis=0)
-        x -= x[0].copy()
-        groups = group[first:stop][is_new]
+        x = design.T.take(numbers, axis=1)
+        x, groups = (x - x[:, :1]).transpose(1, 2, 0), group[first:stop][is_new]
         yield ChoiceSets(groups, members, summing, numbers, offered, rows.option[numbers], x)
 
 

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cmlstats._types import Array
+from cmlstats.data._row_data import RowData
 from cmlstats.models.choice._draws import normal_draws
-from cmlstats.models.choice._likelihood import ChoiceLikelihood, ChoiceRule, Parts, softmax
+from cmlstats.models.choice._likelihood import SAFE, ChoiceLikelihood, ChoiceRule, Parts, beside_the_chosen, softmax
 from cmlstats.models.choice._sets import ChoiceSets
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.problem._likelihood import Evaluation
@@ -25,7 +26,6 @@ from cmlstats.problem._linalg import diagonal_scale
 
 _FLOOR = 1e-7  # a variance of utility below which derivatives in it would lose their digits
 _CELLS, _KEPT = 2**17, 2**22  # numbers in an array at a time; and in all that wait for a second use
-_SAFE = 600.0  # a utility whose exponential cannot overflow
 GROWTH = 4  # of the draws, at each refinement
 
 
@@ -65,7 +65,7 @@ class Tastes:
         found[..., self.columns, :] += root @ z
         for column, sign in zip(self.columns, self.signs, strict=True):
             if sign:
-                found[..., column, :] = sign * np.exp(np.minimum(found[..., column, :], _SAFE / 3))
+                found[..., column, :] = sign * np.exp(np.minimum(found[..., column, :], SAFE / 3))
         return found
 
     @property
@@ -129,12 +129,15 @@ class _Piece(NamedTuple):
 
 
 class MixedRule(ChoiceRule):
-    block = 384
-
     def __init__(self, with_coefficients: Array, tastes: Tastes, draws: int, seed: int) -> None:
         super().__init__(with_coefficients)
         self.tastes, self.draws, self.seed = tastes, draws, seed
         self._latest: _Drawn | None = None  # every block needs the same
+        self.block = max(_CELLS // 2 // draws, 384)
+
+    def sets(self, rows: RowData) -> Iterator[ChoiceSets]:
+        """Here each case's regressors are a matrix to multiply by."""
+        return (each._replace(x=np.ascontiguousarray(each.x)) for each in super().sets(rows))
 
     def finer(self) -> MixedRule:
         return MixedRule(self.with_coefficients, self.tastes, GROWTH * self.draws, self.seed)
@@ -179,11 +182,19 @@ class MixedRule(ChoiceRule):
                 bends[:, logged, logged] += np.tensordot(weights, pulls[:, logged], 1).T
                 pairs = piece.factors[:, None] * piece.factors
                 second = second + np.tensordot(bends, pairs, (0, 2))
-        scores, hessian = np.tensordot(first, drawn.chain, 2), None
-        if order > 1:
-            hessian = drawn.second_derivatives(np.tensordot(weights, first, 1), np.asarray(second))
-            hessian -= (scores.T * weights) @ scores
-        return Parts(terms, scores, hessian)
+        scores = np.tensordot(first, drawn.chain, 2)
+        if order == 1:
+            return Parts(terms, scores)
+        sums = np.tensordot(weights, first, 1), second, (scores.T * weights) @ scores
+        return Parts(terms, scores, np.concatenate(sums, axis=None))
+
+    def hessian(self, params: Array, total: Array) -> Array:
+        drawn = self._drawn(params)
+        count, factors, size = drawn.chain.shape
+        first, second, products = np.split(total, [count * factors, -size * size])
+        shapes = first.reshape(count, factors), second.reshape(count, count, factors, factors)
+        found = drawn.second_derivatives(*shapes) - products.reshape(size, size)
+        return super().hessian(params, found)
 
     def chances(self, sets: ChoiceSets, params: Array) -> Array:
         (z, weights), root = self._normal_draws(), self.tastes.root(params)
@@ -224,20 +235,10 @@ def _logit(sets: ChoiceSets, coefficients: Array) -> Array:
 
 
 def _given_tastes(sets: ChoiceSets, piece: _Piece, with_chances: bool) -> tuple[Array, Array]:
-    """By draw: the log of each group's weighted likelihood, and the chances of what was not chosen.
-
-    A fit spends its time here. The chosen utility is zero, so most need no shift.
-    """
+    """By draw: the log of each group's weighted likelihood, and the other alternatives' chances."""
     utilities = np.tensordot(sets.x[1:], piece.coefficients, 1)
-    utilities[~sets.offered[1:]] = -np.inf
-    top = 0.0
-    if utilities.max(initial=0.0) > _SAFE:
-        utilities -= (top := utilities.max(axis=0, initial=0.0))
-    chances = np.exp(utilities, out=utilities)
-    total = chances.sum(axis=0) + np.exp(-top)
-    if with_chances:
-        chances *= 1 / total
-    return piece.log_weights - sets.summed(np.log(total) + top), chances
+    logs, chances = beside_the_chosen(sets, utilities, with_chances)
+    return logs + piece.log_weights, chances
 
 
 def _bends(sets: ChoiceSets, chances: Array, by_case: Array, by_group: Array, mass: Array) -> Array:
