@@ -25,6 +25,7 @@ from cmlstats.inference.limits._nonlinear import (
     for_flat_scores,
     for_geometry,
     for_likelihood,
+    for_variances,
 )
 from cmlstats.inference.limits._quadratic import quadratic_fit
 from cmlstats.inference.testing._conditional import deviate, tail
@@ -59,6 +60,8 @@ class Fit:
         If all the above are in its working parameters.
     higher : Higher or None
         Once it is true, there are no limits or tests.
+    variances : ndarray or None
+        Which parameters are the entries of a random covariance.
     """
 
     params: Array
@@ -72,6 +75,7 @@ class Fit:
     simulate: Callable[[Target, float], float] | None = None
     basis: Basis | None = None
     higher: Higher | None = None
+    variances: Array | None = None
 
 
 class Search(NamedTuple):
@@ -174,7 +178,10 @@ class Inferred:
             return np.zeros(count)
         with np.errstate(all="ignore"):
             found = self._local
-            shares = for_geometry(found)
+            shares = np.zeros(count)
+            if fit.variances is not None and fit.local is not None and fit.in_memory:
+                shares = for_variances(found, fit.variances)
+            shares = np.maximum(shares, for_geometry(found, shares < 1))
             if fit.local is not None:
                 shares[np.isnan(found.errors)] = 1.0
                 if fit.in_memory:

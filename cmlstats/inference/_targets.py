@@ -20,10 +20,16 @@ Evaluator = Callable[[Array, Array], Array]  # numbers of targets and a point fo
 
 @dataclass(frozen=True)
 class Target:
-    """`row` is the equality "target = 0". A `quotient` has its numerator and denominator."""
+    """`row` is the equality "target = 0". A `quotient` has its numerator and denominator.
+
+    `ends` are those of its range, if they are known. A refit that holds it also keeps the rows of
+    `domain`, outside which it is not smooth.
+    """
 
     row: Constraint
     quotient: tuple[Expression, Expression] | None = None
+    ends: tuple[float, float] | None = None
+    domain: Sequence[Constraint] = ()
 
     @classmethod
     def of(cls, label: str, expression: Expression, size: int) -> Target:
@@ -36,7 +42,7 @@ class Target:
     def in_basis(self, basis: Basis) -> Target:
         parts = self.quotient
         quotient = parts and (basis.expression(parts[0]), basis.expression(parts[1]))
-        return Target(basis.rows([self.row])[0], quotient)
+        return Target(basis.rows([self.row])[0], quotient, self.ends, basis.rows(self.domain))
 
     def equal_to(self, value: float, size: int) -> Constraint:
         """A quotient is multiplied out, so that a refit can pass where its denominator is 0."""

@@ -356,9 +356,11 @@ class ValuesOnly(Likelihood):
     def row_information(self, params: Array) -> RowInformation | None:
         return self._inner.row_information(params)
 
+    def with_derivatives(self) -> Likelihood:
+        return self._inner if self.weights is None else self._inner.weighted(self.weights)
+
     def information(self, params: Array) -> Array | None:
-        inner = self._inner if self.weights is None else self._inner.weighted(self.weights)
-        return inner.information(params)
+        return self.with_derivatives().information(params)
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         return ValuesOnly(self._inner.simulated(params, rng, rows))

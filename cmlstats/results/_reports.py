@@ -22,7 +22,7 @@ from cmlstats.results.tables._summary import (
     facts_table,
     listing,
 )
-from cmlstats.results.tables._tables import FrameSummary, Summary
+from cmlstats.results.tables._tables import FrameSummary, Summary, Table
 from cmlstats.solver._status import Status
 
 _MOST_WEIGHED = 10  # inequalities; with more, the chi-bar-square weights cost more than the fit
@@ -36,6 +36,10 @@ class Reports(Inference):
     def _model_notes(self) -> list[str]:
         """More notes under the summary."""
         return self.model._notes()
+
+    def _model_tables(self, alpha: float, limits: Method) -> tuple[list[Table], list[str]]:
+        """More tables under that of the estimates, and their cautions."""
+        return [], []
 
     @cached_property
     def _facts_of_model(self) -> list[tuple[str, str]]:
@@ -200,6 +204,7 @@ class Reports(Inference):
         found, rows = self._of_params(limits, which), slice(None) if which is None else which
         # Each of these may refit, and so meet a higher maximum that voids the others.
         _ = found.limits(alpha), found.pvalues, self._facts_of_model, self._notes()
+        further, cautions = self._model_tables(alpha, limits) if which is None else ([], [])
         table, pinned = (
             tidy_table(found, alpha, self._index("term")[rows]).iloc[:, :6],
             self._pinned[rows],
@@ -219,11 +224,13 @@ class Reports(Inference):
         tables = [
             facts_table(*self._header(yname), title),
             estimates_table(shown, alpha, "t" if self.use_t else "z", marks.tolist()),
+            *further,
         ]
         if (listed := self._worth_listing()).any():
             terms = dict(zip(self._constraints.labels, self._constraints.terms, strict=False))
             tables.append(constraints_table(self.lagrangeans.loc[listed], terms))
         notes = self._cautions() + table_notes(found, alpha)
+        notes += [text for text in cautions if text not in notes]
         if pinned.any():
             notes.append("Pinned: set by the constraints that bind, so it has no standard error.")
         return Summary(tables, notes + self._notes()), table
@@ -263,6 +270,10 @@ class Reports(Inference):
         printed, table = self._summary(yname, xname, title, alpha, limits, params)
         table.columns = ["Coef.", "Std.Err.", *printed.tables[1].cells[0][3:7]]
         frames = [pd.DataFrame(printed.tables[0].cells), table.rename_axis(None)]
+        listed = self._worth_listing().any()
+        for each in printed.tables[2 : -1 if listed else None]:
+            top, *rows = each.cells
+            frames.append(pd.DataFrame(rows, columns=top).set_index(top[0]).apply(pd.to_numeric))
         if self._constraints.labels:
             frames.append(self.lagrangeans)
         return FrameSummary(printed, frames)

@@ -35,6 +35,7 @@ _INFLUENCE = (0.03, 0.2)  # standard errors by which the inequalities move a lim
 _RATIO = (1.75, 2.75)  # of the likelihood's real fall to the modelled one, either way
 _RELATED = (0.2, 0.4)  # a correlation with that parameter
 _LOST = (3.3, 3.9)  # standard errors to a null
+_SKEWED = (10.0, 14.0)  # standard errors to a singular matrix: 200 to 400 groups, at the least
 _POWER = (2.0, 2.5)  # standard errors to a bound, in the power that the data measure
 
 
@@ -222,14 +223,14 @@ def _rising(values: Array, window: tuple[float, float]) -> Array:
     return np.interp(np.nan_to_num(values, nan=np.inf), window, [0.0, 1.0])
 
 
-def for_geometry(found: LocalLimits) -> Array:
+def for_geometry(found: LocalLimits, wanted: Array) -> Array:
     """For a target that nears a pole, as a ratio does, and for sharply curved constraints."""
     targets, shares = found.targets, np.zeros(len(found.targets))
     curved = np.zeros(len(targets), dtype=bool)
     curved[found.affected] = found.model.curved.any()
     nonlinear = np.array([not each.linear for each in targets.formulas or ()] or False)
     shares[nonlinear & (found.errors == 0)] = 1.0  # it may only be stationary here
-    which = np.flatnonzero((curved | nonlinear) & (found.errors > 0))
+    which = np.flatnonzero((curved | nonlinear) & (found.errors > 0) & wanted)
     for shifts in found.shifts(LEVEL)[which].T if len(which) else ():
         points, width = found.points(which, shifts), USUAL * found.errors[which]
         linear = np.einsum("ij,ij->i", points - found.model.params, targets.gradients[which])
@@ -259,6 +260,15 @@ def for_flat_scores(found: LocalLimits) -> Array:
     spreads = np.outer(model.metric.std_errors(gradients), model.metric.std_errors(rows))
     correlations = np.abs(gradients @ model.metric.matrix @ rows.T) / spreads
     return share * _rising(correlations.max(axis=1), _RELATED)
+
+
+def for_variances(found: LocalLimits, entries: Array) -> Array:
+    """For functions of these entries of a covariance matrix, whose estimates are skewed."""
+    model = found.model
+    own = model.rows[:, entries].any(axis=1) & ~model.rows[:, ~entries].any(axis=1)
+    distance = np.fmin.reduce(model.slack[own] / model.errors[own], initial=np.inf)
+    is_function = found.targets.gradients[:, entries].any(axis=1) & (found.errors != 0)
+    return is_function * (1 - _rising(distance, _SKEWED))
 
 
 def for_likelihood(found: LocalLimits, local: LocalApproximation, wanted: Array) -> Array:

@@ -23,8 +23,10 @@ from cmlstats.inference.covariance._unrestricted import (
 )
 from cmlstats.inference.limits._linear import LinearTargets
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.limits._range import is_straight, range_end
+from cmlstats.inference.limits._range import evident_end, is_straight, range_end
+from cmlstats.inference.testing._cones import unfolded
 from cmlstats.inference.testing._normal_limit import NormalLimit
+from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solve import solve
 from cmlstats.solver._status import Status
 
@@ -155,6 +157,10 @@ class Profiler:
 
     def end(self, side: int, phi: float) -> float:
         """The end of the feasible range; infinity if it is known only to lie beyond `phi`."""
+        is_new = side not in self._ends and not self._straight
+        if is_new and (end := evident_end(self.target, self.local, side)) is not None:
+            is_there = side * (end - self.estimate) < 1e-9 * self.std_err
+            self._ends[side] = self.estimate if is_there else end, np.inf
         needed = max(side * (phi - self.estimate), 0.0) + self.resolution / 4
         end, horizon = self._ends.get(side, (side * np.inf, 0.0))
         if np.isinf(end) and horizon < needed:
@@ -227,14 +233,27 @@ class Profiler:
         ):
             yield from self._refits(phi, [(start, metric)], held)
 
+    def _at_an_apex(self, phi: float) -> ConstraintSet | None:
+        """If this value makes a variance in a matrix vanish, the constraints that follow."""
+        if self._straight or not self.target.linear or self._inside(phi) == phi:
+            return None
+        constraints, params = self.problem.constraints, self.local.solution.params
+        value, gradient = self.target.at(params)
+        gap, scale = np.array([value - phi]), self.local.scale
+        rest, _, ties = unfolded(constraints, gradient[None], gap, params, scale)
+        return rest.extended(ties) if len(ties) else None
+
     def _refits(
         self, phi: float, starts: Iterable[Start], held: float | None = None, maxiter: int = 300
     ) -> Iterator[ProfilePoint]:
-        size = len(self.local.solution.params)
-        if held is None:  # at a curved end the feasible set is a point, which has no multipliers
-            held = phi if self._straight else self._inside(phi)
-        row = self.target.equal_to(held, size)
-        problem = self.problem.constrained(self.problem.constraints.extended([row]))
+        constraints = self._at_an_apex(phi) if held is None else None
+        is_apex = constraints is not None
+        if constraints is None:
+            if held is None:  # at a curved end the feasible set is a point, with no multipliers
+                held = phi if self._straight else self._inside(phi)
+            row = self.target.equal_to(held, self.problem.constraints.size)
+            constraints = self.problem.constraints.extended([*self.target.domain, row])
+        problem = self.problem.constrained(constraints)
         for start, metric in starts:
             if self._tick is not None:
                 self._tick(0)
@@ -251,6 +270,7 @@ class Profiler:
             self._noise = max(self.local.solution.noise, found.noise * found.converged)
             deviance, rate = self.deviance(found.value, found.params, phi)
             slope = rate * found.multipliers[-1] * self.target.denominator(found.params)
+            slope = np.nan if is_apex else slope
             if not (settled or found.kkt.feasibility < 1e-6 or problem.constraints.linear.all()):
                 deviance = np.nan
             fit = LocalApproximation(problem, found, self.local.kind, self.options)

@@ -12,18 +12,54 @@ from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
+from cmlstats.problem.constraints._functions import Eigenvalues
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
 from cmlstats.solver._solve import solve
 
 _SMALL_PENALTY = 1e-10  # a penalty on moves, per squared standard error
 _MOST_STRIDES = 10
+_ROUNDING = 1e-9  # an eigenvalue, against the largest
 
 
 def is_straight(target: Target, constraints: ConstraintSet) -> bool:
     """Whether holding the target at any value leaves only linear constraints."""
     ratio = target.quotient is not None and all(part.degree() < 2 for part in target.quotient)
     return (target.linear or ratio) and bool(constraints.linear.all())
+
+
+def evident_end(target: Target, local: LocalApproximation, side: int) -> float | None:
+    """An end that needs no search, beside matrices that must be semi-definite; or else None."""
+    if target.ends is not None:
+        return target.ends[side > 0]
+    constraints, params, gradient = (
+        local.problem.constraints,
+        local.solution.params,
+        target.row.coefficients,
+    )
+    cones = {row.function for row in constraints if row.function is not None}
+    if gradient is None or len(cones) != 1 or not isinstance(cone := cones.pop(), Eigenvalues):
+        return None
+    slopes = cone.slopes(params, np.eye(cone.order)).reshape(len(params), -1)
+    inside = np.asarray(slopes.any(axis=1))
+    linked = constraints.matrix[:, inside].any(axis=1)
+    if not cone.is_affine or constraints.matrix[np.ix_(linked, ~inside)].any():
+        return None
+    if not gradient[inside].any():
+        straight = local.problem.constrained(constraints.select(constraints.linear))
+        return range_end(target, local.at(straight, local.solution), side, np.inf)
+    shifted = (
+        constraints.offsets[linked | ~constraints.linear].any() or cone.matrix(0 * params).any()
+    )
+    if shifted or gradient[~inside].any() or np.linalg.matrix_rank(slopes[inside]) < inside.sum():
+        return None
+    # The target is tr(CM), and the feasible M make a cone.
+    matrix = np.linalg.lstsq(slopes[inside], gradient[inside], rcond=None)[0]
+    values = side * np.linalg.eigvalsh(matrix.reshape(cone.order, -1))
+    is_whole = 2 * inside.sum() == cone.order * (cone.order + 1) and not linked.any()
+    if values.max() > _ROUNDING * np.abs(values).max():
+        return side * np.inf if is_whole or side * gradient @ params > 0 else None
+    return target.row.offset
 
 
 def range_end(target: Target, local: LocalApproximation, side: int, horizon: float) -> float:

@@ -136,10 +136,6 @@ class RandomCovariance:
         (found,) = np.nonzero(self.slopes[:, a, b])
         return Parameter(self.positions.start + int(found[0])) if len(found) else Number(0.0)
 
-    def variances(self, size: int) -> list[Target]:
-        """A standard deviation has no slope at zero, so its limits are the roots of these."""
-        return [Target.of(f"sd[{e}]", self.entry(a, a), size) for a, e in enumerate(self.effects)]
-
     def correlations(self, size: int) -> dict[tuple[int, int], Target]:
         """By the numbers of the two effects."""
         found = {}

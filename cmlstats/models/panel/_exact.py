@@ -17,8 +17,10 @@ from cmlstats.data._source import MAIN
 from cmlstats.model.engine._groups import GroupedRows
 from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood, Posterior
 from cmlstats.problem._likelihood import Evaluation, Likelihood
+from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI
 
+_SHRINKS = 1e-2  # the least share of sigma's square that a step of scoring leaves
 _DEPENDENT = 1e-12  # what is left of a column in a group, against its length there
 
 
@@ -82,7 +84,8 @@ def _t(matrices: Array) -> Array:
 
 def over_groups(first: Array, second: Array) -> Array:
     """The sum of first' second over the groups."""
-    return np.tensordot(first, second, ((0, 1), (0, 1)))
+    count = len(first) * first.shape[1]
+    return first.reshape(count, first.shape[2]).T @ second.reshape(count, second.shape[2])
 
 
 def variance_information(likelihood: GroupLikelihood, white: Whitened, sigma: float) -> Array:
@@ -101,18 +104,20 @@ def variance_information(likelihood: GroupLikelihood, white: Whitened, sigma: fl
 class NormalLikelihood(GroupLikelihood):
     """The columns that are reduced are X, and y less its offset."""
 
+    holds_sigma = False  # whether `scoring_step` leaves it as it is
+
     def _read(self, rows: RowData) -> None:
         super()._read(rows)
         rows = self.grouped.rows
         columns = np.column_stack([rows.designs[MAIN], rows.endog - rows.offset])
         self.reduced = Reduced.of(self.grouped, rows.designs[EFFECTS], columns)
-        self._root = self.reduced.root(self.grouped, None)
+        self.root = self.reduced.root(self.grouped, None)
         self._spare = self.grouped.sizes - self.random.order  # rows, beyond those of Q'y
 
     def weighted(self, weights: Array) -> Likelihood:
         other = super().weighted(weights)
         assert isinstance(other, NormalLikelihood)
-        other._root = self.reduced.root(self.grouped, weights)
+        other.root = self.reduced.root(self.grouped, weights)
         return other
 
     def _at(self, params: Array) -> tuple[Whitened, Array, float]:
@@ -156,12 +161,12 @@ class NormalLikelihood(GroupLikelihood):
 
     def _evaluate(self, params: Array, order: int) -> Evaluation:
         white, mix, sigma = self._at(params)
-        errors, rest = white.between @ mix, self._root @ mix / sigma
+        errors, rest = white.between @ mix, self.root @ mix / sigma
         value = float(self.total(self._between_terms(white, errors, sigma)) - rest @ rest / 2)
         if not order:
             return Evaluation(value)
         gradient, count = self.total(self._between_scores(white, errors, sigma)), len(mix) - 1
-        gradient[:count] += rest @ self._root[:, :-1] / sigma
+        gradient[:count] += rest @ self.root[:, :-1] / sigma
         gradient[-1] += rest @ rest / sigma
         if order == 1:
             return Evaluation(value, gradient)
@@ -174,7 +179,7 @@ class NormalLikelihood(GroupLikelihood):
         moves = moves if self.weights is None else moves * np.sqrt(self.weights)[:, None, None]
         moves = moves.reshape(-1, len(params))
         within = np.zeros((len(rest), len(params)))
-        within[:, :count], within[:, -1] = self._root[:, :-1] / sigma, 2 * rest / sigma
+        within[:, :count], within[:, -1] = self.root[:, :-1] / sigma, 2 * rest / sigma
         hessian = -moves.T @ moves - within.T @ within
         hessian[count:, count:] += variance_information(self, white, sigma)
         hessian[-1, -1] += gradient[-1] / sigma
@@ -185,13 +190,46 @@ class NormalLikelihood(GroupLikelihood):
         if self.by_root:
             return None
         (white, mix, sigma), found = self._at(params), np.zeros((len(params),) * 2)
-        x, within, count = white.between[..., :-1], self._root[:, :-1] / sigma, len(mix) - 1
+        x, within, count = white.between[..., :-1], self.root[:, :-1] / sigma, len(mix) - 1
         found[:count, :count] = over_groups(x * self.counts(), x) + within.T @ within
         found[count:, count:] = variance_information(self, white, sigma)
         return found
 
-    def precisions(self, params: Array) -> Array:
-        return np.full(len(self.grouped.rows), params[-1] ** -2.0)
+    def scoring_step(self, params: Array) -> tuple[float, Array, Array, Array]:
+        """The value and the point with b at its best, the next point, and the information.
+
+        The step is in S and the square of sigma, where balanced data need only one.
+        """
+        (white, mix, sigma), counts = self._at(params), self.counts()
+        count, information = len(mix) - 1, np.zeros((len(params),) * 2)
+        products = over_groups(white.between * counts, white.between)
+        products += self.root.T @ self.root / sigma**2
+        information[:count, :count] = products[:-1, :-1]
+        mix[:-1] -= solve_symmetric(products[:-1, :-1], products[:-1] @ mix)
+        errors, rest = white.between @ mix, self.root @ mix / sigma
+        value = float(self.total(self._between_terms(white, errors, sigma)) - rest @ rest / 2)
+        gradient = self.total(self._between_scores(white, errors, sigma))[count:]
+        gradient[-1] += rest @ rest / sigma
+        inner = information[count:, count:] = variance_information(self, white, sigma)
+        point = np.concatenate([-mix[:-1], params[count:]])
+        if self.holds_sigma:
+            inner[-1, :-1] = inner[:-1, -1] = gradient[-1] = 0.0
+            inner[-1, -1] = 1.0
+        ahead = np.concatenate([-mix[:-1], params[count:] + solve_symmetric(inner, gradient)])
+        # The information in S is about the Kronecker square of this metric.
+        metric = np.linalg.cholesky(over_groups(white.r * counts, white.r)).T
+        values, vectors = np.linalg.eigh(metric @ self.parts(ahead)[1] @ metric.T)
+        if values[0] < 0:
+            axes = np.linalg.solve(metric, vectors)
+            ahead[count:-1] = self.packed((axes * np.maximum(values, 0.0)) @ axes.T)
+            spent = inner[-1, :-1] @ (ahead - point)[count:-1]
+            ahead[-1] = sigma + (gradient[-1] - spent) / inner[-1, -1]
+        ahead[-1] = sigma * np.sqrt(max(2 * ahead[-1] / sigma - 1, _SHRINKS))
+        return value, point, ahead, information
+
+    def as_normal(self, params: Array) -> tuple[NormalLikelihood, Array]:
+        """Itself. The other families have one that stands in for them."""
+        return self, params
 
     def _posterior(self, params: Array) -> Posterior:
         coefficients, _, sigma = self.parts(params)

@@ -13,18 +13,17 @@ from dataclasses import replace
 import numpy as np
 
 from cmlstats._types import Array
-from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._satterthwaite import Satterthwaite
 from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.inference.testing._chibar import root_of
-from cmlstats.models.panel._exact import Reduced, Whitened, over_groups, variance_information
-from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood
-from cmlstats.problem._linalg import split_space
+from cmlstats.models.panel._exact import Whitened, over_groups, variance_information
+from cmlstats.models.panel._quadrature import AnyFamily
+from cmlstats.problem._linalg import diagonal_scale, split_space
 
 _LEAST = 0.02  # the share of the information on a variance that the coefficients are taken to leave
 
 
-def for_few_groups(model: LocalModel, likelihood: GroupLikelihood) -> LocalModel:
+def for_few_groups(model: LocalModel, likelihood: AnyFamily) -> LocalModel:
     """`likelihood` is weighted, and in the parameters of the local model."""
     count, size = likelihood.random.positions.start, len(model.params)
     covariance = model.covariance.matrix
@@ -49,15 +48,13 @@ def _inverse_root(information: Array, moves: Array, scale: Array) -> Array:
     return moves @ vectors[:, kept] / np.sqrt(values[kept])
 
 
-def _of_coefficients(model: LocalModel, likelihood: GroupLikelihood) -> tuple[Array, Array]:
+def _of_coefficients(model: LocalModel, likelihood: AnyFamily) -> tuple[Array, Array]:
     """What their covariance lacks, and its independent errors."""
-    grouped, slopes, weights = likelihood.grouped, likelihood.slopes, likelihood.weights
-    count, entries = likelihood.random.positions.start, likelihood.random.positions
-    roots = np.sqrt(likelihood.precisions(model.params))[:, None]
-    reduced = Reduced.of(grouped, *(grouped.rows.designs[key] * roots for key in (EFFECTS, MAIN)))
-    covariance = likelihood.parts(likelihood.with_variance(model.params))[1]
-    white, within = Whitened.of(reduced, covariance, 1.0), reduced.root(grouped, weights)
-    counts = likelihood.counts()
+    normal, point = likelihood.as_normal(model.params)
+    slopes, counts, entries = normal.slopes, normal.counts(), normal.random.positions
+    (_, covariance, sigma), count = normal.parts(normal.with_variance(point)), entries.start
+    white, within = Whitened.of(normal.reduced, covariance, sigma), normal.root[:, :-1] / sigma
+    white = white._replace(inverse=white.inverse * sigma, between=white.between[..., :-1])
 
     # From here on, the coefficients are in coordinates where their information is the identity.
     tangent, scale = model.metric.tangent, model.metric.scale
@@ -79,12 +76,10 @@ def _of_coefficients(model: LocalModel, likelihood: GroupLikelihood) -> tuple[Ar
     full = variance_information(likelihood, white, 1.0)
     restricted = full - overlap + np.tensordot(gains, gains, ((1, 2), (1, 2))) / 2
 
-    # The precisions hold sigma, so its parameter here is its ratio to the estimate.
-    moves, sizes = np.zeros((len(gains), tangent.shape[1])), full.diagonal() ** -0.5
-    moves[:-1] = tangent[entries] / scale[entries, None]
-    moves[-1] = tangent[-1] / scale[-1] * likelihood.distribution.has_sigma
-    units = np.append(scale[entries], scale[-1] / model.params[-1] if moves[-1].any() else 1.0)
-    free = _inverse_root(full, moves * units[:, None], np.where(np.isfinite(sizes), sizes, 1.0))
+    # The parameter of sigma is here its ratio to the estimate.
+    moves = np.zeros((len(gains), tangent.shape[1]))
+    moves[:-1], moves[-1] = tangent[entries], tangent[-1] / sigma * (not normal.holds_sigma)
+    free = _inverse_root(full, moves, diagonal_scale(full))
     shares, axes = np.linalg.eigh(free.T @ restricted @ free)
     changes = np.tensordot((free @ axes / np.sqrt(np.maximum(shares, _LEAST))).T, gains, 1)
     bias = root @ root_of(np.tensordot(np.einsum("kjj->k", changes) / 2, changes, 1))

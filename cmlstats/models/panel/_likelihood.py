@@ -65,6 +65,10 @@ class GroupLikelihood(Likelihood):
         covariance = np.einsum("k,kab->ab", params[self.random.positions], self.slopes)
         return params[: self.random.positions.start], covariance, sigma if sigma > 0 else np.nan
 
+    def packed(self, covariance: Array) -> Array:
+        """The entries of S, from S in the frame."""
+        return self.random.packed(self._to_effects @ covariance @ self._to_effects.T)
+
     def counts(self) -> Array:
         """The weights, shaped to multiply a matrix for each group."""
         return (np.ones(len(self.grouped)) if self.weights is None else self.weights)[:, None, None]
@@ -110,10 +114,6 @@ class GroupLikelihood(Likelihood):
         raise NotImplementedError
 
     def _posterior(self, params: Array) -> Posterior:
-        raise NotImplementedError
-
-    def precisions(self, params: Array) -> Array:
-        """What each of the `grouped` rows tells of its index, as the inverse of a variance."""
         raise NotImplementedError
 
     def terms(self, params: Array) -> Array:

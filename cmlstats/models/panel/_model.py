@@ -23,12 +23,13 @@ from cmlstats.model.engine._likelihood import IndexLikelihood
 from cmlstats.model.engine._regression import ROW_KEYWORDS, constant_if_none
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
-from cmlstats.model.engine._starts import level, newton_steps
+from cmlstats.model.engine._starts import least_squares, level, newton_steps
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.models.panel._effects import centring, checked_effects, moments_of
 from cmlstats.models.panel._exact import NormalLikelihood
 from cmlstats.models.panel._families import FAMILIES, GivenGroup
 from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood, effects_design
+from cmlstats.models.panel._peaks import EffectsPeaks, improved
 from cmlstats.models.panel._predictor import EffectsPredictor
 from cmlstats.models.panel._quadrature import QuadratureLikelihood
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -241,13 +242,24 @@ class RandomEffects(GroupedRegression):
         )
 
     def _start(self, rows: RowData) -> Array:
-        """The variance of an intercept alone is spread over the effects."""
-        start, random = self._start_of_intercept(rows), self._covariance_of(rows)
+        """With slopes, the variance of an intercept alone is spread over the effects."""
         if not self._has_slopes:
-            return start
-        first, axes = random.positions.start, np.linalg.inv(random.frame)
-        spread = random.packed(axes.T @ axes) * start[first] ** 2 / random.order
-        return np.concatenate([start[:first], spread, start[first + 1 :]])
+            return self._start_of_intercept(rows)
+        is_own = rows.designs[MAIN] is self._rows.designs[MAIN] is self.exog
+        likelihood: Any = self._likelihood if is_own else self._likelihood_of(rows)
+        if rows.weights is not None:
+            likelihood = likelihood.weighted(rows.weights[self._firsts])
+        if self.family == "normal":
+            x, y = rows.designs[MAIN], rows.endog - rows.offset
+            coefficients = least_squares(x, y)
+            further = [np.sqrt(np.mean((y - x @ coefficients) ** 2) / 2) or 1.0] * 2
+        else:
+            coefficients, further = np.split(
+                self._start_of_intercept(rows), [rows.designs[MAIN].shape[1]]
+            )
+        order = likelihood.random.order
+        spread = likelihood.packed(np.eye(order) * further[0] ** 2 / order)
+        return improved(likelihood, np.concatenate([coefficients, spread, further[1:]]))
 
     def _start_of_intercept(self, rows: RowData) -> Array:
         """The pooled fit, with a part of its error given to the groups."""
@@ -294,10 +306,10 @@ class RandomEffects(GroupedRegression):
             between = np.average(self.endog, weights=rows.weights) * np.expm1(between)
         return float(between / (between + within * self._dispersion(params, np.nan)))
 
-    def _peaks(self) -> Peaks | None:
+    def _peaks(self) -> Peaks:
         """The variation within groups and that between them may each have a peak of its own."""
         if self._has_slopes:
-            return None
+            return EffectsPeaks()
         sigma_u, *sigma = (index.positions.start for index in self._indices[1:])
         if sigma:
             return ScannedPeaks(Scan(_RATIOS, sigma_u, sigma[0], _HUGE_RATIOS, is_shallow=False))

@@ -20,7 +20,8 @@ _MOST_STEPS, _SETTLED = 50, 1e-7  # of the search for the modes; a step, in post
 _WIDE, _STRIDE = 1.0, 0.4  # a posterior deviation, and a trapezoid's step, against a row's error
 _DROP, _HALVINGS = 25.0, 7  # of the log posterior, at the ends of that rule; and to find them
 _MOST_POINTS = 2000  # of that rule
-_SHARES = (0.2, 1.1, 0.9)  # of `nodes` that an axis gets: a polynomial in that deviation
+_LEAST_SHARE, _SHARE = 0.12, 1.45  # of `nodes` that an axis gets, and more for such a deviation
+_ROUND = 6.0  # the least radius to which a product rule's corners are cut
 _MOST_SHARE = 30.0  # of a product rule, in the product of its axes' shares
 
 
@@ -68,11 +69,12 @@ def _hermite(counts: tuple[int, ...]) -> tuple[Array, Array]:
     nodes, weights = zip(*map(special.roots_hermitenorm, counts), strict=True)
     points = np.reshape(np.meshgrid(*nodes), (len(counts), -1))
     products = np.prod(np.meshgrid(*weights), axis=0).ravel()
-    points = points[:, products > 0]
-    return points, np.log(products[products > 0]) + (points**2).sum(axis=0) / 2
+    radii = np.maximum(points.max(axis=1, keepdims=True), _ROUND)
+    kept = (products > 0) & (((points / radii) ** 2).sum(axis=0) <= 1 + 1e-9)
+    return points[:, kept], np.log(products[kept]) + (points[:, kept] ** 2).sum(axis=0) / 2
 
 
-def _modes(integrand: Integrand) -> tuple[Array, Array]:
+def modes_of(integrand: Integrand) -> tuple[Array, Array]:
     """Of each group's posterior, with a triangular root of its covariance by the curvature."""
     block, loads = integrand.block, integrand.loads
     rank, products = loads.shape[1], loads[:, :, None] * loads[:, None]
@@ -95,12 +97,16 @@ def _modes(integrand: Integrand) -> tuple[Array, Array]:
 
 def adapted(integrand: Integrand, nodes: int, by_width: bool) -> Rule:
     """With `by_width`, an axis gets more or fewer than `nodes` as it moves the index far or not."""
-    (modes, axes), block = _modes(integrand), integrand.block
+    (modes, axes), block = modes_of(integrand), integrand.block
     moves = np.einsum("ia,iab->ib", integrand.loads, axes[block.members]) / integrand.error
-    widths = np.nan_to_num(np.abs(moves).max(axis=0), posinf=0.0)
-    if len(widths) == 1 and widths[0] > _WIDE:
+    moves = np.abs(np.nan_to_num(moves, posinf=0.0, neginf=0.0))
+    if moves.shape[1] == 1 and moves.max() > _WIDE:
         return _trapezoid(integrand, modes, axes)
-    shares = np.polynomial.polynomial.polyval(widths, _SHARES) if by_width else np.ones(1)
+    if not by_width:
+        return Rule(modes, axes, *_hermite((nodes,)))
+    # The accuracy was seen to follow the geometric mean of the farthest row's and the typical one's.
+    typical = np.sqrt(block.summed(moves**2, 0) / np.bincount(block.members)[:, None])
+    shares = _LEAST_SHARE + _SHARE * np.sqrt(moves.max(axis=0) * typical.max(axis=0))
     shares /= max(shares.prod() / _MOST_SHARE, 1.0) ** (1 / len(shares))
     return Rule(modes, axes, *_hermite(tuple(np.ceil(nodes * shares).astype(int).tolist())))
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,12 +22,14 @@ from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.model.engine._groups import Block, GroupedRows
 from cmlstats.models.distributions._random_covariance import RandomCovariance
-from cmlstats.models.panel._families import GivenGroup
+from cmlstats.models.panel._exact import NormalLikelihood
+from cmlstats.models.panel._families import FAMILIES, GivenGroup
 from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood, Posterior
-from cmlstats.models.panel._nodes import Integrand, adapted
+from cmlstats.models.panel._nodes import Integrand, adapted, modes_of
 from cmlstats.problem._likelihood import Evaluation
 from cmlstats.problem.derivatives._jet import LOG_ROOT_2PI
 
+_FLAT = 1e-10  # the least curvature of a row's log density, against its error
 _ROWS, _CELLS = 6000, 30_000  # rows that share a rule; and rows times nodes at a time
 
 
@@ -217,10 +219,26 @@ class QuadratureLikelihood(GroupLikelihood):
                 hessian += self._mean_hessian(found, shifts, sigma, weights) + gaps @ gaps.T
         return Evaluation(value, gradient, hessian if order > 1 else None)
 
-    def precisions(self, params: Array) -> Array:
-        parts = self._integrals(self.with_variance(params), 2)
-        means = [(-each.derivatives[1] * each.chances[each.block.members]).sum(1) for each in parts]
-        return np.maximum(np.concatenate(means), 0.0)
+    def as_normal(self, params: Array) -> tuple[NormalLikelihood, Array]:
+        """The normal model of each row's quadratic at the modes, and its parameters, with S itself.
+
+        The rows are scaled so that its sigma is 1.
+        """
+        params, (block,) = self.with_variance(params), self.grouped.blocks(len(self.grouped.rows))
+        integrand, rows = self._integrand(block, params, self._factor(params)), block.rows
+        index = integrand.index(modes_of(integrand)[0])
+        _, slope, bend = integrand.derivatives(index, 2)
+        roots = np.sqrt(np.fmax(-bend, _FLAT / integrand.error**2))
+        response = (index * roots + slope / roots)[:, 0] - roots[:, 0] * (
+            rows.offset + rows.exposure
+        )
+        designs = {MAIN: rows.designs[MAIN] * roots}
+        designs[EFFECTS] = rows.designs[EFFECTS] @ self.random.frame.T * roots
+        rows = rows.changed(designs, endog=response, offset=0.0)
+        normal: Any = NormalLikelihood(FAMILIES["normal"], self.random, rows, False)
+        normal.holds_sigma = True
+        normal = normal if self.weights is None else normal.weighted(self.weights)
+        return normal, np.append(params[: self.random.positions.stop], 1.0)
 
     def _posterior(self, params: Array) -> Posterior:
         means, covariances = [], []
@@ -229,3 +247,6 @@ class QuadratureLikelihood(GroupLikelihood):
             gaps = found.effects - means[-1][..., None]
             covariances.append((gaps * found.chances[:, None]) @ gaps.swapaxes(1, 2))
         return Posterior(np.concatenate(means), np.concatenate(covariances))
+
+
+AnyFamily = NormalLikelihood | QuadratureLikelihood

@@ -50,6 +50,10 @@ class RandomEffectsResults(RandomCovarianceResults):
         self._require_data()
         return self.model._correlation(self._solution.params)
 
+    @property
+    def _holds_the_root(self) -> bool:
+        return not any(name.startswith("cov[") for name in self._names[-2:])
+
     def _groups_likelihood(self, working: bool) -> GroupLikelihood:
         """The model's own, unweighted, and as fine as the fit made it."""
         self._require_data()

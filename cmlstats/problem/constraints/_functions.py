@@ -138,7 +138,7 @@ class Eigenvalues(VectorFunction):
         ]
         self._mixes = np.array([*axes, *between])
         self.size = len(self._mixes)
-        self._is_affine = all(entry.degree() < 2 for entry in self._entries)
+        self.is_affine = all(entry.degree() < 2 for entry in self._entries)
         self._at_zero: tuple[Array, Array] | None = None
 
     def within(self, kept: Array) -> Eigenvalues:
@@ -154,7 +154,7 @@ class Eigenvalues(VectorFunction):
         return self.frame.T @ matrix @ self.frame, self.frame.T @ slopes @ self.frame
 
     def _linearised(self, params: Array) -> tuple[Array, Array]:
-        if not self._is_affine:
+        if not self.is_affine:
             return self._expanded(params)
         if self._at_zero is None or len(self._at_zero[1]) != len(params):
             self._at_zero = self._expanded(np.zeros(len(params)))
@@ -190,6 +190,8 @@ class Eigenvalues(VectorFunction):
         apart = (gaps > 1e-6 * np.abs(values).max()) & (loads.diagonal() == 0)
         scaled = slopes * apart / np.sqrt(np.where(apart, gaps, 1.0))
         hessian = -2 * np.einsum("pkm,qkm->pq", scaled, loads @ scaled)
+        if self.is_affine:
+            return hessian
         vectors = self.frame @ vectors
         for load, entry in zip((vectors @ loads @ vectors.T).flat, self._entries, strict=True):
             if entry.degree() > 1:
