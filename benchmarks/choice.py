@@ -157,7 +157,7 @@ def timed(run):
 
 
 def speed(given):
-    """xlogit's draws are doubled until it is within a twentieth of a standard error, as ours aim."""
+    """xlogit's draws are doubled until it is within a twentieth of a standard error."""
     import xlogit
 
     print(f"\nMixed logit. Errors are the largest, in standard errors. {hardware()}")
@@ -167,7 +167,9 @@ def speed(given):
         data = mixed_sample(np.random.default_rng(1), [0.8] * order, persons, cases)
         columns = list(data.columns[:order])
         keys = {**KEYS, "random": columns, "panel": "person", "case_formula": "~ 0"}
-        build = partial(cml.MixedLogit.from_formula, f"chosen ~ {' + '.join(columns)}", data, **keys)
+        build = partial(
+            cml.MixedLogit.from_formula, f"chosen ~ {' + '.join(columns)}", data, **keys
+        )
 
         def ours(build=build):
             return build().fit()

@@ -60,7 +60,7 @@ class ModelWithLikelihood(ModelWithData):
     _independent_rows = True  # false where a term depends on earlier rows
     # Parameters that, near their bound of zero, the likelihood feels only as this power of them.
     _powers: ClassVar[Mapping[str, int]] = {}
-    _effects: ClassVar[type[Effects]] = Effects  # what works out its margins
+    _margins: ClassVar[type[Effects]] = Effects  # what works out its margins
     _has_own_df = False  # whether, with `use_t`, its results give each target its own
     _not_by_partitions: str | None = None  # any other reason why the rows must be together
 

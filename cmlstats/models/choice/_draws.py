@@ -1,7 +1,8 @@
 """Quasi-random draws of standard normal tastes, with weights. Everybody shares them.
 
 Each draw comes with every change of its signs. The simulated likelihood is then even in each
-standard deviation, and so smooth in the variance, also at zero.
+standard deviation, and so smooth in the variance, also at zero. Among many tastes that leaves few
+distinct draws, so the first `strong` ones, whose variances are far from zero, change sign together.
 """
 
 from __future__ import annotations
@@ -18,25 +19,36 @@ _WIDER = 1.4  # the draws' extra spread, shared among the tastes: some people's 
 _RIDGE, _STEPS = 1e-6, 20  # of the search for the weights
 
 
-def fewest_draws(order: int) -> int:
+def fewest_draws(order: int, strong: int = 1) -> int:
     """Enough to fit the fourth moments of so many tastes, on which their information rests."""
-    return 2**order * (16 if order == 1 else 32 if order <= 4 else 64)
+    size = 16 if order == 1 else 32 if order <= 4 else 64
+    return 2 ** (order - strong + 1) * size * min(strong, 2) ** 2
 
 
 @lru_cache(maxsize=16)
-def normal_draws(order: int, count: int, seed: int) -> tuple[Array, Array]:
+def normal_draws(order: int, count: int, seed: int, strong: int = 1) -> tuple[Array, Array]:
     """A column for each of `count` draws, which is a power of two; and their weights."""
     from scipy.stats import qmc  # which is slow to import
 
-    size, spread = count >> order, 1 + _WIDER / order
+    signs = np.array(list(product((1.0, -1.0), repeat=order - strong + 1)))
+    signs = signs[:, np.maximum(np.arange(order) - strong + 1, 0)]
+    size, spread = count // len(signs), 1 + _WIDER / order
     points = qmc.Sobol(order, seed=np.random.default_rng([seed, count])).random(size)
-    centres = (np.floor(points * size) + 0.5) / size  # each taste alone gets the midpoint rule
-    z = spread * special.ndtri((1 + centres) / 2)
+    points = (np.floor(points * size) + 0.5) / size  # each taste alone gets the midpoint rule
+    positive = np.r_[0, strong:order]
+    points[:, positive] = (1 + points[:, positive]) / 2
+    z = spread * special.ndtri(points)
     weights = _calibrated(z * z, (z * z).sum(axis=1) * (spread**-2 - 1) / 2)
-    z /= np.sqrt(weights @ (z * z))
-    signs = np.array(list(product((1.0, -1.0), repeat=order)))
+    moments = (z.T * weights) @ z * (signs.T @ signs) / len(signs)
+    z = z @ np.linalg.inv(np.linalg.cholesky(moments)).T
     draws = (z[:, None] * signs).reshape(count, order)
     return np.ascontiguousarray(draws.T), np.repeat(weights / len(signs), len(signs))
+
+
+def mirrored(draws: Array, weights: Array, taste: int) -> tuple[Array, Array]:
+    """Twice as many, with both signs of one taste."""
+    images = draws * np.where(np.arange(len(draws)) == taste, -1.0, 1.0)[:, None]
+    return np.hstack([draws, images]), np.tile(weights / 2, 2)
 
 
 def _calibrated(squares: Array, log_weights: Array) -> Array:

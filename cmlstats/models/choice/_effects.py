@@ -35,7 +35,11 @@ class ChoiceEffects(Effects):
 
     @classmethod
     def listed(
-        cls, model: Any, variables: Variables, changes: Sequence[Change], keywords: Mapping[str, Any]
+        cls,
+        model: Any,
+        variables: Variables,
+        changes: Sequence[Change],
+        keywords: Mapping[str, Any],
     ) -> list[Change]:
         found, of = [], keywords.get("of")
         owners = range(len(model.alternatives)) if of is None else [model._number_of(of, "of")]
@@ -72,14 +76,18 @@ class ChoiceEffects(Effects):
                 continue
             x, typical = setting.values(name), _TYPICAL[at]
             if _is_attribute(model, variables, name):
-                frame[name] = [typical(x[rows.option == k], rows.counts[rows.option == k]) for k in options]
+                frame[name] = [
+                    typical(x[rows.option == k], rows.counts[rows.option == k]) for k in options
+                ]
             else:
                 frame[name] = typical(x, by_case)
         designs = {key: variables.design(model, key, frame) for key in rows.designs}
         one = np.zeros(len(options), dtype=int)
         columns = {"group": one, "situation": one, "option": options}
         return replace(
-            setting, frame=frame, rows=RowData(designs, {**columns, "alternatives": rows.alternatives})
+            setting,
+            frame=frame,
+            rows=RowData(designs, {**columns, "alternatives": rows.alternatives}),
         )
 
     def _moved(self, setting: Setting, name: Any, within: int | None) -> Array:
@@ -87,7 +95,9 @@ class ChoiceEffects(Effects):
         model, of = setting.model, self.keywords.get("of")
         if within is None and _is_attribute(model, self.variables, name):
             if of is None:
-                raise InputError(f"{name!r} differs among the alternatives: say whose it is with of=.")
+                raise InputError(
+                    f"{name!r} differs among the alternatives: say whose it is with of=."
+                )
             within = model._number_of(of, "of")
         return np.ones(len(setting.rows), bool) if within is None else setting.rows.option == within
 
@@ -125,7 +135,9 @@ class ChoiceEffects(Effects):
         else:
             low, high = (setting.values(name) + e if change.relative else e for e in change.ends)
             sizes = np.ones(len(rows)) / (high - low if change.relative else 1.0)
-            ends = [setting.changed({name: _with(setting, name, e, moved)}).rows for e in (low, high)]
+            ends = [
+                setting.changed({name: _with(setting, name, e, moved)}).rows for e in (low, high)
+            ]
         factor, counted = np.zeros((2, rows.situation.max() + 1))
         factor[rows.situation[moved]], counted[rows.situation[moved]] = sizes[moved], 1.0
         weights = rows.counts * counted[rows.situation]

@@ -36,7 +36,9 @@ def softmax(utilities: Array) -> tuple[Array, Array]:
     return chances, top + np.log(total)
 
 
-def beside_the_chosen(sets: ChoiceSets, utilities: Array, with_chances: bool) -> tuple[Array, Array]:
+def beside_the_chosen(
+    sets: ChoiceSets, utilities: Array, with_chances: bool
+) -> tuple[Array, Array]:
     """Each group's log-likelihood and the other alternatives' chances, in place of their utilities.
 
     A fit spends its time here. The chosen utility is zero, so most need no shift.

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import (
     DataError,
     InputError,
-    StartError,
     choose,
     describe,
     suggestion,
@@ -23,25 +20,22 @@ from cmlstats._limits import MOST_DRAWS, MOST_TASTES, check_count, check_length
 from cmlstats._types import Array, NewData
 from cmlstats.data._row_data import RowData
 from cmlstats.inference.covariance._delta import Steps
-from cmlstats.model.engine._groups import GroupedRows
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.choice._draws import fewest_draws
 from cmlstats.models.choice._model import ChoiceModel
+from cmlstats.models.choice._pilot import FEW, piloted
 from cmlstats.models.choice._predictor import ChoicePredictor
 from cmlstats.models.choice._results import MixedLogitResults
 from cmlstats.models.choice._sets import CASE_DESIGN, plain, utility_design, varies_within
 from cmlstats.models.choice._tastes import MixedLikelihood, MixedRule, Tastes
 from cmlstats.models.distributions._random_covariance import RandomCovariance
-from cmlstats.problem._problem import Problem, product
+from cmlstats.problem._problem import product
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results.tables._summary import listing
-from cmlstats.solver._solve import solve
 
 _SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
 _FIRST_VARIANCE = 0.3  # of the utility, from each taste
 _WEAK = 0.1  # the start of a lognormal taste's effect on utility, if the logit's has the wrong sign
-_PILOT_GROUPS, _PILOT_STEPS = 2000, 15
-_APART = 1e-2  # added unequally to the pilot's variances, so that rounding does not choose its axes
 _CERTAIN = 50.0  # a standard deviation of the utility that leaves the logit's own error no part
 
 
@@ -108,9 +102,8 @@ class MixedLogit(ChoiceModel):
         self.random, names = self._checked(random), list(self.exog_names)
         columns = np.array([names.index(name) for name in self.random])
         signs = np.array([_SIGNS[kind] for kind in self.random.values()])
-        fewest = fewest_draws(len(columns))
-        wanted = fewest if draws is None else check_count("draws", draws, 1, MOST_DRAWS)
-        self.draws = 1 << (max(wanted, fewest) - 1).bit_length()
+        wanted = 1 if draws is None else check_count("draws", draws, 1, MOST_DRAWS)
+        seed = check_count("rng", rng, 0)
         self.max_draws = check_count("max_draws", max_draws, 1, MOST_DRAWS)
         self._spreads = self._spreads_within_cases(columns)
         scales = np.where(signs == 0, self._spreads, 1.0)
@@ -118,11 +111,17 @@ class MixedLogit(ChoiceModel):
             list(self.random), len(names), not switched_on(correlated), np.diag(scales**2)
         )
         tastes = Tastes(self._random, columns, signs, np.diag(1 / scales))
-        rule = MixedRule(self._with_coefficients, tastes, self.draws, check_count("rng", rng, 0))
-        self._complete(rule, self._random.scalars)
         self._pilot: Array | None = None
-        if not self._random.diagonal:
-            self._turn_to_a_pilot(fewest)
+        self._complete(self._rule(tastes, wanted, seed), self._random.scalars)
+        if not self._random.diagonal or len(columns) > FEW:
+            weights, start = product(*self._term_weights()), self._default_start()
+            tastes, self._pilot = piloted(self._distribution, self._rows, weights, start)
+            self._distribution = self._rule(tastes, wanted, seed)
+            self._likelihood = self._likelihood_of(self._rows)
+
+    def _rule(self, tastes: Tastes, draws: int, seed: int) -> MixedRule:
+        draws = max(draws, fewest_draws(len(tastes.columns), tastes.strong))
+        return MixedRule(self._with_coefficients, tastes, 1 << (draws - 1).bit_length(), seed)
 
     def _cases_and_groups(self) -> tuple[Array, Array]:
         if self.panel is None:
@@ -156,26 +155,6 @@ class MixedLogit(ChoiceModel):
         means = np.column_stack([np.bincount(rows.situation, each) / sizes for each in x.T])
         spreads = np.sqrt(np.average((x - means[rows.situation]) ** 2, 0, rows.counts))
         return np.where(spreads > 0, spreads, 1.0)
-
-    def _turn_to_a_pilot(self, draws: int) -> None:
-        """Lay the draws along the principal axes of a rough estimate of the covariance."""
-        rule, groups = self._distribution, GroupedRows(self._rows)
-        weights, tastes = product(*self._term_weights()), rule.tastes
-        some = np.arange(len(groups)) if weights is None else np.flatnonzero(weights)
-        some = some[:: -(-len(some) // _PILOT_GROUPS)]
-        rough = MixedRule(rule.with_coefficients, tastes, draws, rule.seed)
-        constraints = ConstraintSet(self._random.constraints(), self.nparams)
-        problem = Problem(MixedLikelihood(rough, groups.of(some)), constraints, (*self.exog_names,))
-        problem = replace(problem, sampling_weights=None if weights is None else weights[some])
-        pilot = self._default_start()
-        with suppress(StartError):  # the fit will say why
-            found = solve(problem, pilot, maxiter=_PILOT_STEPS, second_run=False).params
-            pilot = self._random.nearest(found) if np.isfinite(found).all() else pilot
-        scaled = self._random.frame.T @ self._random.matrix(pilot) @ self._random.frame
-        scaled += np.diag(np.linspace(_APART, 0, len(scaled)))
-        tastes = replace(tastes, axes=tastes.axes @ np.linalg.eigh(scaled)[1][:, ::-1])
-        self._distribution = MixedRule(rule.with_coefficients, tastes, rule.draws, rule.seed)
-        self._likelihood, self._pilot = self._likelihood_of(self._rows), pilot
 
     def own_constraints(self) -> Any:
         """The covariance of the tastes is positive semi-definite."""

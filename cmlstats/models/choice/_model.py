@@ -1,4 +1,4 @@
-"""What the models of choice share: long data and their checks. The conditional logit adds little."""
+"""The conditional logit, and what all models of choice share: long data and their checks."""
 
 from __future__ import annotations
 
@@ -43,14 +43,14 @@ class ChoiceModel(GroupedRegression):
     """A constructor calls this one, and then `_complete` with its rule and further parameters."""
 
     results_class = ChoiceResults
-    _effects = ChoiceEffects
+    _margins = ChoiceEffects
     _row_arguments: tuple[str, ...] = ("case", "alternative")  # type: ignore[misc]
     _formula_arguments = (CASE_DESIGN,)
     _dropped_together = "case"
     _predictions = ("prob",)
     _options = ("case", "alternative", "of")
     _group_noun = "case"
-    _takes_new_alternatives = True
+    _lambdas: Sequence[str] = ()  # the names of the nests' parameters
     endog: Array
     _distribution: ChoiceRule
     _likelihood: ChoiceLikelihood
@@ -66,7 +66,9 @@ class ChoiceModel(GroupedRegression):
                 raise InputError(describe(name, rule, labels[name]))
         endog = one_column(as_numbers(endog, "endog"), "endog")
         if exog is None:
-            exog = pd.DataFrame(index=endog.index) if is_labelled(endog) else np.zeros((len(endog), 0))
+            exog = (
+                pd.DataFrame(index=endog.index) if is_labelled(endog) else np.zeros((len(endog), 0))
+            )
         self._lost_cases = 0
         super().__init__(endog, exog, hasconst=False, **labels, **kwds)
         self._case_columns, z = ["Intercept"], np.ones((len(self.endog), 1))
@@ -77,7 +79,12 @@ class ChoiceModel(GroupedRegression):
         self.alternatives = [plain(label) for label in found]
         refuse_repeats(case, option, self.case_labels, found)
         self._refuse_other_responses(case)
-        columns = {"endog": self.endog, "situation": case, "option": option, "first": first_rows(case)}
+        columns = {
+            "endog": self.endog,
+            "situation": case,
+            "option": option,
+            "first": first_rows(case),
+        }
         self._rows = RowData(
             {MAIN: self.exog, CASE_DESIGN: z},
             {**columns, "group": group},
@@ -170,7 +177,10 @@ class ChoiceModel(GroupedRegression):
 
     def _all_but(self, base: Any) -> Array:
         """The alternatives that have coefficients for the case's variables."""
-        number, width = 0 if base is None else self._number_of(base, "base"), len(self._case_columns)
+        number, width = (
+            0 if base is None else self._number_of(base, "base"),
+            len(self._case_columns),
+        )
         self.base, count = self.alternatives[number], len(self.alternatives)
         if not width:
             return np.zeros(0, dtype=int)
@@ -184,7 +194,10 @@ class ChoiceModel(GroupedRegression):
 
     def _refuse_idle_columns(self) -> None:
         rows = self._rows if self._rows.weights is None else self._rows.take(self._rows.counts > 0)
-        x, z = self._within_cases(rows.take(slice(SAMPLE)), MAIN), self._within_cases(rows, CASE_DESIGN)
+        x, z = (
+            self._within_cases(rows.take(slice(SAMPLE)), MAIN),
+            self._within_cases(rows, CASE_DESIGN),
+        )
         x = x if x.any(axis=0).all() else self._within_cases(rows, MAIN)
         if not x.shape[1] + z.shape[1]:
             raise InputError("The model has no regressors and no constants.")

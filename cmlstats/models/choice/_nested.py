@@ -52,8 +52,6 @@ class NestedLogit(ChoiceModel):
     0.55
     """
 
-    _takes_new_alternatives = False
-
     def __init__(
         self,
         endog: ArrayLike,
@@ -80,7 +78,7 @@ class NestedLogit(ChoiceModel):
                     f"No case offers two alternatives of the nest {name!r}, so its lambda has no "
                     "effect. Give each a nest of its own."
                 )
-        self._lambdas = {f"lambda[{name}]": members for name, members in shared.items()}
+        self._lambdas = [f"lambda[{name}]" for name in shared]
         scalars = [Scalar(name, _LEAST, 1.0 if self.bounded else None) for name in self._lambdas]
         self._complete(NestedRule(self._with_coefficients, numbers, len(shared)), scalars)
 

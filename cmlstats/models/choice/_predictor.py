@@ -59,10 +59,6 @@ class ChoicePredictor(IndexPredictor):
         rows = RowData(rows.designs, columns, rows.weights)
         return rows.changed(number=np.arange(len(rows)), whole=rows)
 
-    def _design(self, new: NewRows, argument: str, key: str) -> Array:
-        design = super()._design(new, argument, key)
-        return design if new.matrix is None else np.asarray(design, dtype=float)
-
     @property
     def _has_no_case_design(self) -> bool:
         return not self._own_rows.designs[CASE_DESIGN].shape[1]
@@ -81,7 +77,7 @@ class ChoicePredictor(IndexPredictor):
     def _unseen(self, labels: list[Any]) -> list[Any]:
         known = set(self.model.alternatives)
         found = [label for label in labels if label not in known]
-        if found and not (self._has_no_case_design and self.model._takes_new_alternatives):
+        if found and (self.model._lambdas or not self._has_no_case_design):
             lack = "nest" if self._has_no_case_design else "coefficients for case_formula"
             raise DataError(f"The alternative {found[0]!r} is not in the fit, so it has no {lack}.")
         return found

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from cmlstats._errors import InputError, describe, reject_unknown
 from cmlstats._types import Array, NewData, Seed
 from cmlstats.data._row_data import RowData
+from cmlstats.inference._infer import Fit
 from cmlstats.inference._targets import Targets
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model.engine._results import IndexResults
@@ -23,7 +24,9 @@ from cmlstats.results._predictor import Predictor
 from cmlstats.results.tables._derived import Prediction
 
 _LABELS = ("case", "alternative", "case_formula")
-_SIMULATED = 3.0  # times the gain from more draws, by which two fits' values of one model may differ
+_SIMULATED = (
+    3.0  # times the gain from more draws, by which two fits' values of one model may differ
+)
 
 
 class ChoiceResults(IndexResults):
@@ -43,9 +46,10 @@ class ChoiceResults(IndexResults):
     {'air: cost of air': -1.16, 'bus: cost of air': 0.46}
     """
 
-    def _new_rows_alone(self, keywords: dict[str, Any]) -> None:
-        if keywords.get("of") is not None:
-            raise InputError("of= is for margins and curve. To predict, change the data.")
+    def _with_likelihood(self, fit: Fit) -> Fit:
+        """A lambda is a scale, so its estimate is as skewed as that of a variance."""
+        fit, scales = super()._with_likelihood(fit), np.isin(self._names, [*self.model._lambdas])
+        return replace(fit, variances=scales) if scales.any() else fit
 
     def predict(self, exog: NewData | None = None, transform: bool = True, **kwargs: Any) -> Any:
         """Each row's probability of being chosen, in the order of the rows.
@@ -69,7 +73,7 @@ class ChoiceResults(IndexResults):
         >>> res.predict(trips.query("trip == 1 and mode != 'air'")).round(2).to_dict()
         {1: 0.4, 2: 0.18, 3: 0.42}
         """
-        self._new_rows_alone(kwargs)
+        _refuse_of(kwargs)
         return super().predict(exog, transform, **kwargs)
 
     def get_prediction(
@@ -86,7 +90,7 @@ class ChoiceResults(IndexResults):
         >>> res.get_prediction(trips.query("trip == 1")).conf_int().shape
         (4, 2)
         """
-        self._new_rows_alone(kwargs)
+        _refuse_of(kwargs)
         if kwargs.pop("average", False):
             return self.shares(exog, transform, **kwargs)
         return super().get_prediction(exog, transform, **kwargs)
@@ -186,6 +190,11 @@ class ChoiceResults(IndexResults):
         return table
 
 
+def _refuse_of(keywords: dict[str, Any]) -> None:
+    if keywords.get("of") is not None:
+        raise InputError("of= is for margins and curve. To predict, change the data.")
+
+
 def _shares_elsewhere(
     predictor: Predictor, rows: RowData, weights: Array, offered: Array, which: Array, points: Array
 ) -> Array:
@@ -235,7 +244,9 @@ class MixedLogitResults(ChoiceResults, RandomCovarianceResults):
     def _comparable(self, restricted: Any) -> LocalApproximation:
         """Another simulated fit is valued with these draws, so that their errors cancel."""
         null, point = super()._comparable(restricted), np.zeros(len(self._names))
-        if not (isinstance(restricted, MixedLogitResults) and {*restricted._names} <= {*self._names}):
+        if not (
+            isinstance(restricted, MixedLogitResults) and {*restricted._names} <= {*self._names}
+        ):
             return null
         point[list(map(self._names.index, restricted._names))] = null.solution.params
         ours, theirs = self._simulated_likelihood, restricted._simulated_likelihood

@@ -17,8 +17,15 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
-from cmlstats.models.choice._draws import normal_draws
-from cmlstats.models.choice._likelihood import SAFE, ChoiceLikelihood, ChoiceRule, Parts, beside_the_chosen, softmax
+from cmlstats.models.choice._draws import mirrored, normal_draws
+from cmlstats.models.choice._likelihood import (
+    SAFE,
+    ChoiceLikelihood,
+    ChoiceRule,
+    Parts,
+    beside_the_chosen,
+    softmax,
+)
 from cmlstats.models.choice._sets import ChoiceSets
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.problem._likelihood import Evaluation
@@ -42,12 +49,15 @@ class Tastes:
     axes : ndarray
         C is these columns times a Cholesky factor, which is smooth in S wherever only its last
         pivots vanish. So they should be near the principal axes of the estimate, longest first.
+    strong : int
+        How many of the first axes have their draws mirrored only together.
     """
 
     covariance: RandomCovariance
     columns: Array
     signs: Array
     axes: Array
+    strong: int = 1
 
     def root(self, params: Array) -> Array:
         """C, for one vector of parameters or for each of several."""
@@ -81,6 +91,11 @@ class _Drawn:
 
     def __init__(self, tastes: Tastes, params: Array, z: Array, weights: Array) -> None:
         self.tastes, self.params, self.root = tastes, params.copy(), tastes.root(params)
+        vanished = np.linalg.solve(tastes.axes, self.root).diagonal() ** 2 < 2 * _FLOOR
+        # A constraint may hold even a strong taste at zero. If all are, the draws' moments suffice.
+        if tastes.strong > 1 and not vanished.all():
+            for taste in np.flatnonzero(vanished[: tastes.strong]):
+                z, weights = mirrored(z, weights, taste)
         self.z, self.log_weights = z, np.log(weights)
         inverse = np.linalg.inv(self.root)
         self.whitened = inverse @ tastes.covariance.slopes @ inverse.T  # dS, in units of z
@@ -143,29 +158,24 @@ class MixedRule(ChoiceRule):
         return MixedRule(self.with_coefficients, self.tastes, GROWTH * self.draws, self.seed)
 
     def _normal_draws(self) -> tuple[Array, Array]:
-        return normal_draws(len(self.tastes.columns), self.draws, self.seed)
+        return normal_draws(len(self.tastes.columns), self.draws, self.seed, self.tastes.strong)
 
     def _drawn(self, params: Array) -> _Drawn:
         if (drawn := self._latest) is None or not np.array_equal(drawn.params, params):
             drawn = self._latest = _Drawn(self.tastes, params, *self._normal_draws())
         return drawn
 
-    def _slices(self, sets: ChoiceSets) -> Iterator[slice]:
-        width, cases, size = sets.x.shape
-        step = max(_CELLS // (max(width, size) * max(cases, size)), 8)
-        return (slice(first, first + step) for first in range(0, self.draws, step))
-
     def parts(self, sets: ChoiceSets, params: Array, order: int, weights: Array) -> Parts:
         drawn, kept, terms = self._drawn(params), [], np.full(len(sets.groups), -np.inf)
-        keeps = order and sets.rows.size * self.draws <= _KEPT
-        for draws in self._slices(sets):
+        keeps = order and sets.rows.size * drawn.z.shape[1] <= _KEPT
+        for draws in _slices(sets, drawn.z):
             logs, chances = _given_tastes(sets, piece := drawn.piece(draws), bool(keeps))
             terms = np.logaddexp(terms, softmax(logs.T)[1])
             kept.append((piece, logs, chances) if keeps else None)
         if not order:
             return Parts(terms)
         first, second = 0.0, 0.0
-        for draws, known in zip(self._slices(sets), kept, strict=True):
+        for draws, known in zip(_slices(sets, drawn.z), kept, strict=True):
             if known is None:
                 known = (piece := drawn.piece(draws)), *_given_tastes(sets, piece, True)
             piece, logs, chances = known
@@ -199,7 +209,7 @@ class MixedRule(ChoiceRule):
     def chances(self, sets: ChoiceSets, params: Array) -> Array:
         (z, weights), root = self._normal_draws(), self.tastes.root(params)
         total = np.zeros(sets.rows.shape)
-        for draws in self._slices(sets):
+        for draws in _slices(sets, z):
             coefficients = self.tastes.coefficients(params, root, z[:, draws])
             total += _logit(sets, coefficients) @ weights[draws]
         return total
@@ -207,7 +217,7 @@ class MixedRule(ChoiceRule):
     def linearised(self, sets: ChoiceSets, params: Array) -> tuple[Array, Array]:
         drawn, total = self._drawn(params), np.zeros(sets.rows.shape)
         gradients = np.zeros((*total.shape, len(params)))
-        for piece in map(drawn.piece, self._slices(sets)):
+        for piece in map(drawn.piece, _slices(sets, drawn.z)):
             chances = _logit(sets, piece.coefficients).transpose(1, 0, 2)
             means = (sets.x.transpose(1, 2, 0) @ chances) * piece.slopes
             chances = chances * np.exp(piece.log_weights)
@@ -215,13 +225,21 @@ class MixedRule(ChoiceRule):
             for factor, chain in zip(piece.factors, drawn.chain.swapaxes(0, 1), strict=True):
                 shares = chances * factor
                 own = np.tensordot(shares, piece.slopes, (2, 1)) * sets.x.swapaxes(0, 1)
-                gradients += np.tensordot(own - shares @ means.swapaxes(1, 2), chain, 1).swapaxes(0, 1)
+                gradients += np.tensordot(own - shares @ means.swapaxes(1, 2), chain, 1).swapaxes(
+                    0, 1
+                )
         return total, gradients
 
     def drawn_chances(self, sets: ChoiceSets, params: Array, rng: np.random.Generator) -> Array:
         z = rng.standard_normal((len(self.tastes.columns), len(sets.groups)))
         coefficients = self.tastes.coefficients(params, self.tastes.root(params), z)
         return super().chances(sets, coefficients.T[sets.members])
+
+
+def _slices(sets: ChoiceSets, z: Array) -> Iterator[slice]:
+    width, cases, size = sets.x.shape
+    step = max(_CELLS // (max(width, size) * max(cases, size)), 8)
+    return (slice(first, first + step) for first in range(0, z.shape[1], step))
 
 
 def _logit(sets: ChoiceSets, coefficients: Array) -> Array:

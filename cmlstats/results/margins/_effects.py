@@ -46,7 +46,11 @@ class Effects:
 
     @classmethod
     def listed(
-        cls, model: Any, variables: Variables, changes: Sequence[Change], keywords: Mapping[str, Any]
+        cls,
+        model: Any,
+        variables: Variables,
+        changes: Sequence[Change],
+        keywords: Mapping[str, Any],
     ) -> list[Change]:
         """The table's rows for these changes."""
         return list(changes)

@@ -53,14 +53,14 @@ def variable_effects(
     chosen = [] if method == "level" else _chosen(variables, names, predictor)
     untraced = variables.untraced(model, predictor.acting)
     changes = [change for v in chosen for change in _changes(v)] or [Change("prediction")]
-    changes = model._effects.listed(model, variables, changes, keywords)
+    changes = model._margins.listed(model, variables, changes, keywords)
     grid = _grid(variables, values)
     held = [dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())]
     check_product(
         "Settings times effects times parameters", len(held), len(changes), len(results.params)
     )
     fit = (results._solution.params, results._steps, keywords)
-    effects = model._effects(variables, *fit, changes, held, method, _weights(model, weights))
+    effects = model._margins(variables, *fit, changes, held, method, _weights(model, weights))
     table = effects.averaged(model, at).transpose(2, 1, 0, 3)
     labels = _by_outcome(predictor, len(table), changes)
     varying = {name: each for name, each in grid.items() if len(each) > 1}
@@ -114,7 +114,7 @@ def curve_along(
     settings = [{**{key: each[0] for key, each in held.items()}, name: point} for point in grid]
     change = Change(str(name), name if derivative else None)
     fit = (results._solution.params, results._steps, keywords)
-    effects = model._effects(variables, *fit, [change], settings, "dydx" if derivative else "level")
+    effects = model._margins(variables, *fit, [change], settings, "dydx" if derivative else "level")
     table = effects.averaged(model, "overall").transpose(2, 1, 0, 3)
     outcomes = {}
     for k, outcome in enumerate(predictor.outcomes(len(table)) if len(table) > 1 else [""]):
@@ -176,10 +176,10 @@ def column_effects(
             ends = (0.0, 1.0) if binary and dummy else (-1.0, 1.0)
             discrete = dummy if binary else count and whole
             changes.append(Change(name, name, ends if discrete else None, not binary))
-    changes = model._effects.listed(model, variables, changes, keywords)
+    changes = model._margins.listed(model, variables, changes, keywords)
     fit = (results._solution.params, results._steps, keywords)
     effects, table = (
-        model._effects(variables, *fit, changes, [held], method),
+        model._margins(variables, *fit, changes, [held], method),
         np.zeros((1, 0, 1, 1 + len(fit[0]))),
     )
     if changes:

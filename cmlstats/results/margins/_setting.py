@@ -171,7 +171,9 @@ def typical_setting(like: Setting, sums: list[Any], at: str) -> Setting:
             columns[name] = NotGiven(InputError(reason))
     for name in (name for name, variable in variables.items() if variable.high > variable.low):
         if at != "mean":
-            typical[name] = weighted_median(like.values(name), like.rows.counts) if at == "median" else 0.0
+            typical[name] = (
+                weighted_median(like.values(name), like.rows.counts) if at == "median" else 0.0
+            )
     frame, shares = _combinations(like.variables, typical)
     setting = Setting(like.model, like.variables, frame, like.rows, shares)
     designs = {key: setting._design(key, frame) for key in like.rows.designs}
