@@ -15,7 +15,9 @@ __all__ = [
     "manufacturing_costs",
     "mroz",
     "natural_park",
+    "oats",
     "recidivism",
+    "sleep_study",
     "wheeze",
 ]
 

@@ -12,6 +12,7 @@ import pandas as pd
 from cmlstats._errors import InputError, ShapeError, StartError, describe
 from cmlstats._limits import MOST_PARAMETERS, check_length, check_size
 from cmlstats._types import Array
+from cmlstats.inference.testing._cones import unfolded
 from cmlstats.model._likelihood import ModelWithLikelihood
 from cmlstats.problem._likelihood import FunctionLikelihood, ValuesOnly
 from cmlstats.problem._parameters import Parameters, as_finite
@@ -90,7 +91,7 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
         *(replace(row, own=True) for row in reader.constraints(model.own_constraints())),
     ]
     reader.check_room(len(rows))
-    constraints = ConstraintSet(rows, len(names))
+    constraints = _with_vanished_variances(ConstraintSet(rows, len(names)))
     working = model._working_likelihood(constraints)
     if working is not None:
         likelihood = working(sample)
@@ -105,6 +106,29 @@ def build_problem(model: ModelWithLikelihood, request: Request) -> Problem:
     problem = Problem(likelihood, constraints, tuple(names), peaks=peaks)
     problem = model._store.problem(model, problem, request, working)
     return problem if working is None else problem.rebased(working.basis)
+
+
+def _with_vanished_variances(constraints: ConstraintSet) -> ConstraintSet:
+    """A variance that is held at 0 in a model's own matrix takes its covariances with it.
+
+    They are made equalities, since the matrix's constraint would have no inside to search.
+    """
+    own = np.array([row.own and row.function is not None for row in constraints], dtype=bool)
+    ties = constraints.select(constraints.linear & constraints.equality)
+    if not (own.any() and len(ties)):
+        return constraints
+    origin, scale = np.zeros(constraints.size), np.ones(constraints.size)
+    rest, _, implied = unfolded(constraints.select(own), ties.matrix, ties.offsets, origin, scale)
+    if not len(implied):
+        return constraints
+    label = "a variance of 0 has covariances of 0"
+    zeros = [
+        row
+        for row in implied
+        if not (np.abs(row.coefficients) == np.abs(ties.matrix)).all(axis=1).any()
+    ]
+    zeros = [replace(row, label=label, own=True, implied=True) for row in zeros]
+    return constraints.select(~own).extended([*rest, *zeros])
 
 
 def _inspect(

@@ -63,12 +63,12 @@ class Cutoffs:
         self.critical = float(deviate(alpha / 2, self.df))
         self._n_draws = int(min(max(_DRAWS, 100 / alpha), 25 * _DRAWS))
         constraints = profiler.local.problem.constraints
-        # A matrix has several rows, and none of them can bind if one cannot.
-        ends = {row.function for row in constraints.select(unreachable)}
-        blocks = [
-            row.function in ends and isinstance(row.function, Eigenvalues) for row in constraints
-        ]
-        unreachable = unreachable | np.array(blocks, dtype=bool)
+        # A matrix has several rows, and that of its least eigenvalue speaks for them all.
+        ends = {row.function for row in constraints.select(unreachable) if not row.index}
+        unreachable = unreachable.copy()
+        for k, row in enumerate(constraints):
+            if isinstance(row.function, Eigenvalues):
+                unreachable[k] = row.function in ends
         self._rows = constraints.select(~constraints.equality & ~unreachable & bool(boundary))
         self._latest: tuple[Array, tuple[Array, Array, Array]] | None = None
 

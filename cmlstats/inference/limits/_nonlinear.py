@@ -266,7 +266,7 @@ def for_variances(found: LocalLimits, entries: Array) -> Array:
     """For functions of these entries of a covariance matrix, whose estimates are skewed."""
     model = found.model
     own = model.rows[:, entries].any(axis=1) & ~model.rows[:, ~entries].any(axis=1)
-    distance = np.fmin.reduce(model.slack[own] / model.errors[own], initial=np.inf)
+    distance = np.nan_to_num(model.slack[own] / model.errors[own]).min(initial=np.inf)
     is_function = found.targets.gradients[:, entries].any(axis=1) & (found.errors != 0)
     return is_function * (1 - _rising(distance, _SKEWED))
 

@@ -12,6 +12,7 @@ from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._functions import Eigenvalues
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
@@ -19,7 +20,6 @@ from cmlstats.solver._solve import solve
 
 _SMALL_PENALTY = 1e-10  # a penalty on moves, per squared standard error
 _MOST_STRIDES = 10
-_ROUNDING = 1e-9  # an eigenvalue, against the largest
 
 
 def is_straight(target: Target, constraints: ConstraintSet) -> bool:
@@ -51,15 +51,17 @@ def evident_end(target: Target, local: LocalApproximation, side: int) -> float |
     shifted = (
         constraints.offsets[linked | ~constraints.linear].any() or cone.matrix(0 * params).any()
     )
-    if shifted or gradient[~inside].any() or np.linalg.matrix_rank(slopes[inside]) < inside.sum():
+    if shifted or gradient[~inside].any():
         return None
-    # The target is tr(CM), and the feasible M make a cone.
-    matrix = np.linalg.lstsq(slopes[inside], gradient[inside], rcond=None)[0]
-    values = side * np.linalg.eigvalsh(matrix.reshape(cone.order, -1))
-    is_whole = 2 * inside.sum() == cone.order * (cone.order + 1) and not linked.any()
-    if values.max() > _ROUNDING * np.abs(values).max():
-        return side * np.inf if is_whole or side * gradient @ params > 0 else None
-    return target.row.offset
+    # The feasible matrices make a cone, so an end is zero or infinite.
+    if side * gradient @ params > 0:
+        return side * np.inf
+    entries = [[e.jet(params, 1).gradient(len(params)) for e in row] for row in cone.entries]
+    is_it = np.isclose(entries, gradient, ROUNDING, 0.0).all(axis=2)
+    if side < 0 and is_it.diagonal().any():
+        return target.row.offset
+    is_whole = np.linalg.matrix_rank(slopes) == cone.order * (cone.order + 1) // 2
+    return side * np.inf if is_it.any() and is_whole and not linked.any() else None
 
 
 def range_end(target: Target, local: LocalApproximation, side: int, horizon: float) -> float:

@@ -20,7 +20,7 @@ _MOST_STEPS, _SETTLED = 50, 1e-7  # of the search for the modes; a step, in post
 _WIDE, _STRIDE = 1.0, 0.4  # a posterior deviation, and a trapezoid's step, against a row's error
 _DROP, _HALVINGS = 25.0, 7  # of the log posterior, at the ends of that rule; and to find them
 _MOST_POINTS = 2000  # of that rule
-_LEAST_SHARE, _SHARE = 0.12, 1.45  # of `nodes` that an axis gets, and more for such a deviation
+_LEAST_SHARE, _SHARE = 0.22, 1.50  # of `nodes` that an axis gets, and more for such a deviation
 _ROUND = 6.0  # the least radius to which a product rule's corners are cut
 _MOST_SHARE = 30.0  # of a product rule, in the product of its axes' shares
 
