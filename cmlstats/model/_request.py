@@ -118,17 +118,14 @@ def _with_vanished_variances(constraints: ConstraintSet) -> ConstraintSet:
     if not (own.any() and len(ties)):
         return constraints
     origin, scale = np.zeros(constraints.size), np.ones(constraints.size)
-    rest, _, implied = unfolded(constraints.select(own), ties.matrix, ties.offsets, origin, scale)
-    if not len(implied):
-        return constraints
+    implied = unfolded(constraints.select(own), ties.matrix, ties.offsets, origin, scale).ties
     label = "a variance of 0 has covariances of 0"
     zeros = [
         row
         for row in implied
         if not (np.abs(row.coefficients) == np.abs(ties.matrix)).all(axis=1).any()
     ]
-    zeros = [replace(row, label=label, own=True, implied=True) for row in zeros]
-    return constraints.select(~own).extended([*rest, *zeros])
+    return constraints.extended(replace(row, label=label, own=True, implied=True) for row in zeros)
 
 
 def _inspect(

@@ -159,8 +159,8 @@ class Profiler:
         """The end of the feasible range; infinity if it is known only to lie beyond `phi`."""
         is_new = side not in self._ends and not self._straight
         if is_new and (end := evident_end(self.target, self.local, side)) is not None:
-            is_there = side * (end - self.estimate) < 1e-9 * self.std_err
-            self._ends[side] = self.estimate if is_there else end, np.inf
+            end = 0.0 if abs(end) < 1e-7 * self.std_err else end  # a change of basis has rounded it
+            self._ends[side] = end, np.inf
         needed = max(side * (phi - self.estimate), 0.0) + self.resolution / 4
         end, horizon = self._ends.get(side, (side * np.inf, 0.0))
         if np.isinf(end) and horizon < needed:

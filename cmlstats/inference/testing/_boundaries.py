@@ -15,6 +15,7 @@ from scipy import optimize
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import refit
+from cmlstats.inference.testing._cones import in_blocks
 from cmlstats.problem._linalg import (
     equilibrating_scale,
     follows,
@@ -175,7 +176,8 @@ def simplified(
 
     Without `by_equalities` no equality is relied on, since a test may yet let go of it.
     """
-    rows = [part for row in constraints for part in _straightened(row, fit)]
+    cut = in_blocks(constraints, fit.solution.params, fit.scale) if by_equalities else constraints
+    rows = [part for row in cut for part in _straightened(row, fit)]
     users = [row for row in rows if _is_plain(row) and (by_equalities or not row.equality)]
     plain = ConstraintSet(users, constraints.size)
     if len(plain) > 1 and not plain.equality.all():

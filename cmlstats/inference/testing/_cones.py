@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cmlstats._errors import InputError
@@ -20,7 +21,7 @@ from cmlstats.inference.testing._chibar import root_of
 from cmlstats.problem._linalg import row_norms, split_space
 from cmlstats.problem.constraints._expression import Expression, Number, Sum
 from cmlstats.problem.constraints._functions import Eigenvalues
-from cmlstats.problem.constraints._rows import Constraint, from_expression
+from cmlstats.problem.constraints._rows import Constraint, from_expression, semi_definite
 from cmlstats.problem.constraints._set import ConstraintSet
 
 _FACES = {1: 1, 2: 48, 3: 400}  # of the polyhedron that stands in for the cone of such matrices
@@ -91,11 +92,6 @@ def unfolded(
     ties: list[Constraint] = []
     known = np.column_stack([values, rows * scale])
 
-    def vanishes(entry: Expression) -> bool:
-        jet = entry.jet(params, 1)
-        signature = np.append(jet.value, jet.gradient(size) * scale)[None]
-        return bool(entry.degree() and implied(signature / row_norms(signature)[:, None], known)[0])
-
     for first in constraints:
         function = first.function
         if not isinstance(function, Eigenvalues) or first.index or first.equality:
@@ -104,7 +100,7 @@ def unfolded(
         shifted = entries.copy()
         for i in range(function.order):
             shifted[i, i] = Sum(((1.0, entries[i, i]), (first.offset, Number(1.0))))
-        gone = np.array([vanishes(entry) for entry in shifted.diagonal()])
+        gone = np.array([_vanishes(entry, known, params, scale) for entry in shifted.diagonal()])
         if not gone.any():
             continue
         rest = [row for row in rest if row.function is not function]
@@ -119,6 +115,39 @@ def unfolded(
             form = Sum(tuple(zip(np.outer(u, u).flat, block.flat, strict=True)))
             cone.append(from_expression(first.label, form, False, size))
     return Unfolded(*(ConstraintSet(each, size) for each in (rest, cone, ties)))
+
+
+def in_blocks(constraints: ConstraintSet, params: Array, scale: Array) -> ConstraintSet:
+    """With each of the model's own matrices cut into the blocks that the equalities leave.
+
+    A block of one is a linear row, so independent effects need no curved constraint.
+    """
+    ties, rows = constraints.select(constraints.linear & constraints.equality), list(constraints)
+    known = np.column_stack([ties.values(params), ties.matrix * scale])
+    for first in constraints if len(ties) else ():
+        function = first.function
+        if not (isinstance(function, Eigenvalues) and first.own) or first.index or first.offset:
+            continue
+        links = [[not _vanishes(e, known, params, scale) for e in row] for row in function.entries]
+        count, blocks = connected_components(np.array(links), directed=False)
+        if count == 1:
+            continue
+        rows = [row for row in rows if row.function is not function]
+        for kept in blocks == np.arange(count)[:, None]:
+            part = function.within(kept)
+            if part.order > 1:
+                rows += [replace(row, own=True) for row in semi_definite(part, "a block")]
+            elif part.entries[0][0].degree() and links[k := kept.argmax()][k]:
+                row = from_expression(first.label, part.entries[0][0], False, len(params))
+                rows.append(replace(row, own=True, working=first.working))
+    return constraints if tuple(rows) == constraints.rows else ConstraintSet(rows, len(params))
+
+
+def _vanishes(entry: Expression, known: Array, params: Array, scale: Array) -> bool:
+    """Whether it follows from the equalities with these values and scaled gradients."""
+    jet = entry.jet(params, 1)
+    signature = np.append(jet.value, jet.gradient(len(params)) * scale)[None]
+    return bool(entry.degree() and implied(signature / row_norms(signature)[:, None], known)[0])
 
 
 def _directions(order: int) -> Array:

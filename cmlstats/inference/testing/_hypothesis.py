@@ -30,6 +30,7 @@ from cmlstats.inference.testing._null_distribution import Nesting
 from cmlstats.inference.testing._polyhedra import Polyhedron
 from cmlstats.inference.testing._safeguards import unreachable_constraints
 from cmlstats.problem._linalg import DEPENDENT, EPS, independent_rows
+from cmlstats.problem.constraints._functions import Eigenvalues
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 
@@ -162,14 +163,20 @@ def taken_over(fit: LocalApproximation, tested: ConstraintSet) -> Array:
     constraints = fit.problem.constraints
     ours, theirs = signatures(constraints, fit), signatures(tested, fit)
     own = np.array([row.own for row in constraints], dtype=bool)
-    for row in tested.select(tested.equality & restated(theirs, ours[own & ~constraints.equality])):
+    # Within the equalities an eigenvalue may be one variance, but a matrix is tested only whole.
+    apart = np.array([isinstance(row.function, Eigenvalues) for row in constraints], dtype=bool)
+    apart &= not any(isinstance(row.function, Eigenvalues) for row in tested)
+    edges = ours[own & ~constraints.equality & ~apart]
+    for row in tested.select(tested.equality & restated(theirs, edges)):
         raise InputError(
             f"{row.label} is on the edge of the model's domain, so it has no two-sided test. "
             "State the model's own inequality as the hypothesis."
         )
-    taken, users = restated(ours, theirs), constraints.equality & ~own
+    taken, users = restated(ours, theirs) & ~apart, constraints.equality & ~own
     if implied(theirs, ours[users]).all():  # the null fit, written in other words
         taken |= users & implied(ours, theirs)
+    if (taken & users).any():  # what followed from those may no longer
+        taken |= constraints.equality & own & [row.implied for row in constraints]
     return taken
 
 

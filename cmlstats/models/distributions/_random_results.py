@@ -39,6 +39,7 @@ class RandomCovarianceResults(IndexResults):
         self._require_data()
         random = self.model._random
         matrix = random.matrix(self._solution.params) ** (1 + self._holds_the_root)
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0.0))  # rounding
         return {"effects": random.effects, "matrix": matrix}
 
     @property
@@ -118,6 +119,7 @@ class RandomCovarianceResults(IndexResults):
         for (a, b), target in random.correlations(len(params)).items():
             labels.append(target.row.label)
             ends = self._range_of_correlation(random.entry(a, b).index)
+            ends = ends if variances[[a, b], 2].all() else None
             estimate = (
                 np.clip(target.at(params)[0], -1, 1) if variances[[a, b], 0].all() else np.nan
             )
@@ -200,9 +202,11 @@ class RandomCovarianceResults(IndexResults):
                 f"The covariance of the random effects is singular, of rank {rank} out of "
                 f"{random.order}. The limits and tests allow for that."
             )
-        for name in random.effects:
-            with muted(), suppress(InputError):  # as when your constraints settle it
-                if name != "Intercept":
+        rows = self._local.problem.constraints
+        for a, name in enumerate(random.effects):
+            j = random.entry(a, a).index
+            with muted(), suppress(InputError):  # as when your constraints rule it out
+                if name != "Intercept" and rows.lower[j] < rows.upper[j]:
                     test = self.variance_test(name, nrep=0)
                     notes.append(f"Test that sd[{name}] is 0: {test._in_a_line()}.")
         return notes

@@ -104,7 +104,7 @@ def adapted(integrand: Integrand, nodes: int, by_width: bool) -> Rule:
         return _trapezoid(integrand, modes, axes)
     if not by_width:
         return Rule(modes, axes, *_hermite((nodes,)))
-    # The accuracy was seen to follow the geometric mean of the farthest row's and the typical one's.
+    # The accuracy was seen to follow the geometric mean of the largest move and the typical one.
     typical = np.sqrt(block.summed(moves**2, 0) / np.bincount(block.members)[:, None])
     shares = _LEAST_SHARE + _SHARE * np.sqrt(moves.max(axis=0) * typical.max(axis=0))
     shares /= max(shares.prod() / _MOST_SHARE, 1.0) ** (1 / len(shares))
