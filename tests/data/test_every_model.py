@@ -28,6 +28,8 @@ def gamma(y, xb, shape, t):
 
 
 OWN = {"logpdf": gamma, "mean": lambda xb, t: t * np.exp(xb), "equations": {"shape": "~ z"}}
+LONG = {"case": "id", "alternative": "option"}
+NESTS = {"low": [0, 1, 2], "high": [3, 4, 5, 6, 7]}
 # A rule's terms take the place of {}. A model without {} is algebra, and skips rules about terms.
 MODELS = {
     "Linear": (cml.Linear, "y ~ {}", {"scale": "~ z"}),
@@ -52,11 +54,15 @@ MODELS = {
     ),
     "Frontier": (cml.Frontier, "output ~ {}", {}),
     "RandomEffects": (cml.RandomEffects, "y ~ {}", {"groups": "id", "offset": "floor"}),
+    "ConditionalLogit": (cml.ConditionalLogit, "pick ~ {}", LONG),
+    "NestedLogit": (cml.NestedLogit, "pick ~ {}", {**LONG, "nests": NESTS}),
+    "MixedLogit": (cml.MixedLogit, "pick ~ {}", {**LONG, "random": ["1[Intercept]"]}),
     "ARCH": (cml.ARCH, "y ~ {}", {}),
     "IndexModel": (cml.IndexModel, "wage ~ {}", {**OWN, "columns": ["t"]}),
     "subclass": (Subclass, "a ~ {}", {}),
 }
 SERIES = {"ARCH"}  # their rows are in order, without gaps or weights, and they predict no others
+CHOICES = {"ConditionalLogit", "NestedLogit", "MixedLogit"}  # they keep or drop whole cases
 TERMS = "x + I(n ** 3 / 1e18) + on + g"
 ROWS = 240
 
@@ -75,6 +81,8 @@ def sample():
     data["a"], data["b"] = 1.0 * (data.y > 1.5), 1.0 * (data.other > -0.5)
     data["hours"], data["wage"] = np.maximum(data.y, data.floor), 3 + np.abs(data.y)
     data["lo"], data["hi"], data["output"] = data.y // 1, data.y // 1 + 1, x + u / 2 - 2 * abs(v)
+    data["option"] = data.index // 30
+    data["pick"] = 1.0 * (data.option == data.id % 8)
     return data.assign(visits=rng.poisson(data.t * np.exp(x / 3)) * 1.0)
 
 
@@ -216,6 +224,10 @@ def test_rule(name, rule, engine):
     case = case_of(rule)
     if name in SERIES and "gaps" in rule:
         pytest.skip("a series has no gaps")
+    if name in CHOICES and rule in ("gaps that hold a level", "gaps from a subset"):
+        pytest.skip("no case would be whole")
+    if name in CHOICES and case.plain is not None:
+        case = case._replace(plain=case.plain[case.plain.groupby("id").id.transform("size") == 8])
     model = built(name, case.given, case.terms, case.keywords)
     keywords = {k: v for k, v in (case.keywords or {}).items() if k != "subset"}
     if case.plain is None:
@@ -244,7 +256,7 @@ def test_refusal(name, rule, engine):
 def test_new_rows_are_read_as_the_fitted_ones(name):
     data = sample()
     res = built(name, data, keywords={"weights": "w"}).fit(maxiter=0)
-    some = data[data.k > 60][::-1]
+    some = data[data.id > 20 if name in CHOICES else data.k > 60][::-1]
     close(res.predict(narrow(some)), res.predict().loc[some.index], 1e-9)
     averages = [res.get_prediction(rows, average=True).predicted for rows in (data, None)]
     close(*averages, 1e-9)

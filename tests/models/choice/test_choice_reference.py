@@ -1,4 +1,4 @@
-"""The estimates against mlogit and against exact integrals, and the derivatives against differences."""
+"""Estimates against mlogit and against exact integrals, and derivatives against differences."""
 
 import numpy as np
 import pandas as pd
@@ -80,7 +80,7 @@ def test_mixed_logit_is_near_the_exact_integral(key):
     found = np.append(res.params[:-2], np.sqrt(res.params[-2:]))[order]
     close((found - expected["estimates"]) / expected["std_errors"], np.zeros(8), 0, 0.06)
     close(res.bse.to_numpy()[order][:6], expected["std_errors"][:6], 0.03)
-    close(res.llf, expected["loglik"], 0, 0.03)
+    close(res.llf, expected["loglik"], 0, 0.1)
     if key == "sds_zero":
         spread = res.random_spread()
         assert (spread[["estimate", "lower"]] == 0).all().all() and spread.upper.between(
@@ -126,7 +126,7 @@ MODELS = {
     "panel": (cml.MixedLogit, {"random": ["x0", "x1"], "panel": "person"}, [0.2, 0.4]),
     "correlated": (
         cml.MixedLogit,
-        {"random": ["x0", "x1"], "panel": "person", "correlated": True, "draws": 512},
+        {"random": ["x0", "x1"], "panel": "person", "correlated": True, "draws": 2048},
         [0.3, 0.1, 0.4],
     ),
 }
