@@ -20,7 +20,7 @@ import pandas as pd
 import cmlstats as cml
 
 trips = cml.datasets.travel_mode()
-formula, keys = "chosen ~ cost + wait", dict(case="trip", alternative="mode", base="car")
+formula, keys = "chosen ~ cost + wait", {"case": "trip", "alternative": "mode", "base": "car"}
 logit = cml.ConditionalLogit.from_formula(formula, trips, **keys).fit()
 print(logit.estimate({"a minute": "wait / cost"})[["estimate", "lower", "upper"]].round(1))
 print(logit.margins("cost", of="train", method="eyex").params.round(2))

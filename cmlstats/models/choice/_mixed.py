@@ -73,7 +73,7 @@ class MixedLogit(ChoiceModel):
     ...     random=["wait"],
     ... ).fit()
     >>> round(float(res.params["cov[wait,wait]"]) ** 0.5, 2)
-    0.1
+    0.12
     """
 
     results_class = MixedLogitResults

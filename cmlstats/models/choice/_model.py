@@ -19,6 +19,7 @@ from cmlstats.data._rows import aligned, is_labelled
 from cmlstats.data._source import MAIN, sharing_a_label
 from cmlstats.inference._separation import SeparationMargins, listed_margins
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.model._terms import Terms
 from cmlstats.model.engine._equations import Equation, Scalar, laid_out
 from cmlstats.model.engine._groups import GroupedRegression
 from cmlstats.model.engine._identification import SAMPLE, column_sizes, refuse_collinear
@@ -272,6 +273,12 @@ class ChoiceModel(GroupedRegression):
     ) -> ChoicePredictor:
         return ChoicePredictor(self, params, steps, keywords, self._distribution)
 
+    def _design_columns(self) -> dict[str, list[str]]:
+        return {MAIN: self._regressor_names(), CASE_DESIGN: self._case_columns}
+
+    def _terms(self) -> Terms:
+        return _ChoiceTerms(self)
+
     def _outcomes(self, count: int) -> list[str]:
         return list(map(str, self.alternatives))
 
@@ -293,6 +300,19 @@ class ChoiceModel(GroupedRegression):
             were = "case was" if count == 1 else "cases were"
             notes.append(f"{count} {were} dropped for missing values.")
         return notes
+
+
+class _ChoiceTerms(Terms):
+    def positions(self) -> dict[str, list[int]]:
+        """A term of `case_formula` has coefficients in all the alternatives but the base."""
+        model, found = self._model, super().positions()
+        firsts = [index.positions.start for index in model._indices if index.design == CASE_DESIGN]
+        design = model._designs().get(CASE_DESIGN)
+        for term, columns in () if design is None else design.terms.items():
+            places = [model._case_columns.index(column) for column in columns]
+            if len(firsts) > 1:  # one equation is listed already
+                found[f"case[{term}]"] = [first + k for first in firsts for k in places]
+        return found
 
 
 class _ChoiceSeparation(IndexSeparation):

@@ -56,7 +56,8 @@ class ChoicePredictor(IndexPredictor):
             alternatives += self._unseen(labels)
             option = pd.Index(alternatives, dtype=object).get_indexer(labels)[option]
         columns = {"group": case, "situation": case, "option": option, "alternatives": alternatives}
-        rows = RowData(rows.designs, columns, rows.weights)
+        designs = {CASE_DESIGN: np.zeros((len(rows), 0)), **rows.designs}
+        rows = RowData(designs, columns, rows.weights)
         return rows.changed(number=np.arange(len(rows)), whole=rows)
 
     @property

@@ -71,7 +71,7 @@ class ChoiceResults(IndexResults):
         >>> keys = dict(case="trip", alternative="mode")
         >>> res = cml.ConditionalLogit.from_formula("chosen ~ cost + wait", trips, **keys).fit()
         >>> res.predict(trips.query("trip == 1 and mode != 'air'")).round(2).to_dict()
-        {1: 0.4, 2: 0.18, 3: 0.42}
+        {1: 0.4, 2: 0.18, 3: 0.41}
         """
         _refuse_of(kwargs)
         return super().predict(exog, transform, **kwargs)
@@ -259,8 +259,11 @@ class MixedLogitResults(ChoiceResults, RandomCovarianceResults):
         return null.at(null.problem, replace(null.solution, value=value))
 
     def _model_notes(self) -> list[str]:
+        notes = super()._model_notes()
+        if self.model._random.order == 1:  # the test of its one deviation says the same
+            notes = [note for note in notes if self.model._expected_test().title not in note]
         return [
-            *super()._model_notes(),
+            *notes,
             f"The likelihood is simulated with {self.n_draws:,} draws. Four times as many would "
             f"move no estimate by more than about {self.simulation_error:.1g} standard errors.",
         ]

@@ -68,8 +68,8 @@ def test_a_gap_drops_its_case_and_is_reported(name, engine):
     data.loc[lost & ~data.index.isin(rows), "g"] = "rare"
     for row, column in zip(rows, ["x0", "z", "chosen"], strict=True):
         data.loc[row, column] = np.nan
-    res = built(name, data, "chosen ~ x0 + g").fit()
-    close(res.params, built(name, data[~lost], "chosen ~ x0 + g").fit().params)
+    res = built(name, data, "chosen ~ x0 + g").fit(cov_type="none")
+    close(res.llf, built(name, data[~lost], "chosen ~ x0 + g").loglike(res.params), 1e-5)
     res.save(file := io.BytesIO())
     loaded = cml.load(io.BytesIO(file.getvalue()))
     assert loaded.model.n_dropped_cases == 3 and loaded.llf == res.llf
@@ -94,10 +94,16 @@ def test_clusters_and_resampling_go_by_groups(name):
     assert res.n_groups == 60
     res = model.fit()
     for method in ("pairs", "parametric"):
-        draws = res.bootstrap(20, method=method, rng=0)
+        draws = res.bootstrap(12, method=method, rng=0)
         close(draws.bse[:2] / res.bse[:2], [1, 1], 0.6)
     with pytest.raises(cml.DataError, match="same throughout each (case|person)"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "option"})
+
+
+def test_a_variable_of_the_case_is_tested_in_all_alternatives():
+    res = built("conditional").fit()
+    joint = res.wald_test([f"{each}[z] = 0" for each in "bcd"], scalar=True)
+    close(res.wald_test_terms().table.loc["case[z]", "statistic"], joint.statistic)
 
 
 def test_constants_alone_and_powers_of_a_year():

@@ -50,6 +50,15 @@ def test_predictions_follow_the_rows_given(res):
         res.predict(new.assign(trip=1))
 
 
+def test_a_new_alternative_needs_a_model_without_constants():
+    res = cml.ConditionalLogit.from_formula(
+        "chosen ~ cost", TRIPS, case_formula="~ 0", **KEYS
+    ).fit()
+    shares = res.shares({"trip": [1, 1], "mode": ["boat", "car"], "cost": [5, 20]}).summary_frame()
+    close(shares.predicted["boat"], 1 / (1 + np.exp(15 * res.params["cost"])))
+    close(res.margins(at="median").params.sum(), 0, 0, 1e-12)
+
+
 def test_each_row_at_parameters_of_its_own(res):
     params = res.params.to_numpy()
     predictor = res.model._predictor(params, None, {})
@@ -127,8 +136,7 @@ def test_simulated_choices_have_the_predicted_shares(res):
 
 
 def test_a_saved_fit_is_plain_data_and_predicts(res):
-    if isinstance(res.model, cml.MixedLogit):  # its summary would be profiled
-        res = res.model.fit(cov_type="none")
+    res = res.model.fit(res.params, cov_type="none")  # or its limits would be profiled
     res.save(file := io.BytesIO())
     for loaded in (cml.load(io.BytesIO(file.getvalue())), pickle.loads(pickle.dumps(res))):
         assert type(loaded) is type(res)

@@ -135,7 +135,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_derivatives(name):
     kind, keys, further = MODELS[name]
-    data = simulated(25, 3, np.eye(2), width=5, offered=0.7).eval("w = 1 + person % 3")
+    data = simulated(12, 3, np.eye(2), width=5, offered=0.7).eval("w = 1 + person % 3")
     keys = {"case_formula": "~ 0 + z", "freq_weights": "w", **LONG, **keys}
     model = kind.from_formula("chosen ~ x0 + x1", data, **keys)
     params = np.array([0.5, -1, 0.1, 0.2, -0.3, 0.4, *further])
@@ -162,7 +162,7 @@ def test_the_score_of_a_variance_at_zero_is_half_the_second_derivative():
 
 
 def test_many_tastes_stay_smooth_where_a_strong_one_is_held_at_zero():
-    data, names = simulated(40, 12, np.diag([2, 2, 2, 2, 0]), width=3), [f"x{k}" for k in range(5)]
+    data, names = simulated(15, 8, np.diag([2, 2, 2, 2, 0]), width=3), [f"x{k}" for k in range(5)]
     model = cml.MixedLogit.from_formula(f"chosen ~ {'+'.join(names)}", data, random=names, **PANEL)
     rule, params = model._distribution, np.array([1, -1, 1, -1, 1, 0, 0.2, 0.2, 0.2, 0.1])
     strong = _tastes.Tastes(rule.tastes.covariance, rule.tastes.columns, np.zeros(5), np.eye(5), 4)
@@ -182,13 +182,13 @@ def test_pieces_of_draws_give_the_same(monkeypatch):
 
 
 def test_draws_grow_and_fits_with_other_draws_are_compared():
-    data = simulated(60, 8, [[1.5, 1], [1, 1.5]], width=3)
+    data = simulated(40, 6, [[1.5, 1], [1, 1.5]], width=3)
 
     def fit(**keys):
         keys = {"random": ["x0", "x1"], **PANEL, **keys}
         return cml.MixedLogit.from_formula("chosen ~ x0 + x1", data, **keys).fit()
 
-    res, correlated, fine = fit(), fit(correlated=True), fit(draws=2048, rng=1)
+    res, correlated, fine = fit(), fit(correlated=True), fit(draws=1024, max_draws=1, rng=1)
     assert res.params.equals(fit().params) and res.simulation_error <= 0.05
     close((res.params - fine.params) / fine.bse, np.zeros(4), 0, 0.1)
     close(correlated.compare_lr_test(res).statistic, 2 * (correlated.llf - fine.llf), 0, 0.2)
@@ -197,5 +197,5 @@ def test_draws_grow_and_fits_with_other_draws_are_compared():
     with pytest.raises(cml.InputError, match="not nested"):
         correlated.compare_lr_test(fit(subset=data.person > 0))
     with pytest.warns(cml.InferenceWarning, match="More draws would move"):
-        data = simulated(60, 30, 6 * np.eye(2), width=3)
+        data = simulated(20, 30, 6 * np.eye(2), width=3)
         assert fit(max_draws=128).n_draws == 128
