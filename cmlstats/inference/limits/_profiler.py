@@ -195,11 +195,16 @@ class Profiler:
             best = point if best is None or _is_better(point, best) else best
             if best.converged:
                 best = self._on_own_branch(best)
-                self.points.append(best)
+                # The edge of a target's domain may be a lower branch, which no refit would leave.
+                self.points += [] if self._is_on_the_edge(best) else [best]
                 break
             self.troubled = True
         assert best is not None
         return best
+
+    def _is_on_the_edge(self, point: ProfilePoint) -> bool:
+        count = len(self.target.domain)
+        return bool(count and point.fit and point.fit.solution.active[-1 - count : -1].any())
 
     def nearest(self, phi: float) -> ProfilePoint:
         return min(self.points, key=lambda point: abs(point.phi - phi))

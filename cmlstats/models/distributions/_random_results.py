@@ -135,7 +135,8 @@ class RandomCovarianceResults(IndexResults):
                 for j, v in zip(places[[a, b]], floors, strict=True)
             ]
             targets = Targets.of([Target(target.row, target.quotient, ends, domain)], params)
-            each = self._infer(targets, limits, Search(tests=False))
+            # Where a variance is small, no local model of the correlation can correct a cut-off.
+            each = self._infer(targets, limits, Search(boundary=False, tests=False))
             rows.append([estimate, *np.clip(each.limits(alpha)[0], -1.0, 1.0)])
             cautions += search_cautions(each, alpha)
         return {"labels": labels, "figures": np.array(rows), "cautions": list(map(str, cautions))}

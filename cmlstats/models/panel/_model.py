@@ -77,8 +77,8 @@ class RandomEffects(GroupedRegression):
     nodes : int, optional
         Those of the adaptive quadrature to begin with, 16 by default. A fit doubles them until
         twice as many give the same log-likelihood at the estimates. With slopes, an effect
-        that varies little gets fewer, and one that varies much gets more. The normal family needs
-        none.
+        that varies little gets fewer, and one that varies much gets more, and they grow by
+        half at a time. The normal family needs none.
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`. A weight must be the same throughout its group.
 

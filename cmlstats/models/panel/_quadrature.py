@@ -74,7 +74,7 @@ class QuadratureLikelihood(GroupLikelihood):
 
     def refined(self) -> QuadratureLikelihood:
         finer = copy.copy(self)
-        finer.nodes = 2 * self.nodes
+        finer.nodes = 2 * self.nodes if self.random.order == 1 else 3 * self.nodes // 2
         return finer
 
     def _integrand(self, block: Block, params: Array, factor: Array) -> Integrand:

@@ -150,8 +150,8 @@ class RandomEffectsResults(RandomCovarianceResults):
             assert self._request is not None
             nodes = self.model.nodes * 2**self._request.refinements
             notes.append(
-                "The effects are integrated out by adaptive quadrature. Twice as many nodes for "
-                f"each change the log-likelihood by {abs(change):.0e}."
+                "The effects are integrated out by adaptive quadrature. A finer rule "
+                f"changes the log-likelihood by {abs(change):.0e}."
                 if self.model._has_slopes
                 else f"The intercepts are integrated out by adaptive quadrature on {nodes} nodes. "
                 f"Twice as many change the log-likelihood by {abs(change):.0e}."
