@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -139,7 +139,7 @@ class MixedLogit(ChoiceModel):
     def _checked(self, random: Any) -> dict[str, str]:
         """In the order of the coefficients, so that the names of covariances do not vary."""
         random = [random] if isinstance(random, str) else random
-        if not np.iterable(random) or not len(random):
+        if not isinstance(random, Collection) or not len(random):
             raise InputError(describe("random", "must name at least one coefficient", random))
         check_length("random", random, MOST_TASTES)
         for name in (name for name in random if name not in self.exog_names):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ class ChoiceModel(GroupedRegression):
 
     results_class = ChoiceResults
     _margins = ChoiceEffects
-    _row_arguments: tuple[str, ...] = ("case", "alternative")  # type: ignore[misc]
+    _row_arguments: ClassVar[tuple[str, ...]] = ("case", "alternative")
     _formula_arguments = (CASE_DESIGN,)
     _dropped_together = "case"
     _predictions = ("prob",)
@@ -101,7 +101,11 @@ class ChoiceModel(GroupedRegression):
         by_case = Equation(CASE_DESIGN, self._case_columns, constant=constant)
         main = Equation(MAIN, self._regressor_names(), constant=False)
         self._add_parameters([each.name for each in scalars])
-        equations = [main, *[by_case] * len(self._with_coefficients), *scalars]
+        equations: list[Equation | Scalar] = [
+            main,
+            *[by_case] * len(self._with_coefficients),
+            *scalars,
+        ]
         self._assemble(equations, rule, self._rows.designs, **self._rows.columns)
 
     @classmethod

@@ -22,7 +22,7 @@ class _Levels(NamedTuple):
 
     nest: Array
     scale: Array  # lambda
-    index: Array  # a
+    scaled: Array  # a
     inclusive: Array  # I
     log_within: Array
     log_chances: Array
@@ -58,7 +58,7 @@ class NestedRule(ChoiceRule):
         """The gradients of lambda, and of the logs of the two levels' probabilities."""
         size, scale = sets.x.shape[-1], levels.scale[..., None]
         own = np.eye(self.count + 1, size + self.count, size)[levels.nest]
-        index = -own * levels.index[..., None]
+        index = -own * levels.scaled[..., None]
         index[..., :size] = sets.x
         index /= scale
         within, cases = np.exp(levels.log_within), np.arange(own.shape[1])

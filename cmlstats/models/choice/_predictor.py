@@ -39,7 +39,7 @@ class ChoicePredictor(IndexPredictor):
         self.rule = rule
 
     @property
-    def acting(self) -> set[str]:  # type: ignore[override]
+    def acting(self) -> set[str]:
         return set(self._own_rows.designs)
 
     def rows_for(self, new: NewRows) -> RowData:

@@ -94,7 +94,7 @@ class _Drawn:
         vanished = np.linalg.solve(tastes.axes, self.root).diagonal() ** 2 < 2 * _FLOOR
         # A constraint may hold even a strong taste at zero. If all are, the draws' moments suffice.
         if tastes.strong > 1 and not vanished.all():
-            for taste in np.flatnonzero(vanished[: tastes.strong]):
+            for taste in np.flatnonzero(vanished[: tastes.strong]).tolist():
                 z, weights = mirrored(z, weights, taste)
         self.z, self.log_weights = z, np.log(weights)
         inverse = np.linalg.inv(self.root)
