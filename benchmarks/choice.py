@@ -1,6 +1,6 @@
 """Choice models: coverage at and near their boundaries, and speed and memory beside xlogit.
 
-    OMP_NUM_THREADS=1 python benchmarks/choice.py [--samples 500] [--only nested mixed logit speed]
+    OMP_NUM_THREADS=1 python benchmarks/choice.py [--samples 500] [--only nested mixed]
 
 Every fit has the default settings. "Rejects" is the summary's test at 5%, so its size where the
 truth is on the boundary. A sample without limits counts as not covered. The timings need xlogit,
@@ -192,8 +192,22 @@ def speed(given):
         row(f"{persons:,} x {cases}", str(order), *first, memory, *second)
 
 
+def memory(given):
+    print("\nMixed logit with two tastes: the most memory taken by building it and one Hessian.")
+    header("Persons x cases", "Draws", "Memory")
+    for persons, cases, draws in ((100_000, 1, 512), (2, 200, 2**17)):
+        data = mixed_sample(np.random.default_rng(2), [0.8, 0.8], persons, cases)
+        keys = {**KEYS, "random": ["x0", "x1"], "panel": "person", "draws": draws}
+
+        def run(data=data, keys=keys):
+            model = cml.MixedLogit.from_formula("chosen ~ x0 + x1", data, **keys)
+            return model.hessian(np.full(model.nparams, 0.5))
+
+        row(f"{persons:,} x {cases}", f"{draws:,}", peak_memory(run))
+
+
 def main():
-    studies = {"nested": nested, "mixed": mixed, "logit": logit, "speed": speed}
+    studies = {"nested": nested, "mixed": mixed, "logit": logit, "speed": speed, "memory": memory}
     parser = argparse.ArgumentParser()
     parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)

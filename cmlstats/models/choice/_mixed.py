@@ -20,6 +20,7 @@ from cmlstats._limits import MOST_DRAWS, MOST_TASTES, check_count, check_length
 from cmlstats._types import Array, NewData
 from cmlstats.data._row_data import RowData
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.choice._draws import fewest_draws
 from cmlstats.models.choice._model import ChoiceModel
@@ -30,12 +31,16 @@ from cmlstats.models.choice._sets import CASE_DESIGN, plain, utility_design, var
 from cmlstats.models.choice._tastes import MixedLikelihood, MixedRule, Tastes
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.problem._problem import product
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.results.tables._summary import listing
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
 
 _SIGNS = {"normal": 0.0, "lognormal": 1.0, "-lognormal": -1.0}
 _FIRST_VARIANCE = 0.3  # of the utility, from each taste
 _WEAK = 0.1  # the start of a lognormal taste's effect on utility, if the logit's has the wrong sign
+_FAR = 50.0  # a fall in the logarithm of a coefficient that leaves nothing of it
 _CERTAIN = 50.0  # a standard deviation of the utility that leaves the logit's own error no part
 
 
@@ -180,15 +185,30 @@ class MixedLogit(ChoiceModel):
     def _not_linear(self) -> Array:
         return self._distribution.tastes.logged
 
+    def _vanishing(self, params: Array) -> list[int]:
+        """The lognormal coefficients without which the likelihood is no lower."""
+        likelihood, logged = self._weighted(self._likelihood), self._not_linear
+        points = [params, *(params - _FAR * np.eye(len(params))[logged])]
+        with np.errstate(all="ignore"):
+            here, *values = (likelihood.evaluate(point).value for point in points)
+        return [j for j, v in zip(logged, values, strict=True) if v > here - ROUNDING * abs(here)]
+
+    def _checked_solution(self, local: LocalApproximation) -> Solution:
+        """On the way to zero, a lognormal coefficient crosses ground that seems level."""
+        solution = super()._checked_solution(local)
+        if not (solution.converged and len(self._not_linear)):
+            return solution
+        is_held = solution.jacobian[solution.active].any(axis=0)
+        is_held |= np.isfinite(local.problem.constraints.lower)
+        runs_off = not is_held[self._vanishing(solution.params)].all()
+        return solution.failed(Status.NO_MAXIMUM) if runs_off else solution
+
     def _cause(self, params: Array) -> str | None:
-        tastes = self._distribution.tastes
-        effects = np.exp(np.minimum(params[tastes.columns], 0.0)) * self._spreads
-        for name, sign, effect in zip(self.random, tastes.signs, effects, strict=True):
-            if sign and effect < _WEAK**3:
-                return (
-                    f"The lognormal coefficient of {name} tends to zero, as it does if the data "
-                    "want the other sign. Choose between 'lognormal' and '-lognormal', or 'normal'."
-                )
+        for j in self._vanishing(params):
+            return (
+                f"The lognormal coefficient of {self.exog_names[j]} tends to zero, as it does if "
+                "the data want the other sign. Try 'lognormal', '-lognormal' or 'normal'."
+            )
         variances = self._random.matrix(params).diagonal() * self._random.frame.diagonal() ** 2
         if variances.max() > _CERTAIN**2:
             return "The random tastes alone explain the choices: make fewer of them random."

@@ -164,7 +164,7 @@ def test_the_score_of_a_variance_at_zero_is_half_the_second_derivative():
 def test_many_tastes_stay_smooth_where_a_strong_one_is_held_at_zero():
     data, names = simulated(15, 8, np.diag([2, 2, 2, 2, 0]), width=3), [f"x{k}" for k in range(5)]
     model = cml.MixedLogit.from_formula(f"chosen ~ {'+'.join(names)}", data, random=names, **PANEL)
-    rule, params = model._distribution, np.array([1, -1, 1, -1, 1, 0, 0.2, 0.2, 0.2, 0.1])
+    rule, params = model._distribution, np.array([1, -1, 1, -1, 1, 0, 0.05, 0.05, 0.05, 0.05])
     strong = _tastes.Tastes(rule.tastes.covariance, rule.tastes.columns, np.zeros(5), np.eye(5), 4)
     other = _tastes.MixedLikelihood(_tastes.MixedRule(np.zeros(0), strong, 1024, 0), model._rows)
     errors = np.sqrt((model.score_obs(params) ** 2).sum(axis=0))
