@@ -18,7 +18,7 @@ from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.testing._boundaries import simplified_fit
+from cmlstats.inference.testing._boundaries import simplified_for_limits
 from cmlstats.problem._basis import Basis
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
@@ -74,7 +74,7 @@ class Inference(Estimates):
         local = self._for_inference.working
         model = self._local_model(local)
         is_odd = self.converged and (model.curved.any() or local.hides_an_equality)
-        if is_odd and (plain := simplified_fit(local)) is not local:
+        if is_odd and (plain := simplified_for_limits(local)) is not local:
             local, model = plain, self._local_model(plain)
         in_memory = self.model._store.in_memory
         parts = (model, local.problem.constraints, local, in_memory, self.converged)

@@ -104,6 +104,39 @@ print(pd.DataFrame(effects).T.iloc[:, [0, 1, 4, 5]].round(3))
 # they are. With random effects the limits are **-0.012** and **0.077**, and clustering gives much
 # the same. So these data cannot rule out that there is no effect, nor that there is a sizeable one.
 #
+# Random slopes, and a singular fit
+# ---------------------------------
+#
+# Groups may differ in their slopes too. In a classic experiment, oats were grown at four levels of
+# nitrogen in each of six blocks of land. We give each block its own intercept and its own response
+# to nitrogen, which are jointly normal.
+
+field = cml.datasets.oats()
+keys = {"formula": "oats ~ nitrogen", "data": field, "groups": "block"}
+slopes = cml.RandomEffects.from_formula(**keys, re_formula="~ nitrogen").fit()
+print(slopes.random_spread().round(1))
+
+slopes.plot_random_effects()
+plt.show()
+
+# %%
+# The estimated correlation is exactly **1**, so in the plot each block's slope is a multiple of its
+# intercept. Such a fit is called *singular*. Nothing has gone wrong: a correlation cannot exceed 1,
+# and the maximum lies on that constraint. The limits say how little six blocks tell us. The slopes'
+# standard deviation may be anything from **0** to **38**, and the correlation anything at all.
+#
+# Do the slopes differ? The null removes a variance and a covariance, but the variance cannot be
+# negative. So the statistic is not chi-square with two degrees of freedom. It is an equal mixture
+# of those with one and with two, which the test works out for itself.
+
+intercepts = cml.RandomEffects.from_formula(**keys).fit()
+test = slopes.compare_lr_test(intercepts)
+print(f"LR = {test.statistic:.2f}, p = {test.pvalue:.2f}")
+print(f"chi-square(2) would give p = {stats.chi2.sf(test.statistic, 2):.2f}")
+
+# %%
+# With a p-value of **0.80**, there is no evidence that they differ.
+#
 # Exercises
 # ---------
 #
@@ -112,3 +145,5 @@ print(pd.DataFrame(effects).T.iloc[:, [0, 1, 4, 5]].round(3))
 # 2. Divide the random-effects coefficients by :math:`\sqrt{1 + \sigma_u^2}`, and compare them with
 #    the pooled ones.
 # 3. Fit the model with ``family="logit"``. Which change more, the coefficients or the effects?
+# 4. Fit random slopes to ``cml.datasets.sleep_study()``. How do the limits for ``days`` change if
+#    you leave them out?

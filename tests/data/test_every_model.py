@@ -52,6 +52,11 @@ MODELS = {
     ),
     "Frontier": (cml.Frontier, "output ~ {}", {}),
     "RandomEffects": (cml.RandomEffects, "y ~ {}", {"groups": "id", "offset": "floor"}),
+    "RandomEffects with slopes": (
+        cml.RandomEffects,
+        "visits ~ {}",
+        {"groups": "id", "re_formula": "~ z", "family": "poisson", "exposure": "t"},
+    ),
     "ARCH": (cml.ARCH, "y ~ {}", {}),
     "IndexModel": (cml.IndexModel, "wage ~ {}", {**OWN, "columns": ["t"]}),
     "subclass": (Subclass, "a ~ {}", {}),

@@ -13,6 +13,7 @@ from scipy import special
 from cmlstats._types import Array
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.limits._tangents import tangents
+from cmlstats.inference.limits._variances import Variance
 from cmlstats.inference.testing._conditional import (
     ZERO,
     Given,
@@ -65,6 +66,10 @@ class Cutoffs:
         constraints = profiler.local.problem.constraints
         # A matrix has several rows, and that of its least eigenvalue speaks for them all.
         ends = {row.function for row in constraints.select(unreachable) if not row.index}
+        self._variance = (
+            Variance.of(profiler.target, constraints, profiler.model) if boundary is True else None
+        )
+        ends |= {self._variance.matrix} if self._variance else set()
         unreachable = unreachable.copy()
         for k, row in enumerate(constraints):
             if isinstance(row.function, Eigenvalues):
@@ -81,6 +86,8 @@ class Cutoffs:
         found = float(np.sqrt(np.maximum(point.deviance, 0.0)))
         if ZERO < point.deviance < np.inf and self.in_reach(point.params, point.phi, found):
             found = self._corrected(point, found)
+        if self._variance is not None and ZERO < point.deviance < np.inf:
+            found = self._variance.corrected(found, point.params, self.df)
         if self.blend is None or not np.isfinite(other := self.blend.deviate(point.phi)):
             return found
         return found + self.blend.share * (other - found) if found < np.inf else found

@@ -12,7 +12,6 @@ from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.problem._likelihood import Evaluation, Likelihood
 from cmlstats.problem._linalg import row_norms
 from cmlstats.problem._problem import Problem
-from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._functions import Eigenvalues
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.solver._solution import Solution
@@ -56,8 +55,7 @@ def evident_end(target: Target, local: LocalApproximation, side: int) -> float |
     # The feasible matrices make a cone, so an end is zero or infinite.
     if side * gradient @ params > 0:
         return side * np.inf
-    entries = [[e.jet(params, 1).gradient(len(params)) for e in row] for row in cone.entries]
-    is_it = np.isclose(entries, gradient, ROUNDING, 0.0).all(axis=2)
+    is_it = cone.entries_like(gradient)
     if side < 0 and is_it.diagonal().any():
         return target.row.offset
     is_whole = np.linalg.matrix_rank(slopes) == cone.order * (cone.order + 1) // 2

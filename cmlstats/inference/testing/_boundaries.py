@@ -176,8 +176,7 @@ def simplified(
 
     Without `by_equalities` no equality is relied on, since a test may yet let go of it.
     """
-    cut = in_blocks(constraints, fit.solution.params, fit.scale) if by_equalities else constraints
-    rows = [part for row in cut for part in _straightened(row, fit)]
+    rows = [part for row in constraints for part in _straightened(row, fit)]
     users = [row for row in rows if _is_plain(row) and (by_equalities or not row.equality)]
     plain = ConstraintSet(users, constraints.size)
     if len(plain) > 1 and not plain.equality.all():
@@ -193,6 +192,13 @@ def simplified_fit(fit: LocalApproximation, by_equalities: bool = True) -> Local
     """The fit under its `simplified` constraints; itself if those are the same."""
     constraints = simplified(fit.problem.constraints, fit, by_equalities)
     return fit if constraints is fit.problem.constraints else refit(fit, constraints)
+
+
+def simplified_for_limits(fit: LocalApproximation) -> LocalApproximation:
+    """The same, with matrices `in_blocks`. Two fits that are compared need theirs whole."""
+    stated = fit.problem.constraints
+    constraints = simplified(in_blocks(stated, fit.solution.params, fit.scale), fit)
+    return fit if constraints is stated else refit(fit, constraints)
 
 
 def _straightened(row: Constraint, fit: LocalApproximation) -> list[Constraint]:

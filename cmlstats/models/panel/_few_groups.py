@@ -15,7 +15,6 @@ import numpy as np
 from cmlstats._types import Array
 from cmlstats.inference.covariance._satterthwaite import Satterthwaite
 from cmlstats.inference.limits._local_model import LocalModel
-from cmlstats.inference.testing._chibar import root_of
 from cmlstats.models.panel._exact import Whitened, over_groups, variance_information
 from cmlstats.models.panel._quadrature import AnyFamily
 from cmlstats.problem._linalg import diagonal_scale, split_space
@@ -81,6 +80,13 @@ def _of_coefficients(model: LocalModel, likelihood: AnyFamily) -> tuple[Array, A
     moves[:-1], moves[-1] = tangent[entries], tangent[-1] / sigma * (not normal.holds_sigma)
     free = _inverse_root(full, moves, diagonal_scale(full))
     shares, axes = np.linalg.eigh(free.T @ restricted @ free)
-    changes = np.tensordot((free @ axes / np.sqrt(np.maximum(shares, _LEAST))).T, gains, 1)
-    bias = root @ root_of(np.tensordot(np.einsum("kjj->k", changes) / 2, changes, 1))
+    errors = free @ axes / np.sqrt(np.maximum(shares, _LEAST))
+    changes = np.tensordot(errors.T, gains, 1)
+    step = errors @ np.einsum("kjj->k", changes) / 2
+    if not normal.by_root:  # where a singular S holds the fit back, a part of the step is lost
+        ahead = model.params.copy()
+        ahead[entries] += model.step[entries] + step[:-1]
+        step[:-1] = (likelihood.random.nearest(ahead) - model.params)[entries]
+    values, vectors = np.linalg.eigh(np.tensordot(step, gains, 1))
+    bias = root @ vectors * np.sqrt(np.maximum(values, 0.0))
     return bias @ bias.T, root @ changes @ root.T

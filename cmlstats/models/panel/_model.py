@@ -124,7 +124,7 @@ class RandomEffects(GroupedRegression):
     ) -> None:
         self.family = choose("family", family, FAMILIES)
         own = {"tobit": ("left", "right"), "poisson": ("exposure",)}.get(self.family, ())
-        if EFFECTS in kwds or isinstance(exog_re, str):
+        if kwds.pop(EFFECTS, None) is not None or isinstance(exog_re, str):
             raise InputError(
                 "A formula for the effects is from_formula's re_formula; else give exog_re."
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmlstats._errors import InputError, ShapeError, describe
 from cmlstats._types import Array
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._expression import Expression
 
 Box = tuple[Array, Array]
@@ -146,11 +147,21 @@ class Eigenvalues(VectorFunction):
         entries = [[self.entries[i][j] for j in np.flatnonzero(kept)] for i in np.flatnonzero(kept)]
         return Eigenvalues(entries, np.linalg.qr(self.frame[kept].T, mode="r").T)
 
+    def gradients(self, params: Array) -> Array:
+        """Those of the entries of M, with axes (row, column, parameter)."""
+        return np.array(
+            [[e.jet(params, 1).gradient(len(params)) for e in row] for row in self.entries]
+        )
+
+    def entries_like(self, gradient: Array) -> Array:
+        """Which entries of an affine M have this gradient."""
+        found = np.isclose(self.gradients(0 * gradient), gradient, ROUNDING, 0.0)
+        return found.all(axis=2) & self.is_affine
+
     def _expanded(self, params: Array) -> tuple[Array, Array]:
         """The matrix, and its derivative in each parameter."""
-        jets, shape = [entry.jet(params, 1) for entry in self._entries], (self.order, self.order)
-        matrix = np.reshape([jet.value for jet in jets], shape)
-        slopes = np.array([jet.gradient(len(params)) for jet in jets]).T.reshape(-1, *shape)
+        matrix = np.array([[entry.jet(params).value for entry in row] for row in self.entries])
+        slopes = self.gradients(params).transpose(2, 0, 1)
         return self.frame.T @ matrix @ self.frame, self.frame.T @ slopes @ self.frame
 
     def _linearised(self, params: Array) -> tuple[Array, Array]:

@@ -140,7 +140,9 @@ class LowRank:
         model, step = sqp.proposal
         if not step.multipliers[model.linearisation.n_linear :][self._at_apex].any():
             return None
-        self._presses += 1
+        # A run that stands on the apex may find no step at all, so it cannot wait.
+        is_there = (np.abs(sqp.point.nonlinear[self._at_apex]) == 0).any()
+        self._presses += _PATIENCE - self._presses % _PATIENCE if is_there else 1
         if self._presses % _PATIENCE or self._presses > _PATIENCE * _MOST_TRIES:
             return None
         return self._through_factors(sqp, model.scale * np.sqrt(model.unit))
