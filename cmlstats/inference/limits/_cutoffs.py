@@ -87,7 +87,9 @@ class Cutoffs:
         if ZERO < point.deviance < np.inf and self.in_reach(point.params, point.phi, found):
             found = self._corrected(point, found)
         if self._variance is not None and ZERO < point.deviance < np.inf:
-            found = self._variance.corrected(found, point.params, self.df)
+            mixed = self._variance.corrected(found, point.params, self.df)
+            # With few groups t is the more cautious, and a variance's estimate tends to be too low.
+            found = mixed if point.phi < self.profiler.estimate else min(mixed, found)
         if self.blend is None or not np.isfinite(other := self.blend.deviate(point.phi)):
             return found
         return found + self.blend.share * (other - found) if found < np.inf else found

@@ -19,9 +19,7 @@ from cmlstats.inference.testing._conditional import deviate, tail
 from cmlstats.problem.constraints._functions import Eigenvalues
 from cmlstats.problem.constraints._set import ConstraintSet
 
-_ROOM = (
-    1.5  # standard errors that the covariances may move, at which the mixture has half its weight
-)
+_ROOM = 1.5  # standard errors that the covariances may move, where the mixture has half its weight
 _REGULAR = 2.0  # standard errors from a singular matrix, at which it has none
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from random_slopes import TRUTHS, model_of
-from random_slopes import sample as drawn
+from random_slopes_designs import TRUTHS, model_of
+from random_slopes_designs import sample as drawn
 from scipy import special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
@@ -81,10 +81,10 @@ def test_the_limits_of_the_spread_are_the_profile_of_lme4():
 
 
 def test_a_correlation_is_not_caught_where_a_variance_vanishes():
-    fit = model_of(drawn(TRUTHS["zero"], "normal", 30, [0, 30, 9]))
+    fit = model_of(drawn(TRUTHS["small"], "normal", 30, [1, 30, 108]))
     res = fit.fit()
-    upper = res.random_spread()["upper"].iloc[2]
-    held = f"cov[Intercept,x] = {upper} * sqrt(cov[Intercept,Intercept] * cov[x,x])"
+    lower = res.random_spread()["lower"].iloc[2]
+    held = f"cov[Intercept,x] = {lower} * sqrt(cov[Intercept,Intercept] * cov[x,x])"
     there = fit.fit(res.params, constraints=[held, "cov[x,x] >= 0.03"])
     assert_allclose(2 * (res.llf - there.llf), stats.t.isf(0.025, 29) ** 2, 1e-5)
 
