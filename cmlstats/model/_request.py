@@ -120,12 +120,9 @@ def _with_vanished_variances(constraints: ConstraintSet) -> ConstraintSet:
     origin, scale = np.zeros(constraints.size), np.ones(constraints.size)
     implied = unfolded(constraints.select(own), ties.matrix, ties.offsets, origin, scale).ties
     label = "a variance of 0 has covariances of 0"
-    zeros = [
-        row
-        for row in implied
-        if not (np.abs(row.coefficients) == np.abs(ties.matrix)).all(axis=1).any()
-    ]
-    return constraints.extended(replace(row, label=label, own=True, implied=True) for row in zeros)
+    stated = (np.abs(implied.matrix)[:, None] == np.abs(ties.matrix)).all(axis=2).any(axis=1)
+    zeros = (replace(row, label=label, own=True, implied=True) for row in implied.select(~stated))
+    return constraints.extended(zeros)
 
 
 def _inspect(

@@ -26,16 +26,18 @@ _REGULAR = 2.0  # standard errors from a singular matrix, at which it has none
 class Variance(NamedTuple):
     matrix: Eigenvalues
     axes: Array  # orthonormal in the matrix's frame, with the variance's own first
-    count: int  # of its covariances that are free
+    n_covariances: int  # those that are free
     model: LocalModel
 
     @classmethod
     def of(cls, target: Target, constraints: ConstraintSet, model: LocalModel) -> Variance | None:
         """None if the target is anything else."""
-        for row in constraints if target.row.coefficients is not None else ():
+        if (gradient := target.row.coefficients) is None:
+            return None
+        for row in constraints:
             if row.own and not row.index and isinstance(matrix := row.function, Eigenvalues):
                 gradients = matrix.gradients(model.params)
-                for a in np.flatnonzero(matrix.entries_like(target.row.coefficients).diagonal()):
+                for a in np.flatnonzero(matrix.entries_like(gradient).diagonal()):
                     own = np.linalg.inv(matrix.frame)[:, [a]]
                     count = int((~model.metric.pinned(np.delete(gradients[a], a, 0))).sum())
                     return cls(matrix, np.linalg.qr(own, mode="complete")[0], count, model)
@@ -52,6 +54,8 @@ class Variance(NamedTuple):
             values[0] / errors(self.matrix.slopes(params, vectors)[None, :, 0, 0])
         )
         weight = np.mean(1 / (1 + (rooms / _ROOM) ** 2)) * np.clip(1 - slack[0] / _REGULAR, 0, 1)
-        mixture = tails(np.maximum(self.count + np.arange(2), 1e-9), root**2, self.model.df).mean()
+        mixture = tails(
+            np.maximum(self.n_covariances + np.arange(2), 1e-9), root**2, self.model.df
+        ).mean()
         chance = weight * mixture + (1 - weight) * 2 * tail(root, df)
         return float(deviate(chance / 2, df)) if chance > 1e-300 else root

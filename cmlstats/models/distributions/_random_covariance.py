@@ -62,7 +62,9 @@ class RandomCovariance:
         self.effects, self.order = list(effects), len(effects)
         self.diagonal, every = diagonal or self.order == 1, np.arange(self.order)
         self.pairs = i, j = (every, every) if self.diagonal else np.triu_indices(self.order)
-        self.names = [f"cov[{effects[a]},{effects[b]}]" for a, b in zip(i, j, strict=True)]
+        self.names = [
+            f"cov[{a},{b}]" for a, b in np.array(effects, dtype=object)[np.column_stack([i, j])]
+        ]
         self.positions = slice(first, first + len(i))
         self.slopes = np.zeros((len(i), self.order, self.order))
         self.slopes[np.arange(len(i)), i, j] = self.slopes[np.arange(len(i)), j, i] = 1.0

@@ -31,7 +31,7 @@ def checked_effects(names: list[str], design: Array) -> list[str]:
         raise InputError("There must be at least one random effect. For an intercept, use '~ 1'.")
     for j in constant_columns(design)[:1]:
         names = [*names[:j], "Intercept" if names[j] == f"z{j + 1}" else names[j], *names[j + 1 :]]
-    for j in np.flatnonzero(~design.any(axis=0)):
+    for j in np.flatnonzero(~design.any(axis=0)).tolist():
         raise DataError(f"The variable of the random effect {names[j]!r} is zero in every row.")
     length, weights = _weakest(design)
     if length < _COLLINEAR:
@@ -47,4 +47,4 @@ def centring(design: Array) -> Array | None:
     """The combinations of the columns that are orthogonal; None if they are nearly so already."""
     if design.shape[1] == 1 or _weakest(design)[0] > _WEAK:
         return None
-    return orthogonalising(np.linalg.qr(design, mode="r"), 0.0)
+    return orthogonalising(np.asarray(np.linalg.qr(design, mode="r")), 0.0)

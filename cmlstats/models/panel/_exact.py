@@ -51,7 +51,7 @@ class Reduced(NamedTuple):
     def root(self, grouped: GroupedRows, weights: Array | None) -> Array:
         """A triangle with the weighted cross-products of `within`."""
         scale = 1.0 if weights is None else np.sqrt(weights)[grouped.rows.group, None]
-        return np.linalg.qr(self.within * scale, mode="r")
+        return np.asarray(np.linalg.qr(self.within * scale, mode="r"))
 
 
 class Whitened(NamedTuple):

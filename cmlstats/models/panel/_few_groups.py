@@ -32,7 +32,7 @@ def for_few_groups(model: LocalModel, likelihood: AnyFamily) -> LocalModel:
     corrected[:count, :count] += bias
     errors[:-1, :count, :count] = changes
     if not likelihood.by_root:  # t then does for a profile in S about what Bartlett's factor would
-        entries, groups = likelihood.random.positions, likelihood.total(np.ones(likelihood.n_terms))
+        entries, groups = likelihood.random.positions, likelihood.counts().sum()
         errors[-1, entries, entries] = covariance[entries, entries] * np.sqrt(2 / (groups - 1))
     metric = model.metric._replace(matrix=corrected)
     correction = Satterthwaite(covariance, errors)

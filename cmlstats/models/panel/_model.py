@@ -16,6 +16,7 @@ from cmlstats.data._frames import as_numbers, one_column, refuse_non_finite
 from cmlstats.data._row_data import RowData
 from cmlstats.data._source import MAIN
 from cmlstats.inference.covariance._delta import Steps
+from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model._likelihood import WorkingLikelihood
 from cmlstats.model.engine._equations import Equation, Scalar, jets_at, laid_out
 from cmlstats.model.engine._groups import GroupedRegression
@@ -38,11 +39,14 @@ from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censor
 from cmlstats.models.regression._tobit import refuse_negative
 from cmlstats.models.regression._tobit_likelihood import tobit_start
 from cmlstats.problem._basis import Basis
+from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
 from cmlstats.problem.derivatives._jet import Jet
 from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._scan import Scan, ScannedPeaks
+from cmlstats.solver._solution import Solution
+from cmlstats.solver._status import Status
 
 _FIRST_SIGMA = 0.8  # on the scale of a probit
 _FIRST_NODES = 16
@@ -252,7 +256,7 @@ class RandomEffects(GroupedRegression):
         if self.family == "normal":
             x, y = rows.designs[MAIN], rows.endog - rows.offset
             coefficients = least_squares(x, y)
-            further = [np.sqrt(np.mean((y - x @ coefficients) ** 2) / 2) or 1.0] * 2
+            further = np.full(2, np.sqrt(np.mean((y - x @ coefficients) ** 2) / 2) or 1.0)
         else:
             coefficients, further = np.split(
                 self._start_of_intercept(rows), [rows.designs[MAIN].shape[1]]
@@ -317,6 +321,12 @@ class RandomEffects(GroupedRegression):
 
     def _prefers_t(self) -> bool:
         return self._has_slopes
+
+    def _checked_solution(self, local: LocalApproximation) -> Solution:
+        """If the effects fit every row, the search ends where sigma is only rounding."""
+        solution, least = super()._checked_solution(local), ROUNDING * np.abs(self.endog).max()
+        is_exact = self._distribution.has_sigma and solution.params[-1] < least
+        return solution.failed(Status.NO_MAXIMUM) if solution.converged and is_exact else solution
 
     def _cause(self, params: Array) -> str | None:
         if self._correlation(params) < 1 - _ALL_BETWEEN**-2:

@@ -35,8 +35,8 @@ class Integrand(NamedTuple):
     error: float  # the change in the index over which a row's density bends
     longest_step: float
 
-    def index(self, v: Array) -> Array:
-        """By row and node, from v by group, axis and node."""
+    def at(self, v: Array) -> Array:
+        """The index by row and node, from v by group, axis and node."""
         index = self.linear[:, None] + self.loads[:, :1] * v[self.block.members, 0]
         for a in range(1, v.shape[1]):
             index += self.loads[:, a, None] * v[self.block.members, a]
@@ -44,7 +44,7 @@ class Integrand(NamedTuple):
 
     def log_height(self, v: Array, densities: Array | None = None) -> Array:
         """By group and node, without the normal's constant."""
-        densities = self.derivatives(self.index(v), 0)[0] if densities is None else densities
+        densities = self.derivatives(self.at(v), 0)[0] if densities is None else densities
         return self.block.summed(densities, 0) - np.einsum("gak,gak->gk", v, v) / 2
 
 
@@ -80,7 +80,7 @@ def modes_of(integrand: Integrand) -> tuple[Array, Array]:
     rank, products = loads.shape[1], loads[:, :, None] * loads[:, None]
     v = np.zeros((len(block.firsts), rank, 1))
     for turn in range(_MOST_STEPS):
-        _, slope, bend = integrand.derivatives(integrand.index(v), 2)
+        _, slope, bend = integrand.derivatives(integrand.at(v), 2)
         precision = np.eye(rank) - block.summed(bend[..., None] * products, 0)
         gradient = block.summed(slope * loads, 0)[..., None] - v
         step = gradient / precision if rank == 1 else np.linalg.solve(precision, gradient)

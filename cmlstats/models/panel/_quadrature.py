@@ -97,7 +97,7 @@ class QuadratureLikelihood(GroupLikelihood):
             for block in parts.blocks(_CELLS // len(rule.log_weights)):
                 integrand = self._integrand(block, params, factor)
                 v, log_weights = rule.of(block.groups)
-                densities, *derivatives = integrand.derivatives(integrand.index(v), order)
+                densities, *derivatives = integrand.derivatives(integrand.at(v), order)
                 logs = integrand.log_height(v, densities) + log_weights
                 top = logs.max(axis=1, keepdims=True)
                 chances = np.exp(logs - top)
@@ -226,7 +226,7 @@ class QuadratureLikelihood(GroupLikelihood):
         """
         params, (block,) = self.with_variance(params), self.grouped.blocks(len(self.grouped.rows))
         integrand, rows = self._integrand(block, params, self._factor(params)), block.rows
-        index = integrand.index(modes_of(integrand)[0])
+        index = integrand.at(modes_of(integrand)[0])
         _, slope, bend = integrand.derivatives(index, 2)
         roots = np.sqrt(np.fmax(-bend, _FLAT / integrand.error**2))
         response = (index * roots + slope / roots)[:, 0] - roots[:, 0] * (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -144,8 +144,8 @@ class Eigenvalues(VectorFunction):
 
     def within(self, kept: Array) -> Eigenvalues:
         """The same for the rows and columns of M that are marked."""
-        entries = [[self.entries[i][j] for j in np.flatnonzero(kept)] for i in np.flatnonzero(kept)]
-        return Eigenvalues(entries, np.linalg.qr(self.frame[kept].T, mode="r").T)
+        entries = [list(compress(row, kept)) for row in compress(self.entries, kept)]
+        return Eigenvalues(entries, np.asarray(np.linalg.qr(self.frame[kept].T, mode="r")).T)
 
     def gradients(self, params: Array) -> Array:
         """Those of the entries of M, with axes (row, column, parameter)."""
@@ -156,7 +156,7 @@ class Eigenvalues(VectorFunction):
     def entries_like(self, gradient: Array) -> Array:
         """Which entries of an affine M have this gradient."""
         found = np.isclose(self.gradients(0 * gradient), gradient, ROUNDING, 0.0)
-        return found.all(axis=2) & self.is_affine
+        return np.asarray(found.all(axis=2)) & self.is_affine
 
     def _expanded(self, params: Array) -> tuple[Array, Array]:
         """The matrix, and its derivative in each parameter."""

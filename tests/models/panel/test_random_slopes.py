@@ -230,6 +230,11 @@ def test_the_higher_of_two_peaks_is_found():
     assert_allclose(fit.fit().llf, max(ends), 0, 1e-6)
 
 
+def test_slopes_that_fit_every_row_have_no_maximum():
+    with pytest.warns(Warning, match="all but perfectly"):
+        assert not model(SLEEP.assign(y=SLEEP.g % 5 + SLEEP.x * (SLEEP.g % 3))).fit().converged
+
+
 def test_each_groups_effects_and_predictions():
     res = fitted("sleep")
     assert_allclose(res.random_effects.loc[308], REFERENCE["lmerTest"]["first_subject"], 1e-5)
