@@ -57,6 +57,11 @@ MODELS = {
     "ConditionalLogit": (cml.ConditionalLogit, "pick ~ {}", LONG),
     "NestedLogit": (cml.NestedLogit, "pick ~ {}", {**LONG, "nests": NESTS}),
     "MixedLogit": (cml.MixedLogit, "pick ~ {}", {**LONG, "random": ["1[Intercept]"]}),
+    "RandomEffects with slopes": (
+        cml.RandomEffects,
+        "visits ~ {}",
+        {"groups": "id", "re_formula": "~ z", "family": "poisson", "exposure": "t"},
+    ),
     "ARCH": (cml.ARCH, "y ~ {}", {}),
     "IndexModel": (cml.IndexModel, "wage ~ {}", {**OWN, "columns": ["t"]}),
     "subclass": (Subclass, "a ~ {}", {}),

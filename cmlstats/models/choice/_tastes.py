@@ -11,7 +11,8 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from operator import is_
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from cmlstats.models.choice._likelihood import (
     beside_the_chosen,
     softmax,
 )
-from cmlstats.models.choice._sets import ChoiceSets
+from cmlstats.models.choice._sets import ChoiceSets, flat
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.problem._likelihood import Evaluation
 from cmlstats.problem._linalg import diagonal_scale
@@ -143,6 +144,16 @@ class _Piece(NamedTuple):
     log_weights: Array
 
 
+class _Given(NamedTuple):
+    """What follows from a piece, with its draws along the last axis."""
+
+    piece: _Piece
+    logs: Array  # of each group's likelihood, times the draw's weight
+    chances: Any = None  # of the alternatives that were not chosen
+    by_case: Any = None  # gradients of the log-likelihood in the coefficients
+    by_group: Any = None
+
+
 class MixedRule(ChoiceRule):
     def __init__(self, with_coefficients: Array, tastes: Tastes, draws: int, seed: int) -> None:
         super().__init__(with_coefficients)
@@ -166,37 +177,45 @@ class MixedRule(ChoiceRule):
         return drawn
 
     def parts(self, sets: ChoiceSets, params: Array, order: int, weights: Array) -> Parts:
-        drawn, kept, terms = self._drawn(params), [], np.full(len(sets.groups), -np.inf)
-        keeps = order and sets.rows.size * drawn.z.shape[1] <= _KEPT
-        for draws in _slices(sets, drawn.z):
-            logs, chances = _given_tastes(sets, piece := drawn.piece(draws), bool(keeps))
-            terms = np.logaddexp(terms, softmax(logs.T)[1])
-            kept.append((piece, logs, chances) if keeps else None)
-        if not order:
-            return Parts(terms)
-        first, second = 0.0, 0.0
-        for draws, known in zip(_slices(sets, drawn.z), kept, strict=True):
-            if known is None:
-                known = (piece := drawn.piece(draws)), *_given_tastes(sets, piece, True)
-            piece, logs, chances = known
-            posterior = np.exp(logs - terms[:, None])
-            by_case = -(sets.x[1:].transpose(1, 2, 0) @ chances.transpose(1, 0, 2))
-            by_group = sets.summed(by_case)
-            pulls = by_group * posterior[:, None]
-            if len(logged := self.tastes.logged):
-                pulls[:, logged] *= piece.slopes[logged]
-            first = first + np.tensordot(pulls, piece.factors, (2, 1))
-            if order > 1:
-                bends = _bends(sets, chances, by_case, by_group, posterior * weights[:, None])
-                bends *= piece.slopes.T[:, None] * piece.slopes.T[..., None]
-                bends[:, logged, logged] += np.tensordot(weights, pulls[:, logged], 1).T
-                pairs = piece.factors[:, None] * piece.factors
-                second = second + np.tensordot(bends, pairs, (0, 2))
+        """The Hessian's pieces need each group's whole likelihood, and so a second pass."""
+        drawn, terms = self._drawn(params), np.full(len(sets.groups), -np.inf)
+        first = np.zeros((len(terms), *drawn.chain.shape[:2]))
+        keeps = order > 1 and sets.x.size * drawn.z.shape[1] <= _KEPT
+        kept: list[_Given] = []
+        for piece in map(drawn.piece, _slices(sets, drawn.z)):
+            given = _given_tastes(sets, piece, order > 0)
+            posterior, total = softmax(given.logs.T)
+            before, terms = terms, np.logaddexp(terms, total)
+            if order:
+                pulls = given.by_group * posterior.T[:, None]
+                if len(logged := self.tastes.logged):
+                    pulls[:, logged] *= piece.slopes[logged]
+                first *= np.exp(before - terms)[:, None, None]
+                first += np.exp(total - terms)[:, None, None] * _times(pulls, piece.factors.T)
+            kept += [given] * keeps
+        if order < 2:
+            return Parts(terms, np.tensordot(first, drawn.chain, 2) if order else None)
+        again = (_given_tastes(sets, drawn.piece(some), True) for some in _slices(sets, drawn.z))
+        second = sum(self._bends(sets, given, terms, weights) for given in kept or again)
         scores = np.tensordot(first, drawn.chain, 2)
-        if order == 1:
-            return Parts(terms, scores)
         sums = np.tensordot(weights, first, 1), second, (scores.T * weights) @ scores
         return Parts(terms, scores, np.concatenate(sums, axis=None))
+
+    def _bends(self, sets: ChoiceSets, given: _Given, terms: Array, weights: Array) -> Array:
+        """The sum of f'' over these draws, by two coefficients and two factors."""
+        piece, size = given.piece, sets.x.shape[-1]
+        mass = np.exp(given.logs - terms[:, None]) * weights[:, None]
+        of_cases = mass if sets.summing is None else mass[sets.members]
+        found = _squares(given.by_case, of_cases)
+        found += found if sets.summing is None else _squares(given.by_group, mass)
+        x, shares = flat(sets.x[1:]), flat(given.chances * of_cases)
+        for k in range(size):
+            found[:, k] -= ((x.T * x[:, k]) @ shares).T
+        if len(logged := self.tastes.logged):
+            found *= piece.slopes.T[:, None] * piece.slopes.T[..., None]
+            pulls = np.einsum("gkr,gr->kr", given.by_group[:, logged], mass)
+            found[:, logged, logged] += (pulls * piece.slopes[logged]).T
+        return np.tensordot(found, piece.factors[:, None] * piece.factors, (0, 2))
 
     def hessian(self, params: Array, total: Array) -> Array:
         drawn = self._drawn(params)
@@ -252,27 +271,25 @@ def _logit(sets: ChoiceSets, coefficients: Array) -> Array:
     return softmax(utilities)[0]
 
 
-def _given_tastes(sets: ChoiceSets, piece: _Piece, with_chances: bool) -> tuple[Array, Array]:
-    """By draw: the log of each group's weighted likelihood, and the other alternatives' chances."""
-    utilities = np.tensordot(sets.x[1:], piece.coefficients, 1)
-    logs, chances = beside_the_chosen(sets, utilities, with_chances)
-    return logs + piece.log_weights, chances
+def _times(values: Array, matrix: Array) -> Array:
+    """As one product, and not one for each entry of the first axis."""
+    return (flat(values) @ matrix).reshape(*values.shape[:2], matrix.shape[1])
 
 
-def _bends(sets: ChoiceSets, chances: Array, by_case: Array, by_group: Array, mass: Array) -> Array:
-    """By draw, the sum over the groups of `mass` times f'' / f, where f is given the tastes."""
+def _given_tastes(sets: ChoiceSets, piece: _Piece, with_gradients: bool) -> _Given:
+    logs, chances = beside_the_chosen(sets, _times(sets.x[1:], piece.coefficients), with_gradients)
+    if not with_gradients:
+        return _Given(piece, logs + piece.log_weights)
+    by_case = -sets.x[1:].transpose(1, 2, 0) @ chances.transpose(1, 0, 2)
+    return _Given(piece, logs + piece.log_weights, chances, by_case, sets.summed(by_case))
 
-    def squares(gradients: Array, weights: Array) -> Array:
-        scaled = np.ascontiguousarray((gradients * np.sqrt(weights)[:, None]).transpose(2, 1, 0))
-        return scaled @ scaled.swapaxes(1, 2)
 
-    of_cases, size = mass[sets.members], sets.x.shape[-1]
-    found = squares(by_case, of_cases)
-    found += found if sets.summing is None else squares(by_group, mass)
-    x, shares = sets.x[1:].reshape(-1, size), (chances * of_cases).reshape(-1, mass.shape[1])
-    for k in range(size):
-        found[:, k] -= shares.T @ (x * x[:, k, None])
-    return found
+def _squares(gradients: Array, weights: Array) -> Array:
+    """By draw, the weighted sum of their outer products."""
+    if gradients.shape[1] <= 3:  # too few for matrix products to repay a transposed copy
+        return np.einsum("ckr,clr->klr", gradients * weights[:, None], gradients).T.copy()
+    scaled = np.ascontiguousarray((gradients * np.sqrt(weights)[:, None]).T)
+    return scaled @ scaled.swapaxes(1, 2)
 
 
 class MixedLikelihood(ChoiceLikelihood):
@@ -280,6 +297,16 @@ class MixedLikelihood(ChoiceLikelihood):
 
     rule: MixedRule
     most_draws = 0
+    _latest: tuple[tuple[Any, ...], bytes, Parts] | None = None
+
+    def _parts(self, params: Array, order: int) -> Parts:
+        """The check of the draws asks again for what the search has just had."""
+        if order < 2:
+            return super()._parts(params, order)
+        state, latest = (self.rule, self.blocks, self.weights), self._latest
+        if not (latest and all(map(is_, latest[0], state)) and latest[1] == params.tobytes()):
+            latest = self._latest = state, params.tobytes(), super()._parts(params, order)
+        return latest[2]._replace(hessian=latest[2].hessian.copy())
 
     def _floor(self, size: int) -> Array:
         tastes, floor = self.rule.tastes, np.zeros(size)
@@ -307,6 +334,8 @@ class MixedLikelihood(ChoiceLikelihood):
         return self.finer() if GROWTH * self.rule.draws <= self.most_draws else None
 
     def simulation_error(self, params: Array) -> float:
+        floor = self._floor(len(params))
+        params = self.rule.tastes.covariance.nearest(params - floor) + floor
         _, scores, hessian = self._parts(params, 2)
         change = self.total(self.finer().scores(params) - scores)
         if not (np.isfinite(hessian).all() and np.isfinite(change).all()):
