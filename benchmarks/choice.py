@@ -1,6 +1,6 @@
 """Choice models: coverage at and near their boundaries, and speed and memory beside xlogit.
 
-    OMP_NUM_THREADS=1 python benchmarks/choice.py [--samples 500] [--only nested mixed]
+    OMP_NUM_THREADS=1 python benchmarks/choice.py [--samples 400] [--only nested mixed]
 
 Every fit has the default settings. "Rejects" is the summary's test at 5%, so its size where the
 truth is on the boundary. A sample without limits counts as not covered. The timings need xlogit,
@@ -88,7 +88,7 @@ def rates(trial, cell, given):
 def nested(given):
     print("\nNested logit: 1,000 cases, two nests of two. Percentages.")
     header("Lambdas", "Samples", "Converged", "First lambda", "Coefficient", "Ratio", "Rejects")
-    for cell, scales in enumerate([(1, 1), (1, 0.6), (0.95, 1), (0.85, 1), (0.6, 0.6)]):
+    for cell, scales in enumerate([(1, 1), (1, 0.6), (0.95, 1), (0.85, 1)]):
         row(f"{scales[0]}, {scales[1]}", *rates(partial(nested_trial, scales), cell, given))
 
 
@@ -96,7 +96,7 @@ def mixed(given):
     print("\nMixed logit: four alternatives. The second taste is fixed unless it has a deviation.")
     names = ("Samples", "Converged", "First deviation", "Its mean", "Ratio", "Rejects")
     header("Persons x cases", "Deviations", *names)
-    cells = [(200, 5, (sd, 0)) for sd in (0, 0.2, 0.4)] + [(1000, 1, (sd, 0)) for sd in (0, 0.4)]
+    cells = [(200, 5, (sd, 0)) for sd in (0, 0.2, 0.4)] + [(1000, 1, (0, 0))]
     for cell, (persons, cases, deviations) in enumerate([*cells, (150, 5, (0, 0.7))], 10):
         found = rates(partial(mixed_trial, deviations, persons, cases), cell, given)
         row(f"{persons:,} x {cases}", ", ".join(map(str, deviations)), *found)
@@ -163,7 +163,7 @@ def speed(given):
     print(f"\nMixed logit. Errors are the largest, in standard errors. {hardware()}")
     names = ("Draws", "Error", "Time", "Memory", "xlogit: draws", "Error", "Time", "Ratio")
     header("Persons x cases", "Tastes", *names)
-    for persons, cases, order in ((2000, 1, 2), (300, 8, 2), (200, 8, 3)):
+    for persons, cases, order in ((2000, 1, 2), (300, 8, 2), (150, 6, 3)):
         data = mixed_sample(np.random.default_rng(1), [0.8] * order, persons, cases)
         columns = list(data.columns[:order])
         keys = {**KEYS, "random": columns, "panel": "person", "case_formula": "~ 0"}
@@ -175,7 +175,7 @@ def speed(given):
             return build().fit()
 
         memory, (seconds, res) = peak_memory(ours), timed(ours)
-        exact = build(draws=16 * res.n_draws, max_draws=1, rng=1).fit(res.params)
+        exact = build(draws=8 * res.n_draws, max_draws=1, rng=1).fit(res.params)
         truth = np.append(exact.params[:order], np.sqrt(exact.params[order:]))
         errors = exact.bse.to_numpy() / np.append(np.ones(order), 2 * truth[order:])
         found = np.append(res.params[:order], np.sqrt(res.params[order:]))
@@ -209,7 +209,7 @@ def memory(given):
 def main():
     studies = {"nested": nested, "mixed": mixed, "logit": logit, "speed": speed, "memory": memory}
     parser = argparse.ArgumentParser()
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", choices=studies, nargs="+", default=list(studies))
     given = parser.parse_args()

@@ -61,7 +61,7 @@ class Fit:
     higher : Higher or None
         Once it is true, there are no limits or tests.
     variances : ndarray or None
-        Which parameters are the entries of a random covariance.
+        Which parameters are the entries of a random covariance, or scales that are as skewed.
     """
 
     params: Array
@@ -228,7 +228,8 @@ class Inferred:
             null = float(nulls[k]) if search.tests and alpha == LEVEL else None
             blend = Blend(partial(self._deviate, k), 1 - self._shares[k])
             target = self.targets.formula(k, fit.params)
-            jobs.append(Job(target, null, blend if blend.share else None))
+            is_scale = fit.variances is not None and self.targets.gradients[k, fit.variances].any()
+            jobs.append(Job(target, null, blend if blend.share else None, bool(is_scale)))
         task = partial(Inverter, local, fit.model, left_out, alpha, search.boundary)
         found = each_with_progress(task, jobs, search.n_jobs, "profile", search.progress)
         for point in (each.higher for each in found if each.higher):

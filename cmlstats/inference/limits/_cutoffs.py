@@ -21,6 +21,7 @@ from cmlstats.inference.testing._conditional import (
     deviate,
     line_pvalue,
     standard_draws,
+    tail,
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
@@ -50,7 +51,11 @@ class Blend(NamedTuple):
 
 
 class Cutoffs:
-    """`unreachable` marks the inequalities that can never bind, and so are left out."""
+    """`unreachable` marks the inequalities that can never bind, and so are left out.
+
+    If the target `is_scale`, such as a variance, no quadratic follows its likelihood far. Yet its
+    score is regular at its bound, so the test there is one-sided all the same.
+    """
 
     def __init__(
         self,
@@ -59,7 +64,9 @@ class Cutoffs:
         alpha: float,
         boundary: Boundary,
         blend: Blend | None = None,
+        is_scale: bool = False,
     ) -> None:
+        self._is_scale = is_scale
         self.profiler, self.df, self.boundary, self.blend = profiler, profiler.df, boundary, blend
         self.critical = float(deviate(alpha / 2, self.df))
         self._n_draws = int(min(max(_DRAWS, 100 / alpha), 25 * _DRAWS))
@@ -156,10 +163,22 @@ class Cutoffs:
             return root
         found = deviate(chance / 2, self.df)
         if found > root:  # a cut-off may always be raised, but lowered only if the model holds
-            found = root + approximation_weight(real, here @ here - nearest) * (found - root)
+            safe = min(found, self._beside_its_bound(allowed, plane, slack, root))
+            found = safe + approximation_weight(real, here @ here - nearest) * (found - safe)
         count = min(closeness(slack).sum(), allowed.binding(allowed.varies).span.shape[1])
         below, above = cutoff_range(relevance, count, self.df)
         return float(np.clip(found, root - above, root + below))
+
+    def _beside_its_bound(
+        self, allowed: Polyhedron, plane: Polyhedron, slack: Array, root: float
+    ) -> float:
+        """Feldman and Cousins' deviate for a scale's own bound, taken as farther than it seems."""
+        cosines = allowed.rows @ plane.rows[0] / row_norms(allowed.rows) / row_norms(plane.rows)
+        distance = _MARGIN * max(slack[np.abs(cosines) > 1 - 1e-9].min(initial=np.inf), 1e-9)
+        if not (self._is_scale and self._variance is None and distance < root):
+            return root
+        beyond = tail((root**2 + distance**2) / (2 * distance), self.df)
+        return float(deviate((tail(root, self.df) + beyond) / 2, self.df))
 
     def _allowed(self, limit: NormalLimit, params: Array) -> Polyhedron:
         rows, slack = self._tangents(params)

@@ -162,6 +162,7 @@ class Job(NamedTuple):
     target: Target
     null: float | None = None
     blend: Blend | None = None
+    is_scale: bool = False  # as in `Cutoffs`
 
 
 _FAILED = Limit(np.nan, "failed")
@@ -184,7 +185,7 @@ class Inverter:
         )
         profiler = kind(self.local, job.target, self.model, self.tick)
         inversion = Inversion(
-            Cutoffs(profiler, self.unreachable, self.alpha, self.boundary, job.blend)
+            Cutoffs(profiler, self.unreachable, self.alpha, self.boundary, job.blend, job.is_scale)
         )
         with np.errstate(all="ignore"):
             ends = {side: inversion.limit(side) for side in (-1, 1)}

@@ -89,6 +89,14 @@ def test_mixed_logit_is_near_the_exact_integral(key):
         assert res.specification_test().pvalue == 1
 
 
+def test_the_table_tests_a_variance_on_one_side():
+    data = simulated(60, 4, np.diag([0.3, 0]), seed=2)
+    res = cml.MixedLogit.from_formula("chosen ~ x0 + x1", data, random=["x0"], **PANEL).fit()
+    test = res.variance_test("x0")
+    assert 1 < test.statistic < 12
+    close([test.pvalue, res.pvalues.iloc[2]], [stats.chi2.sf(test.statistic, 1) / 2] * 2, 1e-3)
+
+
 def by_quadrature(data, params):
     """Each person's log-likelihood, with a lognormal x0 and a correlated normal x1."""
     z, weights = special.roots_hermitenorm(40)
@@ -178,7 +186,7 @@ def test_pieces_of_draws_give_the_same(monkeypatch):
     monkeypatch.setattr(_tastes, "_CELLS", 1)
     monkeypatch.setattr(_tastes, "_KEPT", 1)
     assert np.isfinite(whole).all()
-    close(model.hessian(params), whole, 1e-6, 1e-8)
+    close(model._spec.build().hessian(params), whole, 1e-6, 1e-8)
 
 
 def test_draws_grow_and_fits_with_other_draws_are_compared():
