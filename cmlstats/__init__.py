@@ -25,6 +25,10 @@ from cmlstats.model._model import ConstrainedLikelihoodModel
 from cmlstats.model.engine._model import IndexModel
 from cmlstats.model.engine._results import IndexResults
 from cmlstats.models._minimum_distance import MinimumDistance, MinimumDistanceResults
+from cmlstats.models.choice._mixed import MixedLogit
+from cmlstats.models.choice._model import ConditionalLogit
+from cmlstats.models.choice._nested import NestedLogit
+from cmlstats.models.choice._results import ChoiceResults, MixedLogitResults
 from cmlstats.models.nonlinear._model import NonlinearLS, NonlinearResults
 from cmlstats.models.panel._model import RandomEffects
 from cmlstats.models.panel._results import RandomEffectsResults
@@ -77,6 +81,8 @@ __all__ = [
     "BootstrapResults",
     "ChiBarSquared",
     "ChiBarTest",
+    "ChoiceResults",
+    "ConditionalLogit",
     "ConstrainedLikelihoodModel",
     "ConstrainedLikelihoodResults",
     "ConstraintError",
@@ -101,7 +107,10 @@ __all__ = [
     "Margins",
     "MinimumDistance",
     "MinimumDistanceResults",
+    "MixedLogit",
+    "MixedLogitResults",
     "Multistart",
+    "NestedLogit",
     "NonlinearLS",
     "NonlinearResults",
     "Parameters",

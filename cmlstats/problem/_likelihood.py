@@ -137,6 +137,10 @@ class Likelihood:
         """A closer approximation, if this is one."""
         return None
 
+    def simulation_error(self, params: Array) -> float | None:
+        """If it is simulated: how many standard errors more draws would move the estimates."""
+        return None
+
     def for_one_solve(self) -> Likelihood:
         """A copy that may start each evaluation from the last, where that saves work."""
         return self
@@ -359,15 +363,21 @@ class ValuesOnly(Likelihood):
     def row_information(self, params: Array) -> RowInformation | None:
         return self._inner.row_information(params)
 
+    def with_derivatives(self) -> Likelihood:
+        return self._inner if self.weights is None else self._inner.weighted(self.weights)
+
     def information(self, params: Array) -> Array | None:
-        inner = self._inner if self.weights is None else self._inner.weighted(self.weights)
-        return inner.information(params)
+        return self.with_derivatives().information(params)
 
     def simulated(self, params: Array, rng: np.random.Generator, rows: Any = None) -> Likelihood:
         return ValuesOnly(self._inner.simulated(params, rng, rows))
 
     def refined(self) -> Likelihood | None:
         return (finer := self._inner.refined()) and ValuesOnly(finer)
+
+    def simulation_error(self, params: Array) -> float | None:
+        inner = self._inner if self.weights is None else self._inner.weighted(self.weights)
+        return inner.simulation_error(params)
 
     def unidentified(self, params: Array) -> list[int]:
         return self._inner.unidentified(params)

@@ -13,6 +13,7 @@ from scipy import special
 from cmlstats._types import Array
 from cmlstats.inference.limits._profiler import ProfilePoint, Profiler
 from cmlstats.inference.limits._tangents import tangents
+from cmlstats.inference.limits._variances import Variance
 from cmlstats.inference.testing._conditional import (
     ZERO,
     Given,
@@ -20,6 +21,7 @@ from cmlstats.inference.testing._conditional import (
     deviate,
     line_pvalue,
     standard_draws,
+    tail,
 )
 from cmlstats.inference.testing._normal_limit import NormalLimit
 from cmlstats.inference.testing._polyhedra import Polyhedron
@@ -49,7 +51,11 @@ class Blend(NamedTuple):
 
 
 class Cutoffs:
-    """`unreachable` marks the inequalities that can never bind, and so are left out."""
+    """`unreachable` marks the inequalities that can never bind, and so are left out.
+
+    If the target `is_scale`, such as a variance, no quadratic follows its likelihood far. Yet its
+    score is regular at its bound, so the test there is one-sided all the same.
+    """
 
     def __init__(
         self,
@@ -58,17 +64,23 @@ class Cutoffs:
         alpha: float,
         boundary: Boundary,
         blend: Blend | None = None,
+        is_scale: bool = False,
     ) -> None:
+        self._is_scale = is_scale
         self.profiler, self.df, self.boundary, self.blend = profiler, profiler.df, boundary, blend
         self.critical = float(deviate(alpha / 2, self.df))
         self._n_draws = int(min(max(_DRAWS, 100 / alpha), 25 * _DRAWS))
         constraints = profiler.local.problem.constraints
-        # A matrix has several rows, and none of them can bind if one cannot.
-        ends = {row.function for row in constraints.select(unreachable)}
-        blocks = [
-            row.function in ends and isinstance(row.function, Eigenvalues) for row in constraints
-        ]
-        unreachable = unreachable | np.array(blocks, dtype=bool)
+        # A matrix has several rows, and that of its least eigenvalue speaks for them all.
+        ends = {row.function for row in constraints.select(unreachable) if not row.index}
+        self._variance = (
+            Variance.of(profiler.target, constraints, profiler.model) if boundary is True else None
+        )
+        ends |= {self._variance.matrix} if self._variance else set()
+        unreachable = unreachable.copy()
+        for k, row in enumerate(constraints):
+            if isinstance(row.function, Eigenvalues):
+                unreachable[k] = row.function in ends
         self._rows = constraints.select(~constraints.equality & ~unreachable & bool(boundary))
         self._latest: tuple[Array, tuple[Array, Array, Array]] | None = None
 
@@ -81,6 +93,10 @@ class Cutoffs:
         found = float(np.sqrt(np.maximum(point.deviance, 0.0)))
         if ZERO < point.deviance < np.inf and self.in_reach(point.params, point.phi, found):
             found = self._corrected(point, found)
+        if self._variance is not None and ZERO < point.deviance < np.inf:
+            mixed = self._variance.corrected(found, point.params, self.df)
+            # With few groups t is the more cautious, and a variance's estimate tends to be too low.
+            found = mixed if point.phi < self.profiler.estimate else min(mixed, found)
         if self.blend is None or not np.isfinite(other := self.blend.deviate(point.phi)):
             return found
         return found + self.blend.share * (other - found) if found < np.inf else found
@@ -147,10 +163,22 @@ class Cutoffs:
             return root
         found = deviate(chance / 2, self.df)
         if found > root:  # a cut-off may always be raised, but lowered only if the model holds
-            found = root + approximation_weight(real, here @ here - nearest) * (found - root)
+            safe = min(found, self._beside_its_bound(allowed, plane, slack, root))
+            found = safe + approximation_weight(real, here @ here - nearest) * (found - safe)
         count = min(closeness(slack).sum(), allowed.binding(allowed.varies).span.shape[1])
         below, above = cutoff_range(relevance, count, self.df)
         return float(np.clip(found, root - above, root + below))
+
+    def _beside_its_bound(
+        self, allowed: Polyhedron, plane: Polyhedron, slack: Array, root: float
+    ) -> float:
+        """Feldman and Cousins' deviate for a scale's own bound, taken as farther than it seems."""
+        cosines = allowed.rows @ plane.rows[0] / row_norms(allowed.rows) / row_norms(plane.rows)
+        distance = _MARGIN * max(slack[np.abs(cosines) > 1 - 1e-9].min(initial=np.inf), 1e-9)
+        if not (self._is_scale and self._variance is None and distance < root):
+            return root
+        beyond = tail((root**2 + distance**2) / (2 * distance), self.df)
+        return float(deviate((tail(root, self.df) + beyond) / 2, self.df))
 
     def _allowed(self, limit: NormalLimit, params: Array) -> Polyhedron:
         rows, slack = self._tangents(params)

@@ -15,6 +15,7 @@ from scipy import optimize
 from cmlstats._types import Array
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.inference.covariance._unrestricted import refit
+from cmlstats.inference.testing._cones import in_blocks
 from cmlstats.problem._linalg import (
     equilibrating_scale,
     follows,
@@ -191,6 +192,13 @@ def simplified_fit(fit: LocalApproximation, by_equalities: bool = True) -> Local
     """The fit under its `simplified` constraints; itself if those are the same."""
     constraints = simplified(fit.problem.constraints, fit, by_equalities)
     return fit if constraints is fit.problem.constraints else refit(fit, constraints)
+
+
+def simplified_for_limits(fit: LocalApproximation) -> LocalApproximation:
+    """The same, with matrices `in_blocks`. Two fits that are compared need theirs whole."""
+    stated = fit.problem.constraints
+    constraints = simplified(in_blocks(stated, fit.solution.params, fit.scale), fit)
+    return fit if constraints is stated else refit(fit, constraints)
 
 
 def _straightened(row: Constraint, fit: LocalApproximation) -> list[Constraint]:
