@@ -221,7 +221,7 @@ def test_no_model_is_left_out():
     public = (getattr(cml, name) for name in cml.__all__)
     kinds = {k for k in public if isinstance(k, type) and hasattr(k, "from_formula")}
     left_out = kinds - {kind for kind, _, _ in MODELS.values()}
-    assert left_out == {cml.ConstrainedLikelihoodModel, cml.GARCH, cml.EGARCH}
+    assert left_out == {cml.ConstrainedLikelihoodModel, cml.GARCH, cml.EGARCH, cml.MinimumDistance}
 
 
 @crossed(RULES)

@@ -188,7 +188,7 @@ def test_models_show_their_real_signatures():
     for kind in (cml.Linear, cml.Tobit, cml.Truncated):
         assert "scale" in inspect.signature(kind).parameters
     assert "<0, unless right is given>" in str(inspect.signature(cml.Tobit))
-    kinds = [getattr(cml, name) for name in cml.__all__]
+    kinds = [getattr(cml, name) for name in cml.__all__ if name != "MinimumDistance"]  # no data
     for kind in (Logit, *(each for each in kinds if hasattr(each, "from_formula"))):
         assert next(iter(inspect.signature(kind).parameters)) == "endog"
         # Sphinx reads this first, and otherwise __new__.

@@ -43,7 +43,7 @@ class RandomEffectsResults(RandomCovarianceResults):
 
     @cached_property
     def icc(self) -> float:
-        """The intraclass correlation: that of two latent errors, or two counts, in one group.
+        """The intraclass correlation, of two latent errors or two counts in one group.
 
         With slopes, the variance that the effects add differs by row, and its mean is used.
         """
