@@ -78,7 +78,7 @@ class Code:
     names : list
         Every name and quoted column label in it.
     column
-        The label, if the code is only that or ``C`` of it; otherwise None.
+        The label, if the code is only that, or ``C`` or ``ordered`` of it; otherwise None.
     call, argument
         If the code is a call of a named function: that name, and the first argument's code.
     """
@@ -89,7 +89,7 @@ class Code:
         labels = (_label(node) for node in self._nodes)
         self.names = list(dict.fromkeys(label for label in labels if label is not None))
         inner = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
-        self.column = _label(inner if _calls(tree, "C") else tree)
+        self.column = _label(inner if _calls(tree, "C") or _calls(tree, "ordered") else tree)
         self.call = getattr(getattr(tree, "func", None), "id", None)
         self.argument = ast.unparse(inner)
         self.methods = {node.attr for node in self._nodes if isinstance(node, ast.Attribute)}

@@ -188,7 +188,7 @@ def read(
         # Afresh, since a level may have occurred only in those rows.
         designs.update({key: Design(each.formula, namespace) for key, each in designs.items()})
         kept, tables = tables_of(designs, seen, ~lost, ~lost, tolerated)
-    _refuse_gaps(len(kept), len(seen), gaps, missing)
+    _refuse_gaps(len(kept), len(seen), gaps, missing, together if source.lost_groups else "row")
     source.rows = selected[kept]
     labels = Rows.of(frame, source.rows).labels
     for table in tables.values():
@@ -238,11 +238,13 @@ def tables_of(
     }
 
 
-def _refuse_gaps(n_kept: int, n_seen: int, gaps: Mapping[str, Array], missing: str) -> None:
+def _refuse_gaps(
+    n_kept: int, n_seen: int, gaps: Mapping[str, Array], missing: str, unit: str | None
+) -> None:
     counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
     if not n_kept and counts:
         worst = max(counts, key=counts.__getitem__)
-        raise DataError(f"No row is complete: {worst} is missing in {counts[worst]} rows.")
+        raise DataError(f"No {unit} is complete: {worst} is missing in {counts[worst]} rows.")
     if not n_kept:
         raise DataError("No row is left to fit after the subset and missing values.")
     if missing != "drop" and n_kept < n_seen:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -24,6 +25,7 @@ from cmlstats.results.tables._summary import listing
 
 # Both are on the scale of correlations, and allow for another package's rounding.
 _ASYMMETRY, _SINGULAR = 1e-6, 1e-12
+_SHAPED = re.compile(r"\b(spline|ordered)\(.*['\"](increasing|decreasing|convex|concave)")
 
 
 class Distance(Likelihood):
@@ -101,6 +103,11 @@ class MinimumDistance(ConstrainedLikelihoodModel):
         labels = _labels(getattr(params, "axes", ()), "params")
         labels = labels or _labels(getattr(cov, "axes", ())[::-1], "cov")
         names = labels or [f"par{k}" for k in range(len(estimates))]
+        for name in filter(_SHAPED.search, names):
+            raise InputError(
+                f"{name} has a shape that the other fit did not impose. Leave it out of the "
+                "formula and pass increasing() or decreasing() of the term, or use constrain."
+            )
         whitening = _whitening(_matched(cov, names, len(estimates)), names)
         super().__init__(whitening @ estimates)  # so fits compare only if both b and V are alike
         self._likelihood = Distance(estimates, whitening, np.inf if df is None else float(df))
@@ -227,7 +234,8 @@ def _whitening(cov: Array, names: list[str]) -> Array:
         # Such a direction may be known exactly, or not be measured at all. V cannot say which.
         raise InputError(
             f"cov is singular: a combination of {involved} has no variance. That happens with "
-            "too few clusters, a fit that was already constrained, or regressors that are all but "
-            "collinear, as a year and its square are. Keep only the parameters that you need."
+            "too few clusters, an intercept beside absorbed effects, a fit that was already "
+            "constrained, or regressors that are all but collinear, as a year and its square are. "
+            "Keep only the parameters that you need, with from_results(fit, params=[...])."
         )
     return (vectors / np.sqrt(values)) @ vectors.T * scale

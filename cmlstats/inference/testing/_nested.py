@@ -157,7 +157,10 @@ class _Pair:
     ) -> None:
         names, self.full, self.restricted = full.problem.names, full, restricted
         if extra := [name for name in restricted.problem.names if name not in names]:
-            raise InputError(f"restricted is not nested in this fit: only it has {extra[0]!r}.")
+            raise InputError(
+                f"restricted is not nested in this fit: only it has {extra[0]!r}. If it is a "
+                "special case in other terms, fit it as this model under constraints."
+            )
         if not (full.solution.converged and restricted.solution.converged):
             raise InputError("Both fits must have converged for a likelihood-ratio test.")
         self.columns = columns = [names.index(name) for name in restricted.problem.names]

@@ -210,6 +210,9 @@ class ChoiceModel(GroupedRegression):
             raise DataError(
                 f"{self._regressor_names()[j]!r} never varies within a case, so it cannot affect "
                 "a choice. Put it in case_formula, to give it a coefficient for each alternative."
+                if rows.designs[MAIN][:, j].any()
+                else f"{self._regressor_names()[j]!r} is zero in every row. Leave it out with "
+                "from_formula's drop_cols."
             )
         for row, j in np.argwhere(z)[:1]:
             raise DataError(

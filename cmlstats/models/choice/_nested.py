@@ -18,8 +18,12 @@ from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.choice._model import ChoiceModel
 from cmlstats.models.choice._nests import NestedRule
 from cmlstats.models.choice._sets import CASE_DESIGN
+from cmlstats.results.tables._summary import listing
+from cmlstats.solver._peaks import Peaks
+from cmlstats.solver._scan import Scan, ScannedPeaks
 
 _LEAST = 1e-3  # a maximum needs a closed range, and there is no likelihood at zero
+_LEVELS, _ABOVE_ONE = (_LEAST, 0.02, 0.1, 0.3, 0.6, 1.0), (2.0, 5.0)  # that are scanned
 
 
 class NestedLogit(ChoiceModel):
@@ -111,6 +115,11 @@ class NestedLogit(ChoiceModel):
     def _start(self, rows: RowData) -> Array:
         return np.append(super()._start(rows), np.ones(len(self._lambdas)))
 
+    def _peaks(self) -> Peaks:
+        """The choices within nests and those between them may each favour a scale of their own."""
+        grid, names = (*_LEVELS, *_ABOVE_ONE * (not self.bounded)), self.exog_names
+        return ScannedPeaks(*(Scan(grid, names.index(each)) for each in self._lambdas))
+
     def dropped_values(self, restricted: ModelWithLikelihood) -> dict[str, float]:
         """A nest that the `restricted` model lacks has a lambda of 1 there."""
         return {name: 1.0 for name in self._lambdas if name not in restricted.exog_names}
@@ -118,6 +127,12 @@ class NestedLogit(ChoiceModel):
     def _expected_test(self) -> ExpectedTest:
         sign = "<=" if self.bounded else "=="
         return ExpectedTest("the conditional logit", [f"{name} {sign} 1" for name in self._lambdas])
+
+    def _notes(self) -> list[str]:
+        nests = (
+            f"{name} holds {listing(list(map(str, each)), 8)}" for name, each in self.nests.items()
+        )
+        return [*super()._notes(), f"Nests: {'; '.join(nests)}."]
 
     def _title(self) -> str:
         return "Nested logit"

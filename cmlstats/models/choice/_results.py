@@ -244,19 +244,37 @@ class MixedLogitResults(ChoiceResults, RandomCovarianceResults):
     def _comparable(self, restricted: Any) -> LocalApproximation:
         """Another simulated fit is valued with these draws, so that their errors cancel."""
         null, point = super()._comparable(restricted), np.zeros(len(self._names))
-        if not (
-            isinstance(restricted, MixedLogitResults) and {*restricted._names} <= {*self._names}
-        ):
+        if not (isinstance(restricted, ChoiceResults) and {*restricted._names} <= {*self._names}):
             return null
-        point[list(map(self._names.index, restricted._names))] = null.solution.params
-        ours, theirs = self._simulated_likelihood, restricted._simulated_likelihood
-        with np.errstate(all="ignore"):
-            value, finer = (each.evaluate(point).value for each in (ours, ours.finer()))
-            gain = theirs.finer().evaluate(null.solution.params).value - null.solution.value
-        doubt = _SIMULATED * (abs(finer - value) + abs(gain)) + 0.1 * self._record.unit
-        if not abs(value - null.solution.value) < doubt:
-            return null
-        return null.at(null.problem, replace(null.solution, value=value))
+        solution = replace(null.solution, params=self._in_logarithms(restricted, null))
+        if isinstance(restricted, MixedLogitResults):
+            point[list(map(self._names.index, restricted._names))] = solution.params
+            ours, theirs = self._simulated_likelihood, restricted._simulated_likelihood
+            with np.errstate(all="ignore"):
+                value, finer = (each.evaluate(point).value for each in (ours, ours.finer()))
+                gain = theirs.finer().evaluate(null.solution.params).value - solution.value
+            doubt = _SIMULATED * (abs(finer - value) + abs(gain)) + 0.1 * self._record.unit
+            if abs(value - solution.value) < doubt:
+                solution = replace(solution, value=value)
+        return null.at(null.problem, solution)
+
+    def _in_logarithms(self, restricted: ChoiceResults, null: LocalApproximation) -> Array:
+        """Its estimates, with logarithms for those that are fixed there and lognormal here."""
+        params, tastes = null.solution.params.copy(), self.model._distribution.tastes
+        for name, sign in zip(self.model.random, tastes.signs, strict=True):
+            if (
+                sign
+                and name in restricted._names
+                and f"cov[{name},{name}]" not in restricted._names
+            ):
+                j = restricted._names.index(name)
+                if not sign * params[j] > 0 or null.solution.jacobian[:, j].any():
+                    raise InputError(
+                        f"In restricted, {name} is constrained, or lacks the sign of this fit's "
+                        f"lognormal. Fit it as this model, with cov[{name},{name}] fixed at 0."
+                    )
+                params[j] = np.log(sign * params[j])
+        return params
 
     def _model_notes(self) -> list[str]:
         notes = super()._model_notes()

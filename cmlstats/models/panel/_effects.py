@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
 from cmlstats._errors import DataError, InputError
 from cmlstats._types import Array
 from cmlstats.data._frames import constant_columns
+from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood
 from cmlstats.problem._linalg import orthogonalising, row_norms
+from cmlstats.problem._problem import Problem
 from cmlstats.results.tables._summary import listing
 
 # Least singular values of the unit columns. The entries of S lose digits as their squares do.
 _WEAK, _COLLINEAR = 0.05, 3e-6
+_UNSEEN = 1e-11  # an eigenvalue of the information in S that is only rounding
 
 
 def moments_of(design: Array) -> Array:
@@ -48,3 +52,46 @@ def centring(design: Array) -> Array | None:
     if design.shape[1] == 1 or _weakest(design)[0] > _WEAK:
         return None
     return orthogonalising(np.asarray(np.linalg.qr(design, mode="r")), 0.0)
+
+
+def refuse_unseen_variances(likelihood: GroupLikelihood, problem: Problem, is_scaled: bool) -> None:
+    """Raise if S can change, within the equalities, and leave every group's ZSZ' as it is.
+
+    If the rows' own error `is_scaled` by sigma or with the coefficients, adding to it counts too.
+    """
+    random, grouped, constraints = likelihood.random, likelihood.grouped, problem.constraints
+    if (constraints.equality & ~constraints.linear).any():
+        return
+    z, counted = grouped.rows.designs[EFFECTS], np.ones(len(grouped))
+    counted = counted if problem.weights is None else 1.0 * (problem.weights > 0)
+    products = np.stack([np.add.reduceat(z * each[:, None], grouped.firsts[:-1]) for each in z.T])
+    products = products.swapaxes(0, 1) * counted[:, None, None]
+    # In the frame, where the effects' variables are orthonormal.
+    flat = random.slopes.reshape(len(random.slopes), -1)
+    gram = np.empty((len(flat) + 1,) * 2)
+    gram[:-1, :-1] = likelihood.paired(products, products, random.slopes)
+    gram[-1, :-1] = gram[:-1, -1] = flat @ products.sum(axis=0).ravel()
+    gram[-1, -1] = counted @ grouped.sizes
+    gram = gram if is_scaled else gram[:-1, :-1]
+    values, vectors = np.linalg.eigh(gram)
+    if not (null := vectors[:, values < _UNSEEN * values[-1]]).size:
+        return
+    moves = np.zeros((constraints.size, null.shape[1]))
+    moves[random.positions] = likelihood.packed(
+        np.tensordot(null[: len(flat)].T, random.slopes, 1)
+    ).T
+    sizes = np.ones(constraints.size)
+    sizes[random.positions] = random.packed(np.outer(*[row_norms(random.frame)] * 2))
+    if likelihood.distribution.has_sigma:
+        moves[-1] = null[-1]
+    moves = linalg.orth(moves * sizes[:, None])
+    ties = constraints.matrix[constraints.equality] / sizes
+    _, seen, axes = np.linalg.svd(ties / row_norms(ties)[:, None] @ moves)
+    free = moves @ axes[(seen > 1e-7).sum() :].T
+    if free.size:
+        names = [problem.names[j] for j in np.flatnonzero(np.abs(free).max(axis=1) > 1e-4)]
+        raise DataError(
+            f"The data cannot determine {listing(names, 10)} separately, since the effects' "
+            "variables take too few values within the groups. Drop an effect from re_formula, or "
+            "fix one of these parameters."
+        )

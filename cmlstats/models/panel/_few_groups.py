@@ -27,7 +27,7 @@ def for_few_groups(model: LocalModel, likelihood: AnyFamily) -> LocalModel:
     count, size = likelihood.random.positions.start, len(model.params)
     covariance = model.covariance.matrix
     with np.errstate(all="ignore"):
-        bias, changes = _of_coefficients(model, likelihood)
+        expected, bias, changes = _of_coefficients(model, likelihood)
     corrected, errors = covariance.copy(), np.zeros((len(changes) + 1, size, size))
     corrected[:count, :count] += bias
     errors[:-1, :count, :count] = changes
@@ -35,7 +35,9 @@ def for_few_groups(model: LocalModel, likelihood: AnyFamily) -> LocalModel:
         entries, groups = likelihood.random.positions, likelihood.counts().sum()
         errors[-1, entries, entries] = covariance[entries, entries] * np.sqrt(2 / (groups - 1))
     metric = model.metric._replace(matrix=corrected)
-    correction = Satterthwaite(covariance, errors)
+    measured = covariance.copy()  # the changes are those of the expected information's inverse
+    measured[:count], measured[:, :count], measured[:count, :count] = 0.0, 0.0, expected
+    correction = Satterthwaite(measured, errors)
     return replace(model, metric=metric, covariance=metric, correction=correction)
 
 
@@ -47,8 +49,8 @@ def _inverse_root(information: Array, moves: Array, scale: Array) -> Array:
     return moves @ vectors[:, kept] / np.sqrt(values[kept])
 
 
-def _of_coefficients(model: LocalModel, likelihood: AnyFamily) -> tuple[Array, Array]:
-    """What their covariance lacks, and its independent errors."""
+def _of_coefficients(model: LocalModel, likelihood: AnyFamily) -> tuple[Array, Array, Array]:
+    """Their covariance if S were known, what that lacks, and its independent errors."""
     normal, point = likelihood.as_normal(model.params)
     slopes, counts, entries = normal.slopes, normal.counts(), normal.random.positions
     (_, covariance, sigma), count = normal.parts(normal.with_variance(point)), entries.start
@@ -89,4 +91,4 @@ def _of_coefficients(model: LocalModel, likelihood: AnyFamily) -> tuple[Array, A
         step[:-1] = (likelihood.random.nearest(ahead) - model.params)[entries]
     values, vectors = np.linalg.eigh(np.tensordot(step, gains, 1))
     bias = root @ vectors * np.sqrt(np.maximum(values, 0.0))
-    return bias @ bias.T, root @ changes @ root.T
+    return root @ root.T, bias @ bias.T, root @ changes @ root.T

@@ -76,12 +76,12 @@ class GroupLikelihood(Likelihood):
     def _linear(self, rows: RowData, coefficients: Array) -> Array:
         return rows.designs[MAIN] @ coefficients + (rows.offset + rows.exposure)
 
-    def paired(self, first: Array, second: Array) -> Array:
+    def paired(self, first: Array, second: Array, slopes: Array | None = None) -> Array:
         """The sum of tr(dS first dS second) for each two entries of S, from stacks of matrices."""
         order = self.random.order
         sums = first.reshape(-1, order**2).T @ second.reshape(-1, order**2)
         sums = sums.reshape((order,) * 4).transpose(2, 0, 1, 3).reshape(order**2, -1)
-        flat = self.slopes.reshape(-1, order**2)
+        flat = (self.slopes if slopes is None else slopes).reshape(-1, order**2)
         return flat @ sums @ flat.T
 
     def with_variance(self, params: Array) -> Array:

@@ -26,7 +26,12 @@ from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.model.engine._separation import IndexSeparation
 from cmlstats.model.engine._starts import least_squares, level, newton_steps
 from cmlstats.models.distributions._random_covariance import RandomCovariance
-from cmlstats.models.panel._effects import centring, checked_effects, moments_of
+from cmlstats.models.panel._effects import (
+    centring,
+    checked_effects,
+    moments_of,
+    refuse_unseen_variances,
+)
 from cmlstats.models.panel._exact import NormalLikelihood
 from cmlstats.models.panel._families import FAMILIES, GivenGroup
 from cmlstats.models.panel._likelihood import EFFECTS, GroupLikelihood, effects_design
@@ -39,6 +44,7 @@ from cmlstats.models.regression._censoring import onto_limits, warn_of_no_censor
 from cmlstats.models.regression._tobit import refuse_negative
 from cmlstats.models.regression._tobit_likelihood import tobit_start
 from cmlstats.problem._basis import Basis
+from cmlstats.problem._problem import Problem
 from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._rows import Constraint
 from cmlstats.problem.constraints._set import ConstraintSet
@@ -244,6 +250,12 @@ class RandomEffects(GroupedRegression):
         return (
             rows if (turn := centring(design)) is None else rows.changed({EFFECTS: design @ turn})
         )
+
+    def _refuse_undetermined(self, problem: Problem) -> None:
+        super()._refuse_undetermined(problem)
+        if self._has_slopes:
+            is_scaled = self.family not in ("logit", "poisson")
+            refuse_unseen_variances(self._likelihood, problem, is_scaled)
 
     def _start(self, rows: RowData) -> Array:
         """With slopes, the variance of an intercept alone is spread over the effects."""

@@ -102,9 +102,11 @@ class RandomEffectsResults(RandomCovarianceResults):
         table = table.iloc[np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")]
         (means, spreads), places = np.split(table.to_numpy().T, 2), np.arange(len(table))
         figure, axes = panels(len(means))
+        size = min(_MOST_LABELS / len(places), 1.0) ** 0.5
         for ax, name, mean, spread in zip(axes, self.model._effects, means, spreads, strict=True):
             ax.axvline(0.0, color="0.6", linewidth=0.8)
-            ax.errorbar(mean, places, xerr=reach * spread, fmt="o", markersize=3, linewidth=0.8)
+            ax.hlines(places, mean - reach * spread, mean + reach * spread, "0.6", lw=0.8 * size)
+            ax.plot(mean, places, "o", markersize=max(3 * size, 1.0))
             named = places if len(places) <= _MOST_LABELS else places[:0]
             ax.set_yticks(named, [literal(label) for label in table.index[named]], size="x-small")
             ax.set_xlabel(literal(name))
@@ -142,7 +144,8 @@ class RandomEffectsResults(RandomCovarianceResults):
         return found if restricted.converged else fit.at(problem, fit.solution)
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        return [*super()._model_facts(), ("Intraclass Corr.:", fixed(self.icc, 4))]
+        title = "Mean Intraclass Corr.:" if self.model._has_slopes else "Intraclass Corr.:"
+        return [*super()._model_facts(), (title, fixed(self.icc, 4))]
 
     def _model_notes(self) -> list[str]:
         notes, problem = super()._model_notes(), self._local.problem

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from cmlstats._errors import ConstraintError
 from cmlstats._types import Array
 from cmlstats.problem._tolerances import ROUNDING
 from cmlstats.problem.constraints._rows import Constraint
@@ -52,3 +54,15 @@ class Term(NamedTuple):
         end = direction * slopes[[0 if direction == curvature else -1]]
         rows = np.vstack([curvature * np.diff(slopes, axis=0), end])
         return rows * (np.abs(rows) > ROUNDING * np.abs(rows).max(axis=1, keepdims=True))
+
+
+def with_reference(stem: str, names: list[str]) -> list[str | float]:
+    """For columns whose formula is unknown: their names, after a 0 for the one that was omitted."""
+    if re.match(r"(bs|cr|cc|te|poly)\(|C\(.*,", stem):
+        raise ConstraintError(
+            f"This model lacks the formula of {stem}, so it is not known which column that omits. "
+            "List the names in order, with 0 in the place of the reference."
+        )
+    names = [name for name in names if "]:" not in name] or names
+    omits = stem.startswith("spline(") or names[0].startswith(f"{stem}[T.")
+    return [*[0.0] * omits, *names]

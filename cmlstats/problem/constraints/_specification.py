@@ -36,7 +36,7 @@ from cmlstats.problem.constraints._functions import Eigenvalues, UserFunction
 from cmlstats.problem.constraints._helpers import NamedConstraint
 from cmlstats.problem.constraints._parser import Parser
 from cmlstats.problem.constraints._rows import Constraint, bound, from_expression, semi_definite
-from cmlstats.problem.constraints._shapes import DIRECTIONS, Term
+from cmlstats.problem.constraints._shapes import DIRECTIONS, Term, with_reference
 
 
 class ConstraintReader:
@@ -244,7 +244,8 @@ class ConstraintReader:
             own = np.vectorize(lambda entry: self.aliases.get(entry, entry), [object])
             target = own(self._blocks._elements(target))
         elif isinstance(target, str):
-            target = [self.names[j] for j in self.positions(target, f"{item.intent}()")]
+            names = [self.names[j] for j in self.positions(target, f"{item.intent}()")]
+            target = with_reference(target, names) if is_stem else names
         entries = np.array(target, dtype=object)
         if item.intent == "positive_definite":
             return self._positive_definite(item, entries)
