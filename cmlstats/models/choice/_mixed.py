@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from cmlstats.inference.covariance._delta import Steps
 from cmlstats.inference.covariance._local import LocalApproximation
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.choice._draws import fewest_draws
+from cmlstats.models.choice._importance import NARROW, ImportanceRule, by_laplace
 from cmlstats.models.choice._model import ChoiceModel
 from cmlstats.models.choice._pilot import FEW, piloted
 from cmlstats.models.choice._predictor import ChoicePredictor
@@ -117,16 +119,31 @@ class MixedLogit(ChoiceModel):
         )
         tastes = Tastes(self._random, columns, signs, np.diag(1 / scales))
         self._pilot: Array | None = None
-        self._complete(self._rule(tastes, wanted, seed), self._random.scalars)
-        if not self._random.diagonal or len(columns) > FEW:
-            weights, start = product(*self._term_weights()), self._default_start()
-            tastes, self._pilot = piloted(self._distribution, self._rows, weights, start)
-            self._distribution = self._rule(tastes, wanted, seed)
+        rule = _with_draws(MixedRule(self._with_coefficients, tastes, 1, seed), wanted)
+        self._complete(rule, self._random.scalars)
+        if (suited := self._suited(rule)) is not rule:
+            self._distribution = _with_draws(suited, wanted)
             self._likelihood = self._likelihood_of(self._rows)
 
-    def _rule(self, tastes: Tastes, draws: int, seed: int) -> MixedRule:
-        draws = max(draws, fewest_draws(len(tastes.columns), tastes.strong))
-        return MixedRule(self._with_coefficients, tastes, 1 << (draws - 1).bit_length(), seed)
+    def _suited(self, rule: MixedRule) -> MixedRule:
+        """The rule with its draws laid out by a rough fit, where that is worth its cost."""
+        tastes, weights = rule.tastes, product(*self._term_weights())
+        needs_pilot = not self._random.diagonal or len(tastes.columns) > FEW
+        if self.panel is None and not needs_pilot:
+            return rule
+        start = self._default_start()
+        if self.panel is not None:
+            counts = np.ones(self._likelihood.n_terms) if weights is None else weights
+            with np.errstate(all="ignore"):
+                rough, narrowing = by_laplace(self._rows, rule, counts, start)
+            if narrowing > NARROW:
+                rule = ImportanceRule(rule.with_coefficients, tastes, rule.draws, rule.seed, rough)
+                tastes, self._pilot = piloted(rule, self._rows, weights, rough)
+                return replace(rule, tastes=tastes, anchor=self._pilot)
+        if not needs_pilot:
+            return rule
+        tastes, self._pilot = piloted(rule, self._rows, weights, start)
+        return replace(rule, tastes=tastes)
 
     def _cases_and_groups(self) -> tuple[Array, Array]:
         if self.panel is None:
@@ -217,7 +234,8 @@ class MixedLogit(ChoiceModel):
     def _predictor(
         self, params: Array, steps: Steps | None, keywords: Mapping[str, Any]
     ) -> ChoicePredictor:
-        rule = self._distribution
+        own = self._distribution
+        rule = MixedRule(own.with_coefficients, own.tastes, own.draws, own.seed)
         rule = rule.finer() if rule.draws < 2**12 else rule
         return ChoicePredictor(self, params, steps, keywords, rule)
 
@@ -239,3 +257,8 @@ class MixedLogit(ChoiceModel):
 
     def _title(self) -> str:
         return "Mixed logit"
+
+
+def _with_draws(rule: MixedRule, wanted: int) -> MixedRule:
+    draws = max(wanted, fewest_draws(len(rule.tastes.columns), rule.tastes.strong))
+    return replace(rule, draws=1 << (draws - 1).bit_length())

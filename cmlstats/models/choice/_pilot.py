@@ -36,9 +36,7 @@ def piloted(
     some = some[:: -(-len(some) // _GROUPS)]
     rough = replace(tastes, strong=1 if order <= FEW else order)
     draws = fewest_draws(order, rough.strong)
-    likelihood = MixedLikelihood(
-        MixedRule(rule.with_coefficients, rough, draws, 0), groups.of(some)
-    )
+    likelihood = MixedLikelihood(replace(rule, tastes=rough, draws=draws, seed=0), groups.of(some))
     floors = [replace(row, offset=row.offset - _LEAST) for row in covariance.constraints()] or [
         bound("", covariance.positions.start + k, ">=", _LEAST * tastes.axes[k, k] ** 2, size)
         for k in range(order)

@@ -29,6 +29,7 @@ class ChoiceSets(NamedTuple):
     offered: Array  # false in that padding
     options: Array  # the numbers of the alternatives
     x: Array  # the regressors, less those of the first alternative; each is contiguous
+    quadratic: Any = None  # that stands in for the log-likelihood of a block of one person
 
     def summed(self, by_case: Array) -> Array:
         if self.summing is None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import is_
 from typing import Any, NamedTuple
@@ -60,12 +60,20 @@ class Tastes:
     axes: Array
     strong: int = 1
 
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.axes)
+
+    def whitened(self, matrix: Array) -> Array:
+        """A covariance of the tastes, along the axes."""
+        return self._inverse @ matrix @ self._inverse.T
+
     def root(self, params: Array) -> Array:
         """C, for one vector of parameters or for each of several."""
-        inverse, covariance = np.linalg.inv(self.axes), self.covariance
+        covariance = self.covariance
         matrix = np.tensordot(params[..., covariance.positions], covariance.slopes, 1)
         is_known = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
-        values, vectors = np.linalg.eigh(inverse @ np.where(is_known, matrix, 0.0) @ inverse.T)
+        values, vectors = np.linalg.eigh(self.whitened(np.where(is_known, matrix, 0.0)))
         least = _FLOOR if covariance.diagonal else np.maximum(_FLOOR, 1e-13 * values[..., -1:])
         matrix = (vectors * np.maximum(values, least)[..., None, :]) @ vectors.swapaxes(-1, -2)
         return np.where(is_known, self.axes @ np.linalg.cholesky(matrix), np.nan)
@@ -79,42 +87,79 @@ class Tastes:
                 found[..., column, :] = sign * np.exp(np.minimum(found[..., column, :], SAFE / 3))
         return found
 
-    @property
+    @cached_property
     def logged(self) -> Array:
         return self.columns[self.signs != 0]
 
 
-class _Drawn:
+@dataclass(eq=False)
+class Drawn:
     """The draws at some parameters, and the way back from derivatives in the coefficients.
 
     Those come by coefficient and by `factors`, which are 1 and then z.
+
+    Attributes
+    ----------
+    slopes : ndarray
+        The derivatives of the draws' covariance, of which `root` is C.
+    divisor : tuple or None
+        The slope at the means and the curvature of a quadratic that the log-likelihood is taken less.
     """
 
-    def __init__(self, tastes: Tastes, params: Array, z: Array, weights: Array) -> None:
-        self.tastes, self.params, self.root = tastes, params.copy(), tastes.root(params)
-        vanished = np.linalg.solve(tastes.axes, self.root).diagonal() ** 2 < 2 * _FLOOR
+    tastes: Tastes
+    means: Array
+    root: Array
+    slopes: Array
+    z: Array
+    log_weights: Array
+    divisor: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(cls, tastes: Tastes, params: Array, z: Array, weights: Array) -> Drawn:
+        root, covariance = tastes.root(params), tastes.covariance
+        vanished = np.linalg.solve(tastes.axes, root).diagonal() ** 2 < 2 * _FLOOR
         # A constraint may hold even a strong taste at zero. If all are, the draws' moments suffice.
         if tastes.strong > 1 and not vanished.all():
             for taste in np.flatnonzero(vanished[: tastes.strong]).tolist():
                 z, weights = mirrored(z, weights, taste)
-        self.z, self.log_weights = z, np.log(weights)
-        inverse = np.linalg.inv(self.root)
-        self.whitened = inverse @ tastes.covariance.slopes @ inverse.T  # dS, in units of z
+        means = params[: covariance.positions.start].copy()
+        return cls(tastes, means, root, covariance.slopes, z, np.log(weights))
 
     def piece(self, draws: slice) -> _Piece:
         z, logged = self.z[:, draws], self.tastes.logged
-        coefficients = self.tastes.coefficients(self.params, self.root, z)
+        coefficients = self.tastes.coefficients(self.means, self.root, z)
         slopes = np.ones_like(coefficients)
         slopes[logged] = coefficients[logged]
-        factors = np.vstack([np.ones(z.shape[1]), z])
-        return _Piece(coefficients, slopes, factors, self.log_weights[draws])
+        piece = _Piece(
+            coefficients, slopes, np.vstack([np.ones(z.shape[1]), z]), self.log_weights[draws]
+        )
+        if self.divisor is None:
+            return piece
+        (slope, curvature), own, moves = self.divisor, self.tastes.columns, self.root @ z
+        tilts = curvature[:, own] @ moves - slope[:, None]
+        logs = ((tilts[own] - slope[own, None]) * moves).sum(axis=0) / 2
+        return piece._replace(log_weights=piece.log_weights + logs, tilts=tilts, bend=curvature)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.root)
+
+    @cached_property
+    def whitened(self) -> Array:
+        """The `slopes`, in units of z."""
+        return self._inverse @ self.slopes @ self._inverse.T
+
+    def by_covariance(self, first: Array) -> Array:
+        """The derivative of the likelihood in the whole covariance."""
+        order = len(self.root)
+        lower = self.root.T @ first[self.tastes.columns, 1:] * (np.tri(order) - np.eye(order) / 2)
+        return self._inverse.T @ (lower + lower.T) @ self._inverse / 2
 
     @cached_property
     def chain(self) -> Array:
         """The derivatives of m and C, by coefficient, factor and parameter."""
-        columns, size, order = self.tastes.columns, len(self.params), len(self.root)
-        count = self.tastes.covariance.positions.start
-        chain = np.zeros((count, order + 1, size))
+        columns, count, order = self.tastes.columns, len(self.means), len(self.root)
+        chain = np.zeros((count, order + 1, count + len(self.slopes)))
         chain[:, 0, :count] = np.eye(count)
         lower = self.whitened * (np.tri(order) - np.eye(order) / 2)
         chain[columns, 1:, count:] = (self.root @ lower).transpose(1, 2, 0)
@@ -142,6 +187,8 @@ class _Piece(NamedTuple):
     slopes: Array  # of each coefficient in its mean
     factors: Array
     log_weights: Array
+    tilts: Any = None  # with a divisor, the derivatives of `log_weights` in the means
+    bend: Any = None  # and the second ones
 
 
 class _Given(NamedTuple):
@@ -152,62 +199,77 @@ class _Given(NamedTuple):
     chances: Any = None  # of the alternatives that were not chosen
     by_case: Any = None  # gradients of the log-likelihood in the coefficients
     by_group: Any = None
+    pulls: Any = None  # those of `logs` in the means
 
 
+@dataclass(eq=False)
 class MixedRule(ChoiceRule):
-    def __init__(self, with_coefficients: Array, tastes: Tastes, draws: int, seed: int) -> None:
-        super().__init__(with_coefficients)
-        self.tastes, self.draws, self.seed = tastes, draws, seed
-        self._latest: _Drawn | None = None  # every block needs the same
-        self.block = max(_CELLS // 2 // draws, 384)
+    with_coefficients: Array
+    tastes: Tastes
+    draws: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        self._latest: tuple[bytes, Drawn] | None = None  # every block needs the same
+        self.block = max(_CELLS // 2 // self.draws, 384)
 
     def sets(self, rows: RowData) -> Iterator[ChoiceSets]:
         """Here each case's regressors are a matrix to multiply by."""
         return (each._replace(x=np.ascontiguousarray(each.x)) for each in super().sets(rows))
 
     def finer(self) -> MixedRule:
-        return MixedRule(self.with_coefficients, self.tastes, GROWTH * self.draws, self.seed)
+        return replace(self, draws=GROWTH * self.draws)
 
     def _normal_draws(self) -> tuple[Array, Array]:
         return normal_draws(len(self.tastes.columns), self.draws, self.seed, self.tastes.strong)
 
-    def _drawn(self, params: Array) -> _Drawn:
-        if (drawn := self._latest) is None or not np.array_equal(drawn.params, params):
-            drawn = self._latest = _Drawn(self.tastes, params, *self._normal_draws())
-        return drawn
+    def _drawn(self, params: Array) -> Drawn:
+        if (latest := self._latest) is None or latest[0] != params.tobytes():
+            drawn = Drawn.of(self.tastes, params, *self._normal_draws())
+            latest = self._latest = params.tobytes(), drawn
+        return latest[1]
 
     def parts(self, sets: ChoiceSets, params: Array, order: int, weights: Array) -> Parts:
-        """The Hessian's pieces need each group's whole likelihood, and so a second pass."""
-        drawn, terms = self._drawn(params), np.full(len(sets.groups), -np.inf)
-        first = np.zeros((len(terms), *drawn.chain.shape[:2]))
+        drawn = self._drawn(params)
+        terms, first, second = self._moments(sets, drawn, order, weights)
+        scores = np.tensordot(first, drawn.chain, 2) if order else None
+        if scores is None or order == 1:
+            return Parts(terms, scores)
+        sums = np.tensordot(weights, first, 1), second, (scores.T * weights) @ scores
+        return Parts(terms, scores, np.concatenate(sums, axis=None))
+
+    def _moments(
+        self, sets: ChoiceSets, drawn: Drawn, order: int, weights: Array
+    ) -> tuple[Array, Array, Any]:
+        """Each group's term and first derivatives, and the weighted sum of the second ones.
+
+        Those need each group's whole likelihood, and so a second pass.
+        """
+        terms = np.full(len(sets.groups), -np.inf)
+        first = np.zeros((len(terms), len(drawn.means), len(drawn.root) + 1))
         keeps = order > 1 and sets.x.size * drawn.z.shape[1] <= _KEPT
         kept: list[_Given] = []
         for piece in map(drawn.piece, _slices(sets, drawn.z)):
-            given = _given_tastes(sets, piece, order > 0)
+            given = _given_tastes(sets, piece, self.tastes.logged, order)
             posterior, total = softmax(given.logs.T)
             before, terms = terms, np.logaddexp(terms, total)
             if order:
-                pulls = given.by_group * posterior.T[:, None]
-                if len(logged := self.tastes.logged):
-                    pulls[:, logged] *= piece.slopes[logged]
+                means = _times(given.pulls * posterior.T[:, None], piece.factors.T)
                 first *= np.exp(before - terms)[:, None, None]
-                first += np.exp(total - terms)[:, None, None] * _times(pulls, piece.factors.T)
+                first += np.exp(total - terms)[:, None, None] * means
             kept += [given] * keeps
         if order < 2:
-            return Parts(terms, np.tensordot(first, drawn.chain, 2) if order else None)
-        again = (_given_tastes(sets, drawn.piece(some), True) for some in _slices(sets, drawn.z))
-        second = sum(self._bends(sets, given, terms, weights) for given in kept or again)
-        scores = np.tensordot(first, drawn.chain, 2)
-        sums = np.tensordot(weights, first, 1), second, (scores.T * weights) @ scores
-        return Parts(terms, scores, np.concatenate(sums, axis=None))
+            return terms, first, None
+        pieces = map(drawn.piece, _slices(sets, drawn.z))
+        again = (_given_tastes(sets, piece, self.tastes.logged, order) for piece in pieces)
+        return terms, first, sum(self._bends(sets, each, terms, weights) for each in kept or again)
 
     def _bends(self, sets: ChoiceSets, given: _Given, terms: Array, weights: Array) -> Array:
         """The sum of f'' over these draws, by two coefficients and two factors."""
         piece, size = given.piece, sets.x.shape[-1]
         mass = np.exp(given.logs - terms[:, None]) * weights[:, None]
         of_cases = mass if sets.summing is None else mass[sets.members]
-        found = _squares(given.by_case, of_cases)
-        found += found if sets.summing is None else _squares(given.by_group, mass)
+        found = _squares(given.by_case, of_cases) * (1 + (sets.summing is None))
         x, shares = flat(sets.x[1:]), flat(given.chances * of_cases)
         for k in range(size):
             found[:, k] -= ((x.T * x[:, k]) @ shares).T
@@ -215,6 +277,10 @@ class MixedRule(ChoiceRule):
             found *= piece.slopes.T[:, None] * piece.slopes.T[..., None]
             pulls = np.einsum("gkr,gr->kr", given.by_group[:, logged], mass)
             found[:, logged, logged] += (pulls * piece.slopes[logged]).T
+        if sets.summing is not None:
+            found += _squares(given.pulls, mass)
+        if piece.bend is not None:
+            found += mass.sum(axis=0)[:, None, None] * piece.bend
         return np.tensordot(found, piece.factors[:, None] * piece.factors, (0, 2))
 
     def hessian(self, params: Array, total: Array) -> Array:
@@ -276,12 +342,15 @@ def _times(values: Array, matrix: Array) -> Array:
     return (flat(values) @ matrix).reshape(*values.shape[:2], matrix.shape[1])
 
 
-def _given_tastes(sets: ChoiceSets, piece: _Piece, with_gradients: bool) -> _Given:
-    logs, chances = beside_the_chosen(sets, _times(sets.x[1:], piece.coefficients), with_gradients)
-    if not with_gradients:
+def _given_tastes(sets: ChoiceSets, piece: _Piece, logged: Array, order: int) -> _Given:
+    logs, chances = beside_the_chosen(sets, _times(sets.x[1:], piece.coefficients), order > 0)
+    if not order:
         return _Given(piece, logs + piece.log_weights)
     by_case = -sets.x[1:].transpose(1, 2, 0) @ chances.transpose(1, 0, 2)
-    return _Given(piece, logs + piece.log_weights, chances, by_case, sets.summed(by_case))
+    by_group = sets.summed(by_case)
+    pulls = by_group * piece.slopes if len(logged) else by_group
+    pulls = pulls if piece.tilts is None else pulls + piece.tilts
+    return _Given(piece, logs + piece.log_weights, chances, by_case, by_group, pulls)
 
 
 def _squares(gradients: Array, weights: Array) -> Array:

@@ -31,9 +31,9 @@ def for_few_groups(model: LocalModel, likelihood: AnyFamily) -> LocalModel:
     corrected, errors = covariance.copy(), np.zeros((len(changes) + 1, size, size))
     corrected[:count, :count] += bias
     errors[:-1, :count, :count] = changes
-    if not likelihood.by_root:  # t then does for a profile in S about what Bartlett's factor would
-        entries, groups = likelihood.random.positions, likelihood.counts().sum()
-        errors[-1, entries, entries] = covariance[entries, entries] * np.sqrt(2 / (groups - 1))
+    # For a profile in S, t does about what Bartlett's factor would.
+    entries, groups = likelihood.random.positions, likelihood.counts().sum()
+    errors[-1, entries, entries] = covariance[entries, entries] * np.sqrt(2 / (groups - 1))
     metric = model.metric._replace(matrix=corrected)
     measured = covariance.copy()  # the changes are those of the expected information's inverse
     measured[:count], measured[:, :count], measured[:count, :count] = 0.0, 0.0, expected

@@ -56,6 +56,7 @@ from cmlstats.solver._status import Status
 
 _FIRST_SIGMA = 0.8  # on the scale of a probit
 _FIRST_NODES = 16
+_MANY_GROUPS = 100  # with an intercept alone, the correction then changes coverage by half a point
 _SPREADS = (0.0, 0.25, 0.6, 1.4, 3.5)  # the values of sigma_u that are scanned
 _RATIOS, _HUGE_RATIOS = (0.0, 0.35, 1.0, 3.0, 10.0, 40.0), (2e2, 1e3, 1e4, 1e6, 1e9)  # to sigma
 _ALL_BETWEEN = 8.0  # sigma_u, against the rows' own error, that leaves those no part
@@ -332,7 +333,7 @@ class RandomEffects(GroupedRegression):
         return ScannedPeaks(Scan(_SPREADS, sigma_u, is_shallow=self.family != "poisson"))
 
     def _prefers_t(self) -> bool:
-        return self._has_slopes
+        return self._has_slopes or self._count_groups() < _MANY_GROUPS
 
     def _checked_solution(self, local: LocalApproximation) -> Solution:
         """If the effects fit every row, the search ends where sigma is only rounding."""
