@@ -1,6 +1,6 @@
 """Draws that follow each person's posterior, for panels in which few of the prior's would count.
 
-A person's log-likelihood is stood in for by a fixed quadratic in the coefficients. Its integral over
+A fixed quadratic in the coefficients stands in for a person's log-likelihood. Its integral over
 N(m, S) is known, and so is the normal posterior that it gives. The draws come from that posterior,
 and average only the ratio of the real likelihood to the stand-in. All of this is smooth in m and S,
 singular or not, so the score is still the exact one of the simulated likelihood.

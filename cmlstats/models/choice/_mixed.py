@@ -203,7 +203,9 @@ class MixedLogit(ChoiceModel):
         return self._distribution.tastes.logged
 
     def _vanishing(self, params: Array) -> list[int]:
-        """The lognormal coefficients without which the likelihood is no lower."""
+        """The lognormal coefficients that are zero for nearly all, or add nothing to the fit."""
+        if len(wild := self._distribution.tastes.wild(params)):
+            return wild.tolist()
         likelihood, logged = self._weighted(self._likelihood), self._not_linear
         points = [params, *(params - _FAR * np.eye(len(params))[logged])]
         with np.errstate(all="ignore"):

@@ -16,14 +16,13 @@ from cmlstats.model._likelihood import ModelWithLikelihood
 from cmlstats.model.engine._equations import Scalar
 from cmlstats.model.engine._results import ExpectedTest
 from cmlstats.models.choice._model import ChoiceModel
-from cmlstats.models.choice._nests import NestedRule
+from cmlstats.models.choice._nests import LEAST_LAMBDA, NestedRule
 from cmlstats.models.choice._sets import CASE_DESIGN
 from cmlstats.results.tables._summary import listing
 from cmlstats.solver._peaks import Peaks
 from cmlstats.solver._scan import Scan, ScannedPeaks
 
-_LEAST = 1e-3  # a maximum needs a closed range, and there is no likelihood at zero
-_LEVELS, _ABOVE_ONE = (_LEAST, 0.02, 0.1, 0.3, 0.6, 1.0), (2.0, 5.0)  # that are scanned
+_LEVELS, _ABOVE_ONE = (LEAST_LAMBDA, 0.02, 0.1, 0.3, 0.6, 1.0), (2.0, 5.0)  # that are scanned
 
 
 class NestedLogit(ChoiceModel):
@@ -83,7 +82,9 @@ class NestedLogit(ChoiceModel):
                     "effect. Give each a nest of its own."
                 )
         self._lambdas = [f"lambda[{name}]" for name in shared]
-        scalars = [Scalar(name, _LEAST, 1.0 if self.bounded else None) for name in self._lambdas]
+        scalars = [
+            Scalar(name, LEAST_LAMBDA, 1.0 if self.bounded else None) for name in self._lambdas
+        ]
         self._complete(NestedRule(self._with_coefficients, numbers, len(shared)), scalars)
 
     def _checked(self, nests: Any) -> dict[Any, list[Any]]:

@@ -28,6 +28,9 @@ class _Levels(NamedTuple):
     log_chances: Array
 
 
+LEAST_LAMBDA = 1e-3  # a maximum needs a closed range, and there is no likelihood at zero
+
+
 class NestedRule(ChoiceRule):
     """`nests` gives each alternative the number of its lambda, of which there are `count`.
 

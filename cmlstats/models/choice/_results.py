@@ -16,7 +16,9 @@ from cmlstats.data._row_data import RowData
 from cmlstats.inference._infer import Fit
 from cmlstats.inference._targets import Targets
 from cmlstats.inference.covariance._local import LocalApproximation
+from cmlstats.inference.limits._local_model import LocalModel
 from cmlstats.model.engine._results import IndexResults
+from cmlstats.models.choice._nests import LEAST_LAMBDA
 from cmlstats.models.choice._predictor import by_alternative, weight_of_cases
 from cmlstats.models.distributions._random_results import RandomCovarianceResults
 from cmlstats.results._predictions import averaging_weights
@@ -50,6 +52,12 @@ class ChoiceResults(IndexResults):
         """A lambda is a scale, so its estimate is as skewed as that of a variance."""
         fit, scales = super()._with_likelihood(fit), np.isin(self._names, [*self.model._lambdas])
         return replace(fit, variances=scales) if scales.any() else fit
+
+    def _local_model(self, local: LocalApproximation) -> LocalModel:
+        """Towards a lambda of zero the coefficients may shrink with it, as no quadratic does."""
+        model, scales = super()._local_model(local), np.isin(self._names, [*self.model._lambdas])
+        is_least = self._solution.params[scales] < 2 * LEAST_LAMBDA
+        return replace(model, saddle=True) if is_least.any() else model
 
     def predict(self, exog: NewData | None = None, transform: bool = True, **kwargs: Any) -> Any:
         """Each row's probability of being chosen, in the order of the rows.

@@ -34,6 +34,7 @@ from cmlstats.problem._linalg import diagonal_scale
 
 _FLOOR = 1e-7  # a variance of utility below which derivatives in it would lose their digits
 _CELLS, _KEPT = 2**17, 2**22  # numbers in an array at a time; and in all that wait for a second use
+_WILD = 25.0  # a lognormal's variance, at which the few most extreme draws make all its effect
 GROWTH = 4  # of the draws, at each refinement
 
 
@@ -87,6 +88,10 @@ class Tastes:
                 found[..., column, :] = sign * np.exp(np.minimum(found[..., column, :], SAFE / 3))
         return found
 
+    def wild(self, params: Array) -> Array:
+        """The positions of the lognormal coefficients that no number of draws can follow."""
+        return self.columns[(self.signs != 0) & (self.covariance.matrix(params).diagonal() > _WILD)]
+
     @cached_property
     def logged(self) -> Array:
         return self.columns[self.signs != 0]
@@ -103,7 +108,7 @@ class Drawn:
     slopes : ndarray
         The derivatives of the draws' covariance, of which `root` is C.
     divisor : tuple or None
-        The slope at the means and the curvature of a quadratic that the log-likelihood is taken less.
+        A quadratic to subtract from the log-likelihood: its slope at the means, and its curvature.
     """
 
     tastes: Tastes
@@ -392,7 +397,9 @@ class MixedLikelihood(ChoiceLikelihood):
     def evaluate(self, params: Array, order: int = 0) -> Evaluation:
         floor, plain = self._floor(len(params)), super().evaluate
         covariance = self.rule.tastes.covariance
-        return covariance.continued(lambda p, k: plain(p + floor, k), params - floor, order)
+        found = covariance.continued(lambda p, k: plain(p + floor, k), params - floor, order)
+        # With huge coefficients, even the way from the floor to zero is too far for a quadratic.
+        return found._replace(value=np.nan) if found.value > 0 else found
 
     def finer(self) -> MixedLikelihood:
         finer = copy.copy(self)
@@ -403,6 +410,8 @@ class MixedLikelihood(ChoiceLikelihood):
         return self.finer() if GROWTH * self.rule.draws <= self.most_draws else None
 
     def simulation_error(self, params: Array) -> float:
+        if len(self.rule.tastes.wild(params)):
+            return np.nan
         floor = self._floor(len(params))
         params = self.rule.tastes.covariance.nearest(params - floor) + floor
         _, scores, hessian = self._parts(params, 2)
