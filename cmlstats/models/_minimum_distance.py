@@ -51,6 +51,9 @@ class MinimumDistanceResults(ConstrainedLikelihoodResults):
     `llf` is minus half the squared distance, and `goric` is the criterion known as GORICA.
     """
 
+    def _title_of(self, cov_type: str) -> str:
+        return "as given" if cov_type == "nonrobust" else cov_type
+
     def _criterion(self, price: float) -> float:
         return np.nan
 

@@ -147,7 +147,7 @@ class BoundaryInference(Inference):
         cov_type = local.kind.name if name != "lr" or local.kind.robust else "nonrobust"
         side = "inequality" if stated.against_free else side
         words = hypotheses_in_words(labels[0], labels[1], side)
-        return ChiBarTest(outcome, name, words, maintained, cov_type)
+        return ChiBarTest(outcome, name, words, maintained, self._title_of(cov_type))
 
     def _tested(self, hypothesis: Any) -> ConstraintSet:
         local = self._local.working

@@ -37,6 +37,7 @@ _DESCRIPTIONS = {
     "cluster": "Standard errors are robust to correlation within clusters.",
     "CR2": "Standard errors are robust to correlation within clusters, and allow for leverage.",
     "HAC": "Standard errors are robust to heteroskedasticity and autocorrelation.",
+    "as given": "Standard errors are from the covariance that was given.",
     "none": "No standard errors were computed.",
 }
 _GAUSS_NEWTON = "Standard errors are from the gradient of the mean and the residual variance."
@@ -76,6 +77,9 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._set_up(model, request, record)
         self._best_known = problem.best_known
 
+    def _title_of(self, cov_type: str) -> str:
+        return cov_type
+
     def _set_up(self, model: Any, request: Request | None, record: FitRecord) -> None:
         """statsmodels' attributes, for new and for loaded results."""
         register_with_stargazer(Estimates)
@@ -88,8 +92,8 @@ class Estimates(GenericLikelihoodModelResults, ResultsWrapper):
         self._cache: dict[str, Any] = {}
         self.nobs, self.df_model, self.use_t = record.nobs, record.df_model, record.use_t
         self.df_resid, self.df_resid_inference = record.nobs - record.n_counted, record.df_inference
-        self.cov_type = kind.name
-        described = _DESCRIPTIONS.get(kind.name, _SANDWICH)
+        self.cov_type = self._title_of(kind.name)
+        described = _DESCRIPTIONS.get(self.cov_type, _SANDWICH)
         self.cov_kwds: dict[str, Any] = {
             "description": _GAUSS_NEWTON if record.gauss_newton else described,
             "use_t": record.use_t,

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import cmlstats as cml
-from cmlstats import MinimumDistance
+from cmlstats import MinimumDistance, ordered, spline  # noqa: F401
 
 WAGES = "lwage ~ educ + exper + expersq + age + kidslt6"
 B = pd.Series({"a": -1.0, "b": 2.0, "c": 0.5})
@@ -195,3 +195,21 @@ def test_constrain_points_to_it(workers):
     for refused in (median, median.fit(), "lwage ~ educ"):
         with pytest.raises(cml.InputError, match="MinimumDistance.from_results"):
             cml.constrain(refused)
+
+
+@pytest.mark.parametrize("term", ["C(kidslt6)", "ordered(kidslt6)", "spline(age, df=4)"])
+def test_an_order_includes_the_reference_that_a_term_omits(term):
+    fit, order = smf.ols(f"hours ~ educ + {term}", cml.datasets.mroz()).fit(), cml.increasing(term)
+    expected = cml.constrain(fit.model).fit(constraints=order).params[:-1]
+    assert_allclose(
+        MinimumDistance.from_results(fit).fit(constraints=order).params, expected, 1e-6, 1e-6
+    )
+
+
+def test_what_only_the_formula_could_tell_is_refused():
+    women, term = cml.datasets.mroz(), "C(kidslt6, Treatment(1))"
+    with pytest.raises(cml.InputError, match="did not impose"):
+        MinimumDistance.from_results(smf.ols("hours ~ spline(age, 'convex')", women).fit())
+    model = MinimumDistance.from_results(smf.ols(f"hours ~ {term}", women).fit())
+    with pytest.raises(cml.ConstraintError, match="with 0 in the place of the reference"):
+        model.fit(constraints=cml.increasing(term))

@@ -62,8 +62,8 @@ def refuse_unseen_variances(likelihood: GroupLikelihood, problem: Problem, is_sc
     random, grouped, constraints = likelihood.random, likelihood.grouped, problem.constraints
     if (constraints.equality & ~constraints.linear).any():
         return
-    z, counted = grouped.rows.designs[EFFECTS], np.ones(len(grouped))
-    counted = counted if problem.weights is None else 1.0 * (problem.weights > 0)
+    z = grouped.rows.designs[EFFECTS]
+    counted = np.ones(len(grouped)) * (problem.weights is None or problem.weights > 0)
     products = np.stack([np.add.reduceat(z * each[:, None], grouped.firsts[:-1]) for each in z.T])
     products = products.swapaxes(0, 1) * counted[:, None, None]
     # In the frame, where the effects' variables are orthonormal.

@@ -91,4 +91,10 @@ def _of_coefficients(model: LocalModel, likelihood: AnyFamily) -> tuple[Array, A
         step[:-1] = (likelihood.random.nearest(ahead) - model.params)[entries]
     values, vectors = np.linalg.eigh(np.tensordot(step, gains, 1))
     bias = root @ vectors * np.sqrt(np.maximum(values, 0.0))
-    return root @ root.T, bias @ bias.T, root @ changes @ root.T
+    # The error in S adds to the coefficients' own (Kackar and Harville), and biases the estimate
+    # of their covariance by as much again. The observed information allows for only one of these.
+    added = -np.einsum("kij,kjl->il", changes, changes)
+    for by_matrix, by_ratio in zip(np.tensordot(errors[:-1].T, slopes, 1), errors[-1], strict=True):
+        moved = white.r @ by_matrix @ pulled + 2 * by_ratio * again
+        added += over_groups(moved * counts, moved) + 4 * by_ratio**2 * within.T @ within
+    return root @ root.T, bias @ bias.T + root @ added @ root.T, root @ changes @ root.T

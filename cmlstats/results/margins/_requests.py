@@ -130,6 +130,8 @@ def curve_along(
         rug = variables.frame_of(model)[name].to_numpy(float)
     label = f"{model.endog_names} ({predictor.which})" if len(table) == 1 else predictor.which
     label = f"slope of {label}" if derivative else label
+    if (owner := keywords.get("of")) is not None:
+        notes.append(f"Only the {name} of {owner} changes.")
     return Curve(outcomes, pd.Index(grid, name=name), band, seed, label, rug, notes)
 
 

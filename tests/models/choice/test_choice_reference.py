@@ -9,7 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from support import close
 
 import cmlstats as cml
-from cmlstats.models.choice import _tastes
+from cmlstats.models.choice import _importance, _tastes
 
 ORDER = ["air[Intercept]", "bus[Intercept]", "train[Intercept]", "cost", "wait", "incair"]
 LONG = {"case": "case", "alternative": "option"}
@@ -97,9 +97,9 @@ def test_the_table_tests_a_variance_on_one_side():
     close([test.pvalue, res.pvalues.iloc[2]], [stats.chi2.sf(test.statistic, 1) / 2] * 2, 1e-3)
 
 
-def by_quadrature(data, params):
+def by_quadrature(data, params, nodes=40):
     """Each person's log-likelihood, with a lognormal x0 and a correlated normal x1."""
-    z, weights = special.roots_hermitenorm(40)
+    z, weights = special.roots_hermitenorm(nodes)
     grid = np.array(np.meshgrid(z, z)).reshape(2, -1)
     tastes = params[:2, None] + np.linalg.cholesky(params[[[2, 3], [3, 4]]]) @ grid
     odds = np.exp(
@@ -205,5 +205,81 @@ def test_draws_grow_and_fits_with_other_draws_are_compared():
     with pytest.raises(cml.InputError, match="not nested"):
         correlated.compare_lr_test(fit(subset=data.person > 0))
     with pytest.warns(cml.InferenceWarning, match="More draws would move"):
-        data = simulated(20, 30, 6 * np.eye(2), width=3)
+        data = simulated(400, 3, 3 * np.eye(2), width=3)
         assert fit(max_draws=128).n_draws == 128
+
+
+@pytest.fixture(scope="module")
+def long_panel():
+    data = simulated(8, 30, np.diag([0.4, 4.0]), width=3, offered=0.9).eval("w = 1 + person % 2")
+    keys = {"random": {"x0": "lognormal", "x1": "normal"}, "correlated": True, **PANEL}
+    model = cml.MixedLogit.from_formula("chosen ~ x0 + x1", data, freq_weights="w", **keys)
+    assert isinstance(model._distribution, _importance.ImportanceRule)
+    return data, model
+
+
+def test_a_long_panel_needs_few_draws(long_panel):
+    (data, model), params = long_panel, np.array([0.1, -1, 0.3, 0.2, 3.0])
+    assert model._distribution.draws == 128
+    close(model.loglikeobs(params), by_quadrature(data, params, 150), 0, 0.01)
+
+
+@pytest.mark.parametrize("covariance", [(0.3, 0.2, 3.0), (0.01, 0.0, 0.01)])
+def test_the_derivatives_in_a_long_panel(long_panel, covariance):
+    keys = {"random": long_panel[1].random, "correlated": True, "freq_weights": "w", **PANEL}
+    model = cml.MixedLogit.from_formula("chosen ~ x0 + x1", long_panel[0], draws=2048, **keys)
+    params = np.array([0.1, -1, *covariance])
+    close(
+        model.score(params), approx_fprime(params, model.loglike, 1e-6, centered=True), 1e-5, 1e-5
+    )
+    hessian = approx_fprime(params, model.score, 1e-6, centered=True)
+    scale = np.sqrt(np.abs(np.outer(hessian.diagonal(), hessian.diagonal())))
+    close(model.hessian(params) / scale, hessian / scale, 0, 0.02)
+
+
+def test_a_long_panel_without_variances_is_the_conditional_logit(long_panel):
+    data, model = long_panel
+    logit = cml.ConditionalLogit.from_formula(
+        "chosen ~ x0 + x1", data, case_formula="~ 0", freq_weights="w", **LONG
+    )
+    close(model.loglike(np.array([0.0, -1, 0, 0, 0])), logit.loglike(np.array([1.0, -1])), 1e-8)
+
+
+def test_a_lognormal_nests_the_fixed_coefficient_of_its_sign():
+    def fit(kind, **keys):
+        return kind.from_formula("chosen ~ cost + wait", TRIPS, **KEYS, **keys).fit()
+
+    logit, mixed = fit(cml.ConditionalLogit), fit(cml.MixedLogit, random={"wait": "-lognormal"})
+    found, expected = mixed.compare_lr_test(logit), mixed.variance_test("wait")
+    close([found.statistic, found.pvalue], [2 * (mixed.llf - logit.llf), expected.pvalue], 1e-4)
+
+
+def test_a_lognormal_whose_variance_runs_off_stops_at_once():
+    model = cml.MixedLogit.from_formula(
+        "chosen ~ cost + wait", TRIPS, random={"cost": "lognormal"}, **KEYS
+    )
+    with pytest.warns(Warning, match="data want the other sign"):
+        res = model.fit()
+    assert not res.converged and res.n_draws <= 512 and res.llf < 0
+
+
+def few_trips(*members):
+    data = TRIPS[TRIPS.trip.isin(np.random.default_rng(0).choice(np.arange(1, 211), 60, False))]
+    nests = {"n": members, **{each: each for each in {*data["mode"]} - {*members}}}
+    return cml.NestedLogit.from_formula("chosen ~ fare + time", data, nests=nests, **KEYS)
+
+
+def test_a_nests_higher_peak_is_found():
+    model = few_trips("air", "car")
+    close(model.fit(model._default_start()).llf, -80.115, 0, 1e-3)
+    close(model.fit().llf, model.fit(fixed={"lambda[n]": 0.001}).llf, 0, 1e-6)
+    assert model.fit().llf > -78
+
+
+def test_coefficients_that_shrink_with_a_lambda_are_tested_by_the_likelihood():
+    model = few_trips("bus", "car")
+    res = model.fit()
+    assert res.params["lambda[n]"] == 0.001
+    assert 0.005 < res.estimate("fare")["pvalue"].iloc[0] < 0.05  # the likelihood ratio's is 0.02
+    with pytest.warns(cml.InferenceWarning, match="far from quadratic"):
+        assert res.margins("fare", of="bus").conf_int().isna().all(axis=None)

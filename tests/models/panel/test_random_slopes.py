@@ -141,14 +141,53 @@ def test_the_errors_and_degrees_of_freedom_are_near_those_of_lmertest(name, tole
     assert_allclose(table["df"], REFERENCE["lmerTest"][name][1], tolerance)
 
 
-def test_an_intercept_alone_keeps_its_names_and_its_normal_limits():
+def test_an_intercept_alone_keeps_its_names_and_its_errors():
     plain, stated = model(SLEEP, effects=None).fit(), model(SLEEP, effects="~ 1").fit()
     assert list(stated.params.index) == ["Intercept", "x", "sigma_u", "sigma"]
     assert_allclose(stated.tidy().astype(float), plain.tidy().astype(float))
-    assert not plain.use_t and list(plain.random_effects) == ["mean", "std"]
+    assert list(plain.random_effects) == ["mean", "std"]
     assert_allclose(plain.random_covariance, plain.params["sigma_u"] ** 2)
     assert_allclose(plain.random_spread(), plain.tidy().loc[["sigma_u"]].iloc[:, [0, 4, 5]])
-    assert_allclose(model(SLEEP, effects=None).fit(use_t=True).tidy().loc["x", "df"], 161)
+    assert_allclose(plain.bse, model(SLEEP, effects=None).fit(use_t=False).bse)
+    assert not model(drawn(TRUTHS["zero"], "normal", 100, 0), effects=None).fit().use_t
+
+
+def test_a_few_balanced_groups_with_an_intercept_have_the_limits_of_their_means():
+    means, res = SLEEP.groupby("g").y.mean(), model(SLEEP, "y ~ center(x)", None).fit()
+    assert_allclose(res.conf_int().iloc[0], stats.ttest_1samp(means, 0).confidence_interval(), 1e-6)
+    assert_allclose(res.tidy()["df"].iloc[:2], [17, 161])
+
+
+def test_the_degrees_of_freedom_follow_the_groups_when_the_mean_lacks_the_slope():
+    assert_allclose(model(SLEEP, "y ~ 1").fit().estimate("Intercept")["df"], 17)  # as in lmerTest
+
+
+@pytest.mark.parametrize("family", ["normal", "tobit", "probit"])
+@pytest.mark.parametrize("origin", [0, 2000])
+def test_two_waves_cannot_tell_the_covariance_from_the_rows_own_error(family, origin):
+    data = SLEEP[SLEEP.x.isin([0, 9])].eval(f"x = x + {origin}")
+    data = data.assign(y=data.y > 280 if family == "probit" else (data.y - 230).clip(lower=0))
+    with pytest.raises(cml.DataError, match=r"cannot determine cov\[Intercept,Intercept\]"):
+        model(data, family=family).fit()
+
+
+def test_a_constraint_that_tells_them_apart_gives_the_paired_t_test():
+    data = SLEEP[SLEEP.x.isin([0, 9])]
+    changes = data.groupby("g").y.diff().dropna() / 9
+    found = model(data).fit(fixed={"sigma": 5}).estimate("x")[["lower", "upper"]]
+    assert_allclose(found.iloc[0], stats.ttest_1samp(changes, 0).confidence_interval(), 1e-6)
+
+
+def test_a_dummy_of_the_group_has_two_variances_and_no_covariance():
+    data = SLEEP.eval("odd = g % 2")
+    with pytest.raises(cml.DataError, match="cannot determine"):
+        model(data, effects="~ odd").fit()
+    assert model(data, effects="~ odd").fit(constraints="cov[odd,odd] = 900").converged
+
+
+def test_a_curve_follows_the_levels_of_an_ordered_variable_that_is_a_slope_too():
+    res = model(SLEEP.query("x < 4"), "y ~ ordered(x, shape='increasing')").fit()
+    assert res.curve("x").summary_frame().index.tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
