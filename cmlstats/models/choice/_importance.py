@@ -18,7 +18,8 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.models.choice._likelihood import ChoiceRule, Parts, mean_of, softmax
 from cmlstats.models.choice._sets import ChoiceSets, choice_sets, utility_design
-from cmlstats.models.choice._tastes import Drawn, MixedRule, Tastes
+from cmlstats.models.choice._simulation import MixedRule
+from cmlstats.models.choice._tastes import Drawn, Tastes
 from cmlstats.problem._linalg import solve_symmetric
 
 _STEPS = 12  # towards each person's mode

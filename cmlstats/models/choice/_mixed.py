@@ -30,7 +30,8 @@ from cmlstats.models.choice._pilot import FEW, piloted
 from cmlstats.models.choice._predictor import ChoicePredictor
 from cmlstats.models.choice._results import MixedLogitResults
 from cmlstats.models.choice._sets import CASE_DESIGN, plain, utility_design, varies_within
-from cmlstats.models.choice._tastes import MixedLikelihood, MixedRule, Tastes
+from cmlstats.models.choice._simulation import MixedLikelihood, MixedRule
+from cmlstats.models.choice._tastes import Tastes
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 from cmlstats.problem._problem import product
 from cmlstats.problem._tolerances import ROUNDING

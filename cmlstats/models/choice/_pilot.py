@@ -12,7 +12,8 @@ from cmlstats._types import Array
 from cmlstats.data._row_data import RowData
 from cmlstats.model.engine._groups import GroupedRows
 from cmlstats.models.choice._draws import fewest_draws
-from cmlstats.models.choice._tastes import MixedLikelihood, MixedRule, Tastes
+from cmlstats.models.choice._simulation import MixedLikelihood, MixedRule
+from cmlstats.models.choice._tastes import Tastes
 from cmlstats.problem._linalg import solve_symmetric
 from cmlstats.problem._problem import Problem
 from cmlstats.problem.constraints._rows import bound

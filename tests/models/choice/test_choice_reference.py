@@ -9,7 +9,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from support import close
 
 import cmlstats as cml
-from cmlstats.models.choice import _importance, _tastes
+from cmlstats.models.choice import _importance, _simulation, _tastes
 
 ORDER = ["air[Intercept]", "bus[Intercept]", "train[Intercept]", "cost", "wait", "incair"]
 LONG = {"case": "case", "alternative": "option"}
@@ -174,7 +174,9 @@ def test_many_tastes_stay_smooth_where_a_strong_one_is_held_at_zero():
     model = cml.MixedLogit.from_formula(f"chosen ~ {'+'.join(names)}", data, random=names, **PANEL)
     rule, params = model._distribution, np.array([1, -1, 1, -1, 1, 0, 0.05, 0.05, 0.05, 0.05])
     strong = _tastes.Tastes(rule.tastes.covariance, rule.tastes.columns, np.zeros(5), np.eye(5), 4)
-    other = _tastes.MixedLikelihood(_tastes.MixedRule(np.zeros(0), strong, 1024, 0), model._rows)
+    other = _simulation.MixedLikelihood(
+        _simulation.MixedRule(np.zeros(0), strong, 1024, 0), model._rows
+    )
     errors = np.sqrt((model.score_obs(params) ** 2).sum(axis=0))
     close(other.evaluate(params, 1).gradient / errors, model.score(params) / errors, 0, 0.2)
 
@@ -183,8 +185,8 @@ def test_pieces_of_draws_give_the_same(monkeypatch):
     data, params = simulated(9, 3, np.eye(2), offered=0.8), np.array([400, -1, 0.3, 0.5])
     model = cml.MixedLogit.from_formula("chosen ~ x0 + x1", data, random=["x0", "x1"], **PANEL)
     whole = model.hessian(params)
-    monkeypatch.setattr(_tastes, "_CELLS", 1)
-    monkeypatch.setattr(_tastes, "_KEPT", 1)
+    monkeypatch.setattr(_simulation, "_CELLS", 1)
+    monkeypatch.setattr(_simulation, "_KEPT", 1)
     assert np.isfinite(whole).all()
     close(model._spec.build().hessian(params), whole, 1e-6, 1e-8)
 
