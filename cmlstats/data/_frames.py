@@ -14,6 +14,8 @@ from cmlstats._errors import DataError, InputError, ShapeError, describe, sugges
 from cmlstats._types import Array
 from cmlstats.problem.partitioned._partitions import is_dask
 
+_PLAIN = (np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool))
+
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """A pandas DataFrame from one, a Polars frame, a dict of columns or a record array."""
@@ -78,7 +80,7 @@ def plain_column(series: pd.Series) -> pd.Series:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series.cat.remove_categories("") if "" in list(dtype.categories) else series
-    if dtype == np.float64 or dtype.kind in "mM":
+    if dtype in _PLAIN or dtype.kind in "mM":
         return series
     missing = series.isna().to_numpy()
     kind = getattr(dtype, "kind", "O")
