@@ -97,7 +97,8 @@ def mixed(given):
     names = ("Samples", "Converged", "First deviation", "Its mean", "Ratio", "Rejects")
     header("Persons x cases", "Deviations", *names)
     cells = [(200, 5, (sd, 0)) for sd in (0, 0.2, 0.4)] + [(1000, 1, (0, 0))]
-    for cell, (persons, cases, deviations) in enumerate([*cells, (150, 5, (0, 0.7))], 10):
+    beside = [(150, 5, (0, 0.7)), (50, 25, (0, 2.5))]
+    for cell, (persons, cases, deviations) in enumerate([*cells, *beside], 10):
         found = rates(partial(mixed_trial, deviations, persons, cases), cell, given)
         row(f"{persons:,} x {cases}", ", ".join(map(str, deviations)), *found)
 
@@ -163,8 +164,9 @@ def speed(given):
     print(f"\nMixed logit. Errors are the largest, in standard errors. {hardware()}")
     names = ("Draws", "Error", "Time", "Memory", "xlogit: draws", "Error", "Time", "Ratio")
     header("Persons x cases", "Tastes", *names)
-    for persons, cases, order in ((2000, 1, 2), (300, 8, 2), (150, 6, 3)):
-        data = mixed_sample(np.random.default_rng(1), [0.8] * order, persons, cases)
+    cells = (2000, 1, 2, 0.8), (300, 8, 2, 0.8), (150, 6, 3, 0.8), (100, 24, 3, 2), (200, 12, 6, 1)
+    for persons, cases, order, deviation in cells:
+        data = mixed_sample(np.random.default_rng(1), [deviation] * order, persons, cases)
         columns = list(data.columns[:order])
         keys = {**KEYS, "random": columns, "panel": "person", "case_formula": "~ 0"}
         build = partial(
