@@ -18,7 +18,7 @@ applications, and meet the three classical ways to test a hypothesis with a like
 #
 # .. math::
 #
-#    \ell(b) = \sum_i \big[ y_i \log p_i + (1 - y_i) \log (1 - p_i) \big].
+#    \ell(b) = \sum_i \bigl[ y_i \log p_i + (1 - y_i) \log (1 - p_i) \bigr].
 #
 # The *maximum likelihood estimate* is the :math:`b` that makes this sum largest. We allow for
 # income, home ownership, the number of dependents, and the number of bad credit reports. In the

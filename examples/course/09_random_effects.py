@@ -41,7 +41,7 @@ print(pooled.tidy()[["estimate", "std_err", "pvalue"]].round(3))
 #
 # .. math::
 #
-#    L_i = \int \prod_t \Phi\big((2 y_{it} - 1)(x_{it}'b + \sigma_u z)\big) \, \phi(z) \, dz.
+#    L_i = \int \prod_t \Phi\bigl((2 y_{it} - 1)(x_{it}'b + \sigma_u z)\bigr) \, \phi(z) \, dz.
 #
 # Here :math:`y_{it}` is ``resp`` for child :math:`i` at examination :math:`t`, the intercept is
 # :math:`\sigma_u z`, and :math:`\phi` is the standard normal density. The fit computes this
