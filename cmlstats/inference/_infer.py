@@ -14,6 +14,7 @@ from cmlstats._types import Array
 from cmlstats.inference._higher import Higher
 from cmlstats.inference._targets import Target, Targets
 from cmlstats.inference.covariance._local import Covariance, LocalApproximation
+from cmlstats.inference.covariance._satterthwaite import Satterthwaite
 from cmlstats.inference.covariance._unrestricted import unrestricted
 from cmlstats.inference.limits._band import band
 from cmlstats.inference.limits._cutoffs import Blend, Boundary
@@ -230,7 +231,10 @@ class Inferred:
             target = self.targets.formula(k, fit.params)
             is_scale = fit.variances is not None and self.targets.gradients[k, fit.variances].any()
             jobs.append(Job(target, null, blend if blend.share else None, bool(is_scale)))
-        task = partial(Inverter, local, fit.model, left_out, alpha, search.boundary)
+        model = fit.model
+        if self.method == "profile" and isinstance(model.correction, Satterthwaite):
+            model = replace(model, correction=model.correction.of_coefficients())
+        task = partial(Inverter, local, model, left_out, alpha, search.boundary)
         found = each_with_progress(task, jobs, search.n_jobs, "profile", search.progress)
         for point in (each.higher for each in found if each.higher):
             if fit.higher is not None and self.method != "inverse-wald" and fit.local is not None:

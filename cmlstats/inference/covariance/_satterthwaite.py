@@ -22,7 +22,8 @@ class Satterthwaite:
     covariance : ndarray
         That of the estimates.
     changes : ndarray
-        Along the first axis, its independent errors, each of one standard deviation.
+        Along the first axis, its independent errors, each of one standard deviation. The last
+        concerns only the variances' own limits.
     """
 
     covariance: Array
@@ -35,6 +36,10 @@ class Satterthwaite:
 
     def plain(self) -> dict[str, Any]:
         return dict(vars(self))
+
+    def of_coefficients(self) -> Satterthwaite:
+        """With the variances left to their large-sample distribution."""
+        return Satterthwaite(self.covariance, self.changes[:-1])
 
     def df(self, rows: Array) -> Array:
         """Of each target, given its gradient; NaN if it has no variance."""

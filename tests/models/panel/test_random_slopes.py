@@ -73,11 +73,12 @@ def test_a_singular_fit_has_every_limit(name):
 
 
 def test_the_limits_of_the_spread_are_the_profile_of_lme4():
-    res, expected = model(SLEEP).fit(use_t=False), REFERENCE["sleep"]["profile_limits"]
+    res, expected = model(SLEEP).fit(), REFERENCE["sleep"]["profile_limits"]
     expected = np.transpose([expected["lower"], expected["upper"]])
     plain = res.profile_limits("cov[x,x]", boundary=False)[["lower", "upper"]]
     assert_allclose(np.sqrt(plain.iloc[0]), expected[2], 1e-4)
-    assert_allclose(res.random_spread().iloc[2, 1:], expected[1], 1e-4)
+    assert_allclose(res.random_spread(limits="profile").iloc[2, 1:], expected[1], 1e-4)
+    assert res.random_spread().iloc[1, 2] > expected[2, 1]  # the default allows for 18 groups
 
 
 def test_a_correlation_is_not_caught_where_a_variance_vanishes():
