@@ -55,7 +55,7 @@ from cmlstats.solver._solution import Solution
 from cmlstats.solver._status import Status
 
 _FIRST_SIGMA = 0.8  # on the scale of a probit
-_FIRST_NODES = 16
+_FIRST_NODES = 32  # with slopes, half as many along each axis
 _MANY_GROUPS = 100  # with an intercept alone, the correction then changes coverage by half a point
 _SPREADS = (0.0, 0.25, 0.6, 1.4, 3.5)  # the values of sigma_u that are scanned
 _RATIOS, _HUGE_RATIOS = (0.0, 0.35, 1.0, 3.0, 10.0, 40.0), (2e2, 1e3, 1e4, 1e6, 1e9)  # to sigma
@@ -86,9 +86,9 @@ class RandomEffects(GroupedRegression):
     offset, exposure : array_like, optional
         Added to the index; a Poisson model's exposure as its logarithm.
     nodes : int, optional
-        Those of the adaptive quadrature to begin with, 16 by default. A fit doubles them until
-        twice as many give the same log-likelihood at the estimates. With slopes, an effect
-        that varies little gets fewer, and one that varies much gets more, and they grow by
+        Those of the adaptive quadrature to begin with, 32 by default. A fit doubles them until
+        twice as many give the same log-likelihood at the estimates. With slopes the default is 16,
+        an effect that varies little gets fewer, one that varies much gets more, and they grow by
         half at a time. The normal family needs none.
     freq_weights, weights, missing
         As in :class:`ConstrainedLikelihoodModel`. A weight must be the same throughout its group.
@@ -147,8 +147,7 @@ class RandomEffects(GroupedRegression):
             raise InputError(describe("groups", rule, groups))
         if nodes is not None and self.family == "normal":
             raise InputError("The normal family is integrated exactly, so it takes no nodes=.")
-        nodes = _FIRST_NODES if nodes is None else nodes
-        self.nodes = check_count("nodes", nodes, 4, MOST_NODES)
+        nodes = nodes if nodes is None else check_count("nodes", nodes, 4, MOST_NODES)
         endog = one_column(as_numbers(endog, "endog"), "endog")
         if self.family == "tobit" and kwds.get("left") is None and kwds.get("right") is None:
             refuse_negative(endog, getattr(endog, "name", "y"))
@@ -169,6 +168,7 @@ class RandomEffects(GroupedRegression):
             )
         self._check_response(group, columns["left"], columns["right"])
         designs = {MAIN: self.exog, **self._read_effects(exog_re)}
+        self.nodes = nodes or _FIRST_NODES // (1 + self._has_slopes)
         self._random = self._covariance_of(RowData(designs, {}))
         scalars = self._random.scalars if self._has_slopes else [Scalar("sigma_u", 0.0)]
         scalars += [Scalar("sigma", 0.0)] * distribution.has_sigma
