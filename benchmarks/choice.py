@@ -211,7 +211,7 @@ def memory(given):
 def main():
     studies = {"nested": nested, "mixed": mixed, "logit": logit, "speed": speed, "memory": memory}
     parser = argparse.ArgumentParser()
-    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", choices=studies, nargs="+", default=list(studies))
     given = parser.parse_args()
