@@ -376,8 +376,7 @@ class ValuesOnly(Likelihood):
         return (finer := self._inner.refined()) and ValuesOnly(finer)
 
     def simulation_error(self, params: Array) -> float | None:
-        inner = self._inner if self.weights is None else self._inner.weighted(self.weights)
-        return inner.simulation_error(params)
+        return self.with_derivatives().simulation_error(params)
 
     def unidentified(self, params: Array) -> list[int]:
         return self._inner.unidentified(params)

@@ -14,6 +14,7 @@ from cmlstats._types import Array
 from cmlstats.models.choice._likelihood import ChoiceRule, Parts, mean_of, products, softmax
 from cmlstats.models.choice._sets import ChoiceSets
 
+LEAST_LAMBDA = 1e-3  # a maximum needs a closed range, and there is no likelihood at zero
 _EMPTY = -1e300  # the utility of what a nest lacks: finite, so that a whole nest may be absent
 
 
@@ -26,9 +27,6 @@ class _Levels(NamedTuple):
     inclusive: Array  # I
     log_within: Array
     log_chances: Array
-
-
-LEAST_LAMBDA = 1e-3  # a maximum needs a closed range, and there is no likelihood at zero
 
 
 class NestedRule(ChoiceRule):

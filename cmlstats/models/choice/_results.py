@@ -48,15 +48,19 @@ class ChoiceResults(IndexResults):
     {'air: cost of air': -1.16, 'bus: cost of air': 0.46}
     """
 
+    @property
+    def _is_lambda(self) -> Array:
+        return np.isin(self._names, [*self.model._lambdas])
+
     def _with_likelihood(self, fit: Fit) -> Fit:
         """A lambda is a scale, so its estimate is as skewed as that of a variance."""
-        fit, scales = super()._with_likelihood(fit), np.isin(self._names, [*self.model._lambdas])
+        fit, scales = super()._with_likelihood(fit), self._is_lambda
         return replace(fit, variances=scales) if scales.any() else fit
 
     def _local_model(self, local: LocalApproximation) -> LocalModel:
         """Towards a lambda of zero the coefficients may shrink with it, as no quadratic does."""
-        model, scales = super()._local_model(local), np.isin(self._names, [*self.model._lambdas])
-        is_least = self._solution.params[scales] < 2 * LEAST_LAMBDA
+        model = super()._local_model(local)
+        is_least = self._solution.params[self._is_lambda] < 2 * LEAST_LAMBDA
         return replace(model, saddle=True) if is_least.any() else model
 
     def predict(self, exog: NewData | None = None, transform: bool = True, **kwargs: Any) -> Any:

@@ -15,9 +15,7 @@ import numpy as np
 
 from cmlstats._types import Array
 from cmlstats.models.choice._draws import mirrored
-from cmlstats.models.choice._likelihood import (
-    SAFE,
-)
+from cmlstats.models.choice._likelihood import SAFE
 from cmlstats.models.distributions._random_covariance import RandomCovariance
 
 FLOOR = 1e-7  # a variance of utility below which derivatives in it would lose their digits
@@ -57,8 +55,7 @@ class Tastes:
 
     def root(self, params: Array) -> Array:
         """C, for one vector of parameters or for each of several."""
-        covariance = self.covariance
-        matrix = np.tensordot(params[..., covariance.positions], covariance.slopes, 1)
+        covariance, matrix = self.covariance, self.covariance.matrix(params)
         is_known = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
         values, vectors = np.linalg.eigh(self.whitened(np.where(is_known, matrix, 0.0)))
         least = FLOOR if covariance.diagonal else np.maximum(FLOOR, 1e-13 * values[..., -1:])
@@ -142,8 +139,7 @@ class Drawn:
 
     def by_covariance(self, first: Array) -> Array:
         """The derivative of the likelihood in the whole covariance."""
-        order = len(self.root)
-        lower = self.root.T @ first[self.tastes.columns, 1:] * (np.tri(order) - np.eye(order) / 2)
+        lower = _lower_half(self.root.T @ first[self.tastes.columns, 1:])
         return self._inverse.T @ (lower + lower.T) @ self._inverse / 2
 
     @cached_property
@@ -152,8 +148,7 @@ class Drawn:
         columns, count, order = self.tastes.columns, len(self.means), len(self.root)
         chain = np.zeros((count, order + 1, count + len(self.slopes)))
         chain[:, 0, :count] = np.eye(count)
-        lower = self.whitened * (np.tri(order) - np.eye(order) / 2)
-        chain[columns, 1:, count:] = (self.root @ lower).transpose(1, 2, 0)
+        chain[columns, 1:, count:] = (self.root @ _lower_half(self.whitened)).transpose(1, 2, 0)
         return chain
 
     def second_derivatives(self, first: Array, second: Array) -> Array:
@@ -169,6 +164,12 @@ class Drawn:
         flat = self.whitened.reshape(len(self.whitened), -1)
         found[own, own] = flat @ fourth.reshape(flat.shape[1], -1) @ flat.T / 4
         return found
+
+
+def _lower_half(matrices: Array) -> Array:
+    """The triangle with half the diagonal, by which a Cholesky factor follows its matrix."""
+    order = matrices.shape[-1]
+    return matrices * (np.tri(order) - np.eye(order) / 2)
 
 
 class Piece(NamedTuple):

@@ -86,8 +86,8 @@ class RandomCovariance:
         return semi_definite(Eigenvalues(entries, self.frame), "cov")
 
     def matrix(self, params: Array) -> Array:
-        """S, from all the model's parameters."""
-        return np.tensordot(params[self.positions], self.slopes, 1)
+        """S, from all the model's parameters, which are on the last axis."""
+        return np.tensordot(params[..., self.positions], self.slopes, 1)
 
     def packed(self, matrix: Array) -> Array:
         """Its parameters, from S."""

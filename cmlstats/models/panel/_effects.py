@@ -86,6 +86,7 @@ def refuse_unseen_variances(likelihood: GroupLikelihood, problem: Problem, is_sc
         moves[-1] = null[-1]
     moves = linalg.orth(moves * sizes[:, None])
     ties = constraints.matrix[constraints.equality] / sizes
+    # Not `split_space`, which would scale up an equality that these moves leave alone.
     _, seen, axes = np.linalg.svd(ties / row_norms(ties)[:, None] @ moves)
     free = moves @ axes[(seen > 1e-7).sum() :].T
     if free.size:
